@@ -1,0 +1,67 @@
+"""What a method asks for, and what it gets back."""
+
+from collections.abc import Generator
+from dataclasses import dataclass, field
+from typing import Literal, Protocol
+
+import numpy as np
+
+Product = Literal["image", "spectrum"]
+PRODUCTS: tuple[Product, ...] = ("image", "spectrum")
+
+
+class Bench(Protocol):
+    """Any instrument that has the two products. A call is one exposure.
+
+    Values are dark-corrected and per unit of exposure. With P the blurred scene (pixels × bands),
+    an image is ``P @ spectral_blur.T @ code`` and a spectrum is ``spectral_blur @ P.T @ mask``.
+    """
+
+    def image(self, code: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A code (S,) in 0..1 gives (values, variance), each (rows, columns)."""
+
+    def spectrum(self, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A mask (rows, columns) in 0..1 gives (values, variance), each (S,)."""
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """One exposure that a method wants.
+
+    pattern: in 0..1. A code (S,) for an image; a mask (rows, columns) for a spectrum.
+    light: the share, up to 1, of the exposure that fills the camera. To average, ask again.
+    group, weight: the frames of one group, summed under their weights, are one signed product.
+    then: the product of the next request, if known, so that the light path can switch early.
+    """
+
+    product: Product
+    pattern: np.ndarray = field(repr=False)
+    light: float = 1.0
+    group: int = 0
+    weight: float = 1.0
+    then: Product | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """One exposure, reduced to the units of `Bench`.
+
+    pattern: what was really shown. A panel's levels, contrast and edges make it differ from the
+        request's.
+    variance: of each value. A value that is unknown (a hot or clipped pixel) has a huge one.
+    method: the name of the method that asked, from which `reconstruct` picks its estimator.
+    exposure_s: None where the bench does not tell.
+    """
+
+    product: Product
+    pattern: np.ndarray = field(repr=False)
+    values: np.ndarray = field(repr=False)
+    variance: np.ndarray = field(repr=False)
+    group: int = 0
+    weight: float = 1.0
+    method: str = "lanczos"
+    exposure_s: float | None = None
+
+
+Requests = Generator[Request, Frame, None]
+"""A running method: it yields each request, and is sent the frame."""

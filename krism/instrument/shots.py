@@ -1,0 +1,88 @@
+"""One exposure in the hardware's terms. Acquisition and calibration both speak in these."""
+
+from collections.abc import Generator, Mapping
+from dataclasses import dataclass, field
+from typing import Literal, TypeVar
+
+import numpy as np
+
+from krism.frames import Product
+from krism.instrument.design import OPEN_FILTER, SCENE_TARGET, Design
+
+
+@dataclass(frozen=True)
+class LightPath:
+    polarizer_deg: float
+    input_volts: float
+    output_volts: float
+
+
+@dataclass(frozen=True)
+class Drive:
+    """How to run the parts: the settings of each light path, and how long to wait."""
+
+    image: LightPath
+    spectrum: LightPath
+    panel_settle_s: float
+    rotator_settle_s: float
+
+    @classmethod
+    def nominal(cls, design: Design) -> "Drive":
+        first, second = design.input_rotator, design.output_rotator
+        angle_deg = design.polarizer.angle_deg
+        return cls(
+            image=LightPath(angle_deg, first.image_volts, second.image_volts),
+            spectrum=LightPath(angle_deg, first.spectrum_volts, second.spectrum_volts),
+            panel_settle_s=design.panel.settle_s,
+            rotator_settle_s=max(first.settle_s, second.settle_s),
+        )
+
+    def light_path(self, path: Product | LightPath) -> LightPath:
+        return path if isinstance(path, LightPath) else getattr(self, path)
+
+
+@dataclass(frozen=True, eq=False)
+class Shot:
+    """The whole state of the instrument for one exposure. Only what differs is moved.
+
+    path: a product, which takes its settings from the `Drive`, or explicit settings.
+    levels: uint8, of the panel's shape.
+    stream: where a run stores it. A stream's shots share one camera.
+    settle_s: replaces the wait after whatever this shot moves, to measure settling.
+    then: the path of the next shot, if known, so that it can start to switch after this exposure.
+    tags: JSON values that are stored with the frame.
+
+    A shot with the shutter closed moves the path and the panel, but need not wait for them.
+    """
+
+    path: Product | LightPath
+    levels: np.ndarray = field(repr=False)
+    exposure_s: float
+    stream: str = "primary"
+    camera: Literal["camera", "aux_camera"] = "camera"
+    shutter_open: bool = True
+    filter: str = OPEN_FILTER
+    target: str = SCENE_TARGET
+    settle_s: float | None = None
+    then: Product | None = None
+    tags: Mapping[str, float | int | str | bool] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Capture:
+    """A shot and its raw frame. A stored run gives the same captures back.
+
+    exposure_s: as the camera set it, which may differ from the shot's.
+    panel_age_s, rotator_age_s: from the part's last acknowledged change to the exposure's start.
+    """
+
+    shot: Shot
+    counts: np.ndarray = field(repr=False)
+    exposure_s: float
+    panel_age_s: float
+    rotator_age_s: float
+
+
+T = TypeVar("T")
+Shots = Generator[Shot, Capture, T]
+"""A procedure: it yields each shot, is sent the capture, and returns what it found."""

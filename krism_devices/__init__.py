@@ -1,0 +1,1 @@
+"""Ophyd devices for the instrument, the PV groups that serve them, and their drivers."""

@@ -1,0 +1,1 @@
+"""Drivers: each talks to one kind of part, and knows nothing of EPICS."""

@@ -1,0 +1,97 @@
+"""What an IOC asks of a driver.
+
+A driver opens its part in ``__init__``, from the keys of its table in the profile. Every call
+blocks until the part has acknowledged, has a deadline of its own, and raises `HardwareError` on
+failure. The IOC makes one call at a time, from one worker thread, and waits out the settling itself.
+After a failure it closes the driver and opens a new one.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Region:
+    """The part of a sensor that is read, in binned pixels."""
+
+    left: int
+    top: int
+    width: int
+    height: int
+    binning: int = 1
+
+
+@dataclass(frozen=True)
+class CameraInfo:
+    """The sensor's size is in unbinned pixels."""
+
+    manufacturer: str
+    model: str
+    serial_number: str
+    sensor_width: int
+    sensor_height: int
+
+
+@runtime_checkable
+class Driver(Protocol):
+    def close(self) -> None:
+        """Let go of the part. Closing twice is harmless."""
+
+
+@runtime_checkable
+class CameraDriver(Driver, Protocol):
+    def info(self) -> CameraInfo: ...
+
+    def region(self) -> Region: ...
+
+    def set_region(self, region: Region) -> Region:
+        """Snap to the camera's steps, and return what it really took."""
+
+    def set_exposure(self, seconds: float) -> float:
+        """Snap to the camera's steps and limits, and return what it really took."""
+
+    def grab(self) -> np.ndarray:
+        """Expose once, starting now. Returns right-justified uint16 counts, (height, width)."""
+
+
+@runtime_checkable
+class PanelDriver(Driver, Protocol):
+    def shape(self) -> tuple[int, int]:
+        """(rows, columns)."""
+
+    def show(self, levels: np.ndarray) -> None:
+        """Hand uint8 levels to the panel, pixel for pixel."""
+
+
+@runtime_checkable
+class RotatorDriver(Driver, Protocol):
+    def set_voltage(self, volts: float) -> None: ...
+
+    def voltage(self) -> float: ...
+
+
+@runtime_checkable
+class PolarizerDriver(Driver, Protocol):
+    def move_to(self, degrees: float) -> None:
+        """Return on arrival."""
+
+    def angle(self) -> float: ...
+
+
+@runtime_checkable
+class ShutterDriver(Driver, Protocol):
+    def set_open(self, is_open: bool) -> None: ...
+
+    def is_open(self) -> bool: ...
+
+
+@runtime_checkable
+class SelectorDriver(Driver, Protocol):
+    """A filter wheel or a target holder. Slots count from 1."""
+
+    def move_to(self, slot: int) -> None:
+        """Return on arrival."""
+
+    def slot(self) -> int: ...

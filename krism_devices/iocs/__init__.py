@@ -1,0 +1,1 @@
+"""Caproto PV groups: one for each kind of part, real or simulated."""

@@ -1,0 +1,1 @@
+"""Bluesky plans and stubs, and the record that a run leaves."""

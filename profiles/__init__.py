@@ -1,0 +1,1 @@
+"""From an instrument's profile to a session, and the `krism` command."""

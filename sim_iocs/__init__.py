@@ -1,0 +1,1 @@
+"""The simulated optical bench, and emulators of its parts. Nothing here is public."""
