@@ -9,7 +9,7 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LowRankCube:
-    """``cube[y, x, b]`` is the sum over k of ``images[k, y, x] * singular_values[k] * spectra[k, b]``.
+    """A value is the sum over k of ``images[k, y, x] * singular_values[k] * spectra[k, b]``.
 
     images: (rank, rows, columns), orthonormal.
     spectra: (rank, bands), orthonormal.

@@ -2,7 +2,7 @@
 
 A driver opens its part in ``__init__``, from the keys of its table in the profile. Every call
 blocks until the part has acknowledged, has a deadline of its own, and raises `HardwareError` on
-failure. The IOC makes one call at a time, from one worker thread, and waits out the settling itself.
+failure. The IOC makes one call at a time, from a worker thread, and waits out the settling itself.
 After a failure it closes the driver and opens a new one.
 """
 
