@@ -32,6 +32,7 @@ class Request:
     light: the share, up to 1, of the exposure that fills the camera. To average, ask again.
     group, weight: the frames of one group, summed under their weights, are one signed product.
     then: the product of the next request, if known, so that the light path can switch early.
+    parts_left: how many more frames complete this product. A budget never parts them.
     """
 
     product: Product
@@ -40,6 +41,7 @@ class Request:
     group: int = 0
     weight: float = 1.0
     then: Product | None = None
+    parts_left: int = 0
 
 
 @dataclass(frozen=True, eq=False)

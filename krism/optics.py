@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from krism.errors import InputError
+from krism.frames import Product
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,6 +52,12 @@ class Optics:
     def samples(self) -> int:
         """The length of a code, and of a measured spectrum."""
         return len(self.spectral_blur)
+
+    def pattern_shape(self, product: Product) -> tuple[int, ...]:
+        return (self.samples,) if product == "image" else self.shape
+
+    def values_shape(self, product: Product) -> tuple[int, ...]:
+        return self.shape if product == "image" else (self.samples,)
 
     def psf_weights(self) -> np.ndarray:
         """(B, n): band b's PSF is the sum of ``psfs`` under the weights in row b."""

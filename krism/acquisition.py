@@ -1,0 +1,72 @@
+"""Run a method on any bench."""
+
+from typing import Any
+
+import numpy as np
+
+from krism.errors import InputError
+from krism.frames import Bench, Frame, Request
+from krism.methods.running import Method, method_name, start
+from krism.optics import Optics
+
+
+def acquire(
+    bench: Bench,
+    optics: Optics,
+    *,
+    method: Method = "lanczos",
+    steps: int | None = None,
+    max_frames: int | None = None,
+    time_budget_s: float | None = None,
+    **arguments: Any,
+) -> list[Frame]:
+    """Measure a scene, and return every exposure for `reconstruct`.
+
+    method: a built-in name, "package.module:function", or a generator function.
+    steps: how far the method goes. For Lanczos, the pairs of a spectrum and an image.
+    max_frames, time_budget_s: the run ends at a whole product within both.
+    arguments: the method's own, such as `offset`.
+    """
+    if not isinstance(optics, Optics):
+        raise InputError(f"optics must be a krism.Optics, not a {type(optics).__name__}")
+    if not all(callable(getattr(bench, name, None)) for name in ("image", "spectrum")):
+        raise InputError("bench must have the methods image(code) and spectrum(mask)")
+    requests = start(
+        method, optics, steps=steps, max_frames=max_frames, time_budget_s=time_budget_s, **arguments
+    )
+    name = method_name(method)
+    frames: list[Frame] = []
+    request = next(requests)
+    while True:
+        frames.append(_expose(bench, optics, request, name))
+        try:
+            request = requests.send(frames[-1])
+        except StopIteration:
+            return frames
+
+
+def _expose(bench: Bench, optics: Optics, request: Request, method: str) -> Frame:
+    product, shape = request.product, optics.values_shape(request.product)
+    pattern = np.array(request.pattern, dtype=float)
+    # Both sides get copies: a bench may reuse its buffers, or write into the pattern.
+    answer = getattr(bench, product)(pattern.copy())
+    try:
+        values, variance = answer
+        values = np.array(values, dtype=float)
+        variance = np.array(variance, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"bench.{product} must return (values, variance), two arrays") from None
+    if values.shape != shape or variance.shape not in (shape, ()):
+        raise InputError(
+            f"bench.{product} returned shapes {values.shape} and {variance.shape}: "
+            f"the optics call for {shape}"
+        )
+    variance = np.broadcast_to(variance, shape)
+    if not np.isfinite(values).all():
+        raise InputError(
+            f"bench.{product} returned NaN or infinity: "
+            "give an unknown value as any number, with an infinite variance"
+        )
+    if not (variance >= 0).all():
+        raise InputError(f"bench.{product} returned a variance that is negative or NaN")
+    return Frame(product, pattern, values, variance, request.group, request.weight, method)

@@ -1,0 +1,1 @@
+"""From frames to a cube. `krism.reconstruct` picks one of these."""

@@ -1,0 +1,110 @@
+"""A panel can only dim light, so a signed vector is shown as two patterns and subtracted."""
+
+from collections.abc import Generator, Iterable, Sequence
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+
+from krism.errors import InputError
+from krism.frames import Frame, Product, Request
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SignedProduct:
+    """The frames of one group, summed under their weights. `vector` is what was really shown."""
+
+    product: Product
+    vector: np.ndarray
+    values: np.ndarray
+    variance: np.ndarray
+    frames: tuple[Frame, ...]
+
+
+def check_offset(offset: float) -> None:
+    if not (isinstance(offset, Real) and 0 <= offset < 1):
+        raise InputError(f"offset must be at least 0 and below 1, not {offset!r}")
+
+
+def split(vector: np.ndarray, offset: float = 0.0) -> list[tuple[np.ndarray, float]]:
+    """(pattern, weight) pairs, with patterns in offset..1, whose weighted sum is `vector`.
+
+    Without an offset each sign fills the panel's range, and a sign that is absent costs no frame.
+    An offset cancels only under equal weights, so with one both signs share a scale.
+    """
+    check_offset(offset)
+    vector = np.asarray(vector, dtype=float)
+    highest, lowest = float(vector.max()), float(vector.min())
+    if highest > 0 and lowest >= offset * highest:
+        return [(vector / highest, highest)]
+    if offset == 0:
+        peaks = [peak for peak in (max(highest, 0.0), min(lowest, 0.0)) if peak]
+        return [(np.maximum(vector / peak, 0), peak) for peak in peaks]
+    reach = max(highest, -lowest)
+    return [
+        (1 - (1 - offset) * (1 - np.maximum(vector / peak, 0)), peak / (1 - offset))
+        for peak in (reach, -reach)
+        if peak
+    ]
+
+
+def measure_signed(
+    product: Product,
+    vector: np.ndarray,
+    *,
+    group: int,
+    offset: float = 0.0,
+    then: Product | None = None,
+) -> Generator[Request, Frame, SignedProduct]:
+    """Measure the product with a vector of any sign: ``result = yield from measure_signed(...)``.
+
+    group: a number that no other product of the run has.
+    then: the product that will be asked for next, if known.
+    """
+    parts = split(vector, offset) or [(np.zeros(np.shape(vector)), 1.0)]
+    return (yield from measure_parts(product, parts, group=group, then=then))
+
+
+def measure_parts(
+    product: Product,
+    parts: Sequence[tuple[np.ndarray, float]],
+    *,
+    group: int,
+    then: Product | None = None,
+) -> Generator[Request, Frame, SignedProduct]:
+    """Measure (pattern, weight) pairs as one product."""
+    frames = []
+    for index, (pattern, weight) in enumerate(parts):
+        left = len(parts) - 1 - index
+        following = product if left else then
+        frames.append(
+            (yield Request(product, pattern, 1.0, group, weight, following, parts_left=left))
+        )
+    return combine(frames)
+
+
+def combine(frames: Sequence[Frame]) -> SignedProduct:
+    """The one product that these frames make under their weights."""
+    weights = [frame.weight for frame in frames]
+    return SignedProduct(
+        frames[0].product,
+        _weighted_sum([frame.pattern for frame in frames], weights),
+        _weighted_sum([frame.values for frame in frames], weights),
+        _weighted_sum([frame.variance for frame in frames], [weight**2 for weight in weights]),
+        tuple(frames),
+    )
+
+
+def signed_products(frames: Iterable[Frame]) -> list[SignedProduct]:
+    """A run's products, in the order in which they began."""
+    groups: dict[tuple[Product, int], list[Frame]] = {}
+    for frame in frames:
+        groups.setdefault((frame.product, frame.group), []).append(frame)
+    return [combine(group) for group in groups.values()]
+
+
+def _weighted_sum(arrays: Sequence[np.ndarray], weights: Sequence[float]) -> np.ndarray:
+    total = np.multiply(arrays[0], weights[0], dtype=float)
+    for array, weight in zip(arrays[1:], weights[1:], strict=True):
+        total += np.multiply(array, weight, dtype=float)
+    return total

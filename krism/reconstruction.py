@@ -1,0 +1,87 @@
+"""From frames to a cube, through the estimator that suits them."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from krism import plugins
+from krism.cube import LowRankCube
+from krism.errors import InputError
+from krism.frames import PRODUCTS, Frame
+from krism.optics import Optics
+
+ESTIMATORS = {
+    "gaussian": "krism.estimators.gaussian:gaussian",
+    "ritz": "krism.estimators.ritz:ritz",
+    "direct": "krism.estimators.direct:direct",
+    "rowcol": "krism.estimators.rowcol:rowcol",
+    "wavelet": "krism.estimators.wavelet:wavelet",
+}
+
+ESTIMATOR_OF_METHOD = {
+    "scan": "direct",
+    "hadamard": "direct",
+    "rowcol": "rowcol",
+    "multiplexed": "wavelet",
+}
+
+
+def reconstruct(
+    frames: Iterable[Frame],
+    optics: Optics,
+    *,
+    estimator: str | Callable[..., LowRankCube] | None = None,
+    rank: int | None = None,
+    spectral: str | None = None,
+    spatial: str | None = None,
+    **options: Any,
+) -> LowRankCube:
+    """The scene as low-rank factors, from a run's frames or from the first few of them.
+
+    estimator: a built-in name, "package.module:function", or a function. By default, the one that
+        suits the method that took the frames.
+    rank: the most components to keep. By default the estimator chooses.
+    spectral, spatial: the paper's deconvolutions. On Lanczos frames they select its recipe, "ritz".
+    options: the estimator's own.
+    """
+    frames = _checked(frames, optics)
+    plugins.check_count("rank", rank)
+    deconvolutions = {"spectral": spectral, "spatial": spatial}
+    deconvolutions = {name: value for name, value in deconvolutions.items() if value is not None}
+    if estimator is None:
+        adaptive = "ritz" if deconvolutions else "gaussian"
+        estimator = ESTIMATOR_OF_METHOD.get(frames[0].method, adaptive)
+    function = plugins.find("estimator", estimator, ESTIMATORS)
+    name = plugins.name_of(estimator, ESTIMATORS)
+    options = {"rank": rank, **deconvolutions, **options}
+    plugins.check_arguments(f"estimator {name}", function, frames, optics, **options)
+    cube = function(frames, optics, **options)
+    made = {"method": frames[0].method, "estimator": name, "frames": len(frames)}
+    return replace(cube, provenance={**made, **cube.provenance})
+
+
+def _checked(frames: Iterable[Frame], optics: Optics) -> list[Frame]:
+    if not isinstance(optics, Optics):
+        raise InputError(f"optics must be a krism.Optics, not a {type(optics).__name__}")
+    listed = list(frames) if isinstance(frames, Iterable) else []
+    if not listed or not all(isinstance(frame, Frame) for frame in listed):
+        raise InputError("frames must be one or more krism.Frame, as `acquire` returns them")
+    for index, frame in enumerate(listed):
+        if frame.product not in PRODUCTS:
+            raise InputError(f"frame {index} is a {frame.product!r}, not an image or a spectrum")
+        shapes = (np.shape(frame.pattern), np.shape(frame.values), np.shape(frame.variance))
+        expected = (optics.pattern_shape(frame.product), *[optics.values_shape(frame.product)] * 2)
+        if shapes != expected:
+            raise InputError(
+                f"frame {index} has a pattern, values and variance of shapes {shapes}, "
+                f"not {expected}: use the optics that it was taken with"
+            )
+        finite = np.isfinite(frame.values).all() and np.isfinite(frame.pattern).all()
+        if not (finite and (frame.variance >= 0).all()):
+            raise InputError(
+                f"frame {index} holds NaN, infinity or a negative variance: "
+                "give an unknown value as any number, with an infinite variance"
+            )
+    return listed
