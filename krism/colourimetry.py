@@ -1,0 +1,56 @@
+"""From spectra to the colours that a person would see."""
+
+import warnings
+from functools import cache
+
+import numpy as np
+
+# IEC 61966-2-1.
+_XYZ_TO_LINEAR_SRGB = np.array(
+    [[3.2406, -1.5372, -0.4986], [-0.9689, 1.8758, 0.0415], [0.0557, -0.2040, 1.0570]]
+)
+_VISIBLE_NM = (400.0, 700.0)
+# A few glints or hot pixels must not darken the whole picture.
+_WHITE_PERCENTILE = 99.5
+
+
+def band_widths_nm(wavelengths_nm: np.ndarray) -> np.ndarray:
+    """How much of the axis each band stands for. A lone band is 1 nm wide."""
+    if len(wavelengths_nm) < 2:
+        return np.ones(1)
+    return np.abs(np.gradient(wavelengths_nm))
+
+
+def is_visible(wavelengths_nm: np.ndarray) -> bool:
+    """Whether any band can be seen. If none can, pictures are in false colour."""
+    return bool(np.any((wavelengths_nm >= _VISIBLE_NM[0]) & (wavelengths_nm < _VISIBLE_NM[1])))
+
+
+def linear_rgb_weights(wavelengths_nm: np.ndarray) -> np.ndarray:
+    """(bands, 3): a spectral radiance times this is linear sRGB."""
+    if not is_visible(wavelengths_nm):
+        wavelengths_nm = np.linspace(*_VISIBLE_NM, len(wavelengths_nm))
+    table_nm, table = _matching_functions()
+    xyz = np.stack([np.interp(wavelengths_nm, table_nm, f, left=0, right=0) for f in table.T], 1)
+    return (xyz * band_widths_nm(wavelengths_nm)[:, None]) @ _XYZ_TO_LINEAR_SRGB.T
+
+
+def encode_srgb(linear: np.ndarray) -> np.ndarray:
+    """Expose a linear (..., 3) picture for its highlights, and apply sRGB's transfer curve."""
+    linear = np.nan_to_num(linear, posinf=0, neginf=0)
+    brightest = linear.max(axis=-1)
+    # A small source on a black field lies wholly above the percentile.
+    white = max(np.percentile(brightest, _WHITE_PERCENTILE), brightest.max() / 20)
+    exposed = np.clip(linear / white, 0, 1) if white > 0 else np.zeros_like(linear)
+    return np.where(exposed <= 0.0031308, 12.92 * exposed, 1.055 * exposed ** (1 / 2.4) - 0.055)
+
+
+@cache
+def _matching_functions() -> tuple[np.ndarray, np.ndarray]:
+    # Importing colour changes how NumPy prints, and warns of optional packages.
+    with np.printoptions(), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        import colour
+
+    observer = colour.MSDS_CMFS["CIE 1931 2 Degree Standard Observer"]
+    return observer.wavelengths, observer.values

@@ -1,0 +1,1 @@
+"""Users' files: cubes and spectra in, results out."""

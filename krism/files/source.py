@@ -1,0 +1,95 @@
+"""What every reader shares: options after a path, size limits, and failures as one line."""
+
+import math
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from krism.errors import InputError, KrismError, KrismWarning
+
+PathLike = str | os.PathLike[str]
+
+MAX_CUBE_BYTES = 4 * 2**30
+MAX_TEXT_BYTES = 16 * 2**20
+_OPTION_MARK = "::"
+
+
+def split_options(
+    source: PathLike, parsers: Mapping[str, Callable[[str], Any]]
+) -> tuple[Path, dict[str, Any]]:
+    """Part ``FILE::name=value::...``, which lets a command line or a profile give options."""
+    text = os.fspath(source)
+    name, *settings = [text] if os.path.lexists(text) else text.split(_OPTION_MARK)
+    options = {}
+    for setting in settings:
+        key, _, value = setting.partition("=")
+        if key not in parsers or not value:
+            raise InputError(
+                f"{name}: {setting!r} is no option; write name=value with one of "
+                f"{', '.join(parsers)}"
+            )
+        try:
+            options[key] = parsers[key](value)
+        except ValueError:
+            raise InputError(f"{name}: {value!r} is not a value for {key}") from None
+    return Path(name).expanduser(), options
+
+
+def option_hint(name: str, example: object) -> str:
+    """How to give an option, in Python and on a command line."""
+    return f"{name}={example!r} (after a file name: {_OPTION_MARK}{name}={example})"
+
+
+def size_text(count: float) -> str:
+    for unit, size in (("TiB", 2**40), ("GiB", 2**30), ("MiB", 2**20), ("KiB", 2**10)):
+        if count >= size:
+            return f"{count / size:.4g} {unit}"
+    return f"{count:g} bytes"
+
+
+def shape_text(shape: Sequence[int]) -> str:
+    return "x".join(str(length) for length in shape)
+
+
+def check_size(shape: Sequence[int], item_bytes: int, max_bytes: int) -> int:
+    """The bytes that an array needs. Call this before allocating it."""
+    needed = math.prod(int(length) for length in shape) * item_bytes
+    if needed > max_bytes:
+        raise InputError(
+            f"{shape_text(shape)} values need {size_text(needed)}, over the limit of "
+            f"{size_text(max_bytes)}; crop it, or raise the limit with "
+            f"{option_hint('max_bytes', needed)}"
+        )
+    return needed
+
+
+def check_complete(what: str, expected_bytes: int, actual_bytes: int) -> None:
+    if actual_bytes < expected_bytes:
+        raise InputError(
+            f"{what} is truncated: expected {expected_bytes} bytes, found {actual_bytes}; "
+            "copy it again"
+        )
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Whatever goes wrong inside becomes one line that starts with the file's name."""
+    try:
+        yield
+    except InputError as error:
+        named = str(error).startswith(f"{path}: ")
+        raise InputError(str(error) if named else f"{path}: {error}") from None
+    except (KrismError, KrismWarning):
+        raise
+    except FileNotFoundError as error:
+        raise InputError(f"{error.filename or path}: no such file; check the path") from None
+    except (PermissionError, IsADirectoryError, NotADirectoryError) as error:
+        raise InputError(f"{error.filename or path}: {error.strerror}; check the path") from None
+    except MemoryError:
+        raise InputError(f"{path}: too large for this machine's memory; crop it") from None
+    except Exception as error:
+        # The formats' libraries raise almost any type on damaged input.
+        cause = " ".join(str(error).split())[:200] or type(error).__name__
+        raise InputError(f"{path}: damaged or cut short ({cause}); copy it again") from error
