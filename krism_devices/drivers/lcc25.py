@@ -1,0 +1,53 @@
+"""The Thorlabs LCC25 liquid-crystal controller."""
+
+from krism.errors import InputError
+from krism_devices.drivers.keys import Count, Seconds, Text
+from krism_devices.drivers.prompt_dialect import PromptDriver
+
+MAX_VOLTS = 25.0
+HOLD_VOLT1 = 1
+
+
+class LCC25(PromptDriver):
+    """Holds one cell at the controller's first preset.
+
+    Opening changes nothing: the stored preset may be above what the cell bears, so the output is
+    switched on only after `set_voltage` has replaced it.
+    """
+
+    def __init__(
+        self,
+        port: Text,
+        *,
+        baudrate: Count = 115200,
+        timeout_s: Seconds = 2.0,
+        identity: Text = "LCC25",
+    ) -> None:
+        super().__init__("LCC25", port, baudrate, timeout_s, identity)
+
+    def set_voltage(self, volts: float) -> None:
+        if not 0 <= volts <= MAX_VOLTS:
+            raise InputError(f"{self._link.name}: cannot give {volts} V: ask for 0 to 25 V")
+        wanted = f"{abs(volts):.3f}"  # abs, or -0.0 is sent with its sign
+        with self._conversation():
+            self._exchange(f"volt1={wanted}")
+            held = self._ask_number("volt1?")
+            if not _agrees(held, wanted):
+                raise self._link.error(
+                    f"it holds {held} V after being set to {wanted} V: "
+                    "check the limits on its front panel"
+                )
+            # Every time, since the front panel or a power cut can change either.
+            self._ensure("mode", HOLD_VOLT1)
+            self._ensure("enable", 1)
+
+    def voltage(self) -> float:
+        """The first preset, which is the output once `set_voltage` has been called."""
+        with self._conversation():
+            return float(self._ask_number("volt1?"))
+
+
+def _agrees(reply: str, wanted: str) -> bool:
+    """A reply may carry fewer decimals than were sent, rounded or cut off."""
+    decimals = min(max(len(reply.partition(".")[2]), 1), 3)
+    return abs(float(reply) - float(wanted)) < 0.9995 * 10.0**-decimals

@@ -1,0 +1,66 @@
+"""The Thorlabs SC10 shutter controller."""
+
+import time
+from typing import Literal
+
+from krism_devices.drivers.keys import Count, Seconds, Text
+from krism_devices.drivers.prompt_dialect import PromptDriver, Refused
+from krism_devices.drivers.serial_link import NoReply
+
+MANUAL_MODE = 1
+POLL_S = 0.005
+
+
+class SC10(PromptDriver):
+    """`use_sensor` confirms each move with `closed?`, where the controller knows that query."""
+
+    def __init__(
+        self,
+        port: Text,
+        *,
+        baudrate: Count = 9600,
+        timeout_s: Seconds = 2.0,
+        use_sensor: bool = True,
+        identity: Text = "SC10",
+        identity_query: Literal["id?", "*idn?"] | None = None,
+    ) -> None:
+        self._use_sensor = use_sensor
+        queries = (identity_query,) if identity_query else ("id?", "*idn?")
+        super().__init__("SC10", port, baudrate, timeout_s, identity, queries)
+
+    def _prepare(self) -> None:
+        self._ensure("mode", MANUAL_MODE)
+        try:
+            if self._use_sensor:
+                self._exchange("closed?")
+        except Refused:
+            self._use_sensor = False
+
+    def set_open(self, is_open: bool) -> None:
+        with self._conversation():
+            if self._ask_flag("ens?") != bool(is_open):
+                self._toggle()
+            deadline = time.monotonic() + self._timeout_s
+            while not self._has_reached(bool(is_open)):
+                if time.monotonic() > deadline:
+                    raise self._link.error(
+                        f"the shutter did not {'open' if is_open else 'close'}: "
+                        "check the key switch, the interlock and the shutter's cable"
+                    )
+                time.sleep(POLL_S)
+
+    def is_open(self) -> bool:
+        with self._conversation():
+            return not self._ask_flag("closed?") if self._use_sensor else self._ask_flag("ens?")
+
+    def _toggle(self) -> None:
+        """Never sent twice: if only the reply was lost, a second toggle would undo the first."""
+        try:
+            self._exchange("ens")
+        except NoReply:
+            self._synchronise()
+
+    def _has_reached(self, is_open: bool) -> bool:
+        if self._ask_flag("ens?") != is_open:
+            return False
+        return not self._use_sensor or self._ask_flag("closed?") != is_open

@@ -1,0 +1,145 @@
+"""A serial port whose every wait has a deadline, and whose failures name the part."""
+
+import errno
+import os
+import re
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Self
+
+import serial
+
+from krism.errors import HardwareError
+
+# Fixed, because pyserial reprograms the port whenever its time-out changes.
+READ_SLICE_S = 0.02
+KEPT_BYTES = 4096
+
+
+class NoReply(HardwareError):
+    """The deadline passed. The part may still have obeyed, and may still answer."""
+
+
+class SerialLink:
+    def __init__(self, model: str, port: str, baudrate: int, timeout_s: float) -> None:
+        self.name = f"{model} on {port}"
+        self.unread = b""
+        try:
+            self._port = serial.serial_for_url(
+                os.fspath(port),
+                baudrate=baudrate,
+                timeout=READ_SLICE_S,
+                write_timeout=timeout_s,
+                exclusive=True,
+            )
+        except Exception as error:  # pyserial lets termios.error, ValueError and others through
+            raise self.error(_why_not_opened(error)) from error
+
+    def error(self, message: str) -> HardwareError:
+        return HardwareError(f"{self.name}: {message}")
+
+    def no_reply(self, command: str, timeout_s: float) -> NoReply:
+        heard = f" (it sent only {self.unread[-60:]!r})" if self.unread else ""
+        return NoReply(
+            f"{self.name}: no reply to {command!r} within {timeout_s:g} s{heard}: "
+            "check its power and cable, and the port and baud rate in the profile"
+        )
+
+    def write(self, text: str) -> None:
+        with self._unplugging_reported():
+            self._port.write(text.encode("ascii"))
+
+    def discard_input(self, quiet_first: bool = False) -> None:
+        """Forget what has arrived; with `quiet_first`, also what is still trickling in."""
+        give_up = time.monotonic() + 25 * READ_SLICE_S
+        with self._unplugging_reported():
+            while (quiet_first or self._port.in_waiting) and time.monotonic() < give_up:
+                if not self._read():
+                    break
+        self.unread = b""
+
+    def expect(self, pattern: re.Pattern[bytes], deadline: float) -> re.Match[bytes] | None:
+        """Consume input up to the end of the pattern's first match. None at the deadline."""
+        while not (match := pattern.search(self.unread)):
+            if time.monotonic() > deadline:
+                return None
+            with self._unplugging_reported():
+                self.unread = (self.unread + self._read())[-KEPT_BYTES:]
+        self.unread = self.unread[match.end() :]
+        return match
+
+    def close(self) -> None:
+        with suppress(OSError):
+            self._port.close()
+
+    def _read(self) -> bytes:
+        data = self._port.read(1)
+        while data and len(data) < KEPT_BYTES and (waiting := self._port.in_waiting):
+            data += self._port.read(waiting)
+        return data
+
+    @contextmanager
+    def _unplugging_reported(self) -> Iterator[None]:
+        if not self._port.is_open:
+            raise self.error("the driver is closed: open a new one")
+        try:
+            yield
+        except OSError as error:
+            raise self.error(
+                f"the connection was lost ({error}): check its cable and power, then try again"
+            ) from error
+
+
+class SerialDriver:
+    """Owns a link, and finds the conversation's place again after any failure."""
+
+    def __init__(self, model: str, port: str, baudrate: int, timeout_s: float) -> None:
+        self._link = SerialLink(model, port, baudrate, timeout_s)
+        self._timeout_s = timeout_s
+        self._lock = threading.RLock()
+        self._in_step = False
+        try:
+            with self._conversation():
+                self._prepare()
+        except BaseException:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        self._link.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def _synchronise(self) -> None:
+        """Get past whatever either side has left unfinished, and check who answers."""
+        raise NotImplementedError
+
+    def _prepare(self) -> None:
+        """Apply the settings that the driver depends on, once the part is identified."""
+
+    @contextmanager
+    def _conversation(self) -> Iterator[None]:
+        with self._lock:
+            if not self._in_step:
+                self._synchronise()
+            self._in_step = False
+            yield
+            self._in_step = True
+
+
+def _why_not_opened(error: Exception) -> str:
+    number = getattr(error, "errno", None)
+    if number in (errno.EAGAIN, errno.EBUSY) or "Access is denied" in str(error):
+        return "the port is in use: close the program that holds it, or give each part its own port"
+    if number == errno.EACCES:
+        return "no permission to open the port: on Linux, join the group dialout and log in again"
+    return (
+        f"cannot open the port ({error}): plug the part in, or correct the port in the profile "
+        "(`python -m serial.tools.list_ports` lists them)"
+    )

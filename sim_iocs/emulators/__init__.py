@@ -1,0 +1,1 @@
+"""Each serial part, byte for byte, to stand behind its real driver."""
