@@ -1,0 +1,84 @@
+"""Shots on a simulated bench with no IOC and no waiting, for tests and benchmarks."""
+
+import math
+from typing import TypeVar
+
+import numpy as np
+
+from krism.errors import InputError
+from krism.instrument.shots import Capture, Drive, LightPath, Shot, Shots
+from sim_iocs.bench import OpticalBench
+
+T = TypeVar("T")
+
+
+class DirectRig:
+    """Moves what a shot changes, waits as the drive says, and exposes, on a virtual clock.
+
+    `now_s` is the time that the hardware would have forced: settling, exposures and readouts.
+    """
+
+    def __init__(self, bench: OpticalBench) -> None:
+        self.bench = bench
+        self.now_s = 0.0
+        self._path = Drive.nominal(bench.design).image
+        self._levels = np.zeros(bench.design.panel.shape, dtype=np.uint8)
+        self._panel_moved_s = self._rotator_moved_s = -1e3
+
+    def set_fault(self, name: str, value: float) -> None:
+        self.bench.set_fault(name, value, self.now_s)
+
+    def take(self, shot: Shot, drive: Drive) -> Capture:
+        self._move(shot, drive)
+        if shot.shutter_open:
+            panel_s, rotator_s = drive.panel_settle_s, drive.rotator_settle_s
+            if shot.settle_s is not None:
+                panel_s = rotator_s = shot.settle_s
+            ready_s = max(self._panel_moved_s + panel_s, self._rotator_moved_s + rotator_s)
+            self.now_s = max(self.now_s, math.nextafter(ready_s, math.inf))
+
+        sensor = self.bench.sensors[shot.camera]
+        exposure_s = sensor.snap_exposure(shot.exposure_s)
+        counts = self.bench.render(shot.camera, self.now_s, exposure_s)
+        ages_s = (self.now_s - self._panel_moved_s, self.now_s - self._rotator_moved_s)
+        self.now_s += exposure_s + sensor.design.readout_s
+        if shot.then is not None:
+            self._switch(drive.light_path(shot.then))
+        return Capture(shot, counts, exposure_s, *ages_s)
+
+    def run(self, procedure: Shots[T], drive: Drive) -> tuple[T, list[Capture]]:
+        """What the procedure returns, and every capture that it was sent."""
+        captures: list[Capture] = []
+        while True:
+            try:
+                shot = procedure.send(captures[-1]) if captures else next(procedure)
+            except StopIteration as finished:
+                return finished.value, captures
+            captures.append(self.take(shot, drive))
+
+    def _move(self, shot: Shot, drive: Drive) -> None:
+        bench, parts = self.bench, self.bench.design.calibration
+        bench.set_filter(_slot("filter", shot.filter, parts.filter_names), self.now_s)
+        bench.set_target(_slot("target", shot.target, parts.targets), self.now_s)
+        bench.set_shutter(shot.shutter_open, self.now_s)
+        bench.show(shot.levels, self.now_s)
+        if not np.array_equal(shot.levels, self._levels):
+            self._levels, self._panel_moved_s = shot.levels.copy(), self.now_s
+        self._switch(drive.light_path(shot.path))
+
+    def _switch(self, path: LightPath) -> None:
+        self.bench.set_polarizer(path.polarizer_deg, self.now_s)
+        self.bench.set_voltage("input_rotator", path.input_volts, self.now_s)
+        self.bench.set_voltage("output_rotator", path.output_volts, self.now_s)
+        if (path.input_volts, path.output_volts) != (
+            self._path.input_volts,
+            self._path.output_volts,
+        ):
+            self._rotator_moved_s = self.now_s
+        self._path = path
+
+
+def _slot(kind: str, name: str, names: tuple[str, ...]) -> int:
+    if name not in names:
+        raise InputError(f"the profile has no {kind} {name!r}; it has {', '.join(names)}")
+    return names.index(name) + 1

@@ -1,0 +1,199 @@
+"""The ways in which a seeded bench departs from its design. Only tests and benchmarks read them."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from krism.errors import InputError
+from krism.instrument.calibration import design_response
+from krism.instrument.design import CameraDesign, Design, RotatorDesign
+from krism.instrument.geometry import Affine
+
+MAX_ROTATION_DEG = 2.0
+MAX_SCALE_ERROR = 0.03
+# Of the field's height: 20 pixels on the paper's bench.
+MAX_SHIFT_SHARE = 20 / 550
+
+
+@dataclass(frozen=True)
+class Misalignment:
+    """About the optical axis: flip, then scale and turn, then shift. Pairs are (row, column)."""
+
+    rotation_deg: float = 0.0
+    scale: float = 1.0
+    shift_um: tuple[float, float] = (0.0, 0.0)
+    flips: tuple[bool, bool] = (False, False)
+
+    @classmethod
+    def draw(cls, rng: np.random.Generator, max_shift_um: float) -> Self:
+        return cls(
+            rotation_deg=_within(rng, MAX_ROTATION_DEG),
+            scale=1 + _within(rng, MAX_SCALE_ERROR),
+            shift_um=(_within(rng, max_shift_um), _within(rng, max_shift_um)),
+            flips=(rng.random() < 0.5, rng.random() < 0.5),
+        )
+
+    @property
+    def affine(self) -> Affine:
+        """On micrometres off the axis."""
+        turn = self.scale * np.exp(1j * np.radians(self.rotation_deg))
+        linear = np.array([[turn.real, -turn.imag], [turn.imag, turn.real]])
+        return Affine.through(linear * np.where(self.flips, -1, 1), (0, 0), self.shift_um)
+
+
+@dataclass(frozen=True)
+class TrueRotator:
+    """The voltages of best extinction, the power of the curve's tail, and the time to relax."""
+
+    image_volts: float
+    spectrum_volts: float
+    settle_s: float
+    steepness: float = 1.1
+
+    @classmethod
+    def draw(cls, rng: np.random.Generator, design: RotatorDesign) -> Self:
+        designed = np.array([design.image_volts, design.spectrum_volts])
+        volts = np.clip(designed * rng.uniform(0.8, 1.2, 2), design.min_volts, design.max_volts)
+        settle_s = design.settle_s * rng.uniform(0.6, 1.4)
+        return cls(float(volts[0]), float(volts[1]), settle_s, rng.uniform(0.9, 1.4))
+
+
+@dataclass(frozen=True)
+class TrueSensor:
+    """`hot_share` of the pixels have a dark current hundreds of times the others'."""
+
+    electrons_per_count: float
+    read_noise_e: float
+    black_level_counts: float
+    dark_e_per_s: float = 0.0
+    hot_share: float = 0.0
+
+    @classmethod
+    def draw(cls, rng: np.random.Generator, design: CameraDesign) -> Self:
+        return cls(
+            design.electrons_per_count * rng.uniform(0.9, 1.1),
+            design.read_noise_e * rng.uniform(0.8, 1.2),
+            design.black_level_counts * rng.uniform(0.85, 1.15),
+            dark_e_per_s=rng.uniform(20, 100),
+            hot_share=rng.uniform(2e-4, 6e-4),
+        )
+
+
+@dataclass(frozen=True)
+class HiddenErrors:
+    """Every default is the design's.
+
+    field_on_panel: from the image on the camera to the image on the panel.
+    rainbow_on_panel: the rainbow's tilt and offset.
+    rainbow_on_camera, panel_on_aux: from the panel to each camera.
+    grey_curve: (gamma, reach) of sin²(π/2 × reach × level^gamma). None is linear.
+    response_ripple: amplitudes of cosines over the waveband, in the logarithm of the response.
+    vignetting: the light lost at the field's corners; its centre is a share of the half-diagonal.
+    rainbow_throughput: of the spectrum's path, over the image's.
+    """
+
+    input_rotator: TrueRotator
+    output_rotator: TrueRotator
+    camera: TrueSensor
+    aux_camera: TrueSensor
+    panel_settle_s: float
+    field_on_panel: Misalignment = Misalignment()
+    rainbow_on_panel: Misalignment = Misalignment()
+    rainbow_on_camera: Misalignment = Misalignment()
+    panel_on_aux: Misalignment = Misalignment()
+    dispersion_ratio: float = 1.0
+    aperture_reversed: bool = False
+    grey_curve: tuple[float, float] | None = None
+    polarizer_zero_deg: float = 0.0
+    response_ripple: tuple[float, ...] = ()
+    vignetting: float = 0.0
+    vignetting_centre: tuple[float, float] = (0.0, 0.0)
+    rainbow_throughput: float = 1.0
+    image_defocus_px: float = 0.0
+    rainbow_defocus_um: float = 0.0
+    pinhole_offset_px: tuple[int, int] = (0, 0)
+
+    @classmethod
+    def draw(cls, design: Design, seed: int) -> Self:
+        if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
+            raise InputError(f"the seed must be a whole number, 0 or more, not {seed!r}")
+        return cls._seeded(design, np.random.default_rng(seed)) if seed else cls._none(design)
+
+    @classmethod
+    def _none(cls, design: Design) -> Self:
+        first, second = (
+            TrueRotator(part.image_volts, part.spectrum_volts, part.settle_s)
+            for part in (design.input_rotator, design.output_rotator)
+        )
+        camera, aux_camera = (
+            TrueSensor(part.electrons_per_count, part.read_noise_e, part.black_level_counts)
+            for part in (design.camera, design.aux_camera)
+        )
+        return cls(first, second, camera, aux_camera, design.panel.settle_s)
+
+    @classmethod
+    def _seeded(cls, design: Design, rng: np.random.Generator) -> Self:
+        shift_px = MAX_SHIFT_SHARE * design.optics.rows
+        shift_um = shift_px * design.camera.pixel_um
+        offset_um = (_within(rng, 0.3 * shift_um), _within(rng, 0.3 * shift_um))
+        return cls(
+            input_rotator=TrueRotator.draw(rng, design.input_rotator),
+            output_rotator=TrueRotator.draw(rng, design.output_rotator),
+            camera=TrueSensor.draw(rng, design.camera),
+            aux_camera=TrueSensor.draw(rng, design.aux_camera),
+            panel_settle_s=design.panel.settle_s * rng.uniform(0.6, 1.4),
+            field_on_panel=Misalignment.draw(rng, shift_um),
+            rainbow_on_panel=Misalignment(_within(rng, 1.0), shift_um=offset_um),
+            rainbow_on_camera=Misalignment.draw(rng, shift_um),
+            panel_on_aux=Misalignment.draw(rng, shift_px * design.aux_camera.pixel_um),
+            dispersion_ratio=1 + _within(rng, 0.02),
+            aperture_reversed=rng.random() < 0.5,
+            grey_curve=(rng.uniform(0.75, 1.3), rng.uniform(0.85, 1.08)),
+            polarizer_zero_deg=_within(rng, 8.0),
+            response_ripple=tuple(_within(rng, 0.3 / order) for order in range(1, 7)),
+            vignetting=rng.uniform(0.1, 0.3),
+            vignetting_centre=(_within(rng, 0.15), _within(rng, 0.15)),
+            rainbow_throughput=rng.uniform(0.8, 1.0),
+            image_defocus_px=rng.uniform(0.15, 0.35),
+            rainbow_defocus_um=design.camera.pixel_um * rng.uniform(0.2, 0.6),
+            pinhole_offset_px=(
+                round(_within(rng, shift_px / 2)),
+                round(_within(rng, shift_px / 2)),
+            ),
+        )
+
+    def response(self, design: Design, wavelengths_nm: np.ndarray) -> np.ndarray:
+        """The true spectral response, on the scale of the design's."""
+        optics = design.optics
+        phase = np.pi * (wavelengths_nm - optics.min_nm) / (optics.max_nm - optics.min_nm)
+        ripple = sum(a * np.cos(n * phase) for n, a in enumerate(self.response_ripple, start=1))
+        return design_response(wavelengths_nm) * np.exp(ripple)
+
+    def transmission(self, design: Design) -> np.ndarray:
+        """(256,) the share of the light that the panel passes at each level."""
+        drive = np.linspace(0, 1, 256)
+        if self.grey_curve is not None:
+            gamma, reach = self.grey_curve
+            drive = np.sin(np.pi / 2 * reach * drive**gamma) ** 2
+        black = 1 / design.panel.contrast
+        return black + (1 - black) * drive / drive.max()
+
+    def flat_field(self, design: Design) -> np.ndarray:
+        """(rows, columns) the share of the light that vignetting leaves."""
+        rows, columns = design.optics.rows, design.optics.columns
+        half_diagonal = np.hypot(rows, columns) / 2
+        x = (np.arange(columns) - (columns - 1) / 2) / half_diagonal - self.vignetting_centre[1]
+        y = (np.arange(rows) - (rows - 1) / 2) / half_diagonal - self.vignetting_centre[0]
+        # The cos⁴ law, scaled to lose `vignetting` at the corners.
+        tan_squared = (1 - self.vignetting) ** -0.5 - 1
+        return (1 + tan_squared * (x**2 + y[:, None] ** 2)) ** -2
+
+    def code_bits(self, design: Design) -> np.ndarray:
+        """The aperture as it is mounted, from the blue to the red."""
+        bits = design.optics.code_bits
+        return bits[::-1] if self.aperture_reversed else bits
+
+
+def _within(rng: np.random.Generator, limit: float) -> float:
+    return rng.uniform(-limit, limit)

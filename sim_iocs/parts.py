@@ -1,0 +1,179 @@
+"""The simulated bench behind the drivers' protocols, on the real clock."""
+
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from krism.errors import InputError
+from krism_devices.drivers.ell14 import ELL14
+from krism_devices.drivers.fw102c import FW102C
+from krism_devices.drivers.lcc25 import LCC25
+from krism_devices.drivers.protocols import CameraInfo, Driver, Region
+from krism_devices.drivers.sc10 import SC10
+from sim_iocs.bench import CAMERAS, OpticalBench
+from sim_iocs.emulators.elliptec import ELL14Emulator
+from sim_iocs.emulators.servers import SocketServer
+from sim_iocs.emulators.thorlabs import FW102CEmulator, LCC25Emulator, SC10Emulator
+
+# The polarizer, the wheel and the holder move this much faster than the real parts.
+MOTOR_TIME_SCALE = 0.05
+MAX_BINNING = 4
+
+
+class Lookahead:
+    """Renders what a command leads to in the background, while the parts settle."""
+
+    def __init__(self, bench: OpticalBench) -> None:
+        self._bench = bench
+        self._worker = ThreadPoolExecutor(1, thread_name_prefix="lookahead")
+        self._queued = threading.Event()
+        self.camera = CAMERAS[0]
+
+    def start(self) -> None:
+        if not self._queued.is_set():
+            self._queued.set()
+            self._worker.submit(self._prepare)
+
+    def _prepare(self) -> None:
+        self._queued.clear()
+        self._bench.prepare(time.monotonic(), self.camera)
+
+
+class SimulatedPanel:
+    def __init__(self, bench: OpticalBench, lookahead: Lookahead) -> None:
+        self._bench, self._lookahead = bench, lookahead
+
+    def shape(self) -> tuple[int, int]:
+        return self._bench.design.panel.shape
+
+    def show(self, levels: np.ndarray) -> None:
+        self._bench.show(levels, time.monotonic())
+        self._lookahead.start()
+
+    def close(self) -> None:
+        """The panel keeps its picture."""
+
+
+class SimulatedCamera:
+    """Its sensor is the design's frame. Binning sums the light of neighbouring pixels."""
+
+    def __init__(self, bench: OpticalBench, name: str, lookahead: Lookahead) -> None:
+        self._bench, self._name, self._lookahead = bench, name, lookahead
+        self._design = bench.sensors[name].design
+        self._region = Region(0, 0, self._design.columns, self._design.rows)
+        self.set_exposure(0.01)
+
+    def info(self) -> CameraInfo:
+        return CameraInfo("KRISM", "simulated", self._name, self._design.columns, self._design.rows)
+
+    def region(self) -> Region:
+        return self._region
+
+    def set_region(self, region: Region) -> Region:
+        binning = min(max(region.binning, 1), MAX_BINNING)
+        left, width = _fitted(region.left, region.width, self._design.columns // binning)
+        top, height = _fitted(region.top, region.height, self._design.rows // binning)
+        self._region = Region(left, top, width, height, binning)
+        return self._region
+
+    def set_exposure(self, seconds: float) -> float:
+        if not np.isfinite(seconds):
+            raise InputError(f"an exposure must be a number of seconds, not {seconds}")
+        self._exposure_s = self._bench.sensors[self._name].snap_exposure(seconds)
+        return self._exposure_s
+
+    def grab(self) -> np.ndarray:
+        start_s = time.monotonic()
+        end_s = start_s + self._exposure_s
+        self._lookahead.camera = self._name
+        # The frame is rendered during its exposure, and again if a command overtakes it.
+        foreseen = self._bench.turning_points(start_s, end_s)
+        counts = self._bench.render(self._name, start_s, self._exposure_s)
+        _sleep_until(end_s)
+        if self._bench.turning_points(start_s, end_s) != foreseen:
+            counts = self._bench.render(self._name, start_s, self._exposure_s)
+        counts = self._read_region(counts)
+        _sleep_until(end_s + self._design.readout_s)
+        return counts
+
+    def close(self) -> None:
+        """There is nothing to let go of."""
+
+    def _read_region(self, counts: np.ndarray) -> np.ndarray:
+        region, size = self._region, self._region.binning
+        counts = counts[size * region.top :, size * region.left :]
+        counts = counts[: size * region.height, : size * region.width]
+        if size == 1:
+            return np.ascontiguousarray(counts)
+        sums = counts.reshape(region.height, size, region.width, size).sum(axis=(1, 3))
+        sums = np.rint(sums - (size**2 - 1) * self._design.black_level_counts)
+        return np.clip(sums, 0, self._design.max_counts).astype(np.uint16)
+
+
+class SimulatedParts:
+    """Every part of a bench. The serial ones are the real drivers, talking to emulators.
+
+    openers: by part, a function that opens its driver.
+    emulators, servers: by serial part, for faults on its line.
+    """
+
+    def __init__(self, bench: OpticalBench) -> None:
+        self._lookahead = Lookahead(bench)
+        self.openers: dict[str, Callable[[], Driver]] = {
+            name: partial(SimulatedCamera, bench, name, self._lookahead) for name in CAMERAS
+        }
+        self.openers["panel"] = partial(SimulatedPanel, bench, self._lookahead)
+        self.emulators: dict[str, Any] = {}
+        self.servers: dict[str, SocketServer] = {}
+
+        # Controllers wake with their outputs at zero, whatever the design says.
+        for name in ("input_rotator", "output_rotator"):
+            bench.set_voltage(name, 0.0, time.monotonic())
+            self._serve(name, LCC25, LCC25Emulator(_stamped(partial(bench.set_voltage, name))))
+        bench.set_polarizer(0.0, time.monotonic())
+        mount = ELL14Emulator(_stamped(bench.set_polarizer), MOTOR_TIME_SCALE)
+        self._serve("polarizer", ELL14, mount)
+        self._serve("shutter", SC10, SC10Emulator(_stamped(bench.set_shutter), MOTOR_TIME_SCALE))
+        parts = bench.design.calibration
+        self._serve_selector("filter_wheel", bench.set_filter, len(parts.filter_names))
+        self._serve_selector("target_holder", bench.set_target, len(parts.targets))
+
+    def close(self) -> None:
+        for server in self.servers.values():
+            server.close()
+
+    def _serve(self, name: str, driver: Callable[[str], Driver], emulator: Any) -> None:
+        self.emulators[name], self.servers[name] = emulator, SocketServer(emulator)
+        self.openers[name] = partial(driver, self.servers[name].port)
+
+    def _serve_selector(self, name: str, move: Callable[[int, float], None], slots: int) -> None:
+        def arrived(slot: int) -> None:
+            move(slot, time.monotonic())
+            self._lookahead.start()
+
+        emulator = FW102CEmulator(arrived, MOTOR_TIME_SCALE)
+        emulator.settings["pcount"] = 6 if slots <= 6 else 12
+        self._serve(name, FW102C, emulator)
+
+
+def openers(bench: OpticalBench) -> dict[str, Callable[[], Driver]]:
+    """By part, a function that opens its driver. The emulators live as long as the process."""
+    return SimulatedParts(bench).openers
+
+
+def _stamped(command: Callable[[Any, float], None]) -> Callable[[Any], None]:
+    return lambda value: command(value, time.monotonic())
+
+
+def _fitted(start: int, size: int, limit: int) -> tuple[int, int]:
+    start = min(max(start, 0), limit - 1)
+    return start, min(max(size, 1), limit - start)
+
+
+def _sleep_until(moment_s: float) -> None:
+    time.sleep(max(0.0, moment_s - time.monotonic()))

@@ -1,0 +1,157 @@
+"""What the bench looks at: a built-in scene, a file or an array, on the design's grid."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+
+import krism
+from krism.errors import InputError
+from krism.instrument.design import OpticsDesign
+
+Window = tuple[slice, slice]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Scene:
+    """Radiance is the sum over k of ``images[k, y, x] * spectra[k, band]``.
+
+    The images are centred on the field. They may be smaller than it, with black around them, and
+    a target's are larger.
+
+    illuminant: (bands,) the radiance of a white standard in the scene's place.
+    notices: what was dropped or changed on the way from the user's data.
+    patches: named uniform areas of the field.
+    """
+
+    images: np.ndarray
+    spectra: np.ndarray
+    field_shape: tuple[int, int]
+    illuminant: np.ndarray
+    notices: tuple[str, ...] = ()
+    patches: Mapping[str, Window] = field(default_factory=dict)
+
+    def cube(self) -> np.ndarray:
+        """The true radiance over the field, (rows, columns, bands)."""
+        images = centred(self.images, self.field_shape)
+        return np.tensordot(images, self.spectra.astype(np.float32), axes=(0, 0))
+
+
+def centred(images: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """Images cropped, or padded with black, about their centre. An odd pixel goes at the end."""
+    result = np.zeros((*images.shape[:-2], *shape), dtype=np.float32)
+    (rows_in, rows_out), (columns_in, columns_out) = map(_shared, images.shape[-2:], shape)
+    result[..., rows_out, columns_out] = images[..., rows_in, columns_in]
+    return result
+
+
+def _shared(size: int, new_size: int) -> tuple[slice, slice]:
+    kept = min(size, new_size)
+    before, after = (size - kept) // 2, (new_size - kept) // 2
+    return slice(before, before + kept), slice(after, after + kept)
+
+
+def resample(values: np.ndarray, from_nm: np.ndarray, to_nm: np.ndarray) -> np.ndarray:
+    """Spectra (k, from) at other wavelengths: linear within their range, and dark outside it."""
+    # Wavelengths that were stored in single precision must not lose the band at either end.
+    inside = np.clip(to_nm, from_nm[0], from_nm[-1])
+    lit = np.abs(inside - to_nm) < 1e-3
+    return np.stack([np.interp(inside, from_nm, spectrum) * lit for spectrum in values])
+
+
+def scene_from_file(path: str | PathLike[str], optics: OpticsDesign, stretch: bool) -> Scene:
+    stored = krism.read_cube(path)
+    return scene_from_cube(stored.data, stored.wavelengths_nm, optics, stretch, Path(path).name)
+
+
+def scene_from_cube(
+    cube: np.ndarray,
+    wavelengths_nm: np.ndarray | None,
+    optics: OpticsDesign,
+    stretch: bool = False,
+    name: str = "the scene",
+) -> Scene:
+    """Radiance (rows, columns, bands), laid pixel for pixel at the centre of the field."""
+    if cube.ndim != 3 or cube.size == 0 or cube.dtype.kind not in "buif":
+        raise InputError(
+            f"{name} must hold numbers as (rows, columns, bands), not {cube.dtype} {cube.shape}"
+        )
+    notices: list[str] = []
+    images = _cropped(np.moveaxis(cube, 2, 0), optics, notices)
+    if wavelengths_nm is None and not stretch:
+        raise InputError(f"{name} gives no wavelengths; {_stretch_advice(optics)}")
+    bands_nm = np.arange(len(images)) if wavelengths_nm is None else np.asarray(wavelengths_nm)
+    bands_nm = bands_nm.astype(float)
+    usable = _usable_bands(images, bands_nm, notices)
+    if len(usable) == 0:
+        raise InputError(f"{name} has no band with a finite value; choose another scene")
+    spectra = _band_shapes(bands_nm[usable], optics, stretch, name, notices)
+    seen = spectra.any(axis=1)
+    images = _non_negative(images[usable[seen]], notices)
+    return Scene(
+        images,
+        spectra[seen],
+        (optics.rows, optics.columns),
+        np.full(optics.bands, images.max()),
+        tuple(f"{name}: {notice}" for notice in notices),
+    )
+
+
+def _stretch_advice(optics: OpticsDesign) -> str:
+    return f"pass --stretch to map its bands onto {optics.min_nm:g}-{optics.max_nm:g} nm"
+
+
+def _cropped(images: np.ndarray, optics: OpticsDesign, notices: list[str]) -> np.ndarray:
+    rows, columns = images.shape[1:]
+    if rows > optics.rows or columns > optics.columns:
+        notices.append(
+            f"its {rows}x{columns} pixels are cropped about their centre to the field of "
+            f"{optics.rows}x{optics.columns}"
+        )
+    return images[:, _shared(rows, optics.rows)[0], _shared(columns, optics.columns)[0]]
+
+
+def _usable_bands(images: np.ndarray, bands_nm: np.ndarray, notices: list[str]) -> np.ndarray:
+    """The indices of the bands to keep, in order of wavelength."""
+    finite = np.flatnonzero(np.isfinite(bands_nm) & np.isfinite(images).any(axis=(1, 2)))
+    if dropped := len(images) - len(finite):
+        notices.append(f"dropped {dropped} bands that hold no number")
+    usable = finite[np.unique(bands_nm[finite], return_index=True)[1]]
+    if repeats := len(finite) - len(usable):
+        notices.append(f"dropped {repeats} bands that repeat a wavelength")
+    if np.any(np.diff(usable) < 0):
+        notices.append("sorted its bands by wavelength")
+    return usable
+
+
+def _band_shapes(
+    bands_nm: np.ndarray, optics: OpticsDesign, stretch: bool, name: str, notices: list[str]
+) -> np.ndarray:
+    """(the scene's bands, the design's bands): the weights of linear interpolation."""
+    if stretch and len(bands_nm) == 1:
+        return np.ones((1, optics.bands))
+    if stretch:
+        bands_nm = np.linspace(optics.min_nm, optics.max_nm, len(bands_nm))
+    spectra = resample(np.eye(len(bands_nm)), bands_nm, optics.wavelengths_nm)
+    covers = f"covers {bands_nm[0]:g}-{bands_nm[-1]:g} nm"
+    in_range = (bands_nm >= optics.min_nm) & (bands_nm <= optics.max_nm)
+    if not (in_range.any() and spectra.any()):
+        raise InputError(
+            f"{name} {covers}, with no band that the instrument sees; {_stretch_advice(optics)}"
+        )
+    if not spectra.any(axis=0).all():
+        notices.append(f"it {covers}, so the rest of the waveband is dark")
+    return spectra
+
+
+def _non_negative(images: np.ndarray, notices: list[str]) -> np.ndarray:
+    images = np.ascontiguousarray(images, dtype=np.float32)
+    unknown = ~np.isfinite(images)
+    if count := np.count_nonzero(unknown):
+        notices.append(f"set {count} values that are NaN or infinite to zero")
+        images[unknown] = 0
+    if count := np.count_nonzero(images < 0):
+        notices.append(f"set {count} negative values to zero")
+    return np.maximum(images, 0, out=images)
