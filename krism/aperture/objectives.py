@@ -1,0 +1,124 @@
+"""What a search maximises, and how it ranks codes that score alike."""
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+from typing import NamedTuple
+
+import numpy as np
+
+from krism.aperture.codes import (
+    PSF_SAMPLES_PER_LOBE,
+    code_text,
+    has_every_lag,
+    min_dft,
+    side_lobe_ratio,
+)
+from krism.errors import InputError
+from krism.plugins import check_count
+
+OBJECTIVES = ("invertible", "weighted", "compact")
+MAX_BITS = 128
+MAX_BANDS = 65_536
+_SCORE_DECIMALS = 9
+_VALUES_AT_ONCE = 2**19
+
+
+class Candidate(NamedTuple):
+    """Orders as codes are preferred: by score, then by light, then by the code as a number."""
+
+    score: float
+    ones: int
+    text: str
+
+
+NO_CANDIDATE = Candidate(-math.inf, 0, "")
+
+
+@dataclass(frozen=True)
+class Objective:
+    """A score: dft_weight · min |DFT| + lag_weight · min lag - lobe_weight · side-lobe ratio."""
+
+    bits: int
+    bands: int
+    name: str = "invertible"
+    alpha: float = 0.5
+    min_throughput: float = 0.0
+
+    def __post_init__(self) -> None:
+        for name, most in (("bits", MAX_BITS), ("bands", MAX_BANDS)):
+            count = getattr(self, name)
+            check_count(name, count)
+            if count is None or count > most:
+                raise InputError(f"{name} must be from 1 to {most}, not {count}")
+            object.__setattr__(self, name, int(count))
+        if self.name not in OBJECTIVES:
+            raise InputError(f"objective must be one of {', '.join(OBJECTIVES)}, not {self.name!r}")
+        if not (isinstance(self.alpha, Real) and 0 < self.alpha <= 1):
+            raise InputError(f"alpha must be above 0 and at most 1, not {self.alpha!r}")
+        if not (isinstance(self.min_throughput, Real) and 0 <= self.min_throughput <= 1):
+            raise InputError(
+                "the least throughput is the share of bits that are open, from 0 to 1, "
+                f"not {self.min_throughput!r}"
+            )
+
+    @property
+    def dft_weight(self) -> float:
+        return 1.0 if self.name == "invertible" else float(self.alpha)
+
+    @property
+    def lag_weight(self) -> float:
+        return 1 - self.dft_weight if self.name == "weighted" else 0.0
+
+    @property
+    def lobe_weight(self) -> float:
+        return 1 - self.dft_weight if self.name == "compact" else 0.0
+
+    @property
+    def needs_every_lag(self) -> bool:
+        return self.name != "weighted"
+
+    @property
+    def min_ones(self) -> int:
+        return max(1, math.ceil(round(self.min_throughput * self.bits, 9)))
+
+    @property
+    def dft_points(self) -> int:
+        return self.bits + self.bands - 1
+
+    def scores(self, codes: np.ndarray) -> np.ndarray:
+        """The score of each row, in double precision; minus infinity if it breaks a constraint."""
+        every_lag = has_every_lag(codes)
+        # The last lag is the product of the end bits, so the least lag is 0 or 1.
+        scores = self.dft_weight * min_dft(codes, self.bands) + self.lag_weight * every_lag
+        if self.lobe_weight:
+            scores -= self.lobe_weight * side_lobe_ratio(codes)
+        allowed = (codes.sum(axis=-1) >= self.min_ones) & (every_lag | (not self.needs_every_lag))
+        return np.where(allowed, scores, -np.inf)
+
+    def best_of(self, codes: np.ndarray) -> Candidate:
+        """The preferred code among the rows and their shifts and mirror images."""
+        best = NO_CANDIDATE
+        step = max(1, _VALUES_AT_ONCE // max(self.dft_points, PSF_SAMPLES_PER_LOBE * self.bits))
+        for start in range(0, len(codes), step):
+            chunk = codes[start : start + step]
+            scores = self.scores(chunk).round(_SCORE_DECIMALS)
+            for code in chunk[(scores == scores.max()) & np.isfinite(scores)]:
+                span = code_text(code).strip("0")
+                text = max(span, span[::-1]).ljust(self.bits, "0")
+                best = max(best, Candidate(float(scores.max()), int(code.sum()), text))
+        return best
+
+    def screening_frequencies(self, most: int) -> np.ndarray:
+        """Up to `most` of the DFT's frequencies, in cycles a bit. Any prefix is evenly spread."""
+        # Neighbouring frequencies tell much the same, so each next one halves the widest gaps.
+        halvings = [np.arange(1, 2**n, 2)[::-1] / 2**n for n in range(1, most.bit_length() + 2)]
+        indices = np.rint(np.concatenate([[1], *halvings]) * (self.dft_points // 2))
+        first_seen = np.sort(np.unique(indices, return_index=True)[1])
+        return indices[first_seen][:most] / self.dft_points
+
+
+def split_phasors(bits: int, frequencies: np.ndarray) -> np.ndarray:
+    """(real and imaginary, frequencies, bits): what each open bit adds to a code's DFT."""
+    phases = -2 * np.pi * np.outer(frequencies, np.arange(bits))
+    return np.array([np.cos(phases), np.sin(phases)], np.float32)
