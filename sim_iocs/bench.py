@@ -58,7 +58,7 @@ class OpticalBench:
             )
             for n, name in enumerate(CAMERAS, start=1)
         }
-        self._light = Light(design, self.errors, self.scene)
+        self._light = Light(design, self.errors, self.scene, pattern_diffraction)
         self._paths = LightPaths(design, self.errors)
         self._panel = Timeline(Pattern(np.zeros(design.panel.shape, dtype=np.uint8)))
         self._shutter, self._filter_slot, self._target_slot = map(Timeline, (0, 1, 1))

@@ -31,7 +31,7 @@ def colour_checker(optics: OpticsDesign) -> Scene:
 
 
 def texture(optics: OpticsDesign) -> Scene:
-    """A shaded weave of the chart's colours, with detail down to a pixel, under a triphosphor tube."""
+    """A weave of the chart's colours, with detail down to a pixel, under a fluorescent tube."""
     colour = _colour_science()
     rng = np.random.default_rng(0)
     shape = (optics.rows, optics.columns)

@@ -7,7 +7,7 @@ import numpy as np
 
 from krism.errors import InputError
 from krism.instrument.calibration import design_response
-from krism.instrument.design import CameraDesign, Design, RotatorDesign
+from krism.instrument.design import CameraDesign, Design, OpticsDesign, RotatorDesign
 from krism.instrument.geometry import Affine
 
 MAX_ROTATION_DEG = 2.0
@@ -91,6 +91,8 @@ class HiddenErrors:
     response_ripple: amplitudes of cosines over the waveband, in the logarithm of the response.
     vignetting: the light lost at the field's corners; its centre is a share of the half-diagonal.
     rainbow_throughput: of the spectrum's path, over the image's.
+    defocus_um: from the image's focus to the sensor.
+    rainbow_blur_um: the standard deviation of the rainbow's defocus.
     """
 
     input_rotator: TrueRotator
@@ -110,8 +112,8 @@ class HiddenErrors:
     vignetting: float = 0.0
     vignetting_centre: tuple[float, float] = (0.0, 0.0)
     rainbow_throughput: float = 1.0
-    image_defocus_px: float = 0.0
-    rainbow_defocus_um: float = 0.0
+    defocus_um: float = 0.0
+    rainbow_blur_um: float = 0.0
     pinhole_offset_px: tuple[int, int] = (0, 0)
 
     @classmethod
@@ -155,8 +157,8 @@ class HiddenErrors:
             vignetting=rng.uniform(0.1, 0.3),
             vignetting_centre=(_within(rng, 0.15), _within(rng, 0.15)),
             rainbow_throughput=rng.uniform(0.8, 1.0),
-            image_defocus_px=rng.uniform(0.15, 0.35),
-            rainbow_defocus_um=design.camera.pixel_um * rng.uniform(0.2, 0.6),
+            defocus_um=_quarter_wave_um(design.optics) * rng.uniform(0.3, 1.0),
+            rainbow_blur_um=design.camera.pixel_um * rng.uniform(0.2, 0.6),
             pinhole_offset_px=(
                 round(_within(rng, shift_px / 2)),
                 round(_within(rng, shift_px / 2)),
@@ -189,10 +191,21 @@ class HiddenErrors:
         tan_squared = (1 - self.vignetting) ** -0.5 - 1
         return (1 + tan_squared * (x**2 + y[:, None] ** 2)) ** -2
 
-    def code_bits(self, design: Design) -> np.ndarray:
-        """The aperture as it is mounted, from the blue to the red."""
-        bits = design.optics.code_bits
-        return bits[::-1] if self.aperture_reversed else bits
+    def optics(self, design: Design) -> OpticsDesign:
+        """The design's optics, with the aperture as it is mounted and the true dispersion."""
+        code = design.optics.aperture_code
+        return design.optics.model_copy(
+            update={
+                "aperture_code": code[::-1] if self.aperture_reversed else code,
+                "grooves_per_mm": design.optics.grooves_per_mm * self.dispersion_ratio,
+            }
+        )
+
+
+def _quarter_wave_um(optics: OpticsDesign) -> float:
+    """The defocus that Rayleigh allows, across the aperture's longer side."""
+    side_mm = max(optics.aperture_height_mm, len(optics.aperture_code) * optics.bit_width_um / 1000)
+    return (optics.min_nm + optics.max_nm) / 1000 * (optics.focal_length_mm / side_mm) ** 2
 
 
 def _within(rng: np.random.Generator, limit: float) -> float:

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy import fft, linalg, ndimage
+from scipy import fft, linalg
 
+from krism.diffraction import separable_psfs, shaded_pupils
 from krism.instrument.design import Design
 from sim_iocs.hidden import HiddenErrors
 from sim_iocs.scenes import Scene, centred
@@ -23,29 +24,28 @@ class Blur:
     across: np.ndarray
 
     @classmethod
-    def of(cls, design: Design, errors: HiddenErrors, wavelengths_nm: np.ndarray) -> Self:
-        optics = design.optics
-        across = _spread(errors.code_bits(design), optics.bit_width_um, wavelengths_nm, design)
-        down = _spread(np.ones(1), 1000 * optics.aperture_height_mm, wavelengths_nm, design)
-        return cls(_defocused(down, errors), _defocused(across, errors))
+    def of(
+        cls,
+        design: Design,
+        errors: HiddenErrors,
+        wavelengths_nm: np.ndarray,
+        code: tuple[np.ndarray, np.ndarray] | None = None,
+    ) -> Self:
+        """`code` shades the pupil: a transmission, and its wavelengths in the rainbow plane."""
+        optics = errors.optics(design)
+        pupils = None if code is None else shaded_pupils(optics, *code, wavelengths_nm)
+        down, across = separable_psfs(
+            optics,
+            design.camera.pixel_um,
+            wavelengths_nm,
+            bits=pupils,
+            defocus_um=errors.defocus_um,
+        )
+        return cls(down, across)
 
     @property
     def reach_px(self) -> int:
         return max(self.down.shape[1], self.across.shape[1]) // 2
-
-
-def _spread(bits: np.ndarray, bit_um: float, nm: np.ndarray, design: Design) -> np.ndarray:
-    pixels = (np.arange(-48 * 8 - 4, 48 * 8 + 4) + 0.5) / 8
-    per_um = pixels * design.camera.pixel_um / (nm[:, None] * design.optics.focal_length_mm)
-    comb = np.polyval(bits, np.exp(2j * np.pi * per_um * bit_um))
-    spread = (np.abs(comb * np.sinc(per_um * bit_um)) ** 2).reshape(len(nm), -1, 8).sum(axis=2)
-    return spread / spread.sum(axis=1, keepdims=True)
-
-
-def _defocused(spreads: np.ndarray, errors: HiddenErrors) -> np.ndarray:
-    """Three taps with the defocus's variance: a sampled Gaussian this narrow would lose it."""
-    side = errors.image_defocus_px**2 / 2
-    return ndimage.convolve1d(spreads, [side, 1 - 2 * side, side], mode="reflect")
 
 
 class Canvas:
@@ -86,8 +86,7 @@ class BlurredScene:
         self._shape = scene.field_shape
         self._layers = np.empty((len(bands), np.prod(self._shape)), dtype=np.float32)
         for layer, band in zip(self._layers, bands, strict=True):
-            used = np.flatnonzero(scene.spectra[:, band])
-            used = slice(used[0], used[-1] + 1)
+            used = _support(scene.spectra[:, band])
             sharp = np.tensordot(scene.spectra[used, band].astype("f4"), scene.images[used], 1)
             layer[:] = canvas.field(
                 canvas.transform(sharp) * down[band, :, None] * across[band]
@@ -101,6 +100,33 @@ class BlurredScene:
     def spectrum(self, mask: np.ndarray) -> np.ndarray:
         """The sum of the pixels under their weights."""
         return (self._layers @ mask.astype(np.float32).ravel()) @ self._mixtures
+
+
+class SharpScene:
+    """The scene before the aperture, for a blur that changes with every pattern."""
+
+    def __init__(self, scene: Scene, reach_px: int) -> None:
+        self._spectra = scene.spectra
+        self._canvas = Canvas(scene, reach_px)
+        self._transforms = [self._canvas.transform(image) for image in scene.images]
+
+    def image(self, weights: np.ndarray, blur: Blur) -> np.ndarray:
+        """The sum of the bands under their weights, each with its own blur."""
+        # The open slot is symmetric, so its transfer function is real, which halves the work.
+        down = np.ascontiguousarray(self._canvas.transfer(blur.down, 0).real)
+        across = self._canvas.transfer(blur.across, 1).view(np.float32)
+        total = np.zeros_like(self._transforms[0])
+        for transform, spectrum in zip(self._transforms, self._spectra, strict=True):
+            used = _support(spectrum)
+            weighted = down[used] * (spectrum * weights)[used, None].astype(np.float32)
+            total += transform * (weighted.T @ across[used]).view(np.complex64)
+        return self._canvas.field(total)
+
+
+def _support(values: np.ndarray) -> slice:
+    """From the first value that is not zero to the last."""
+    nonzero = values != 0
+    return slice(nonzero.argmax(), len(values) - nonzero[::-1].argmax())
 
 
 def _spanning_bands(spectra: np.ndarray, blur: Blur) -> tuple[np.ndarray, np.ndarray]:

@@ -1,7 +1,7 @@
 """The light on each camera, in photoelectrons a second, when every part stands still."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from scipy import ndimage, sparse
@@ -11,7 +11,7 @@ from krism.instrument.design import SCENE_TARGET, Design
 from krism.instrument.geometry import footprint_means
 from sim_iocs import targets
 from sim_iocs.hidden import HiddenErrors
-from sim_iocs.image_plane import Blur, BlurredScene
+from sim_iocs.image_plane import Blur, BlurredScene, SharpScene
 from sim_iocs.maps import TrueMaps
 from sim_iocs.rainbow import FineSpectrum, Rainbow
 from sim_iocs.scenes import Scene
@@ -42,7 +42,10 @@ class View:
 class Light:
     """Each result is a whole frame, for one path fully open."""
 
-    def __init__(self, design: Design, errors: HiddenErrors, scene: Scene) -> None:
+    def __init__(
+        self, design: Design, errors: HiddenErrors, scene: Scene, pattern_diffraction: bool
+    ) -> None:
+        self._pattern_diffraction = pattern_diffraction
         self._design, self._errors, self._scene = design, errors, scene
         self._fine = FineSpectrum(design)
         self._blur = Blur.of(design, errors, design.optics.wavelengths_nm)
@@ -51,7 +54,8 @@ class Light:
         response = errors.response(design, self._fine.wavelengths_nm)
         filters = [self._fine.transmission(band_pass) for band_pass in design.calibration.filters]
         self._passbands = [response * transmission for transmission in (1.0, *filters)]
-        self._targets = {SCENE_TARGET: BlurredScene(scene, self._blur)}
+        self._blurred = cache(lambda name: BlurredScene(self._target(name), self._blur))
+        self._sharp = cache(lambda name: SharpScene(self._target(name), self._blur.reach_px))
         self.place(TrueMaps(design, errors))
         self._gain = self._scene_gain()
 
@@ -70,7 +74,7 @@ class Light:
         """The image under the panel's code, and the rainbow under its mask."""
         transmission = self._grey.take(view.pattern.levels)
         image = np.zeros(self._design.camera.shape, dtype=np.float32)
-        image[self._design.field] = self._image(view, self._on_panel.passed(transmission))
+        image[self._design.field] = self._coded_image(view, transmission)
         mask = (self._field @ transmission.ravel()).reshape(self._flat.shape)
         spectrum = self._spectrum(view, mask) * self._errors.rainbow_throughput
         return image, self._on_camera.draw(spectrum)
@@ -79,32 +83,41 @@ class Light:
         """The panel as the image's path lights it, with the rainbow, and as the other path does."""
         transmission = self._grey.take(view.pattern.levels).ravel()
         rainbow = self._on_panel.draw(self._spectrum(view, 1.0)).ravel()
-        image = (self._field.T @ self._image(view, 1.0).ravel()) * self._field_cover
+        whole = self._blurred(view.target).image(self._band_weights(view, 1.0))
+        image = (self._field.T @ self._in_field(view, whole).ravel()) * self._field_cover
         first, second = (
             (self._aux @ (light * transmission)).reshape(self._design.aux_camera.shape)
             for light in (rainbow, image)
         )
         return first, second
 
-    def _image(self, view: View, passed: np.ndarray | float) -> np.ndarray:
-        passband = self._gain * self._passbands[view.filter_index]
-        image = self._blurred(view.target).image(self._fine.from_bands.T @ (passed * passband))
+    def _coded_image(self, view: View, transmission: np.ndarray) -> np.ndarray:
+        weights = self._band_weights(view, self._on_panel.passed(transmission))
+        if not self._pattern_diffraction:
+            return self._in_field(view, self._blurred(view.target).image(weights))
+        code = self._on_panel.code(transmission)
+        blur = Blur.of(self._design, self._errors, self._design.optics.wavelengths_nm, code)
+        return self._in_field(view, self._sharp(view.target).image(weights, blur))
+
+    def _band_weights(self, view: View, passed: np.ndarray | float) -> np.ndarray:
+        return self._fine.from_bands.T @ (self._gain * passed * self._passbands[view.filter_index])
+
+    def _in_field(self, view: View, image: np.ndarray) -> np.ndarray:
         return _slid(image, view.shift_px) * self._flat
 
     def _spectrum(self, view: View, mask: np.ndarray | float) -> np.ndarray:
         bands = self._blurred(view.target).spectrum(_slid(mask * self._flat, -view.shift_px))
         return (self._fine.from_bands @ bands) * self._gain * self._passbands[view.filter_index]
 
-    def _blurred(self, name: str) -> BlurredScene:
-        if name not in self._targets:
-            lamp = self._scene.illuminant if name == targets.REFERENCE_TARGET else self._lamp
-            scene = targets.target(name, lamp, self._design, self._errors, self._blur.reach_px)
-            self._targets[name] = BlurredScene(scene, self._blur)
-        return self._targets[name]
+    def _target(self, name: str) -> Scene:
+        if name == SCENE_TARGET:
+            return self._scene
+        lamp = self._scene.illuminant if name == targets.REFERENCE_TARGET else self._lamp
+        return targets.target(name, lamp, self._design, self._errors, self._blur.reach_px)
 
     def _scene_gain(self) -> float:
         """The experimenter's choice of lamp: image and rainbow straddle a convenient exposure."""
-        scene, passband = self._targets[SCENE_TARGET], self._passbands[0]
+        scene, passband = self._blurred(SCENE_TARGET), self._passbands[0]
         image = scene.image(self._fine.from_bands.T @ passband) * self._flat
         spectrum = (self._fine.from_bands @ scene.spectrum(self._flat)) * passband
         image_peak, rainbow_peak = float(image.max()), float(self._on_camera.draw(spectrum).max())

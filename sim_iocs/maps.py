@@ -47,7 +47,7 @@ class TrueMaps:
 
     @property
     def dispersion_um_per_nm(self) -> float:
-        return self.design.optics.dispersion_um_per_nm * self.errors.dispersion_ratio
+        return self.errors.optics(self.design).dispersion_um_per_nm
 
     @property
     def _panel(self) -> Affine:

@@ -47,10 +47,11 @@ class Rainbow:
         height, nm = (position.ravel() for position in to_pixels.inverse().grid(shape))
         steps = (nm - first_nm) / step_nm + len(self._aperture) // 2
         length = len(fine.wavelengths_nm) + len(self._aperture) - 1
-        defocus = maps.errors.rainbow_defocus_um / (1000 * maps.design.optics.aperture_height_mm)
+        defocus = maps.errors.rainbow_blur_um / (1000 * maps.design.optics.aperture_height_mm)
         lit = np.clip((0.5 - np.abs(height)) / max(pixel_height, 2.5 * defocus) + 0.5, 0, 1)
         lit[(steps < 0) | (steps > length - 1)] = 0
         self._pixels = _linear_rows(steps, lit, length)
+        self._steps_nm = first_nm + step_nm * (np.arange(length) - len(self._aperture) // 2)
 
     def draw(self, spectrum: np.ndarray) -> np.ndarray:
         """The light in each pixel, from that at each fine wavelength."""
@@ -62,12 +63,19 @@ class Rainbow:
         profile = (self._pixels.T @ transmission.ravel()).astype(float)
         return np.correlate(profile, self._aperture, "valid")
 
+    def code(self, transmission: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A transmission's mean over the rainbow's height, and the wavelengths where it applies."""
+        passed = self._pixels.T @ transmission.ravel()
+        area = self._pixels.T @ np.ones(transmission.size, dtype=np.float32)
+        covered = area > 1e-3 * area.max()
+        return passed[covered] / area[covered], self._steps_nm[covered]
+
 
 def _aperture_profile(maps: TrueMaps, step_nm: float, pixel_nm: float) -> np.ndarray:
     """The share of one wavelength's light in a column of pixels, by the column's distance."""
-    bits = maps.errors.code_bits(maps.design)
+    bits = maps.errors.optics(maps.design).code_bits
     bit_nm = maps.design.optics.bit_width_um / maps.dispersion_um_per_nm
-    defocus_nm = maps.errors.rainbow_defocus_um / maps.dispersion_um_per_nm
+    defocus_nm = maps.errors.rainbow_blur_um / maps.dispersion_um_per_nm
     edges_nm = (np.arange(len(bits) + 1) - len(bits) / 2) * bit_nm
     gathered = np.concatenate([[0], np.cumsum(bits)]) / bits.sum()
     reach = int(np.ceil((edges_nm[-1] + pixel_nm + 4 * defocus_nm) / step_nm))

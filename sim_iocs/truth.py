@@ -31,9 +31,9 @@ def true_calibration(bench: OpticalBench) -> Calibration:
         rainbow_to_panel=maps.rainbow_to_panel,
         rainbow_to_camera=maps.rainbow_to_camera,
         aperture=Aperture(
-            errors.code_bits(design).astype(float),
+            errors.optics(design).code_bits.astype(float),
             design.optics.bit_width_um / maps.dispersion_um_per_nm,
-            errors.rainbow_defocus_um / maps.dispersion_um_per_nm,
+            errors.rainbow_blur_um / maps.dispersion_um_per_nm,
         ),
         response=errors.response(design, design.optics.wavelengths_nm),
         flat=flat[np.ix_(*nodes)],
