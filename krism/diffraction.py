@@ -1,0 +1,195 @@
+"""Fourier optics of the coded aperture: the blur that it makes in space and in the spectrum.
+
+The aperture is a row of bits along the columns and an open slot along the rows, so its PSF is
+the outer product of two line spreads.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import fft
+
+from krism.instrument.design import OpticsDesign
+from krism.optics import Optics
+
+# Sharp edges give tails that fall only as 1/x², so a support is set by the light it leaves out.
+LOST_ALONG_ROWS = 0.005
+LOST_ALONG_COLUMNS = 0.015
+# The PSF's side lobes move with wavelength: coarser steps would interpolate across them.
+PSF_STEP = 0.04
+_CELLS_PER_BIT = 8
+
+
+def line_spread(
+    bits: ArrayLike,
+    bit_width_um: float,
+    wavelength_nm: ArrayLike,
+    focal_length_mm: float,
+    pixel_um: float,
+    half_width_px: int,
+    *,
+    defocus_um: float = 0.0,
+) -> np.ndarray:
+    """The share of a point's light in each of 2 × half_width_px + 1 pixels. It sums to 1.
+
+    bits: the pupil's amplitude in cells of `bit_width_um`, (cells,) or (wavelengths, cells).
+    wavelength_nm: one, or several for a row each.
+    defocus_um: the distance along the axis from the focus to the sensor.
+    """
+    scale_um2 = np.atleast_1d(wavelength_nm).astype(float)[:, None] * focal_length_mm
+    amplitude = np.atleast_2d(np.asarray(bits))
+    cells = amplitude.shape[1]
+    # The FFT's image repeats with this period, and has enough steps a pixel to hold the intensity.
+    period_px = fft.next_fast_len(6 * half_width_px + 64)
+    steps = int(np.ceil(2 * cells * bit_width_um * pixel_um / scale_um2.min()))
+    size = period_px * steps
+    step_um = scale_um2 / (period_px * pixel_um)
+    count = int(np.ceil(cells * bit_width_um / step_um.min()))
+    edges_um = np.arange(count + 1) * step_um
+
+    pupil = _cell_integrals(amplitude, edges_um / bit_width_um)
+    if defocus_um:
+        from_axis_um = edges_um[:, 1:] - (step_um + cells * bit_width_um) / 2
+        curvature = defocus_um / (scale_um2 * 1000 * focal_length_mm)
+        pupil = pupil * np.exp(1j * np.pi * curvature * from_axis_um**2)
+    # Integrating the pupil over steps dims the field by a sinc, which is undone here.
+    positions = np.clip(fft.fftfreq(size, 1 / steps), -0.25, 0.25)
+    intensity = np.abs(fft.fft(pupil, size) / np.sinc(positions)) ** 2
+    over_pixel = np.sinc(fft.rfftfreq(size, 1 / steps))
+    integrated = fft.irfft(fft.rfft(intensity) * over_pixel, size)
+    spread = np.maximum(integrated[:, np.arange(-half_width_px, half_width_px + 1) * steps], 0)
+    spread[~spread.any(axis=1), half_width_px] = 1  # a closed pupil passes no light to spread
+    spread /= spread.sum(axis=1, keepdims=True)
+    return spread if np.ndim(wavelength_nm) else spread[0]
+
+
+def psf_half_shape(design: OpticsDesign, pixel_um: float) -> tuple[int, int]:
+    """How far the PSF reaches from its centre, in rows and in columns, at the red end."""
+    bits = design.code_bits
+    edges = np.count_nonzero(np.diff(bits, prepend=0, append=0))
+    # Each edge of a pupil with an open width W sends λf / (2π² W x) of the light beyond ±x.
+    reach_um2 = design.max_nm * design.focal_length_mm / (2 * np.pi**2)
+    rows_um = 2 * reach_um2 / (1000 * design.aperture_height_mm * LOST_ALONG_ROWS)
+    columns_um = edges * reach_um2 / (bits.sum() * design.bit_width_um * LOST_ALONG_COLUMNS)
+    return int(np.ceil(rows_um / pixel_um)), int(np.ceil(columns_um / pixel_um))
+
+
+def separable_psfs(
+    design: OpticsDesign,
+    pixel_um: float,
+    wavelengths_nm: np.ndarray,
+    *,
+    bits: np.ndarray | None = None,
+    defocus_um: float = 0.0,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each wavelength's spread over rows (n, h) and over columns (n, w), each summing to 1.
+
+    bits: the amplitude across the aperture's width, in any number of cells, if not as designed.
+    """
+    bits = design.code_bits if bits is None else bits
+    cell_um = len(design.aperture_code) * design.bit_width_um / bits.shape[-1]
+    half_rows, half_columns = psf_half_shape(design, pixel_um)
+    lens = (wavelengths_nm, design.focal_length_mm, pixel_um)
+    return (
+        line_spread([1], 1000 * design.aperture_height_mm, *lens, half_rows, defocus_um=defocus_um),
+        line_spread(bits, cell_um, *lens, half_columns, defocus_um=defocus_um),
+    )
+
+
+def shaded_pupils(
+    design: OpticsDesign, code: np.ndarray, samples_nm: np.ndarray, wavelengths_nm: np.ndarray
+) -> np.ndarray:
+    """(n, cells): each wavelength's pupil amplitude under a code, as `bits` for `separable_psfs`.
+
+    The rainbow plane holds an image of the aperture for each wavelength, so a code (an intensity
+    transmission at `samples_nm`) shades every pupil in its own way.
+    """
+    amplitude = np.repeat(design.code_bits, _CELLS_PER_BIT)
+    cell_nm = design.bit_width_um / design.dispersion_um_per_nm / _CELLS_PER_BIT
+    offsets_nm = (np.arange(len(amplitude)) - (len(amplitude) - 1) / 2) * cell_nm
+    passed = np.interp(wavelengths_nm[:, None] + offsets_nm, samples_nm, code)
+    return amplitude * np.sqrt(np.maximum(passed, 0))
+
+
+def rainbow_samples_nm(
+    design: OpticsDesign, pixel_um: float, wavelengths_nm: np.ndarray
+) -> np.ndarray:
+    """(S,) the centres of the pixels that the rainbow of these bands covers."""
+    first_nm, last_nm = _band_edges_nm(wavelengths_nm)[[0, -1]]
+    pixel_nm = pixel_um / design.dispersion_um_per_nm
+    aperture_px = len(design.aperture_code) * design.bit_width_um / pixel_um
+    count = int(np.ceil((last_nm - first_nm) / pixel_nm + aperture_px))
+    return (first_nm + last_nm) / 2 + (np.arange(count) - (count - 1) / 2) * pixel_nm
+
+
+def spectral_blur(
+    bits: ArrayLike, bit_nm: float, wavelengths_nm: np.ndarray, samples_nm: np.ndarray
+) -> np.ndarray:
+    """(S, B): the share of each band's light that falls on each sample of the rainbow plane.
+
+    A band's light is even over its width. Each wavelength draws the aperture centred on itself,
+    with the first bit towards the blue. `bits` are intensity transmissions.
+    """
+    bits = np.asarray(bits, dtype=float)
+    band_edges_nm = _band_edges_nm(wavelengths_nm)
+    offsets_nm = _band_edges_nm(samples_nm)[:, None] - band_edges_nm
+    # The aperture is a sum of steps, and a step integrated over a band and a sample is a parabola.
+    twice_integrated = np.zeros_like(offsets_nm)
+    for index, jump in enumerate(np.diff(bits, prepend=0, append=0)):
+        beyond_nm = np.maximum(offsets_nm - (index - len(bits) / 2) * bit_nm, 0)
+        twice_integrated += jump * beyond_nm**2 / 2
+    shares = -np.diff(np.diff(twice_integrated, axis=0), axis=1)
+    shares /= np.diff(band_edges_nm) * bits.sum() * bit_nm
+    return np.where(shares > 1e-8 * shares.max(), shares, 0)
+
+
+def design_optics(
+    design: OpticsDesign,
+    pixel_um: float,
+    shape: tuple[int, int] | None = None,
+    wavelengths_nm: ArrayLike | None = None,
+) -> Optics:
+    """The ideal optics of a design, with a sample for each camera pixel across the rainbow.
+
+    shape, wavelengths_nm: the grid of a cube, if not the design's own.
+    """
+    shape = shape or (design.rows, design.columns)
+    bands_nm = np.asarray(
+        design.wavelengths_nm if wavelengths_nm is None else wavelengths_nm, float
+    )
+    count = 1 + int(np.ceil(np.log(bands_nm[-1] / bands_nm[0]) / PSF_STEP))
+    psf_nm = bands_nm if len(bands_nm) <= count else np.geomspace(bands_nm[0], bands_nm[-1], count)
+    down, across = (
+        _within_reach(spread, size)
+        for spread, size in zip(separable_psfs(design, pixel_um, psf_nm), shape, strict=True)
+    )
+    samples_nm = rainbow_samples_nm(design, pixel_um, bands_nm)
+    bit_nm = design.bit_width_um / design.dispersion_um_per_nm
+    return Optics(
+        shape=shape,
+        wavelengths_nm=bands_nm,
+        spectral_blur=spectral_blur(design.code_bits, bit_nm, bands_nm, samples_nm),
+        psfs=down[:, :, None] * across[:, None, :],
+        psf_nm=psf_nm,
+    )
+
+
+def _cell_integrals(amplitude: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """The integral of each row of cells between the edges in that row, which are in cells."""
+    cells = amplitude.shape[1]
+    whole = np.minimum(edges.astype(int), cells - 1)
+    before = np.take_along_axis(np.cumsum(amplitude, axis=1) - amplitude, whole, axis=1)
+    part = np.take_along_axis(amplitude, whole, axis=1) * np.minimum(edges - whole, 1)
+    return np.diff(before + part, axis=1)
+
+
+def _band_edges_nm(centres_nm: np.ndarray) -> np.ndarray:
+    if len(centres_nm) == 1:
+        return centres_nm + np.array([-0.5, 0.5])
+    padded = np.pad(np.asarray(centres_nm, dtype=float), 1, "reflect", reflect_type="odd")
+    return (padded[1:] + padded[:-1]) / 2
+
+
+def _within_reach(spread: np.ndarray, size: int) -> np.ndarray:
+    """Without the tails that join no two pixels of an image of this size."""
+    excess = max(spread.shape[1] // 2 - (size - 1), 0)
+    return spread[:, excess : spread.shape[1] - excess]
