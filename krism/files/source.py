@@ -2,8 +2,10 @@
 
 import math
 import os
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,7 @@ PathLike = str | os.PathLike[str]
 MAX_CUBE_BYTES = 4 * 2**30
 MAX_TEXT_BYTES = 16 * 2**20
 _OPTION_MARK = "::"
+_doubts: ContextVar[list[str]] = ContextVar("doubts")
 
 
 def split_options(
@@ -73,9 +76,16 @@ def check_complete(what: str, expected_bytes: int, actual_bytes: int) -> None:
         )
 
 
+def warn(doubt: str) -> None:
+    """Note a doubt about the file being read. The user is warned if the reading succeeds."""
+    _doubts.get().append(doubt)
+
+
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """Whatever goes wrong inside becomes one line that starts with the file's name."""
+    """Each failure or doubt inside becomes one line that starts with the file's name."""
+    doubts: list[str] = []
+    token = _doubts.set(doubts)
     try:
         yield
     except InputError as error:
@@ -93,3 +103,7 @@ def reading(path: Path) -> Iterator[None]:
         # The formats' libraries raise almost any type on damaged input.
         cause = " ".join(str(error).split())[:200] or type(error).__name__
         raise InputError(f"{path}: damaged or cut short ({cause}); copy it again") from error
+    finally:
+        _doubts.reset(token)
+    for doubt in doubts:
+        warnings.warn(f"{path}: {doubt}", KrismWarning, stacklevel=4)

@@ -1,0 +1,73 @@
+"""HDF5 files, which include NetCDF-4 and MATLAB's version 7.3."""
+
+import re
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from krism.files.layout import CubeOptions, StoredCube
+from krism.files.source import check_complete
+from krism.files.variables import Variable, assemble
+from krism.files.wavelengths import names_wavelength
+
+
+def read_hdf5(path: Path, options: CubeOptions) -> StoredCube:
+    try:
+        file = h5py.File(path, "r", locking=False)
+    except OSError as error:
+        if stored := re.search(r"stored_eof = (\d+)", str(error)):
+            check_complete("the file", int(stored[1]), path.stat().st_size)
+        raise
+    with file:
+        items: list[h5py.HLObject] = []
+        file.visititems(lambda _, item: items.append(item))
+        datasets = [item for item in items if _holds_numbers(item)]
+        matlab = path.suffix.lower() == ".mat" or any("MATLAB_class" in d.attrs for d in datasets)
+        variables = [_describe(dataset, matlab) for dataset in datasets]
+        for item in [file, *items]:
+            variables += _wavelength_attributes(item)
+        return assemble(variables, options, "columns" if matlab else "rows")
+
+
+def _holds_numbers(item: h5py.HLObject) -> bool:
+    return (
+        isinstance(item, h5py.Dataset)
+        and item.dtype.kind in "uif"
+        and item.shape is not None
+        # Such a dataset takes its values from any other file that it names.
+        and not (item.external or item.is_virtual)
+        and _text(item, "MATLAB_class") not in ("char", "logical")
+        and "MATLAB_empty" not in item.attrs
+        and "not a netCDF variable" not in _text(item, "NAME")
+    )
+
+
+def _describe(dataset: h5py.Dataset, matlab: bool) -> Variable:
+    """MATLAB writes its arrays by columns, so HDF5 sees their axes in reverse."""
+    scales = [
+        " ".join([d.label, *(s.name.rpartition("/")[2] for s in d.values())]) for d in dataset.dims
+    ]
+    spectral = [a for a, name in enumerate(scales) if names_wavelength(name) or "band" in name]
+    return Variable(
+        dataset.name.strip("/").replace("/", "."),
+        dataset.shape[::-1] if matlab else dataset.shape,
+        dataset.dtype.itemsize,
+        lambda: np.asarray(dataset[()]).T if matlab else np.asarray(dataset[()]),
+        unit=_text(dataset, "units") or _text(dataset, "Units") or _text(dataset, "unit"),
+        band_axis=spectral[0] if len(spectral) == 1 and dataset.ndim == 3 else None,
+    )
+
+
+def _wavelength_attributes(item: h5py.HLObject) -> list[Variable]:
+    arrays = {key: np.asarray(item.attrs[key]) for key in item.attrs if names_wavelength(key)}
+    return [
+        Variable(f"{item.name}/{key}".strip("/").replace("/", "."), a.shape, a.itemsize, a.copy)
+        for key, a in arrays.items()
+        if a.dtype.kind in "uif"
+    ]
+
+
+def _text(item: h5py.HLObject, attribute: str) -> str:
+    value = item.attrs.get(attribute, "")
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
