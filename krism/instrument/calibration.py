@@ -12,6 +12,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from krism.diffraction import design_optics
 from krism.errors import InputError
 from krism.instrument.design import CameraDesign, Design
 from krism.instrument.geometry import Affine, centre
@@ -89,6 +90,26 @@ class Aperture:
 
 
 @dataclass(frozen=True, eq=False)
+class SpatialBlur:
+    """The PSF at wavelengths (n,): a spread over rows (n, h) times one over columns (n, w).
+
+    tilt: the rows by which its long axis drops in each column, if the aperture is turned.
+    """
+
+    wavelengths_nm: np.ndarray
+    down: np.ndarray
+    across: np.ndarray
+    tilt: float = 0.0
+
+    def psfs(self) -> np.ndarray:
+        """(n, h, w)"""
+        rows = np.arange(self.down.shape[1])
+        drop = self.tilt * (np.arange(self.across.shape[1]) - self.across.shape[1] // 2)
+        down = np.array([np.interp(rows[:, None] - drop, rows, one, 0, 0) for one in self.down])
+        return down * self.across[:, None, :]
+
+
+@dataclass(frozen=True, eq=False)
 class WhiteReference:
     """The white standard in the scene's light: a spectrum (B,) times a coarse grid of shading."""
 
@@ -122,18 +143,16 @@ class Calibration:
     response: np.ndarray
     flat: np.ndarray
     spectrum_gain: float
-    psfs: np.ndarray
-    psf_nm: np.ndarray
+    blur: SpatialBlur
     white: WhiteReference | None = None
     steps: tuple[str, ...] = ()
 
     @classmethod
     def nominal(cls, design: Design) -> Self:
         """The instrument exactly as designed."""
-        from krism.diffraction import design_optics
-
         optics, camera, panel, aux = design.optics, design.camera, design.panel, design.aux_camera
         ideal = design_optics(optics, camera.pixel_um)
+        down, across = ideal.psfs.sum(axis=2), ideal.psfs.sum(axis=1)
         aux_scale = design.calibration.aux_fill * min(np.divide(aux.shape, panel.shape))
         field_centre = centre(camera.shape) - [part.start for part in design.field]
         panel_centre = centre(panel.shape)
@@ -159,8 +178,7 @@ class Calibration:
             response=design_response(optics.wavelengths_nm),
             flat=np.ones((2, 2)),
             spectrum_gain=1.0,
-            psfs=ideal.psfs,
-            psf_nm=ideal.psf_nm,
+            blur=SpatialBlur(ideal.psf_nm, down / down.sum(axis=1, keepdims=True), across),
         )
 
     @property
@@ -198,8 +216,8 @@ class Calibration:
             shape=self.shape,
             wavelengths_nm=self.design.optics.wavelengths_nm,
             spectral_blur=self.spectral_blur() * self.response,
-            psfs=self.psfs,
-            psf_nm=self.psf_nm,
+            psfs=self.blur.psfs(),
+            psf_nm=self.blur.wavelengths_nm,
         )
 
     def conflicts(self, design: Design) -> list[str]:

@@ -87,14 +87,17 @@ class Reducer:
 
         # A sample has hundreds of pixels, so a repaired one costs it nothing.
         clipped.flat[self.dark.hot_pixels] = False
-        strips, pixels = self._strips
-        sums = (strips @ light.ravel()).astype(float)
+        sums, pixels = self.sum_along_tilt(light), self._strips[1]
         variance = np.maximum(sums, 0) / sensor.electrons_per_count + floor * pixels
         unknown = pixels < 0.9 * np.median(pixels)
         if clipped.any():
-            unknown |= strips @ clipped.ravel().astype(np.float32) > _CLIPPED_SHARE * pixels
+            unknown |= self.sum_along_tilt(clipped) > _CLIPPED_SHARE * pixels
         gain = exposure_s * self.calibration.spectrum_gain * self._mask_scale
         return sums / gain, np.where(unknown, _UNKNOWN, variance / gain**2)
+
+    def sum_along_tilt(self, frame: np.ndarray) -> np.ndarray:
+        """(S,) the sum of a frame's pixels in each sample of the rainbow."""
+        return (self._strips[0] @ frame.astype(np.float32, copy=False).ravel()).astype(float)
 
     def lit_pixels(self, product: Product) -> np.ndarray:
         """Which pixels of a raw frame count towards a product. Hot ones do not."""
