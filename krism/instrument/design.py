@@ -13,6 +13,7 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 Positive = Annotated[float, Field(gt=0, strict=True)]
 NonNegative = Annotated[float, Field(ge=0, strict=True)]
+Settling = Annotated[float, Field(ge=0, le=10, strict=True)]
 Count = Annotated[int, Field(gt=0, strict=True)]
 
 OPEN_FILTER = "open"
@@ -103,7 +104,7 @@ class PanelDesign(Settings):
     pixel_um: Positive = 8.0
     refresh_hz: Positive = 60.0
     snap_exposure: Annotated[bool, Field(strict=True)] = False
-    settle_s: NonNegative = 0.05
+    settle_s: Settling = 0.05
     contrast: Annotated[float, Field(gt=1, strict=True)] = 1000.0
 
     @property
@@ -118,7 +119,7 @@ class RotatorDesign(Settings):
     spectrum_volts: NonNegative = 1.5
     min_volts: NonNegative = 0.0
     max_volts: Positive = 10.0
-    settle_s: NonNegative = 0.33
+    settle_s: Settling = 0.33
     contrast: Annotated[float, Field(gt=1, strict=True)] = 400.0
 
     @model_validator(mode="after")
@@ -156,7 +157,7 @@ class CalibrationDesign(Settings):
         Filter(name="532", centre_nm=532.0, fwhm_nm=1.0),
         Filter(name="632.8", centre_nm=632.8, fwhm_nm=1.0),
     )
-    targets: tuple[str, ...] = (SCENE_TARGET, "white", "pattern", "pinhole", "star")
+    targets: tuple[str, ...] = (SCENE_TARGET, "white", "pattern", "pinhole", "star", "reference")
     lamp_certificate: str | None = None
     pinhole_um: Positive = 10.0
     star_spokes: Count = 36

@@ -1,0 +1,123 @@
+"""The PV group of the instrument as a whole: the state of its parts, and who holds it."""
+
+import asyncio
+import contextvars
+import logging
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from caproto.server import PVGroup, pvproperty
+
+from krism.errors import InputError, KrismError
+from krism.instrument.design import Design
+from krism_devices import state
+from krism_devices.drivers.protocols import Driver
+from krism_devices.iocs import actuators
+from krism_devices.iocs.camera import CameraGroup
+from krism_devices.iocs.part import PartGroup, handles, text_pv
+
+Address = tuple[str, int]
+CLIENT: contextvars.ContextVar[Address | None] = contextvars.ContextVar("client", default=None)
+"""The connection whose put is being handled."""
+
+log = logging.getLogger(__name__)
+
+
+class InstrumentGroup(PVGroup):
+    """While one client holds the instrument, no other may put to any part."""
+
+    part_states = pvproperty(name="State_RBV", value=[0.0] * state.STATE_LENGTH, read_only=True)
+    refresh = pvproperty(name="Refresh", value=0, doc="Any put reads every part again")
+    claim = text_pv("Claim", "A holder's name; refused while another holds", read_only=False)
+    release = text_pv("Release", "The holder's name, to let go", read_only=False)
+    holder = text_pv("Holder_RBV", "Who holds the instrument; empty when it is free")
+
+    def __init__(
+        self, prefix: str, *, design: Design, openers: Mapping[str, Callable[[], Driver]]
+    ) -> None:
+        super().__init__(prefix)
+        self.parts = {
+            part: _part_group(prefix + state.PART_SUFFIXES[part], part, opener, design)
+            for part, opener in openers.items()
+        }
+        self._actuators = {
+            part: group
+            for part, group in self.parts.items()
+            if isinstance(group, actuators.ActuatorGroup)
+        }
+        self._holding_client: Address | None = None
+
+    async def start(self) -> None:
+        for group in self._actuators.values():
+            await group.start()
+        await self._refresh_parts()
+
+    def require_access(self) -> None:
+        if self._holding_client not in (None, CLIENT.get()):
+            raise InputError(f"the instrument is in use by {self.holder.value}")
+
+    async def client_left(self, client: Address) -> None:
+        """A holder that vanished cannot clean up after itself."""
+        if client == self._holding_client:
+            await self.park()
+            await self._hand_to(None, "")
+
+    async def park(self) -> None:
+        """Close the shutter and blank the panel, as far as they still answer."""
+        moves = [
+            group.blank() if isinstance(group, actuators.PanelGroup) else group.open.write(0)
+            for group in self.parts.values()
+            if isinstance(group, actuators.PanelGroup | actuators.ShutterGroup)
+        ]
+        await asyncio.gather(*moves, return_exceptions=True)
+
+    @handles(part_states.getter)
+    async def _get_states(self, _: Any) -> list[float]:
+        return state.pack({part: group.state() for part, group in self._actuators.items()})
+
+    @handles(refresh.putter)
+    async def _put_refresh(self, _: Any, value: int) -> None:
+        await self._refresh_parts()
+
+    @handles(claim.putter)
+    async def _put_claim(self, _: Any, name: str) -> None:
+        if name and self._holding_client is None:
+            await self._hand_to(CLIENT.get(), name)
+
+    @handles(release.putter)
+    async def _put_release(self, _: Any, name: str) -> None:
+        if name == self.holder.value and self._holding_client == CLIENT.get():
+            await self._hand_to(None, "")
+
+    async def _hand_to(self, client: Address | None, name: str) -> None:
+        self._holding_client = client
+        await self.holder.write(name)
+
+    async def _refresh_parts(self) -> None:
+        await asyncio.gather(*map(_refresh, self.parts.values()))
+
+
+async def _refresh(group: PartGroup) -> None:
+    try:
+        await group.refresh()
+    except KrismError as error:
+        log.warning("%s: %s", group.part, error)
+        await group.report(str(error))
+    else:
+        await group.report("")
+
+
+def _part_group(prefix: str, part: str, opener: Callable[[], Driver], design: Design) -> PartGroup:
+    kinds: dict[str, tuple[type[PartGroup], dict[str, Any]]] = {
+        "camera": (CameraGroup, {"design": design.camera}),
+        "aux_camera": (CameraGroup, {"design": design.aux_camera}),
+        "panel": (actuators.PanelGroup, {"design": design.panel}),
+        "input_rotator": (actuators.RotatorGroup, {"design": design.input_rotator}),
+        "output_rotator": (actuators.RotatorGroup, {"design": design.output_rotator}),
+        "polarizer": (actuators.PolarizerGroup, {}),
+        "shutter": (actuators.ShutterGroup, {}),
+        "filter_wheel": (actuators.SelectorGroup, {"slots": len(design.calibration.filter_names)}),
+        "target_holder": (actuators.SelectorGroup, {"slots": len(design.calibration.targets)}),
+    }
+    kind, options = kinds[part]
+    return kind(prefix, part=part, opener=opener, **options)

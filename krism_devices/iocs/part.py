@@ -1,0 +1,156 @@
+"""What every part's PV group shares: a driver on its own thread, deadlines, and an error PV."""
+
+import asyncio
+import contextlib
+import queue
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Any, TypeVar
+
+from caproto import AlarmSeverity, AlarmStatus, ChannelType
+from caproto.server import PVGroup, pvproperty
+
+from krism.errors import HardwareError
+from krism_devices.drivers.protocols import Driver
+
+T = TypeVar("T")
+TEXT_LENGTH = 512
+OPEN_DEADLINE_S = 30.0
+
+
+def text_pv(name: str, doc: str, *, read_only: bool = True) -> Any:
+    return pvproperty(
+        name=name,
+        value="",
+        dtype=ChannelType.CHAR,
+        max_length=TEXT_LENGTH,
+        read_only=read_only,
+        doc=doc,
+    )
+
+
+def enum_pv(name: str, choices: tuple[str, ...], value: str = "", **options: Any) -> Any:
+    return pvproperty(
+        name=name,
+        value=value or choices[0],
+        dtype=ChannelType.ENUM,
+        enum_strings=choices,
+        **options,
+    )
+
+
+def handles(register: Callable[[T], Any]) -> Callable[[T], T]:
+    """As a PV's `putter` or `getter`, but the method keeps a name of its own."""
+
+    def decorate(method: T) -> T:
+        register(method)
+        return method
+
+    return decorate
+
+
+def fit_text(text: str, length: int = TEXT_LENGTH) -> str:
+    """One line that a character waveform can hold."""
+    return " ".join(text.split()).encode("ascii", "replace").decode()[: length - 1]
+
+
+class _Worker:
+    """A daemon thread, unlike an executor's, so that a hung driver cannot hold up the exit."""
+
+    def __init__(self, name: str) -> None:
+        self.driver: Any = None
+        self._jobs: queue.SimpleQueue[tuple[Callable[[], Any], Future[Any]] | None]
+        self._jobs = queue.SimpleQueue()
+        self.thread = threading.Thread(target=self._work, name=name, daemon=True)
+        self.thread.start()
+
+    def submit(self, job: Callable[[], T]) -> Future[T]:
+        future: Future[T] = Future()
+        self._jobs.put((job, future))
+        return future
+
+    def retire(self) -> None:
+        """Close the driver once the call in progress, if any, has returned."""
+        self._jobs.put(None)
+
+    def close_driver(self) -> None:
+        driver, self.driver = self.driver, None
+        if driver is not None:
+            # The part is already lost; the failure that led here is the one to report.
+            with contextlib.suppress(Exception):
+                driver.close()
+
+    def _work(self) -> None:
+        while (item := self._jobs.get()) is not None:
+            job, future = item
+            if future.set_running_or_notify_cancel():
+                try:
+                    future.set_result(job())
+                except Exception as error:
+                    self.close_driver()
+                    future.set_exception(error)
+        self.close_driver()
+
+
+class PartGroup(PVGroup):
+    """A part whose driver is opened on demand, and opened anew after any failure."""
+
+    error = text_pv("Error_RBV", "Why the last command failed; empty after a success")
+    connected = enum_pv("Connected_RBV", ("No", "Yes"), read_only=True)
+
+    def __init__(self, prefix: str, *, part: str, opener: Callable[[], Driver]) -> None:
+        super().__init__(prefix)
+        self.part = part
+        self._opener = opener
+        self._worker = _Worker(part)
+        self.in_use = asyncio.Lock()
+
+    def prepare(self, driver: Any) -> None:
+        """Bring a newly opened driver to a known state. Runs on the driver's thread."""
+
+    async def refresh(self) -> None:
+        """Read the part again, as it may have been moved by hand."""
+
+    async def drive(self, action: Callable[[Any], T], deadline_s: float) -> T:
+        """Run ``action(driver)`` on the driver's thread."""
+        worker = self._worker
+
+        def open_driver() -> None:
+            if worker.driver is None:
+                worker.driver = self._opener()
+                self.prepare(worker.driver)
+
+        try:
+            if worker.driver is None:
+                await self._within(OPEN_DEADLINE_S, open_driver)
+            result = await self._within(deadline_s, lambda: action(worker.driver))
+        except Exception as error:
+            await self.connected.write("No")
+            raise HardwareError(str(error) or type(error).__name__) from error
+        if self.connected.value != "Yes":
+            await self.connected.write("Yes")
+        return result
+
+    async def _within(self, deadline_s: float, job: Callable[[], T]) -> T:
+        future = asyncio.wrap_future(self._worker.submit(job))
+        done, _ = await asyncio.wait([future], timeout=deadline_s)
+        if not done:
+            future.cancel()
+            self._worker.retire()
+            self._worker = _Worker(self.part)
+            raise HardwareError(f"no answer within {deadline_s:.3g} s; check its power and cable")
+        return future.result()
+
+    async def report(self, message: str) -> None:
+        if (text := fit_text(message)) != self.error.value:
+            await self.error.write(text)
+            await self.error.alarm.write(
+                status=AlarmStatus.WRITE if text else AlarmStatus.NO_ALARM,
+                severity=AlarmSeverity.MAJOR_ALARM if text else AlarmSeverity.NO_ALARM,
+            )
+
+    def close(self) -> threading.Thread:
+        """Start to close the driver. Returns the thread that does."""
+        self._worker.retire()
+        return self._worker.thread

@@ -1,0 +1,114 @@
+"""Serve an instrument's PV groups over Channel Access."""
+
+import asyncio
+import contextlib
+import logging
+import signal
+import socket
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from caproto import CAStatus, ChannelData
+from caproto.asyncio.server import Context
+from caproto.server import PVGroup
+
+from krism.errors import KrismError
+from krism_devices import network
+from krism_devices.iocs.instrument import CLIENT, Address, InstrumentGroup
+from krism_devices.iocs.part import PartGroup
+
+PARK_DEADLINE_S = 5.0
+CLOSE_DEADLINE_S = 3.0
+
+log = logging.getLogger(__name__)
+
+
+class _Server(Context):
+    def __init__(self, instrument: InstrumentGroup, pvdb: dict[str, Any], interface: str) -> None:
+        super().__init__(pvdb, [interface])
+        self._instrument = instrument
+
+    async def tcp_handler(self, client: Any, addr: Address) -> None:
+        # Without this, two replies in quick succession wait 40 ms for an acknowledgement.
+        connection = client.writer.get_extra_info("socket")
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        await super().tcp_handler(client, addr)
+        await self._instrument.client_left(addr)
+
+
+def serve(
+    instrument: InstrumentGroup,
+    *,
+    interface: str,
+    port: int,
+    extra_groups: Sequence[PVGroup] = (),
+    on_ready: Callable[[], None] = lambda: None,
+) -> None:
+    """Serve until interrupted or terminated; then park the instrument and close its drivers."""
+    _require_free(interface, port)
+    network.listen_only_on(interface, port)
+    # With no repeater to hear them, every beacon would log a traceback.
+    logging.getLogger("caproto.ctx").addFilter(lambda entry: "send beacon" not in str(entry.msg))
+    pvdb: dict[str, Any] = {}
+    for group in (instrument, *instrument.parts.values(), *extra_groups):
+        pvdb.update(group.pvdb)
+        for channel in group.pvdb.values():
+            _answer_every_put(channel, group, instrument)
+    try:
+        with contextlib.suppress(KeyboardInterrupt):
+            asyncio.run(_run(instrument, pvdb, interface, on_ready))
+    finally:
+        closing = [part.close() for part in instrument.parts.values()]
+        for thread in closing:
+            thread.join(CLOSE_DEADLINE_S)
+
+
+async def _run(
+    instrument: InstrumentGroup, pvdb: dict[str, Any], interface: str, on_ready: Callable[[], None]
+) -> None:
+    async def announce(_: Any) -> None:
+        on_ready()
+
+    await instrument.start()
+    serving = asyncio.create_task(_Server(instrument, pvdb, interface).run(startup_hook=announce))
+    loop = asyncio.get_running_loop()
+    signal.signal(signal.SIGTERM, lambda *_: loop.call_soon_threadsafe(serving.cancel))
+    try:
+        await serving
+    finally:
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(instrument.park(), PARK_DEADLINE_S)
+
+
+def _require_free(interface: str, port: int) -> None:
+    # caproto would share the search port with the other server, and answer for the same PVs.
+    try:
+        socket.create_server((interface, port)).close()
+    except OSError as error:
+        raise KrismError(
+            f"cannot listen on {interface}:{port} ({error.strerror}); stop the IOC that runs "
+            "there, or change the profile's [ioc] table"
+        ) from error
+
+
+def _answer_every_put(channel: ChannelData, group: PVGroup, instrument: InstrumentGroup) -> None:
+    """Turn a refusal into a failed completion and a message. Left alone, it gets no answer."""
+    write = channel.auth_write
+    part = group if isinstance(group, PartGroup) else None
+
+    async def guarded_write(*args: Any, user_address: Address, **options: Any) -> Any:
+        CLIENT.set(user_address)
+        try:
+            if part:
+                instrument.require_access()
+            await write(*args, user_address=user_address, **options)
+        except Exception as error:
+            log.warning("%s refused: %s", channel.pvname, error)
+            if part:
+                await part.report(str(error))
+            return CAStatus.ECA_PUTFAIL
+        if part:
+            await part.report("")
+        return CAStatus.ECA_NORMAL
+
+    channel.auth_write = guarded_write

@@ -1,0 +1,57 @@
+"""Serve a simulated bench. One JSON line comes in on standard input, and one goes out when ready."""
+
+import json
+import os
+import sys
+import threading
+import warnings
+from typing import Any
+
+from krism.errors import KrismError
+
+
+def main() -> int:
+    configuration = json.loads(sys.stdin.readline())
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    try:
+        _serve(configuration)
+    except KrismError as error:
+        print(json.dumps({"error": str(error)}), flush=True)
+        return 1
+    return 0
+
+
+def _exit_with_parent() -> None:
+    # Not through sys.stdin, whose lock would abort the interpreter at a normal exit.
+    while os.read(sys.stdin.fileno(), 1):
+        pass
+    os._exit(0)
+
+
+def _serve(configuration: dict[str, Any]) -> None:
+    from krism.instrument.design import Design
+    from krism_devices.iocs.instrument import InstrumentGroup
+    from krism_devices.iocs.server import serve
+    from sim_iocs.bench import OpticalBench
+    from sim_iocs.fault_injection import FaultGroup
+    from sim_iocs.parts import openers
+
+    design, prefix = Design(**configuration["design"]), configuration["prefix"]
+    options = {key: value for key, value in configuration["bench"].items() if key != "without"}
+    with warnings.catch_warnings(record=True) as caught:
+        bench = OpticalBench(design, **options)
+    notices = [*bench.notices, *(str(w.message) for w in caught if "Krism" in w.category.__name__)]
+    faults = FaultGroup(prefix + "Sim:", bench=bench)
+    instrument = InstrumentGroup(prefix, design=design, openers=faults.wrap(openers(bench)))
+    faults.tamper_with(instrument)
+    serve(
+        instrument,
+        interface=configuration["interface"],
+        port=configuration["port"],
+        extra_groups=[faults],
+        on_ready=lambda: print(json.dumps({"notices": notices}), flush=True),
+    )
+
+
+if __name__ == "__main__":
+    sys.exit(main())
