@@ -1,0 +1,202 @@
+"""Ophyd devices for the parts that move. `set` is done when the part has settled."""
+
+import numbers
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from ophyd import Component, Signal
+from ophyd.status import DeviceStatus
+
+from krism.errors import InputError
+from krism_devices import state
+from krism_devices.part import Part, read_only_pv, writable_pv
+
+
+class Actuator(Part):
+    """A part with one value, which its IOC confirms by reading the hardware back."""
+
+    settle_time = writable_pv("SettleTime", "config")
+    busy = read_only_pv("Busy_RBV")
+    error = read_only_pv("Error_RBV", string=True)
+
+    setpoint: Any
+    readback: Any
+    tolerance = 0.0
+    # Longer than the IOC's own, whose message says more.
+    move_deadline_s = 8.0
+
+    def __init__(self, *args: Any, **options: Any) -> None:
+        super().__init__(*args, **options)
+        self.readback.name = self.name
+
+    @property
+    def position(self) -> Any:
+        return self.readback.get()
+
+    def encode(self, value: Any) -> Any:
+        """What to put for a value; refuses one that is wrong."""
+        if not isinstance(value, numbers.Real) or not np.isfinite(float(value)):
+            raise InputError(f"{self.name} needs a finite number, not {value!r}")
+        return float(value)
+
+    def check_value(self, value: Any) -> None:
+        self.encode(value)
+
+    def shows(self, reading: float, value: Any) -> bool:
+        """Whether a readback means that the part is at this value."""
+        return bool(abs(reading - self.encode(value)) <= self.tolerance)
+
+    def set(self, value: Any, *, settle_s: float | None = None) -> DeviceStatus:
+        """Move. `settle_s` first changes how long the IOC waits after a move."""
+        encoded = self.encode(value)
+        deadline_s = self.move_deadline_s + state.MAX_SETTLE_S
+
+        def arrived() -> bool:
+            return not self.busy.get() and self.shows(self.readback.get(), value)
+
+        def move() -> None:
+            if settle_s is not None:
+                self.put_and_wait(self.settle_time, settle_s, self.move_deadline_s)
+            self.put_and_wait(self.setpoint, encoded, deadline_s, arrived)
+            if refusal := self.error.get():
+                raise self.failure(refusal)
+            if not self.shows(reading := self.readback.get(), value):
+                raise self.failure(f"it did not move, and reads {reading:g}")
+            self._arrived_at(value)
+
+        return self.act(move, deadline_s)
+
+    def _arrived_at(self, value: Any) -> None:
+        """For a subclass that remembers more than its readback tells."""
+
+
+class LCRotator(Actuator):
+    """A liquid-crystal polarization rotator, set in volts."""
+
+    setpoint = writable_pv("Voltage")
+    readback = read_only_pv("Voltage_RBV", "hinted")
+    tolerance = state.VOLTAGE_TOLERANCE_V
+
+    def __init__(
+        self, *args: Any, limits: tuple[float, float] = (-np.inf, np.inf), **options: Any
+    ) -> None:
+        super().__init__(*args, **options)
+        self.limits = limits
+
+    def encode(self, value: Any) -> float:
+        low, high = self.limits
+        if not low <= (volts := super().encode(value)) <= high:
+            raise InputError(
+                f"{self.name}: {volts:g} V is outside the limits {low:g} to {high:g} V"
+            )
+        return volts
+
+
+class Polarizer(Actuator):
+    """A polarizer in a rotation mount, set in degrees."""
+
+    setpoint = writable_pv("Angle")
+    readback = read_only_pv("Angle_RBV", "hinted")
+    move_deadline_s = 18.0
+
+    def encode(self, value: Any) -> float:
+        return super().encode(value) % 360
+
+    def shows(self, reading: float, value: Any) -> bool:
+        return state.angle_between_deg(reading, value) <= state.ANGLE_TOLERANCE_DEG
+
+
+class Shutter(Actuator):
+    """Set to "open" or "closed", or to 1 or 0. It reads 1 when open."""
+
+    setpoint = writable_pv("Open")
+    readback = read_only_pv("Open_RBV", "normal")
+
+    def encode(self, value: Any) -> int:
+        if value not in ("open", "closed", 0, 1):
+            raise InputError(f'{self.name} takes "open" or "closed", not {value!r}')
+        return int(value in ("open", 1))
+
+
+class Selector(Actuator):
+    """A filter wheel or a target holder. Set to a slot's name, or to its number from 1."""
+
+    setpoint = writable_pv("Slot")
+    readback = read_only_pv("Slot_RBV", "hinted")
+    move_deadline_s = 33.0
+
+    def __init__(self, *args: Any, slots: Sequence[str], **options: Any) -> None:
+        super().__init__(*args, **options)
+        self.slots = tuple(slots)
+
+    def encode(self, value: Any) -> int:
+        if value in self.slots:
+            return self.slots.index(value) + 1
+        if value in range(1, len(self.slots) + 1):
+            return int(value)
+        raise InputError(f"{self.name} has no slot {value!r}; it holds {', '.join(self.slots)}")
+
+
+class _Pattern(Signal):
+    """The levels on the panel. They cross the network only if another client put them there."""
+
+    _known: tuple[int, np.ndarray] | None = None
+
+    def remember(self, levels: np.ndarray) -> None:
+        self._known = (state.checksum(levels), levels)
+
+    def with_checksum(self, checksum: float) -> np.ndarray:
+        if self._known is None or self._known[0] != checksum:
+            levels = self.parent.setpoint.get().astype(np.uint8).reshape(self.parent.shape)
+            self.remember(levels)
+        if self._known is None or self._known[0] != checksum:
+            raise self.parent.failure("its pattern changed while it was being read")
+        return self._known[1]
+
+    def get(self, **_: Any) -> np.ndarray:
+        self._metadata["timestamp"] = time.time()
+        return self.with_checksum(self.parent.readback.get())
+
+    def put(self, value: Any, **_: Any) -> None:
+        self.set(value).wait()
+
+    def set(self, value: Any, **_: Any) -> DeviceStatus:
+        return self.parent.set(value)
+
+
+class LCoS(Actuator):
+    """The panel. Set to integer levels from 0 to 255: an array of its shape, or one for all."""
+
+    setpoint = writable_pv("Pattern")
+    readback = read_only_pv("Checksum_RBV", "normal")
+    pattern = Component(_Pattern, kind="normal")
+    rows = read_only_pv("Rows_RBV", "config")
+    columns = read_only_pv("Columns_RBV", "config")
+
+    _shape: tuple[int, int] | None = None
+
+    def __init__(self, *args: Any, **options: Any) -> None:
+        super().__init__(*args, **options)
+        self.readback.name = f"{self.name}_checksum"
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        if self._shape is None:
+            self._shape = (self.rows.get(), self.columns.get())
+        return self._shape
+
+    def encode(self, value: Any) -> np.ndarray:
+        levels = np.asarray(value)
+        if levels.shape not in ((), self.shape):
+            raise InputError(f"{self.name} needs a pattern of {self.shape}, not {levels.shape}")
+        if levels.dtype != np.uint8 and not np.isin(levels, np.arange(256)).all():
+            raise InputError(f"{self.name} needs whole levels from 0 to 255")
+        return np.broadcast_to(levels, self.shape).astype(np.uint8, copy=False).ravel()
+
+    def shows(self, reading: float, value: Any) -> bool:
+        return reading == state.checksum(self.encode(value))
+
+    def _arrived_at(self, value: Any) -> None:
+        self.pattern.remember(self.encode(value).reshape(self.shape).copy())

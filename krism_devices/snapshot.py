@@ -1,0 +1,110 @@
+"""One camera's frame, with the state that the whole instrument is proven to have had for it."""
+
+import time
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from ophyd.status import DeviceStatus
+
+from krism.errors import InputError
+from krism_devices.camera import Camera
+from krism_devices.posing import POSE_DEADLINE_S
+from krism_devices.state import PartState
+
+if TYPE_CHECKING:
+    from krism_devices.instrument import Instrument
+
+ROTATORS = ("input_rotator", "output_rotator")
+JSON_TYPES = {"b": "boolean", "i": "integer", "f": "number", "U": "string"}
+
+
+class Values:
+    """A readable of plain values and arrays, which describes itself from them."""
+
+    parent: Any = None
+
+    def __init__(self, name: str, values: Mapping[str, Any] | None = None) -> None:
+        self.name = name
+        self.put(values or {})
+
+    def put(self, values: Mapping[str, Any]) -> None:
+        now = time.time()
+        self._reading = {key: {"value": value, "timestamp": now} for key, value in values.items()}
+
+    def read(self) -> dict[str, Any]:
+        return dict(self._reading)
+
+    def describe(self) -> dict[str, Any]:
+        return {key: self._describe(entry["value"]) for key, entry in self.read().items()}
+
+    def _describe(self, value: Any) -> dict[str, Any]:
+        array = np.asarray(value)
+        description = {"source": f"krism:{self.name}", "shape": list(array.shape)}
+        if array.ndim:
+            return description | {"dtype": "array", "dtype_numpy": array.dtype.str}
+        return description | {"dtype": JSON_TYPES[array.dtype.kind]}
+
+
+class Snapshot(Values):
+    """Reading gives the last trigger's values, whatever has moved since."""
+
+    def __init__(self, instrument: "Instrument", camera: Camera) -> None:
+        super().__init__(f"{camera.name}_snapshot")
+        self._instrument, self.camera = instrument, camera
+
+    def trigger(self) -> DeviceStatus:
+        poser = self._instrument.poser
+        exposure_s = poser.shot.exposure_s if poser.shot else self.camera.exposure_s.get()
+        return self._instrument.act(
+            lambda: poser.retrying(lambda: self._take(exposure_s), poser.restore),
+            POSE_DEADLINE_S + self.camera.frame_deadline_s(exposure_s),
+        )
+
+    def read(self) -> dict[str, Any]:
+        if not (reading := super().read()):
+            raise InputError("the instrument has no frame to read; trigger it first")
+        return reading
+
+    def read_configuration(self) -> dict[str, Any]:
+        return self.camera.read_configuration()
+
+    def describe_configuration(self) -> dict[str, Any]:
+        return self.camera.describe_configuration()
+
+    def _take(self, exposure_s: float) -> None:
+        poser = self._instrument.poser
+        before = poser.await_steady()
+        with self.camera.naming_failures():
+            self.camera.take_frame(exposure_s)
+        for part, state in poser.read_states().items():
+            if state[:2] != before[part][:2]:
+                raise self._instrument.parts[part].failure(
+                    "it moved during the exposure; see that nothing else is driving it"
+                )
+        self.put(self._frame_values() | self._part_values(before))
+
+    def _frame_values(self) -> dict[str, Any]:
+        camera = self.camera
+        signals = (camera.image, camera.exposure_s, camera.frame_id, camera.mean_counts)
+        return {signal.name: signal.get() for signal in signals}
+
+    def _part_values(self, states: Mapping[str, PartState]) -> dict[str, Any]:
+        instrument, panel = self._instrument, states["panel"]
+        placed = dict(instrument.placed_by_hand)
+        slots = {part: int(states[part].value) for part in placed if part in states}
+        for part, slot in slots.items():
+            names = instrument.parts[part].slots
+            placed[part] = names[slot - 1] if slot <= len(names) else f"slot {slot}"
+        return {
+            "lcos_pattern": instrument.parts["panel"].pattern.with_checksum(panel.value),
+            "lcos_checksum": int(panel.value),
+            "mode": instrument.poser.mode(states),
+            **{part: states[part].value for part in (*ROTATORS, "polarizer")},
+            "shutter": int(states["shutter"].value),
+            **slots,
+            "filter": placed["filter_wheel"],
+            "target": placed["target_holder"],
+            "panel_age_s": panel.age_s,
+            "rotator_age_s": min(states[part].age_s for part in ROTATORS),
+        }
