@@ -1,1 +1,16 @@
 """Bluesky plans and stubs, and the record that a run leaves."""
+
+from krism.lazy import lazy_exports
+
+__all__, __getattr__ = lazy_exports(
+    __name__,
+    {
+        "acquire": "plans.acquisition",
+        "coded_image": "plans.products",
+        "coded_spectrum": "plans.products",
+        "lanczos": "plans.acquisition",
+        "read_frames": "plans.results",
+        "replay": "plans.results",
+        "resume": "plans.acquisition",
+    },
+)
