@@ -1,0 +1,101 @@
+"""Flags that several commands share, and what they open."""
+
+import json
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from profiles.profile import Profile
+    from profiles.session import Session
+
+SIMULATION_FLAGS = ("seed", "scene", "stretch", "pattern_diffraction")
+RUN_HELP = "a uid, its prefix, a scan number, or `last`"
+
+
+def add_profile(parser: ArgumentParser, default: str = "$KRISM_PROFILE, or else sim") -> None:
+    """--profile, and the flags of a simulated bench."""
+    parser.add_argument("--profile", help=f"sim, sim-small or a TOML file (default: {default})")
+    simulated = parser.add_argument_group("simulated bench")
+    simulated.add_argument("--seed", type=int, help="draws the hidden errors; 0 is built to design")
+    simulated.add_argument("--scene", help="colour-checker, texture, or a cube's file")
+    simulated.add_argument(
+        "--stretch",
+        action="store_true",
+        default=None,
+        help="map the file's bands onto the waveband",
+    )
+    simulated.add_argument(
+        "--pattern-diffraction", action="store_true", default=None, help="let codes change the blur"
+    )
+
+
+def add_catalog(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--catalog",
+        help="a folder or a Tiled URL (default: $KRISM_CATALOG, the profile's, or the user's own)",
+    )
+
+
+def add_session(parser: ArgumentParser, **profile: str) -> None:
+    add_profile(parser, **profile)
+    add_catalog(parser)
+    parser.add_argument(
+        "--attach", action="store_true", help="use a simulated profile's running `krism ioc`"
+    )
+
+
+def add_json(parser: ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def add_out(parser: ArgumentParser, meaning: str) -> None:
+    parser.add_argument("--out", metavar="FILE", help=meaning)
+    parser.add_argument("--overwrite", action="store_true", help="replace the file if it exists")
+
+
+def add_keywords(parser: ArgumentParser, flag: str, meaning: str) -> None:
+    """A flag that can be repeated, each time with NAME=VALUE. `dict()` of it gives the pairs."""
+    parser.add_argument(
+        flag, metavar="NAME=VALUE", type=_keyword, action="append", default=[], help=meaning
+    )
+
+
+def _keyword(text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    if not (name and equals):
+        raise ArgumentTypeError(f"{text!r} is not NAME=VALUE")
+    try:
+        return name, json.loads(value)
+    except ValueError:
+        return name, value
+
+
+def profile_of(args: Namespace) -> "Profile":
+    from profiles.profile import load_profile
+
+    return load_profile(args.profile, **{name: getattr(args, name) for name in SIMULATION_FLAGS})
+
+
+@contextmanager
+def session_of(args: Namespace) -> Iterator["Session"]:
+    """The session that `add_session`'s flags name, with progress bars. Ctrl-C ends a run."""
+    from profiles.session import Session
+
+    with Session(
+        profile_of(args), args.catalog, attach=args.attach, pause_on_ctrl_c=False
+    ) as session:
+        session.show_progress()
+        yield session
+
+
+def catalog_location(args: Namespace) -> str:
+    """For a command that only reads runs."""
+    from profiles.locations import catalog_location
+
+    return catalog_location(args.catalog)
+
+
+def print_json(values: Mapping[str, Any]) -> None:
+    print(json.dumps(values, allow_nan=False))

@@ -1,0 +1,176 @@
+"""An instrument's profile: a TOML file, validated."""
+
+import ipaddress
+import tomllib
+from collections.abc import Callable
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self, get_args
+
+from pydantic import BaseModel, Field, ValidationError, field_validator, model_validator
+
+from krism.errors import InputError
+from krism.files.text import read_text
+from krism.instrument.design import Design, Settings
+from krism_devices.drivers.registry import opener
+from krism_devices.network import LOOPBACK
+from profiles.locations import profile_source
+
+BUILTIN_FOLDER = Path(__file__).parent / "builtin"
+SIMULATED_PROFILES = ("sim", "sim-small")
+BUILTIN_SCENES = ("colour-checker", "texture")
+REQUIRED_PARTS = ("camera", "panel", "input_rotator", "output_rotator", "polarizer", "shutter")
+
+CameraName = Literal["camera", "aux_camera"]
+OptionalPart = Literal["aux_camera", "filter_wheel", "target_holder"]
+Flag = Annotated[bool, Field(strict=True)]
+Port = Annotated[int, Field(ge=1, le=65535, strict=True)]
+Prefix = Annotated[str, Field(pattern=r"^[A-Za-z0-9_:\-]{1,40}$")]
+
+
+class Endpoint(Settings):
+    """Where an IOC answers."""
+
+    prefix: Prefix = "KRISM:"
+    interface: str = LOOPBACK
+    port: Port = 5064
+
+    @field_validator("interface")
+    @classmethod
+    def _one_address(cls, interface: str) -> str:
+        if ipaddress.IPv4Address(interface).is_unspecified:
+            raise ValueError("name one interface's address, not all of them")
+        return interface
+
+    @property
+    def address(self) -> str:
+        return f"{self.interface}:{self.port}"
+
+
+class Simulation(Settings):
+    seed: Annotated[int, Field(ge=0, strict=True)] = 0
+    scene: str = BUILTIN_SCENES[0]
+    stretch: Flag = False
+    pattern_diffraction: Flag = False
+    without: tuple[OptionalPart, ...] = ()
+
+
+class Profile(Design):
+    name: Annotated[str, Field(min_length=1)]
+    catalog: str | None = None
+    ioc: Endpoint = Endpoint()
+    simulation: Simulation | None = None
+    drivers: dict[str, dict[str, Any]] = Field(default_factory=dict)
+    area_detectors: dict[CameraName, Endpoint] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _parts_are_served(self) -> Self:
+        if self.simulation is not None:
+            if self.drivers or self.area_detectors:
+                raise ValueError("it has [simulation] and real parts; remove one or the other")
+            return self
+        self.openers()
+        if both := self.drivers.keys() & self.area_detectors.keys():
+            raise ValueError(f"{min(both)} is in both [drivers] and [area_detectors]; keep one")
+        if missing := [part for part in REQUIRED_PARTS if part not in self.fitted]:
+            raise ValueError(f"it needs a [drivers.{missing[0]}] table, or a [simulation] table")
+        return self
+
+    def openers(self) -> dict[str, Callable[[], Any]]:
+        """For each of [drivers], a function that opens it."""
+        sizes = {
+            part: getattr(self, part).model_dump(include={"rows", "columns", "bits"})
+            for part in ("camera", "aux_camera", "panel")
+        }
+        return {part: opener(part, table, sizes.get(part)) for part, table in self.drivers.items()}
+
+    @property
+    def design(self) -> Design:
+        return Design(**{name: getattr(self, name) for name in Design.model_fields})
+
+    @property
+    def fitted(self) -> set[str]:
+        """The parts that an IOC serves."""
+        if self.simulation is None:
+            return {*self.drivers, *self.area_detectors}
+        return {*REQUIRED_PARTS, *get_args(OptionalPart)} - set(self.simulation.without)
+
+    @property
+    def label(self) -> str:
+        """The instrument's name in a catalog. Each seed is another bench."""
+        seed = self.simulation.seed if self.simulation else 0
+        return f"{self.name} seed {seed}" if seed else self.name
+
+
+def load_profile(source: str | Path | None = None, **simulation: Any) -> Profile:
+    """Read "sim", "sim-small" or a TOML file. Keywords that are not None override [simulation]."""
+    source = profile_source(source)
+    path = BUILTIN_FOLDER / f"{source}.toml" if source in SIMULATED_PROFILES else Path(source)
+    if not path.expanduser().is_file():
+        raise InputError(f"no profile {str(source)!r}; give sim, sim-small or a TOML file")
+    path = path.expanduser().resolve()
+    tables = _parse(path)
+    _anchor_paths(tables, path.parent)
+    if overrides := {key: value for key, value in simulation.items() if value is not None}:
+        if not isinstance(tables.get("simulation"), dict):
+            raise InputError(
+                f"{min(overrides)} is for a simulated profile, and {source} is not one"
+            )
+        tables["simulation"].update(overrides)
+        _anchor_paths(tables, Path.cwd())
+    if "simulation" in tables and isinstance(tables.setdefault("calibration", {}), dict):
+        tables["calibration"].setdefault("lamp_certificate", str(BUILTIN_FOLDER / "sim-lamp.csv"))
+    try:
+        return Profile.model_validate(tables)
+    except ValidationError as error:
+        faults = "; ".join(_explain(fault) for fault in error.errors()[:3])
+        raise InputError(f"profile {source}: {faults}") from None
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    text = read_text(path)
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        hint = ""
+        if "\\" in text and any(word in str(error) for word in ("escape", "hex", "'\\'")):
+            hint = "; write a Windows path in single quotes, or with forward slashes"
+        elif any(mark in text for mark in "“”‘’"):
+            hint = "; replace curly quotes with straight ones"
+        raise InputError(f"profile {path.name} is not valid TOML: {error}{hint}") from None
+
+
+def _anchor_paths(tables: dict[str, Any], folder: Path) -> None:
+    """A relative path in a profile starts from the profile's folder."""
+    places = (
+        (tables, "catalog"),
+        (tables.get("calibration"), "lamp_certificate"),
+        (tables.get("simulation"), "scene"),
+    )
+    for table, key in places:
+        value = table.get(key) if isinstance(table, dict) else None
+        if isinstance(value, Path) or (
+            isinstance(value, str) and "://" not in value and value not in BUILTIN_SCENES
+        ):
+            table[key] = str(folder / Path(value).expanduser())  # type: ignore[index]
+
+
+def _explain(fault: Any) -> str:
+    place = ".".join(str(part) for part in fault["loc"])
+    if fault["type"] == "extra_forbidden":
+        close = get_close_matches(str(fault["loc"][-1]), _keys_beside(fault["loc"]), n=1)
+        return f"unknown key {place}" + (f" (did you mean {close[0]}?)" if close else "")
+    if fault["type"] == "missing":
+        return f"{place} is missing"
+    if fault["type"] == "value_error":
+        return f"{place}: {fault['ctx']['error']}".removeprefix(": ")
+    return f"{place} = {fault['input']!r}: {fault['msg'][0].lower()}{fault['msg'][1:]}"
+
+
+def _keys_beside(location: tuple[Any, ...]) -> list[str]:
+    model: type[BaseModel] = Profile
+    for part in location[:-1]:
+        if field := model.model_fields.get(part):
+            options = (field.annotation, *get_args(field.annotation))
+            model = next(o for o in options if isinstance(o, type) and issubclass(o, BaseModel))
+    return list(model.model_fields)
