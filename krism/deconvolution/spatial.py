@@ -1,0 +1,158 @@
+"""Undo the aperture's blur of an image. Every method models the borders: nothing wraps."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import fft, ndimage
+from scipy.sparse.linalg import LinearOperator, cg
+
+from krism.deconvolution.blur import SURROUNDS, Blur
+from krism.deconvolution.choices import SPATIAL, check_choice, check_weight
+from krism.deconvolution.variation import gradient, least_variation
+from krism.errors import InputError
+from krism.noise import unknown
+from krism.plugins import check_count
+
+WIENER_ITERATIONS = 60
+LUCY_ITERATIONS = 150
+TV_ITERATIONS = 50
+_WIENER_RATIOS = np.logspace(-8, 2, 41)
+_RINGS = 24
+# Deconvolution deepens an image's troughs, so the pedestal lies this many times lower.
+_PEDESTAL = 3.0
+_LUCY_MISFIT = 0.8
+_TV_SCALE = 1.5
+
+
+def deconvolve_image(
+    measured: ArrayLike,
+    psf: np.ndarray,
+    method: str = "wiener",
+    *,
+    variance: ArrayLike = 0.0,
+    weight: float | None = None,
+    iterations: int | None = None,
+    surround: str = "black",
+) -> np.ndarray:
+    """The image, of any sign, that `psf` (centred at h // 2, w // 2) turned into `measured`.
+
+    method: "wiener", "richardson-lucy", "tv" or "none".
+    weight: for "wiener", the ratio of noise to signal power. For "tv", that of the total variation
+        against ½‖y − p ∗ x‖², for an image that peaks at 1. By default, from `variance`.
+    iterations: of the solver. By default Richardson–Lucy stops when it starts to fit the noise.
+    surround: "black" or "mirror", the scene beyond the borders.
+    """
+    check_choice("spatial deconvolution", method, SPATIAL)
+    check_choice("surround", surround, SURROUNDS)
+    check_weight("the spatial weight", weight)
+    check_count("iterations", iterations)
+    if method == "richardson-lucy" and weight is not None:
+        raise InputError("richardson-lucy has no weight: set its iterations")
+    measured, psf = np.asarray(measured, dtype=float), np.asarray(psf, dtype=float)
+    if measured.ndim != 2 or psf.ndim != 2 or not (np.isfinite(measured).all() and psf.sum() > 0):
+        raise InputError("give a finite 2-D image, and a 2-D PSF with a positive sum")
+
+    measured, noise_power = fill_unknown(measured, np.broadcast_to(variance, measured.shape))
+    peak = np.abs(measured).max()
+    if method == "none" or peak == 0:
+        return measured
+    measured, noise_power = measured / peak, noise_power / peak**2
+    blur = Blur(psf / psf.sum(), (len(measured), measured.shape[1]), surround)
+    if method == "richardson-lucy":
+        image = _richardson_lucy(measured, blur, noise_power, iterations)
+    elif method == "wiener":
+        ratio = _best_ratio(measured, blur, noise_power) if weight is None else weight
+        image = _wiener(measured, blur, ratio, iterations or WIENER_ITERATIONS)
+    else:
+        image = _total_variation(measured, blur, noise_power, weight, iterations or TV_ITERATIONS)
+    return image * (peak / psf.sum())
+
+
+def fill_unknown(values: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, float]:
+    """The values with each unknown one copied from its nearest known; and their mean variance."""
+    missing = unknown(values, variance)
+    if missing.all():
+        return np.zeros_like(values), 0.0
+    if not missing.any():
+        return values, float(variance.mean())
+    nearest = ndimage.distance_transform_edt(missing, return_distances=False, return_indices=True)
+    return values[tuple(nearest)], float(variance[~missing].mean())
+
+
+def ring_powers(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The image's cosine transform, and the mean power in the ring of each of its frequencies."""
+    transform = fft.dctn(image, norm="ortho")
+    return transform, _ring_means(transform**2)
+
+
+def _ring_means(power: np.ndarray) -> np.ndarray:
+    down, across = (np.arange(size) / size for size in power.shape)
+    rings = (_RINGS * np.sqrt(np.hypot(down[:, None], across))).astype(int)
+    counts = np.maximum(np.bincount(rings.ravel()), 1)
+    return (np.bincount(rings.ravel(), power.ravel()) / counts)[rings]
+
+
+def _best_ratio(measured: np.ndarray, blur: Blur, noise_power: float) -> float:
+    """The Wiener constant with the least expected error, given the image's power in each ring."""
+    if noise_power == 0:
+        return 0.0
+    height, width = blur.transfer.shape
+    rows, columns = measured.shape
+    same_frequencies = np.ix_(
+        np.arange(rows) * height // (2 * rows), np.arange(columns) * width // columns
+    )
+    gain = np.abs(blur.transfer[same_frequencies]) ** 2
+    signal = np.maximum(ring_powers(measured)[1] - noise_power, 0) / (_ring_means(gain) + 1e-4)
+    errors = [
+        np.sum((ratio**2 * signal + gain * noise_power) / (gain + ratio) ** 2)
+        for ratio in _WIENER_RATIOS
+    ]
+    return float(_WIENER_RATIOS[np.argmin(errors)])
+
+
+def _wiener(measured: np.ndarray, blur: Blur, ratio: float, iterations: int) -> np.ndarray:
+    """Conjugate gradients fit the borders. The Wiener filter, exact elsewhere, speeds them."""
+    shape, square = measured.shape, (measured.size, measured.size)
+    inverse = 1 / (np.abs(blur.transfer) ** 2 + max(ratio, 1e-3))
+
+    def normal(flat: np.ndarray) -> np.ndarray:
+        return blur.adjoint(blur(flat.reshape(shape))).ravel() + ratio * flat
+
+    def guess(flat: np.ndarray) -> np.ndarray:
+        return blur.filter(flat.reshape(shape), inverse).ravel()
+
+    image, _ = cg(
+        LinearOperator(square, normal, dtype=float),
+        blur.adjoint(measured).ravel(),
+        M=LinearOperator(square, guess, dtype=float),
+        rtol=float(np.clip(ratio / 100, 1e-8, 1e-4)),
+        maxiter=iterations,
+    )
+    return image.reshape(shape)
+
+
+def _richardson_lucy(
+    measured: np.ndarray, blur: Blur, noise_power: float, iterations: int | None
+) -> np.ndarray:
+    """The method needs light, so a signed image stands on a pedestal that is taken off again."""
+    tiny = 1e-9
+    pedestal = _PEDESTAL * max(-measured.min(), 0.0)
+    lifted = np.maximum(measured + pedestal * blur(np.ones_like(measured)), tiny)
+    seen = np.maximum(blur.adjoint(np.ones_like(measured)), tiny)
+    image = np.maximum(ndimage.uniform_filter(measured, 3) + pedestal, tiny)
+    for _ in range(iterations or LUCY_ITERATIONS):
+        expected = np.maximum(blur(image), tiny)
+        if not iterations and np.mean((lifted - expected) ** 2) < _LUCY_MISFIT * noise_power:
+            break
+        image *= np.maximum(blur.adjoint(lifted / expected), 0) / seen
+    return image - pedestal
+
+
+def _total_variation(
+    measured: np.ndarray, blur: Blur, noise_power: float, weight: float | None, iterations: int
+) -> np.ndarray:
+    start = _wiener(measured, blur, _best_ratio(measured, blur, noise_power), WIENER_ITERATIONS)
+    if weight is None:
+        # A Laplace prior with the slopes that the image shows.
+        slope = np.mean(np.hypot(*gradient(start)))
+        weight = _TV_SCALE * noise_power / slope if slope else 0.0
+    return least_variation(measured, blur, weight, start, iterations)

@@ -1,0 +1,110 @@
+"""Undo the aperture's blur of a spectrum. The blur is a matrix, so its two ends are exact."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import linalg, optimize
+
+from krism.deconvolution.choices import SPECTRAL, check_choice, check_weight
+from krism.errors import InputError
+from krism.noise import unknown
+
+# The weights that the noise chooses among, relative to the blur's largest squared gain.
+_RELATIVE_WEIGHTS = np.logspace(-13, 4, 137)
+
+
+def deconvolve_spectrum(
+    measured: ArrayLike,
+    blur: np.ndarray,
+    method: str = "smooth",
+    *,
+    variance: ArrayLike = 0.0,
+    weight: float | None = None,
+    bounds: tuple[ArrayLike, ArrayLike] = (0.0, np.inf),
+) -> np.ndarray:
+    """The spectrum (B,) that `blur` (S, B) turned into `measured` (S,).
+
+    method: "wiener" penalises the spectrum's power, and "smooth" that of its first difference.
+        "nonnegative" is "smooth" within `bounds`. "none" reads each band off the blurred spectrum.
+    weight: for "wiener", the ratio of noise to signal power, for a blur whose largest gain is 1.
+        Otherwise the paper's η in ½‖y − a ∗ v‖² + η‖∇v‖², for a code a that peaks at 1.
+        By default each sample counts by its `variance`, and the most probable weight is used.
+    """
+    check_choice("spectral deconvolution", method, SPECTRAL)
+    check_weight("the spectral weight", weight)
+    measured = np.asarray(measured, dtype=float)
+    if measured.shape != blur.shape[:1] or not np.isfinite(measured).all():
+        raise InputError(f"the spectrum must be {len(blur)} finite values, one for each sample")
+    if method == "none":
+        return _read_off(measured, blur)
+
+    variance = np.broadcast_to(np.asarray(variance, dtype=float), measured.shape)
+    known = ~unknown(measured, variance)
+    measured, blur, variance = measured[known], blur[known], variance[known]
+    bands = blur.shape[1]
+    if not (blur.any() and measured.any()):
+        return np.zeros(bands)
+    penalty = np.eye(bands)
+    if method != "wiener" and bands > 1:
+        penalty = np.diff(penalty, axis=0)
+
+    if weight is None and variance.any():
+        deviation = np.sqrt(np.maximum(variance, 1e-3 * variance.mean()))
+        measured, blur = measured / deviation, blur / deviation[:, None]
+        strength = _most_probable_strength(measured, blur, smooth=len(penalty) < bands)
+    elif method == "wiener":
+        strength = (weight or 0.0) * _largest_gain(blur) ** 2
+    else:
+        strength = 2 * (weight or 0.0) * np.abs(blur).max() ** 2
+
+    normal = blur.T @ blur + strength * penalty.T @ penalty
+    # Bands that no sample sees come out as zero.
+    normal += 1e-13 * np.trace(normal) / bands * np.eye(bands)
+    root = linalg.cholesky(normal)
+    target = linalg.solve_triangular(root, blur.T @ measured, trans="T")
+    if method == "nonnegative":
+        return _solve_within(root, target, *(np.broadcast_to(bound, bands) for bound in bounds))
+    return linalg.solve_triangular(root, target)
+
+
+def _read_off(measured: np.ndarray, blur: np.ndarray) -> np.ndarray:
+    """Each band's value at the middle of its blur, scaled so that a flat spectrum stays flat."""
+    samples = np.arange(len(blur))
+    shares = np.abs(blur)
+    middles = samples @ shares / np.maximum(shares.sum(axis=0), np.finfo(float).tiny)
+    flat = np.interp(middles, samples, blur.sum(axis=1))
+    return np.interp(middles, samples, measured) / np.where(flat != 0, flat, np.inf)
+
+
+def _largest_gain(blur: np.ndarray) -> float:
+    return float(np.sqrt(linalg.eigvalsh(blur.T @ blur)[-1]))
+
+
+def _most_probable_strength(measured: np.ndarray, blur: np.ndarray, smooth: bool) -> float:
+    """The penalty under which data with unit noise are likeliest."""
+    if smooth:
+        # The unknowns become the steps between bands, with the free level projected out.
+        level = blur.sum(axis=1)
+        level = level / (np.linalg.norm(level) or 1.0)
+        blur = np.cumsum(blur[:, :0:-1], axis=1)
+        blur = blur - np.outer(level, level @ blur)
+    gains, axes = linalg.eigh(blur.T @ blur)
+    gains = np.maximum(gains, 0)
+    overlaps = (measured @ blur @ axes) ** 2
+    strengths = _RELATIVE_WEIGHTS[:, None] * (gains[-1] or 1.0)
+    costs = np.log1p(gains / strengths) - overlaps / (gains + strengths)
+    return float(strengths[np.argmin(costs.sum(axis=1)), 0])
+
+
+def _solve_within(
+    matrix: np.ndarray, target: np.ndarray, lowest: np.ndarray, highest: np.ndarray
+) -> np.ndarray:
+    solution = lowest.astype(float)
+    free = lowest < highest
+    target = target - matrix[:, ~free] @ solution[~free]
+    if free.any() and target.any():
+        # The solver's tolerances are absolute, so it gets a problem of unit size.
+        gain, size = np.abs(matrix).max(), np.abs(target).max()
+        limits = (lowest[free] * gain / size, highest[free] * gain / size)
+        fit = optimize.lsq_linear(matrix[:, free] / gain, target / size, limits, method="bvls")
+        solution[free] = fit.x * size / gain
+    return np.clip(solution, lowest, highest)

@@ -1,0 +1,89 @@
+"""A low-rank matrix from a few of its products on each side: images, and spectra."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from krism.deconvolution.components import Components
+from krism.deconvolution.spatial import fill_unknown
+from krism.frames import Frame, Product
+from krism.methods.signed import signed_products
+from krism.noise import unknown
+from krism.optics import Optics
+
+_ROUNDING = 1e-7
+# A spectral direction that the codes meet at a smaller cosine counts as not imaged.
+_LEAST_COSINE = 1e-3
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Side:
+    """The signed products of one kind, flattened to a row each. Unknown values are filled in."""
+
+    patterns: np.ndarray
+    values: np.ndarray
+    noise_powers: np.ndarray
+    variances: list[np.ndarray]
+
+    @classmethod
+    def of(cls, frames: Sequence[Frame], product: Product, optics: Optics) -> "Side":
+        """Each product is scaled to a pattern of unit length."""
+        products = signed_products(f for f in frames if f.product == product and f.weight)
+        products = [
+            p for p in products if p.vector.any() and not unknown(p.values, p.variance).all()
+        ]
+        patterns = np.zeros((len(products), np.prod(optics.pattern_shape(product))))
+        values = np.zeros((len(products), np.prod(optics.values_shape(product))))
+        noise_powers, variances = np.zeros(len(products)), []
+        for index, taken in enumerate(products):
+            length = np.linalg.norm(taken.vector)
+            variances.append(np.minimum(taken.variance / length**2, 1e200))
+            filled, noise_powers[index] = fill_unknown(taken.values / length, variances[-1])
+            patterns[index], values[index] = taken.vector.ravel() / length, filled.ravel()
+        return cls(patterns, values, noise_powers, variances)
+
+
+def row_space(rows: np.ndarray) -> np.ndarray:
+    """The combinations of the rows that are orthonormal, strongest first, down to rounding."""
+    if not rows.any():
+        return np.zeros((0, len(rows)))
+    mixing, lengths, _ = np.linalg.svd(rows, full_matrices=False)
+    kept = lengths > _ROUNDING * lengths[0]
+    return (mixing[:, kept] / lengths[kept]).T
+
+
+def fit_components(
+    images: Side, spectra: Side, to_basis: np.ndarray, rank: int, optics: Optics
+) -> Components:
+    """The leading singular vectors of the blurred cube, given the span of its spectra.
+
+    to_basis: the combinations of the measured spectra that are an orthonormal basis of that span.
+    """
+    basis = to_basis @ spectra.values
+    variances = np.reshape(spectra.variances, (-1, optics.samples))
+    if not len(basis):  # without a spectrum, the codes are the only directions known
+        basis = row_space(images.patterns) @ images.patterns
+        basis = basis if len(basis) else np.eye(1, optics.samples)
+        to_basis = np.zeros((len(basis), len(variances)))
+
+    seen = images.patterns @ basis.T
+    from_images = np.linalg.pinv(seen, _LEAST_COSINE)
+    coefficients = from_images @ images.values
+    # Where a run ends on a spectrum, only the masks tell how its new direction is spread.
+    unseen = np.eye(len(basis)) - from_images @ seen
+    if np.trace(unseen) > 0.5:
+        masks_gram = spectra.patterns @ spectra.patterns.T
+        amounts = unseen @ basis @ spectra.values.T @ np.linalg.pinv(masks_gram, _ROUNDING)
+        coefficients += amounts @ spectra.patterns
+
+    powers, rotation = np.linalg.eigh(coefficients @ coefficients.T)
+    count = np.clip(np.count_nonzero(powers > _ROUNDING**2 * powers[-1]), 1, rank)
+    rotation = rotation.T[::-1][:count]
+    rotation *= np.where(rotation @ basis.sum(axis=1) < 0, -1, 1)[:, None]
+    return Components(
+        images=(rotation @ coefficients).reshape(count, *optics.shape),
+        noise_powers=(rotation @ from_images) ** 2 @ images.noise_powers,
+        spectra=rotation @ basis,
+        variances=(rotation @ to_basis) ** 2 @ variances,
+    )
