@@ -1,0 +1,127 @@
+"""Choosing an exposure: what the camera can take, and how bright a pattern will be."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from krism.frames import Product
+from krism.instrument.calibration import Calibration
+from krism.instrument.design import Design
+from krism.instrument.geometry import enlarge
+from krism.instrument.ledger import Reading
+
+# The first frames have the broadest patterns, and the last are the most like the next.
+_KEPT_FIRST, _KEPT_LAST = 4, 12
+# How far, and over what span, one pixel's spectrum is expected to stray from the scene's mean.
+_COLOUR_SPREAD = 0.5
+_COLOUR_SPAN_NM = 50.0
+_FINE_COLOUR_SPREAD = 0.1
+_FINE_COLOUR_SPAN_NM = 4.0
+# The same for one wavelength's picture, beyond what the images so far explain.
+_PICTURE_SPREAD = 0.5
+_NUGGET = 1e-5
+# A spectrum sums hundreds of pixels, so a wider margin costs it less than it would an image.
+_DEVIATIONS = {"image": 1.6, "spectrum": 3.0}
+_LEAST_MARGIN = 1.05
+
+
+class Exposures:
+    """The exposures that the camera and the panel allow."""
+
+    def __init__(self, design: Design) -> None:
+        camera = design.camera
+        self._period_s = 1 / design.panel.refresh_hz if design.panel.snap_exposure else None
+        self.shortest_s, self.longest_s = camera.min_exposure_s, camera.max_exposure_s
+        if self._period_s:
+            self.shortest_s = self._period_s * math.ceil(self.shortest_s / self._period_s - 1e-9)
+            self.longest_s = max(self._rounded_down(self.longest_s), self.shortest_s)
+
+    def at_most(self, seconds: float) -> float:
+        """The longest exposure that is no longer than this, or else the shortest."""
+        if seconds >= self.longest_s:
+            return self.longest_s
+        return max(self._rounded_down(seconds), self.shortest_s)
+
+    def _rounded_down(self, seconds: float) -> float:
+        if self._period_s:
+            return self._period_s * math.floor(seconds / self._period_s + 1e-9)
+        return float(f"{seconds:.3g}")
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """The share of the range that the brightest pixel will fill each second.
+
+    margin: the factor by which the truth will seldom exceed it.
+    """
+
+    rate: float
+    margin: float
+
+
+class Meter:
+    """Predicts a frame's brightest pixel from the frames so far.
+
+    A frame is linear in its pattern. So the new pattern is regressed on the earlier ones, under a
+    prior that says which differences between patterns matter, and the same weights are applied to
+    their frames. What the regression leaves unexplained sets the margin.
+    """
+
+    def __init__(self, calibration: Calibration) -> None:
+        self._readings: dict[Product, list[Reading]] = {"image": [], "spectrum": []}
+        self._flat = enlarge(calibration.flat, calibration.shape).astype(np.float32)
+        self._white_spectrum = calibration.spectral_blur() @ calibration.response
+        apart_nm = calibration.samples_nm[:, None] - calibration.samples_nm
+        self._colours = (
+            1
+            + _COLOUR_SPREAD**2 * np.exp(-0.5 * (apart_nm / _COLOUR_SPAN_NM) ** 2)
+            + _FINE_COLOUR_SPREAD**2 * np.exp(-0.5 * (apart_nm / _FINE_COLOUR_SPAN_NM) ** 2)
+        )
+
+    def add(self, reading: Reading) -> None:
+        if not (reading.clipped or reading.dark):
+            readings = self._readings[reading.frame.product]
+            readings.append(reading)
+            del readings[_KEPT_FIRST:-_KEPT_LAST]
+
+    def forecast(self, product: Product, pattern: np.ndarray) -> Forecast | None:
+        """None if the frames so far tell nothing."""
+        readings = self._readings[product]
+        if not readings:
+            return None
+        patterns = [*(reading.frame.pattern for reading in readings), pattern]
+        prior = self._code_prior(patterns) if product == "image" else self._mask_prior(patterns)
+        known, across = prior[:-1, :-1], prior[:-1, -1]
+        noise = [_NUGGET / reading.fill for reading in readings] * np.diag(known)
+        weights = np.linalg.lstsq(known + np.diag(noise), across, rcond=None)[0]
+        doubt = np.sqrt(max(prior[-1, -1] - weights @ across, 0) / (prior[-1, -1] or 1))
+
+        frames = [self._on_sensor(reading) for reading in readings]
+        rates = sum(np.float32(w) * frame for w, frame in zip(weights, frames, strict=True))
+        rate = float(np.max(rates))
+        margin = _LEAST_MARGIN + _DEVIATIONS[product] * doubt
+        return Forecast(rate, margin) if rate > 0 else None
+
+    def _on_sensor(self, reading: Reading) -> np.ndarray:
+        """A frame's values as shares of the range a second."""
+        values = reading.frame.values
+        if reading.frame.product == "image":
+            values = values * self._flat
+        return values * np.float32(reading.fill / reading.exposure_s / values.max())
+
+    def _code_prior(self, codes: list[np.ndarray]) -> np.ndarray:
+        """The second moments of a pixel's response to each code."""
+        spectra = [reading.frame.values for reading in self._readings["spectrum"]]
+        mean = max(spectra, key=np.sum, default=self._white_spectrum)
+        passed = np.array(codes) * np.maximum(mean, 0) / np.abs(mean).sum()
+        return passed @ self._colours @ passed.T
+
+    def _mask_prior(self, masks: list[np.ndarray]) -> np.ndarray:
+        """The second moments of a wavelength's response to each mask."""
+        images = [reading.frame.values for reading in self._readings["image"]] or [self._flat]
+        stack = np.array(masks, dtype=np.float32).reshape(len(masks), -1)
+        sums = np.array([stack @ image.ravel() / image.sum() for image in images], dtype=float)
+        light = np.maximum(max(images, key=np.sum), 0).ravel()
+        shared = (stack * (light / light.sum())) @ stack.T
+        return sums.T @ sums / len(images) + (_PICTURE_SPREAD / 4 / len(images)) ** 2 * shared
