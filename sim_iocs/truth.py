@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from krism.instrument import calibration
-from krism.instrument.calibration import Aperture, Calibration
+from krism.instrument.calibration import Aperture, Calibration, SpatialBlur
 from krism.instrument.shots import Drive, LightPath
 from sim_iocs.bench import OpticalBench
 from sim_iocs.image_plane import Blur
@@ -17,7 +17,7 @@ FLAT_NODES = 17
 def true_calibration(bench: OpticalBench) -> Calibration:
     design, errors, maps = bench.design, bench.errors, bench.maps
     nominal = Calibration.nominal(design)
-    blur = Blur.of(design, errors, nominal.psf_nm)
+    blur = Blur.of(design, errors, nominal.blur.wavelengths_nm)
     flat = errors.flat_field(design)
     nodes = (np.linspace(0, size - 1, FLAT_NODES).round().astype(int) for size in flat.shape)
     return dataclasses.replace(
@@ -38,7 +38,7 @@ def true_calibration(bench: OpticalBench) -> Calibration:
         response=errors.response(design, design.optics.wavelengths_nm),
         flat=flat[np.ix_(*nodes)],
         spectrum_gain=errors.rainbow_throughput,
-        psfs=blur.down[:, :, None] * blur.across[:, None, :],
+        blur=SpatialBlur(nominal.blur.wavelengths_nm, blur.down, blur.across),
     )
 
 
