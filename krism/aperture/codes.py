@@ -4,6 +4,7 @@ The measures take one code, or a stack of codes with the bits along the last axi
 """
 
 import re
+from typing import Any
 
 import numpy as np
 
@@ -64,3 +65,14 @@ def side_lobe_ratio(codes: np.ndarray) -> np.ndarray:
     psf = power * np.sinc(np.arange(2 * samples) / samples) ** 2
     past_main_lobe = np.logical_or.accumulate(np.diff(psf) > 0, axis=-1)
     return np.where(past_main_lobe, psf[..., 1:], 0).max(axis=-1) / psf[..., 0]
+
+
+def measures(code: np.ndarray, bands: int) -> dict[str, Any]:
+    """One code's text and measures, as plain values."""
+    return {
+        "code": code_text(code),
+        "throughput": float(code.mean()),
+        "min_dft": float(min_dft(code, bands)),
+        "every_lag": bool(has_every_lag(code)),
+        "side_lobe_ratio": float(side_lobe_ratio(code)),
+    }

@@ -72,8 +72,9 @@ class _Walks:
         walk, bit, dft = self._best_flips(step)
         self.codes[walk, bit] ^= 1
         self._dft[:, walk] = dft
-        longest_rest = 3 + self._objective.bits // 32
-        self._free_at[walk, bit] = step + self._random.integers(2, longest_rest + 1, len(walk))
+        # Short rests search best, and the rare long one breaks a cycle.
+        rests = self._random.geometric(1 / (2 + self._objective.bits / 64), len(walk))
+        self._free_at[walk, bit] = step + 1 + rests
         power = (self._dft**2).sum(axis=0)
         lobes = self._lobe_term(power, self.codes.sum(axis=1))
         return self._objective.dft_weight * np.sqrt(power.min(axis=1), dtype=float) - lobes

@@ -16,8 +16,8 @@ _FIELD_SIZE = {"rows", "columns"}
 
 
 def profile_lines(optics: OpticsDesign) -> str:
-    """The `[optics]` table of a profile, without the size of the field."""
-    values = optics.model_dump(exclude=_FIELD_SIZE)
+    """The `[optics]` table of a profile. The field's size is left out where it is the default."""
+    values = optics.model_dump(exclude=_FIELD_SIZE - set(optics.model_dump(exclude_defaults=True)))
     return "\n".join(["[optics]", *(f"{key} = {json.dumps(v)}" for key, v in values.items())])
 
 

@@ -1,0 +1,146 @@
+"""Codes side by side on two test scenes: a spectrum with two close lines, and a bar target.
+
+Every code gets the same exposure time, the longest at which none overfills the camera, so a code
+that passes less light pays for it in noise.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from krism.aperture import codes
+from krism.array_bench import CAMERAS, PEAK_FILL, Camera
+from krism.convolution import Canvas
+from krism.deconvolution import deconvolve_image, deconvolve_spectrum
+from krism.diffraction import design_optics, rainbow_samples_nm, spectral_blur
+from krism.errors import InputError
+from krism.instrument.design import OpticsDesign
+from krism.metrics import psnr
+
+TARGET_SHAPE = (96, 192)
+_BAR_WIDTHS_PX = (8, 6, 4, 3, 2, 1)
+_CARD = 0.05
+_MAX_BANDS = 1024
+_MAX_SAMPLES = 16_384
+_CAMERA = CAMERAS["10ke"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Trial:
+    """One code's design, and what deconvolution recovers of the two test scenes through it."""
+
+    name: str
+    optics: OpticsDesign
+    pixel_um: float
+    spectrum: np.ndarray
+    target: np.ndarray
+
+    @property
+    def measures(self) -> dict[str, Any]:
+        return codes.measures(self.optics.code_bits, self.optics.bands) | {
+            "spectrum_psnr_db": psnr(two_line_spectrum(self.optics), self.spectrum),
+            "target_psnr_db": psnr(bar_target(), self.target),
+        }
+
+
+def customary_codes(bits: int, bands: int) -> dict[str, str]:
+    return {
+        "M-sequence": codes.code_text(codes.m_sequence(bits, bands)),
+        "slit": codes.code_text(codes.slit(bits)),
+        "open": codes.code_text(codes.open_aperture(bits)),
+    }
+
+
+def check_comparable(optics: OpticsDesign, pixel_um: float, rivals: Mapping[str, str]) -> None:
+    bits = len(optics.aperture_code)
+    if optics.bands > _MAX_BANDS or optics.rainbow_width_um / pixel_um > _MAX_SAMPLES:
+        raise InputError(
+            f"the comparison takes up to {_MAX_BANDS} bands and a rainbow of {_MAX_SAMPLES} "
+            "pixels: use fewer bands, or check the units of the bench's sizes"
+        )
+    for name, code in rivals.items():
+        if len(code) != bits:
+            raise InputError(f"the code {name} has {len(code)} bits, not {bits}: pad it with 0")
+        if name in ("design", "M-sequence", "slit", "open"):
+            raise InputError(f"the comparison has a code called {name}: choose another name")
+
+
+def compare_codes(optics: OpticsDesign, pixel_um: float, rivals: Mapping[str, str]) -> list[Trial]:
+    """The design's own code, the named rivals of the same length, and the customary codes."""
+    customary = customary_codes(len(optics.aperture_code), optics.bands)
+    designs = {
+        name: optics.model_copy(update={"aperture_code": code})
+        for name, code in {"design": optics.aperture_code, **rivals, **customary}.items()
+    }
+    spectra = _recovered_spectra(list(designs.values()), pixel_um)
+    return [
+        Trial(name, design, pixel_um, spectrum, _recovered_target(design, pixel_um))
+        for (name, design), spectrum in zip(designs.items(), spectra, strict=True)
+    ]
+
+
+def expose_for(
+    camera: Camera, light: np.ndarray, exposure: float, rng: np.random.Generator, rows: int = 1
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """`Camera.expose` at a set exposure, which is cut short only if the well would overfill."""
+    needed_well_e = exposure * (float(light.max()) or 1.0) / (PEAK_FILL * rows)
+    share = min(1.0, needed_well_e / camera.full_well_e)
+    # The camera fills whatever well it has, so a shallower one stands for a shorter exposure.
+    shallow = replace(camera, full_well_e=share * camera.full_well_e)
+    return shallow.expose(light, rng, rows)
+
+
+def two_line_spectrum(optics: OpticsDesign) -> np.ndarray:
+    """Two lines as wide as a bit and three bits apart, beside a broad peak."""
+    span_nm = optics.max_nm - optics.min_nm
+    bit_nm = optics.bit_width_um / optics.dispersion_um_per_nm
+    line_nm = min(max(bit_nm, span_nm / (optics.bands - 1)), span_nm / 6)
+
+    def peak(offset_nm: float, fwhm_nm: float) -> np.ndarray:
+        return 0.5 ** ((2 * (optics.wavelengths_nm - optics.min_nm - offset_nm) / fwhm_nm) ** 2)
+
+    lines = peak(0.3 * span_nm, line_nm) + 0.8 * peak(0.3 * span_nm + 3 * line_nm, line_nm)
+    return lines + 0.5 * peak(0.7 * span_nm, span_nm / 5)
+
+
+def bar_target() -> np.ndarray:
+    """Groups of three bright bars, upright and lying, from 8 pixels wide down to 1."""
+    target = np.full(TARGET_SHAPE, _CARD)
+    left, middle = 9, TARGET_SHAPE[0] // 2
+    for width in _BAR_WIDTHS_PX:
+        side = 5 * width
+        bars = np.where(np.arange(side) // width % 2, _CARD, 1.0)
+        target[middle - 4 - side : middle - 4, left : left + side] = bars
+        target[middle + 4 : middle + 4 + side, left : left + side] = bars[:, None]
+        left += side + 11
+    return target
+
+
+def _recovered_spectra(designs: list[OpticsDesign], pixel_um: float) -> list[np.ndarray]:
+    """From one row of the camera's pixels."""
+    optics = designs[0]
+    truth, bands_nm = two_line_spectrum(optics), optics.wavelengths_nm
+    samples_nm = rainbow_samples_nm(optics, pixel_um, bands_nm)
+    bit_nm = optics.bit_width_um / optics.dispersion_um_per_nm
+    blurs = [
+        design.code_bits.mean() * spectral_blur(design.code_bits, bit_nm, bands_nm, samples_nm)
+        for design in designs
+    ]
+    exposure = PEAK_FILL * _CAMERA.full_well_e / max((blur @ truth).max() for blur in blurs)
+    spectra = []
+    for blur in blurs:
+        values, variance, _ = expose_for(_CAMERA, blur @ truth, exposure, np.random.default_rng(0))
+        spectra.append(deconvolve_spectrum(values, blur, "wiener", variance=variance))
+    return spectra
+
+
+def _recovered_target(design: OpticsDesign, pixel_um: float) -> np.ndarray:
+    middle_nm = [(design.min_nm + design.max_nm) / 2]
+    psf = design.code_bits.mean() * design_optics(design, pixel_um, TARGET_SHAPE, middle_nm).psfs[0]
+    canvas = Canvas(TARGET_SHAPE, psf.shape)
+    light = np.maximum(canvas.filter(bar_target(), canvas.transfer(psf)), 0)
+    exposure = PEAK_FILL * _CAMERA.full_well_e
+    values, variance, _ = expose_for(_CAMERA, light, exposure, np.random.default_rng(0))
+    return deconvolve_image(values, psf, "tv", variance=variance)
