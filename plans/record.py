@@ -149,3 +149,7 @@ def attachment_of(run: Any, name: str) -> bytes | None:
     except KeyError:
         return None
     return np.asarray(array[0], np.uint8).tobytes() if array.shape[0] else None
+
+
+def is_finished(run: Any) -> bool:
+    return (run.metadata.get("stop") or {}).get("exit_status") == "success"

@@ -30,24 +30,32 @@ TARGET_WORDS = {
 }
 
 
+class _StreamValues(Values):
+    """Equal by name, since the RunEngine wants the same objects in every event of a stream."""
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _StreamValues) and other.name == self.name
+
+    def __hash__(self) -> int:
+        return hash(self.name)
+
+
 class Recorder:
     """Takes and stores the shots of one run, numbering them across its streams."""
 
     def __init__(self, instrument: Instrument) -> None:
         self._instrument = instrument
-        # The RunEngine describes an object once, and wants the same objects throughout a stream.
-        self._readables: dict[str, Values] = {}
         self.log: list[dict[str, Any]] = []
         """The scalars of each shot so far, with its stream."""
 
     def take(self, shot: Shot) -> Plan[Capture]:
         snapshot = self._instrument.snapshots.get(shot.camera)
         yield from _ask_operator(self._instrument, shot)
-        # After a pause the RunEngine goes back to here: the parts are checked and the frame retaken.
+        # After a pause the RunEngine goes back to here, so it checks the parts and exposes again.
         yield from bps.checkpoint()
         yield from _naming_the_cause(bps.abs_set(self._instrument, shot, wait=True))
         yield from _naming_the_cause(bps.trigger(snapshot, wait=True))
-        notes = self._readable(shot.stream, record.shot_values(shot, len(self.log)))
+        notes = _StreamValues(shot.stream, record.shot_values(shot, len(self.log)))
 
         def store() -> Plan[dict[str, Any]]:
             if shot.then not in (None, shot.path):
@@ -59,7 +67,7 @@ class Recorder:
     def carry(self, stored: record.StoredShot) -> Plan[Capture]:
         """Store an earlier run's shot again, so that this run is whole by itself."""
         stream = record.CARRIED_PREFIX + stored.stream.removeprefix(record.CARRIED_PREFIX)
-        copy = self._readable(stream, stored.values() | {"shot": len(self.log)})
+        copy = _StreamValues(stream, stored.values() | {"shot": len(self.log)})
         return self._logged(stream, (yield from bpp.rewindable_wrapper(_emit(stream, copy), False)))
 
     def run(self, procedure: Shots[T], first: Shot | None = None) -> Plan[T]:
@@ -70,11 +78,6 @@ class Recorder:
                 shot = procedure.send((yield from self.take(shot)))
         except StopIteration as finished:
             return finished.value
-
-    def _readable(self, stream: str, values: Mapping[str, Any]) -> Values:
-        readable = self._readables.setdefault(stream, Values(f"{stream}_shot"))
-        readable.put(values)
-        return readable
 
     def _logged(self, stream: str, values: Mapping[str, Any]) -> Capture:
         scalars = {key: value for key, value in values.items() if np.ndim(value) == 0}
@@ -96,30 +99,37 @@ def instrument_run(
     drive: Drive,
     metadata: Mapping[str, Any],
     md: Mapping[str, Any] | None = None,
-) -> Plan[tuple[str, T]]:
-    """Claim the instrument, run `body` in a run, and park. Returns the uid and the body's value.
+) -> Plan[tuple[dict[str, Any], T]]:
+    """Claim the instrument, run `body` in a run, and park.
 
-    `metadata` is the plan's own, and `md` its caller's.
+    Returns the start document and the body's value. `metadata` is the plan's, `md` its caller's.
     """
     if "krism" in (md or {}):
         raise InputError("the metadata key 'krism' belongs to the run's record; choose another")
+    starts: list[dict[str, Any]] = []
     outcome: list[T] = []
-    resting_drive, opened = instrument.drive, False
 
-    def opened_body() -> Plan[None]:
-        nonlocal opened
-        opened, instrument.drive = True, drive
-        outcome.append((yield from body))
+    def driven_body() -> Plan[None]:
+        outcome.append((yield from driven(instrument, drive, body)))
 
     def clean_up() -> Plan[None]:
-        instrument.drive = resting_drive
         # A run that was refused has moved nothing, and should not start now.
-        if opened:
+        if starts:
             yield from _park(instrument)
 
-    run = bpp.run_wrapper(opened_body(), md={**metadata, **(md or {})})
-    uid = yield from bpp.stage_wrapper(bpp.finalize_wrapper(run, clean_up), [instrument])
-    return uid, outcome[0]
+    run = bpp.run_wrapper(driven_body(), md={**metadata, **(md or {})})
+    run = bpp.subs_wrapper(run, {"start": lambda _, document: starts.append(document)})
+    yield from bpp.stage_wrapper(bpp.finalize_wrapper(run, clean_up), [instrument])
+    return starts[0], outcome[0]
+
+
+def driven(instrument: Instrument, drive: Drive, body: Plan[T]) -> Plan[T]:
+    """Run `body` with these light paths and settling times."""
+    resting, instrument.drive = instrument.drive, drive
+    try:
+        return (yield from body)
+    finally:
+        instrument.drive = resting
 
 
 def _park(instrument: Instrument) -> Plan[None]:

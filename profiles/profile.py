@@ -63,6 +63,8 @@ class Profile(Design):
     drivers: dict[str, dict[str, Any]] = Field(default_factory=dict)
     area_detectors: dict[CameraName, Endpoint] = Field(default_factory=dict)
 
+    _source: str = ""
+
     @model_validator(mode="after")
     def _parts_are_served(self) -> Self:
         if self.simulation is not None:
@@ -96,6 +98,12 @@ class Profile(Design):
         return {*REQUIRED_PARTS, *get_args(OptionalPart)} - set(self.simulation.without)
 
     @property
+    def origin(self) -> dict[str, Any]:
+        """What a run records, so that `krism resume` can open the same bench."""
+        bench = self.simulation.model_dump(exclude={"without"}) if self.simulation else {}
+        return {"source": self._source, **bench}
+
+    @property
     def label(self) -> str:
         """The instrument's name in a catalog. Each seed is another bench."""
         seed = self.simulation.seed if self.simulation else 0
@@ -121,10 +129,12 @@ def load_profile(source: str | Path | None = None, **simulation: Any) -> Profile
     if "simulation" in tables and isinstance(tables.setdefault("calibration", {}), dict):
         tables["calibration"].setdefault("lamp_certificate", str(BUILTIN_FOLDER / "sim-lamp.csv"))
     try:
-        return Profile.model_validate(tables)
+        profile = Profile.model_validate(tables)
     except ValidationError as error:
         faults = "; ".join(_explain(fault) for fault in error.errors()[:3])
         raise InputError(f"profile {source}: {faults}") from None
+    profile._source = str(source if source in SIMULATED_PROFILES else path)
+    return profile
 
 
 def _parse(path: Path) -> dict[str, Any]:

@@ -36,7 +36,7 @@ class Simulator:
 
     def _start(self) -> None:
         self._errors = tempfile.TemporaryFile()  # noqa: SIM115
-        # One BLAS thread leaves the other core to the plan. -P keeps the user's folder off the path.
+        # One BLAS thread leaves a core to the plan. -P keeps the user's folder off the path.
         environment = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
         self.process = subprocess.Popen(
             [sys.executable, "-P", "-m", "sim_iocs"],

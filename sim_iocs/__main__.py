@@ -1,4 +1,4 @@
-"""Serve a simulated bench. One JSON line comes in on standard input, and one goes out when ready."""
+"""Serve a simulated bench. One JSON line comes in on stdin, and one goes out when ready."""
 
 import json
 import os

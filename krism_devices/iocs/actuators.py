@@ -62,7 +62,7 @@ class ActuatorGroup(PartGroup):
             await self._publish(value)
 
     async def move(self, target: float, command: Callable[[Any], None]) -> None:
-        """Run ``command(driver)``, confirm the target by reading back, and wait out the settling."""
+        """Run ``command(driver)``, confirm the target by reading back, and let it settle."""
 
         def command_and_read(driver: Any) -> float:
             command(driver)

@@ -91,10 +91,23 @@ def session_of(args: Namespace) -> Iterator["Session"]:
 
 
 def catalog_location(args: Namespace) -> str:
-    """For a command that only reads runs."""
-    from profiles.locations import catalog_location
+    from profiles import locations
 
-    return catalog_location(args.catalog)
+    if getattr(args, "profile", None):
+        return locations.catalog_location(args.catalog, profile_of(args).catalog)
+    return locations.catalog_location(args.catalog)
+
+
+@contextmanager
+def catalog_of(args: Namespace) -> Iterator[Any]:
+    """The catalog, for a command that only reads runs."""
+    from profiles.catalog import close_catalog, open_catalog
+
+    catalog = open_catalog(catalog_location(args))
+    try:
+        yield catalog
+    finally:
+        close_catalog(catalog)
 
 
 def print_json(values: Mapping[str, Any]) -> None:

@@ -1,0 +1,35 @@
+"""Finish an unfinished acquisition, without taking its stored frames again."""
+
+from argparse import ArgumentParser, Namespace
+
+from profiles.commands import options, results
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("run", metavar="RUN", help=options.RUN_HELP)
+    options.add_session(parser, default="the run's own")
+    results.add_arguments(parser)
+
+
+def run(args: Namespace) -> None:
+    from plans.record import header_of
+    from plans.results import KIND, require_unfinished
+    from profiles.catalog import find_run
+
+    with options.catalog_of(args) as catalog:
+        stored = find_run(catalog, args.run)
+        results.check(args, header_of(stored, KIND)["method"])
+        require_unfinished(stored)
+        start = stored.metadata["start"]
+    if args.profile is None:
+        args.catalog = options.catalog_location(args)
+        origin = start.get("profile", {})
+        args.profile = origin.get("source")
+        for name in options.SIMULATION_FLAGS:
+            if getattr(args, name) is None:
+                setattr(args, name, origin.get(name))
+    with options.session_of(args) as session:
+        from plans.acquisition import resume
+
+        acquired = session.run(resume(session.instrument, session.catalog[start["uid"]]))
+    results.deliver_acquired(args, acquired)

@@ -1,0 +1,73 @@
+"""A session's RunEngine: how it numbers, checks and stores its runs."""
+
+import asyncio
+from collections.abc import Callable, Generator
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from bluesky import Msg, RunEngine
+from bluesky import preprocessors as bpp
+
+from profiles.catalog import CatalogWriter, check_metadata, next_scan_id
+from profiles.operator import Ask, await_operator
+
+if TYPE_CHECKING:
+    from profiles.session import Session
+
+STORE_DEADLINE_S = 60.0
+Plan = Generator[Msg, Any, Any]
+
+
+def build_engine(session: "Session", *, ask: Ask | None, pause_on_ctrl_c: bool) -> RunEngine:
+    """Without `pause_on_ctrl_c`, Ctrl-C raises, and closing the session aborts the run."""
+    profile = session.profile
+    engine = RunEngine(
+        {"profile": profile.origin},
+        scan_id_source=lambda _: next_scan_id(session.catalog),
+        md_normalizer=check_metadata,
+        context_managers=None if pause_on_ctrl_c else [],
+    )
+    engine.subscribe(session.writer)
+    engine.register_command("input", partial(await_operator, ask))
+    engine.preprocessors.append(partial(_keeping_storage_close, session.writer))
+    if simulator := session.connection.simulator:
+        engine.preprocessors.append(partial(_after, simulator.revive))
+    return engine
+
+
+def stop_engine(engine: RunEngine) -> None:
+    """Abort a run that is still open, so that its plan parks the instrument."""
+    if engine.state == "running":
+        engine.request_pause()
+        while engine.state not in ("paused", "idle"):
+            asyncio.run(asyncio.sleep(0.01))
+    if engine.state == "paused":
+        engine.abort("interrupted")
+    engine.loop.call_soon_threadsafe(engine.loop.stop)
+
+
+def _after(prepare: Callable[[], None], plan: Plan) -> Plan:
+    prepare()
+    return (yield from plan)
+
+
+def _keeping_storage_close(writer: CatalogWriter, plan: Plan) -> Plan:
+    """Hold each exposure until storing has caught up, which bounds what a crash can lose.
+
+    One frame may be unstored. While the light path switches there is time to store that too.
+    """
+    allowed = 1
+
+    def after_storing(msg: Msg) -> Plan:
+        nonlocal allowed
+        writer.wait(allowed, STORE_DEADLINE_S)
+        allowed = 1
+        return (yield msg)
+
+    def intercept(msg: Msg) -> tuple[Plan | None, None]:
+        nonlocal allowed
+        if msg.command == "prepare":
+            allowed = 0
+        return (after_storing(msg) if msg.command == "trigger" else None), None
+
+    return bpp.plan_mutator(plan, intercept)

@@ -1,0 +1,44 @@
+"""A progress bar of a run's frames."""
+
+from typing import Any
+
+from tqdm.auto import tqdm
+
+from krism.instrument.ledger import PRIMARY
+
+
+class FrameProgress:
+    """A RunEngine callback. An acquisition counts its coded frames, and other runs every frame."""
+
+    def __init__(self) -> None:
+        self._bar: Any = None
+        self._is_acquisition = False
+        self._counted: set[str] = set()
+
+    def __call__(self, name: str, document: dict[str, Any]) -> None:
+        if name == "start":
+            self._is_acquisition = document.get("krism", {}).get("kind") == "acquisition"
+            self._counted.clear()
+            self._bar = tqdm(
+                desc=document["plan_name"],
+                total=document.get("num_points"),
+                unit=" frames",
+                # Off where nobody is watching.
+                disable=None,
+            )
+        elif self._bar is None:
+            return
+        elif name == "descriptor" and self._counts(document):
+            self._counted.add(document["uid"])
+        elif name == "event" and document["descriptor"] in self._counted:
+            self._bar.update(not document["data"].get("tag_retake"))
+        elif name == "stop":
+            if document["exit_status"] == "success":
+                self._bar.total = self._bar.n
+            self._bar.close()
+            self._bar = None
+
+    def _counts(self, descriptor: dict[str, Any]) -> bool:
+        if descriptor["name"].endswith(PRIMARY):
+            return True
+        return not self._is_acquisition and "shot" in descriptor["data_keys"]

@@ -1,0 +1,116 @@
+"""A session: an instrument's devices, a RunEngine, and the catalog that stores every run."""
+
+import warnings
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+from krism.errors import KrismError, KrismWarning
+from profiles.connection import Connection
+from profiles.locations import catalog_location
+from profiles.profile import Profile, load_profile
+
+if TYPE_CHECKING:
+    from krism.cube import LowRankCube
+    from profiles.operator import Ask
+
+
+class Session:
+    """Use `open_session`. Its attributes are `RE`, `instrument`, `catalog` and `profile`."""
+
+    def __init__(
+        self,
+        profile: Profile,
+        catalog: str | Path | None = None,
+        *,
+        attach: bool = False,
+        ask: "Ask | None" = None,
+        pause_on_ctrl_c: bool = True,
+    ) -> None:
+        self.profile = profile
+        self.location = catalog_location(catalog, profile.catalog)
+        with ExitStack() as undo:
+            self.connection = undo.enter_context(Connection(profile, attach=attach))
+            # These take seconds to import, during which the simulated bench loads.
+            from profiles.catalog import CatalogWriter, close_catalog, open_catalog
+            from profiles.engine import build_engine, stop_engine
+
+            self.catalog = open_catalog(self.location, create=True)
+            undo.callback(close_catalog, self.catalog)
+            self.writer = CatalogWriter(self.catalog)
+            undo.callback(self.writer.close)
+            self.instrument = self.connection.open(self.catalog)
+            self.RE = build_engine(self, ask=ask, pause_on_ctrl_c=pause_on_ctrl_c)
+            undo.callback(stop_engine, self.RE)
+            self._adopt_calibration()
+            self._undo = undo.pop_all()
+        for notice in self.connection.notices:
+            warnings.warn(notice, KrismWarning, stacklevel=2)
+
+    def _adopt_calibration(self) -> None:
+        from plans.in_force import calibration_in_force
+
+        # With none in force, `mode` uses the design's voltages.
+        with suppress(KrismError):
+            self.instrument.drive = calibration_in_force(self.instrument, False).calibration.drive
+
+    def run(self, plan: Any) -> Any:
+        """Run a plan, and return what the plan itself returns."""
+        returned = []
+
+        def keeping_result() -> Any:
+            returned.append((yield from plan))
+
+        self.RE(keeping_result())
+        return returned[0] if returned else None
+
+    def acquire(self, **arguments: Any) -> "LowRankCube":
+        """Run `plans.acquire` with these arguments, and reconstruct with the defaults."""
+        from plans.acquisition import acquire
+
+        return self.run(acquire(self.instrument, **arguments)).acquisition.reconstruct()
+
+    def replay(self, run: str | int = "last", **options: Any) -> "LowRankCube":
+        """A stored run's cube. `run` is a uid, its prefix, a scan number or "last"."""
+        from plans.results import replay
+        from profiles.catalog import find_run
+
+        return replay(find_run(self.catalog, str(run)), **options)
+
+    def show_progress(self) -> None:
+        from profiles.progress import FrameProgress
+
+        self.RE.subscribe(FrameProgress())
+
+    def close(self) -> None:
+        self._undo.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return f"<Session on {self.profile.label!r}>"
+
+
+def open_session(
+    profile: str | Path | None = None,
+    catalog: str | Path | None = None,
+    *,
+    seed: int | None = None,
+    scene: str | Path | None = None,
+    stretch: bool | None = None,
+    pattern_diffraction: bool | None = None,
+    attach: bool = False,
+    ask: "Ask | None" = None,
+) -> Session:
+    """Connect to a profile's instrument and open its catalog. Close it, or use it in a `with`.
+
+    The arguments are the command line's flags. A simulated profile gets an IOC of its own.
+    ask: is given each request to the operator, and returns once it is done. By default, `input`.
+    """
+    bench = {"seed": seed, "scene": scene, "stretch": stretch}
+    loaded = load_profile(profile, **bench, pattern_diffraction=pattern_diffraction)
+    return Session(loaded, catalog, attach=attach, ask=ask)
