@@ -206,6 +206,11 @@ class LowRankCube:
         warnings = "".join(f"\n  warning: {warning}" for warning in self.warnings)
         return f"<LowRankCube {', '.join(parts)}>{warnings}"
 
+    def _repr_html_(self) -> str:
+        from krism.report.acquisition import card
+
+        return card(self)
+
 
 def _json_value(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):

@@ -1,0 +1,103 @@
+"""The page for one acquisition, and a result's card in a notebook."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from krism.colourimetry import is_visible
+from krism.cube import LowRankCube
+from krism.files.atomic import check_writable
+from krism.files.source import PathLike
+from krism.frames import Frame
+from krism.methods.signed import combine
+from krism.noise import unknown
+from krism.report.charts import SignedCurve, signed_curve, singular_value_chart
+from krism.report.packing import pack_factors
+from krism.report.page import heading_and_details, render, write_page
+from krism.report.pictures import colour_picture, signed_picture
+
+MAX_PAGE_BYTES = 15_000_000
+_MOST_COMPONENTS = 12
+_MOST_PRODUCTS = 32
+_MOST_WARNINGS = 50
+# The spectra, the wavelengths, and some to spare.
+_RESERVED_BYTES = 2_200_000
+
+
+def write_report(
+    path: PathLike,
+    cube: LowRankCube,
+    frames: Iterable[Frame] = (),
+    details: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+) -> Path:
+    """Write one HTML page that needs no other file and no network.
+
+    frames: those that made the result, to show the iterations.
+    details: added to the cube's provenance. "sample" and "notes" head the page.
+    """
+    check_writable(path, overwrite)
+    groups: dict[tuple[str, int], list[Frame]] = defaultdict(list)
+    for frame in frames:
+        groups[frame.product, frame.group].append(frame)
+    context = {
+        **heading_and_details({**cube.provenance, **(details or {})}),
+        "cube": cube,
+        "warnings": cube.warnings[:_MOST_WARNINGS],
+        "visible": is_visible(cube.wavelengths_nm),
+        "picture": colour_picture(cube.rgb(), 800),
+        "chart": singular_value_chart(cube.singular_values),
+        "components": [_component(cube, k) for k in range(min(cube.rank, _MOST_COMPONENTS))],
+        "products": _products(list(groups.values())),
+        "product_count": len(groups),
+        "frame_count": sum(map(len, groups.values())),
+    }
+    used_bytes = len(render("acquisition.html", factors=None, **context).encode(errors="replace"))
+    factors = pack_factors(cube, MAX_PAGE_BYTES - _RESERVED_BYTES - used_bytes)
+    return write_page(path, render("acquisition.html", factors=factors, **context), overwrite)
+
+
+def card(cube: LowRankCube) -> str:
+    """A few lines and a thumbnail, with no script and no style sheet."""
+    picture = colour_picture(cube.rgb(), 220)
+    return render("card.html", cube=cube, picture=picture, **heading_and_details(cube.provenance))
+
+
+def _component(cube: LowRankCube, index: int) -> dict[str, Any]:
+    energy = np.sum(cube.singular_values**2)
+    return {
+        "image": signed_picture(cube.images[index], 280),
+        "spectrum": signed_curve(cube.spectra[index]),
+        "singular_value": cube.singular_values[index],
+        "energy_percent": 100 * cube.singular_values[index] ** 2 / energy if energy else 0.0,
+        "snr_db": None if cube.component_snr_db is None else cube.component_snr_db[index],
+    }
+
+
+def _products(groups: list[list[Frame]]) -> list[dict[str, Any]]:
+    """Each signed product, or an even choice of them from a long run."""
+    chosen = np.linspace(0, len(groups) - 1, min(len(groups), _MOST_PRODUCTS)).round().astype(int)
+    return [{"number": index + 1, **_product(groups[index])} for index in chosen]
+
+
+def _product(frames: list[Frame]) -> dict[str, Any]:
+    product = combine(frames)
+    known = ~unknown(product.values, product.variance)
+    values = np.where(known, product.values, 0)
+    signal, noise = np.sum(values**2), np.sum(product.variance[known])
+    exposures_s = [frame.exposure_s for frame in frames if frame.exposure_s is not None]
+    return {
+        "kind": product.product,
+        "pattern": _drawn(product.vector),
+        "values": _drawn(values),
+        "frames": len(frames),
+        "exposure_ms": 1e3 * sum(exposures_s) if exposures_s else None,
+        "snr_db": 10 * np.log10(signal / noise) if signal > 0 and noise > 0 else None,
+    }
+
+
+def _drawn(values: np.ndarray) -> str | SignedCurve:
+    return signed_picture(values, 160) if values.ndim == 2 else signed_curve(values)

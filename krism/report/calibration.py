@@ -1,0 +1,55 @@
+"""The page for one calibration."""
+
+import io
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from krism.files.atomic import check_writable
+from krism.files.source import PathLike
+from krism.report.page import heading_and_details, render, write_page
+from krism.report.pictures import data_uri
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Step:
+    """passed: None where nothing was judged. rows: (label, found) or (label, found, expected)."""
+
+    title: str
+    passed: bool | None
+    rows: Sequence[Sequence[str]] = ()
+    advice: str = ""
+    picture: "Figure | bytes | None" = None
+
+
+def write_calibration_report(
+    path: PathLike,
+    steps: Iterable[Step],
+    details: Mapping[str, Any] | None = None,
+    warnings: Sequence[str] = (),
+    overwrite: bool = False,
+) -> Path:
+    """Write one HTML page with each step's verdict, figures, advice and picture."""
+    check_writable(path, overwrite)
+    steps = list(steps)
+    page = render(
+        "calibration.html",
+        steps=steps,
+        pictures=[_embedded(step.picture) for step in steps],
+        failed=[step.title for step in steps if step.passed is not None and not step.passed],
+        warnings=warnings,
+        **heading_and_details(details or {}),
+    )
+    return write_page(path, page, overwrite)
+
+
+def _embedded(picture: "Figure | bytes | None") -> str | None:
+    if picture is None or isinstance(picture, bytes):
+        return data_uri(picture) if picture else None
+    buffer = io.BytesIO()
+    picture.savefig(buffer, format="png", dpi=110)
+    return data_uri(buffer.getvalue())
