@@ -32,9 +32,10 @@ class DarkLevel:
         hot = np.zeros(frames[0].shape, dtype=bool)
         hot.flat[sensor.hot_pixels] = True
         for frame in frames:
-            level = float(np.median(frame[::3, ::3]))
-            shot = max(level - sensor.black_counts, 0) / sensor.electrons_per_count
-            hot |= frame > level + _HOT_SIGMAS * np.sqrt(sensor.read_noise_counts**2 + shot)
+            level, sigma_above = np.percentile(frame[::3, ::3], (50, 84))
+            hot |= frame > level + _HOT_SIGMAS * max(
+                sigma_above - level, sensor.read_noise_counts, 1
+            )
 
         rate: np.ndarray | float = sensor.dark_counts_per_s
         if times_s.max() > 2 * times_s.min():

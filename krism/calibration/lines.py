@@ -1,0 +1,118 @@
+"""The image of the aperture that a narrow line draws on a camera: upright bars, slightly turned."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.optimize import least_squares
+from scipy.special import ndtr
+
+_BINS_PER_PX = 4
+_MARGIN_PX = 12
+# The rows that are fitted. The bars' ends are ragged where the aperture is turned.
+_INNER_HEIGHT = 0.8
+
+
+@dataclass(frozen=True, eq=False)
+class Bars:
+    """A fit to a `LineImage`, in its columns. `bits` run from left to right, with a mean of 1."""
+
+    column: float
+    bit_px: float
+    blur_px: float
+    bits: np.ndarray
+    residual: float
+    model: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class LineImage:
+    """The bars' middle row, height and slant (columns a row), and their profile along that row."""
+
+    row: float
+    height_px: float
+    slant: float
+    columns: np.ndarray
+    profile: np.ndarray
+    ends: tuple[float, float]
+
+    @classmethod
+    def find(cls, frame: np.ndarray) -> Self:
+        left, right = _extent(frame.mean(axis=0), 0.3)
+        columns = np.arange(max(int(left) - _MARGIN_PX, 0), int(right) + _MARGIN_PX)
+        columns = columns[columns < frame.shape[1]]
+        top, bottom = _extent(frame[:, columns].mean(axis=1), 0.5)
+        row, height_px = (top + bottom) / 2, bottom - top
+        rows = np.arange(len(frame))
+        rows = rows[np.abs(rows - row) <= max(_INNER_HEIGHT * height_px / 2, 2)]
+        window = frame[np.ix_(rows, columns)].astype(float)
+        slant = _slant(window, rows - row, columns)
+
+        positions = (columns - slant * (rows - row)[:, None]).ravel()
+        bins = np.rint((positions - positions.min()) * _BINS_PER_PX).astype(int)
+        counts = np.bincount(bins)
+        full = counts >= np.percentile(counts[counts > 0], 75) / 4
+        at, profile = (
+            np.bincount(bins, x)[full] / counts[full] for x in (positions, window.ravel())
+        )
+        ends = np.interp(_extent(profile, 0.4), np.arange(len(at)), at)
+        return cls(row, height_px, slant, at, profile, (ends[0], ends[1]))
+
+    def read(self, count: int) -> Bars:
+        """Reads the transmission of each of `count` bits, of which the first and last are open."""
+        return self._fit(np.eye(count))
+
+    def locate(self, bits: np.ndarray) -> Bars:
+        """Finds an aperture whose bits are known."""
+        return self._fit(bits[:, None])
+
+    def _fit(self, mixtures: np.ndarray) -> Bars:
+        count = len(mixtures)
+        scaled = self.profile / np.abs(self.profile).max()
+
+        def solve(shape: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            column, bit_px, blur_px = shape
+            edges = column + (np.arange(count + 1) - count / 2) * bit_px
+            steps = ndtr((self.columns[:, None] - edges) / blur_px)
+            terms = np.column_stack([-np.diff(steps, axis=1) @ mixtures, np.ones(len(steps))])
+            weights = np.linalg.lstsq(terms, scaled, rcond=None)[0]
+            return mixtures @ weights[:-1], terms @ weights
+
+        bit_px = max((self.ends[1] - self.ends[0]) / count, 0.2)
+        start = (np.mean(self.ends), bit_px, max(bit_px / 4, 0.3))
+        shape = least_squares(
+            lambda x: solve(x)[1] - scaled, start, bounds=((-np.inf, 0.1, 0.2), np.inf), max_nfev=40
+        ).x
+        bits, model = solve(shape)
+        residual = float(np.std(model - scaled))
+        bits = bits / bits[bits >= bits.max() / 2].mean() if bits.max() > 0 else bits
+        return Bars(*shape, bits, residual, model * np.abs(self.profile).max())
+
+
+def _extent(profile: np.ndarray, share: float) -> tuple[float, float]:
+    """Where a profile first rises through a share of its height, and last falls through it."""
+    padded = np.pad(profile, 1, constant_values=profile.min())
+    floor = np.percentile(profile, 2)
+    above = padded - (floor + share * (np.percentile(profile, 98) - floor))
+    lit = np.flatnonzero(above > 0)
+    if not len(lit):
+        return 0.0, len(profile) - 1.0
+    first, last = lit[[0, -1]]
+    return (
+        first - 1 - above[first] / (above[first] - above[first - 1]),
+        last - 1 + above[last] / (above[last] - above[last + 1]),
+    )
+
+
+def _slant(window: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> float:
+    """Roughly from each row's centroid, then finely from how the bars' edges move."""
+    window = window / np.maximum(window.sum(axis=1, keepdims=True), 1e-9)
+    slant = float(np.clip(np.polyfit(rows, window @ columns, 1)[0], -0.2, 0.2))
+    rows = rows - rows.mean()
+    for _ in range(3):
+        upright = np.array(
+            [np.interp(columns + slant * r, columns, x) for r, x in zip(rows, window, strict=True)]
+        )
+        edges = np.gradient(upright.mean(axis=0))
+        slant -= float(rows @ upright @ edges / max((rows @ rows) * (edges @ edges), 1e-30))
+    return float(np.clip(slant, -0.2, 0.2))

@@ -1,0 +1,83 @@
+"""Whether a calibration still holds. It takes two set-ups, and changes nothing."""
+
+import numpy as np
+
+from krism.calibration import alignment, broadband, gray_codes, polarisation, rainbow, response
+from krism.calibration.broadband import Broadband
+from krism.calibration.outcome import Finding, Fit
+from krism.calibration.recording import Recording
+from krism.frames import PRODUCTS
+from krism.instrument.geometry import enlarge, rms_distance
+from krism.instrument.shots import Shots
+
+_AGAIN = "run `krism calibrate`"
+
+
+def measure(recording: Recording) -> Shots[None]:
+    known = recording.calibration
+    white = yield from recording.expose(recording.shot("white"))
+    grey_level = int(np.abs(known.grey - 0.5).argmin())
+    yield from recording.take(white, "grey", levels=recording.uniform(grey_level))
+    yield from broadband.measure(recording, "white")
+    yield from gray_codes.measure(recording)
+    for path in PRODUCTS:
+        crossed = polarisation.crossed(known.drive, path)
+        yield from recording.take(white, f"crossed {path}", path=crossed)
+
+    # Through a filter the pattern target gives both its picture and a line.
+    band_pass = max(rainbow.references(recording.design), key=lambda f: f.fwhm_nm)
+    like = recording.shot("pattern", target="pattern", filter=band_pass.name)
+    for path in PRODUCTS:
+        for camera, rainbow_path in rainbow.PATHS.items():
+            role = "line" if path == rainbow_path else "pattern"
+            like = yield from recording.expose(like, role, camera=camera, path=path)
+
+
+def fit(recording: Recording) -> Fit:
+    findings = [*_light(recording), *_geometry(recording)]
+    shares = {f.label: float(f.value) / f.most for f in findings if f.most}
+    return Fit(recording.calibration, findings, shares)
+
+
+def _light(recording: Recording) -> list[Finding]:
+    known = recording.calibration
+    bright = float(recording.lit("white").mean())
+    grey = recording.find("grey")
+    grey_error = recording.binned(grey).mean() / bright - known.grey[grey.shot.levels[0, 0]]
+    white = Broadband.of(recording)
+    flat = enlarge(broadband.smooth_shading(white.image)[0], known.shape)
+    flat /= enlarge(known.flat, known.shape)
+    leak = max(recording.binned(recording.find(f"crossed {path}")).mean() for path in PRODUCTS)
+    findings = [
+        polarisation.extinction(recording, "extinction", bright, leak),
+        _drift("grey response", 100 * abs(grey_error), "%", 1),
+        _drift("flat field", 100 * float(flat.std() / flat.mean()), "%", 2),
+        _drift("balance of the paths", 100 * abs(white.gain / known.spectrum_gain - 1), "%", 2),
+    ]
+    if recording.lamp is not None:
+        now = response.fit_response(recording, white)[0]
+        change = now * (known.response @ now) / (now @ now) - known.response
+        findings.append(_drift("spectral response", 100 * float(change.std()), "%", 2))
+    return findings
+
+
+def _geometry(recording: Recording) -> list[Finding]:
+    known = recording.calibration
+    now = alignment.register(recording)[0]
+    moved_px = rms_distance(now.field_to_panel, known.field_to_panel, known.shape)
+    findings = [_drift("field on the panel", moved_px / now.field_to_panel.scale, "pixels", 0.4)]
+    on_aux = known.rainbow_to_panel.then(now.panel_to_aux)
+    for name, camera, to_pixels in (
+        ("camera", "camera", known.rainbow_to_camera),
+        ("panel", "aux_camera", on_aux),
+    ):
+        seen_nm = rainbow.line_position(recording.lit("line", camera=camera), known, to_pixels)[1]
+        filters = {f.name: f for f in recording.design.calibration.filters}
+        error_nm = seen_nm - filters[recording.find("line", camera=camera).shot.filter].centre_nm
+        limit_nm = max(0.4, known.pixel_nm / 2)
+        findings.append(_drift(f"rainbow on the {name}", abs(error_nm), "nm", limit_nm))
+    return findings
+
+
+def _drift(name: str, change: float, unit: str, most: float) -> Finding:
+    return Finding(f"{name}: change", change, unit, most=most, advice=_AGAIN)

@@ -1,0 +1,204 @@
+"""Step 5: the aperture's code, and the rainbow's tilt and wavelengths on the camera and the panel.
+
+The main camera sees the rainbow on the spectrum's path. On the image's path it lies on the panel,
+where the auxiliary camera sees it.
+"""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+
+from krism.calibration.lines import Bars, LineImage
+from krism.calibration.outcome import Finding, Fit, StepFailed
+from krism.calibration.recording import CAMERA_LABELS, Recording
+from krism.instrument.calibration import Aperture, Calibration
+from krism.instrument.design import Design, Filter
+from krism.instrument.geometry import Affine
+from krism.instrument.reduction import Reducer
+from krism.instrument.shots import Shots
+
+SIGMA_PER_FWHM = 1 / np.sqrt(8 * np.log(2))
+PATHS = {"camera": "spectrum", "aux_camera": "image"}
+
+_MOST_MISS_NM = 0.5
+_MOST_BAR_RESIDUAL = 0.12
+_WRONG_FILTER = "check that each filter is the one that the profile lists for its slot"
+
+
+@dataclass(frozen=True, eq=False)
+class _Seen:
+    """The rainbow on one camera."""
+
+    to_pixels: Affine
+    aperture: Aperture
+    misses_nm: np.ndarray
+    lines: list[tuple[LineImage, Bars]]
+
+
+def references(design: Design) -> list[Filter]:
+    return [band_pass for band_pass in design.calibration.filters if band_pass.reference]
+
+
+def measure(recording: Recording) -> Shots[None]:
+    likes = [recording.shot("line", camera=camera, path=path) for camera, path in PATHS.items()]
+    for band_pass in references(recording.design):
+        for index, like in enumerate(likes):
+            line = recording.expose(like, "line", band_pass.centre_nm, filter=band_pass.name)
+            likes[index] = yield from line
+        # The next filter starts on the path that this one ended on.
+        likes.reverse()
+
+    found, last = _locate(recording)[0], references(recording.design)[-1]
+    reducer = Reducer(found)
+    like = recording.find("line", last.centre_nm).shot
+    for side in (-1, 1):
+        code = found.aperture.profile(
+            found.samples_nm - last.centre_nm - side * found.aperture.bit_nm / 2
+        )
+        levels = reducer.levels("image", code / code.max())
+        like = yield from recording.expose(like, "shown back", side, path="image", levels=levels)
+
+
+def fit(recording: Recording) -> Fit:
+    found, seen = _locate(recording)
+    design, aperture = recording.design, found.aperture
+    as_designed = aperture.code == design.optics.aperture_code
+    dispersion = design.camera.pixel_um / found.pixel_nm
+    designed = design.optics.dispersion_um_per_nm
+    misses_nm = np.array([one.misses_nm for one in seen.values()])
+    findings = [
+        Finding("aperture code, blue to red", aperture.code),
+        Finding("aperture mounted", "as designed" if as_designed else "backwards"),
+        Finding("rainbow on the camera: tilt", found.rainbow_to_camera.tilt_deg, "°"),
+        Finding("rainbow on the panel: tilt", found.rainbow_to_panel.tilt_deg, "°"),
+        Finding(
+            "dispersion on the camera",
+            dispersion,
+            "µm/nm",
+            0.85 * designed,
+            1.15 * designed,
+            f"{_WRONG_FILTER}, and the profile's focal length, grating and pixel size",
+        ),
+        Finding("wavelength residual", float(np.abs(misses_nm).max()), "nm", most=_MOST_MISS_NM),
+        _coverage("camera", found, found.rainbow_to_camera, design.camera.shape),
+        _coverage("panel", found, found.rainbow_to_panel, design.panel.shape),
+        Finding(
+            "line shown back: offset",
+            abs(_shown_back_offset_nm(recording, found)),
+            "nm",
+            most=max(0.3, found.pixel_nm / 2),
+            advice="the auxiliary camera or the panel has moved: run the alignment step again",
+        ),
+    ]
+    filters = references(design)
+    curves = {
+        "frame": sum(recording.lit("line", f.centre_nm) for f in filters),
+        "lines": dict(zip((f.name for f in filters), seen["camera"].lines, strict=True)),
+        "centres_nm": [f.centre_nm for f in filters],
+        "misses_nm": dict(zip(("camera", "panel"), misses_nm, strict=True)),
+    }
+    return Fit(found, findings, curves)
+
+
+def line_position(frame: np.ndarray, known: Calibration, to_pixels: Affine) -> np.ndarray:
+    """Where (height, nm) a line lies in the rainbow, by a map that is at least roughly right."""
+    line = LineImage.find(frame)
+    bits, lit = known.aperture.bits, np.flatnonzero(known.aperture.bits)
+    rising = to_pixels.linear[1, 1] > 0
+    bars = line.locate(bits[lit[0] : lit[-1] + 1][:: 1 if rising else -1])
+    if bars.residual > _MOST_BAR_RESIDUAL:
+        raise StepFailed(f"the line does not draw the calibrated aperture: {_WRONG_FILTER}")
+    off_centre_nm = (lit[0] + lit[-1] + 1 - len(bits)) / 2 * known.aperture.bit_nm
+    return to_pixels.inverse()((line.row, bars.column)) - (0, off_centre_nm)
+
+
+def _locate(recording: Recording) -> tuple[Calibration, dict[str, _Seen]]:
+    seen = {camera: _see(recording, camera) for camera in PATHS}
+    known = recording.calibration
+    found = dataclasses.replace(
+        known,
+        aperture=seen["camera"].aperture,
+        rainbow_to_camera=seen["camera"].to_pixels,
+        rainbow_to_panel=seen["aux_camera"].to_pixels.then(known.panel_to_aux.inverse()),
+    )
+    if found.aperture.code != known.aperture.code:
+        # The aperture has been turned round, and its PSF with it.
+        steps = tuple(step for step in known.steps if step not in ("pinhole", "resolution"))
+        found = dataclasses.replace(found, steps=steps)
+    return found, seen
+
+
+def _see(recording: Recording, camera: str) -> _Seen:
+    filters, code = references(recording.design), recording.design.optics.aperture_code
+    lines = [LineImage.find(recording.lit("line", f.centre_nm, camera)) for f in filters]
+    narrowest = int(np.argmin([f.fwhm_nm for f in filters]))
+    read = lines[narrowest].read(len(code.strip("0")))
+    bits = np.where(read.bits > 0.5, read.bits, 0)
+    bars = [line.locate(bits) for line in lines]
+    for band_pass, one in zip(filters, bars, strict=True):
+        if one.residual > _MOST_BAR_RESIDUAL or abs(one.bit_px / read.bit_px - 1) > 0.1:
+            raise StepFailed(
+                f"the {CAMERA_LABELS[camera]} does not see the aperture's bars through the "
+                f"{band_pass.name} filter: check that it is a narrow one and in place, and that "
+                "the rainbow is in view and in focus"
+            )
+
+    centres_nm = np.array([f.centre_nm for f in filters])
+    points = np.array([(line.row, one.column) for line, one in zip(lines, bars, strict=True)])
+    per_nm, at_zero = np.polyfit(centres_nm, points, 1)
+    height = np.median([line.height_px * np.array([1, line.slant]) for line in lines], axis=0)
+    # A bar is one wavelength, so only distance across the bars counts.
+    px_per_nm = per_nm[1] - per_nm[0] * height[1] / height[0]
+    offsets = points - at_zero - np.outer(centres_nm, per_nm)
+    misses_nm = offsets @ (-height[1] / height[0], 1) / px_per_nm
+    if not np.abs(misses_nm).max() <= _MOST_MISS_NM:
+        raise StepFailed(
+            f"the filters' lines are up to {np.abs(misses_nm).max():.3g} nm off a straight "
+            f"wavelength axis: {_WRONG_FILTER}"
+        )
+
+    bits, off_centre = _with_closed_ends(bits[:: 1 if px_per_nm > 0 else -1], code)
+    bit_nm = float(np.mean([one.bit_px for one in bars]) / abs(px_per_nm))
+    line_px = SIGMA_PER_FWHM * filters[narrowest].fwhm_nm * px_per_nm
+    blur_px = np.sqrt(max(bars[narrowest].blur_px ** 2 - line_px**2 - 1 / 12, 0))
+    to_pixels = Affine.through(np.column_stack([height, per_nm]), (0, off_centre * bit_nm), at_zero)
+    aperture = Aperture(bits, bit_nm, float(blur_px / abs(px_per_nm)))
+    return _Seen(to_pixels, aperture, misses_nm, list(zip(lines, bars, strict=True)))
+
+
+def _with_closed_ends(bits: np.ndarray, code: str) -> tuple[np.ndarray, float]:
+    """Closed bits at the ends cannot be seen. Also gives how far they put the rest off centre."""
+    read = Aperture(bits, 1.0).code
+    for mounted in (code, code[::-1]):
+        if mounted.strip("0") == read:
+            before, after = mounted.index("1"), mounted[::-1].index("1")
+            return np.pad(bits, (before, after)), (before - after) / 2
+    raise StepFailed(
+        f"the aperture reads {read}, which is not the profile's {code} either way round: "
+        "correct optics.aperture_code, or clean and focus the aperture"
+    )
+
+
+def _coverage(name: str, found: Calibration, to_pixels: Affine, shape: tuple[int, int]) -> Finding:
+    points = to_pixels(np.column_stack([np.zeros_like(found.samples_nm), found.samples_nm]))
+    inside = np.all((points >= 0) & (points <= np.subtract(shape, 1)), axis=1)
+    advice = f"centre the rainbow on the {name}, or narrow the profile's waveband"
+    return Finding(f"rainbow on the {name}: share", 100 * inside.mean(), "%", 95, advice=advice)
+
+
+def _shown_back_offset_nm(recording: Recording, found: Calibration) -> float:
+    """The line's own bars were shown to either side of it. The light's balance tells its place."""
+    last, reducer = references(recording.design)[-1], Reducer(found)
+    blue, red = (
+        float(recording.lit("shown back", side)[recording.design.field].sum()) for side in (-1, 1)
+    )
+    codes = [reducer.shown("image", recording.find("shown back", n).shot.levels) for n in (-1, 1)]
+    blur_nm = np.hypot(found.aperture.blur_nm, SIGMA_PER_FWHM * last.fwhm_nm)
+    line = dataclasses.replace(found.aperture, blur_nm=float(blur_nm))
+    offsets_nm = np.linspace(-0.5, 0.5, 41) * line.bit_nm
+    boxes_nm = (found.band_nm, found.pixel_nm, found.pixel_nm)
+    passed = line.profile(found.samples_nm - last.centre_nm - offsets_nm[:, None], boxes_nm)
+    expected_blue, expected_red = np.array(codes) @ passed.T
+    balance = expected_red / (expected_blue + expected_red)
+    return float(np.interp(red / (blue + red), balance, offsets_nm, -np.inf, np.inf))

@@ -1,0 +1,178 @@
+"""Taking a step's frames with automatic exposure, and finding them again to fit them.
+
+Each shot is tagged with a role and a number. Where an exposure was retaken, the last one counts.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from krism.calibration.outcome import StepFailed
+from krism.frames import Product
+from krism.instrument.calibration import Calibration, Sensor
+from krism.instrument.darks import DarkLevel
+from krism.instrument.design import OPEN_FILTER, CameraDesign
+from krism.instrument.reduction import Reducer
+from krism.instrument.shots import Capture, Shot, Shots
+
+CAMERAS = ("camera", "aux_camera")
+CAMERA_LABELS = {"camera": "main camera", "aux_camera": "auxiliary camera"}
+
+_STREAMS = {"camera": "primary", "aux_camera": "aux"}
+_AIMED_FILL = 0.7
+_GOOD_FILL = (0.45, 0.85)
+_CLIPPED_FILL = 0.97
+_DARK_FILL = 0.015
+_ATTEMPTS = 10
+_BLOCK_PX = 8
+# The brightest of an extended target's pixels may be hot ones that nothing has found yet.
+_IGNORED_SHARE = 0.003
+
+
+class Recording:
+    """One step's captures, the calibration that it started from, and the certified lamp (B,)."""
+
+    def __init__(
+        self,
+        calibration: Calibration,
+        captures: Sequence[Capture] = (),
+        lamp: np.ndarray | None = None,
+    ) -> None:
+        self.lamp = lamp
+        self.calibration = calibration
+        self.design = calibration.design
+        self.captures = list(captures)
+        self._dark_levels: dict[tuple[str, int], DarkLevel] = {}
+        self._binned: dict[Capture, np.ndarray] = {}
+
+    @cached_property
+    def white(self) -> np.ndarray:
+        return self.uniform(int(self.calibration.grey.argmax()))
+
+    def uniform(self, level: int) -> np.ndarray:
+        return np.full(self.design.panel.shape, level, dtype=np.uint8)
+
+    def camera(self, name: str) -> tuple[CameraDesign, Sensor]:
+        sensor = self.calibration.sensor if name == "camera" else self.calibration.aux_sensor
+        return getattr(self.design, name), sensor
+
+    def shot(self, role: str, number: float = 0, **state: Any) -> Shot:
+        """A shot of the white standard through a white panel, except as `state` says."""
+        limits = self.camera(state.get("camera", "camera"))[0]
+        guess_s = float(np.sqrt(limits.min_exposure_s * limits.max_exposure_s))
+        start = Shot("image", self.white, guess_s, target="white")
+        return _vary(start, role, number, state)
+
+    def take(self, like: Shot, role: str = "", number: float = 0, **changes: Any) -> Shots[Capture]:
+        """Takes a shot as it is, or in a new role with some of its state changed."""
+        self.captures.append((yield _vary(like, role, number, changes) if role else like))
+        return self.captures[-1]
+
+    def take_dark(self, like: Shot) -> Shots[Capture]:
+        return self.take(like, "dark", shutter_open=False)
+
+    def expose(self, like: Shot, role: str = "", number: float = 0, **changes: Any) -> Shots[Shot]:
+        """Retakes a shot until it fills the camera well, and returns it with that exposure."""
+        shot = _vary(like, role, number, changes) if role else like
+        limits = self.camera(shot.camera)[0]
+        for _ in range(_ATTEMPTS):
+            capture = yield from self.take(shot)
+            fill = self._fill(capture)
+            factor = 0.1 if fill >= _CLIPPED_FILL else _AIMED_FILL / max(fill, 0.005)
+            next_s = np.clip(
+                capture.exposure_s * factor, limits.min_exposure_s, limits.max_exposure_s
+            )
+            if _GOOD_FILL[0] <= fill <= _GOOD_FILL[1] or abs(next_s / shot.exposure_s - 1) < 0.02:
+                break
+            shot = dataclasses.replace(shot, exposure_s=float(next_s))
+        self.require_light(capture)
+        return capture.shot
+
+    def series(self, role: str, camera: str = "camera") -> list[Capture]:
+        return [c for c in self.captures if (c.shot.tags["role"], c.shot.camera) == (role, camera)]
+
+    def find(self, role: str, number: float = 0, camera: str = "camera") -> Capture:
+        for capture in reversed(self.series(role, camera)):
+            if capture.shot.tags["number"] == number:
+                return capture
+        if self.captures and self.captures[-1].shot.shutter_open:
+            # Measuring stops at the first frame that no exposure can save.
+            self.require_light(self.captures[-1])
+        raise StepFailed(f"the step ended before its {role!r} frame: run it again")
+
+    def rate(self, capture: Capture) -> np.ndarray:
+        """A frame's light in counts a second, less the step's own darks if it has any."""
+        camera = capture.shot.camera
+        darks = [(dark.counts, dark.exposure_s) for dark in self.series("dark", camera)]
+        key = (camera, len(darks))
+        if key not in self._dark_levels:
+            self._dark_levels[key] = DarkLevel.of(self.camera(camera)[1], darks)
+        light = self._dark_levels[key].subtract(capture.counts, capture.exposure_s)
+        return light / np.float32(capture.exposure_s)
+
+    def binned(self, capture: Capture) -> np.ndarray:
+        """A frame's rate in coarse blocks. It is remembered, as searches ask for it often."""
+        if capture not in self._binned:
+            rate = self.rate(capture)
+            rows, columns = (size // _BLOCK_PX for size in rate.shape)
+            blocks = rate[: rows * _BLOCK_PX, : columns * _BLOCK_PX]
+            blocks = blocks.reshape(rows, _BLOCK_PX, -1).mean(axis=1)
+            self._binned[capture] = blocks.reshape(rows, columns, -1).mean(axis=2, dtype=float)
+        return self._binned[capture]
+
+    def lit(self, role: str, number: float = 0, camera: str = "camera") -> np.ndarray:
+        """The rate of a frame that must be neither dark nor clipped."""
+        capture = self.find(role, number, camera)
+        self.require_light(capture)
+        return self.rate(capture)
+
+    def reduced(
+        self, reducer: Reducer, product: Product, role: str, number: float = 0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As `lit`, but as a product's (values, variance)."""
+        capture = self.find(role, number)
+        self.require_light(capture)
+        return reducer.reduce(product, capture.counts, capture.exposure_s)
+
+    def require_light(self, capture: Capture) -> None:
+        shot, fill = capture.shot, self._fill(capture)
+        seen = f"the {shot.target} target"
+        if shot.filter != OPEN_FILTER:
+            seen += f" through the {shot.filter} filter"
+        camera, milliseconds = CAMERA_LABELS[shot.camera], f"{capture.exposure_s * 1000:.4g} ms"
+        if fill >= _CLIPPED_FILL:
+            raise StepFailed(
+                f"the {camera} saturates on {seen} in {milliseconds}: "
+                "dim the lamp, or add a neutral-density filter"
+            )
+        limits, sensor = self.camera(shot.camera)
+        # Pixels differ in their dark current, by as much as its mean.
+        if (
+            fill
+            < _DARK_FILL + 2 * sensor.dark_counts_per_s * capture.exposure_s / limits.max_counts
+        ):
+            raise StepFailed(
+                f"the {camera} sees no light from {seen} in {milliseconds}: check that the lamp "
+                "is on, the target is in view, and the shutter and any lens cap are open"
+            )
+
+    def _fill(self, capture: Capture) -> float:
+        """How much of the camera's range the bright parts of a frame use."""
+        limits, sensor = self.camera(capture.shot.camera)
+        light = self.rate(capture).ravel() * capture.exposure_s
+        ignored = 0 if capture.shot.target == "pinhole" else int(_IGNORED_SHARE * light.size)
+        clipped = capture.counts.ravel() >= limits.max_counts
+        clipped[sensor.hot_pixels] = False
+        if np.count_nonzero(clipped) > ignored and light.max() > 0.5 * limits.max_counts:
+            return 1.0
+        peak = np.partition(light, light.size - 1 - ignored)[-1 - ignored]
+        return float(peak) / (limits.max_counts - sensor.black_counts)
+
+
+def _vary(shot: Shot, role: str, number: float, changes: dict[str, Any]) -> Shot:
+    stream = _STREAMS[changes.get("camera", shot.camera)]
+    tags: dict[str, Any] = {"role": role, "number": float(number)}
+    return dataclasses.replace(shot, **changes, stream=stream, tags=tags)

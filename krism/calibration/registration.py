@@ -1,0 +1,106 @@
+"""The affine map between two pictures of any textured target, mirror images included."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, ndimage
+
+from krism.instrument.geometry import Affine, centre
+
+_COARSE_PX = 100
+_ANGLES_DEG = (-4.0, -2.0, 0.0, 2.0, 4.0)
+_SCALES = (0.93, 0.965, 1.0, 1.035, 1.07)
+_MOST_POINTS = 40_000
+_ITERATIONS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Picture:
+    values: np.ndarray
+    valid: np.ndarray
+
+    def smoothed(self, sigma_px: float) -> "Picture":
+        """Valid only where nothing invalid was mixed in."""
+        filled = np.where(self.valid, self.values, self.values[self.valid].mean())
+        reach = 2 * int(2 * sigma_px + 2) + 1
+        valid = ndimage.minimum_filter(self.valid, reach, mode="constant")
+        return Picture(ndimage.gaussian_filter(filled.astype(np.float32), sigma_px), valid)
+
+    def at(self, points: np.ndarray) -> "Picture":
+        """Sampled at points of shape (2, ...)."""
+        values = ndimage.map_coordinates(self.values, points, order=1)
+        return Picture(values, ndimage.map_coordinates(self.valid, points, order=0))
+
+
+def search(fixed: Picture, moving: Picture, guess: Affine) -> tuple[Affine, float]:
+    """A rough map from `fixed` to `moving`, among flips, turns, scales and shifts of a guess.
+
+    Also returns how well the best other mirror image matches, as a share of the best match.
+    """
+    shape = fixed.values.shape
+    step = max(max(shape) / _COARSE_PX, 1.0)
+    coarse_shape = (int(shape[0] / step), int(shape[1] / step))
+    to_fixed = Affine.through(step * np.eye(2), centre(coarse_shape), centre(shape))
+    padded = [fft.next_fast_len(int(1.4 * size), real=True) for size in coarse_shape]
+
+    def detail(picture: Picture, to_picture: Affine) -> np.ndarray:
+        coarse = picture.at(np.array(to_picture.grid(coarse_shape)))
+        values = (coarse.values - ndimage.uniform_filter(coarse.values, 9)) * coarse.valid
+        return fft.rfft2(values / max(float(np.linalg.norm(values)), 1e-12), padded)
+
+    target = detail(fixed.smoothed(step / 2), to_fixed).conj()
+    moving = moving.smoothed(step / 2 * guess.scale)
+    best: dict[tuple[int, ...], tuple[float, Affine]] = {}
+    for flips in itertools.product((1, -1), repeat=2):
+        for angle, scale in itertools.product(np.radians(_ANGLES_DEG), _SCALES):
+            turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+            trial = Affine.through(scale * turn * flips, centre(shape), centre(shape)).then(guess)
+            match = fft.irfft2(detail(moving, to_fixed.then(trial)) * target, padded)
+            if match.max() > best.get(flips, (-1.0,))[0]:
+                peak = np.array(np.unravel_index(match.argmax(), match.shape))
+                shift = step * ((peak + np.floor_divide(padded, 2)) % padded)
+                shift -= step * np.floor_divide(padded, 2)
+                best[flips] = (match.max(), Affine.through(np.eye(2), (0, 0), shift).then(trial))
+    first, second, *_ = sorted(best.values(), key=lambda found: -found[0])
+    rough = refine(fixed, moving, first[1], sigma_px=1.5 * step)[0]
+    return rough, float(second[0] / max(first[0], 1e-12))
+
+
+def refine(
+    fixed: Picture, moving: Picture, guess: Affine, sigma_px: float = 1.0
+) -> tuple[Affine, float]:
+    """Gauss–Newton on the grey values, which may differ by a gain and an offset.
+
+    Returns the map, and the correlation between the two pictures under it.
+    """
+    fixed, moving = fixed.smoothed(sigma_px), moving.smoothed(sigma_px * guess.scale)
+    points = np.argwhere(fixed.valid)
+    points = points[:: max(len(points) // _MOST_POINTS, 1) | 1]
+    wanted = fixed.values[tuple(points.T)]
+    middle = centre(fixed.values.shape)
+    position = np.column_stack([(points - middle) / middle.max(), np.ones(len(points))])
+    slopes = np.column_stack([slope[tuple(points.T)] for slope in np.gradient(fixed.values)])
+    motions = (slopes[:, :, None] * position[:, None, :]).reshape(len(points), 6)
+
+    correlation = 0.0
+    for _ in range(_ITERATIONS):
+        seen = moving.at(guess(points).T)
+        used = seen.valid
+        if used.sum() < max(len(used) / 4, 50) or not (
+            np.ptp(seen.values[used]) and np.ptp(wanted)
+        ):
+            return guess, 0.0
+        correlation = abs(float(np.corrcoef(seen.values[used], wanted[used])[0, 1]))
+        terms = np.column_stack([motions, wanted, position[:, 2]])[used]
+        solution = np.linalg.lstsq(terms.T @ terms, terms.T @ seen.values[used], rcond=None)[0]
+        move = solution[:6].reshape(2, 3) / solution[6]
+        if not np.abs(move).max() < middle.min() / 4:
+            return guess, 0.0
+        seen_at = Affine.through(
+            np.eye(2) + move[:, :2] / middle.max(), middle, middle + move[:, 2]
+        )
+        guess = seen_at.inverse().then(guess)
+        if np.abs(move).max() < 0.003 * sigma_px:
+            break
+    return guess, correlation

@@ -1,0 +1,162 @@
+"""The steps of calibration, in order, and how any of them is measured and judged."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from krism.calibration import (
+    alignment,
+    panel,
+    pinhole,
+    polarisation,
+    quick_check,
+    rainbow,
+    reflectance,
+    resolution,
+    response,
+    sensor,
+)
+from krism.calibration.names import CHECK, STEP_NAMES, WHITE
+from krism.calibration.outcome import Fit, Outcome, StepFailed
+from krism.calibration.recording import Recording
+from krism.calibration.settling import PATIENCE
+from krism.errors import InputError
+from krism.instrument.calibration import Calibration
+from krism.instrument.design import Design
+from krism.instrument.shots import Capture, Drive, Shots
+
+
+@dataclass(frozen=True)
+class Step:
+    """targets: those that it puts in view. needs: the steps that must have passed before it.
+
+    patience: its waits over the profile's, for a step that comes before settling is measured.
+    """
+
+    name: str
+    title: str
+    _measure: Callable[[Recording], Shots[None]]
+    _fit: Callable[[Recording], Fit]
+    targets: tuple[str, ...] = ("white",)
+    needs: tuple[str, ...] = ()
+    patience: float | None = None
+
+    def check_design(self, design: Design) -> None:
+        """Refuses a profile that lacks a target or a filter for this step."""
+        for target in self.targets:
+            if target not in design.calibration.targets:
+                raise InputError(
+                    f"the {self.name} step needs the {target!r} target: "
+                    "add it to calibration.targets in the profile"
+                )
+        references = {band_pass.centre_nm for band_pass in rainbow.references(design)}
+        if "rainbow" in (self.name, *self.needs) and len(references) < 3:
+            raise InputError(
+                "the wavelength axis needs three filters of different wavelengths: "
+                "list them in calibration.filters, with reference = true"
+            )
+
+    def drive(self, calibration: Calibration) -> Drive:
+        """How to run the parts while measuring."""
+        if self.patience is None:
+            return calibration.drive
+        designed = Drive.nominal(calibration.design)
+        return dataclasses.replace(
+            calibration.drive,
+            panel_settle_s=self.patience * designed.panel_settle_s,
+            rotator_settle_s=self.patience * designed.rotator_settle_s,
+        )
+
+    def measure(self, calibration: Calibration) -> Shots[None]:
+        """Takes the step's frames. If they are useless it stops early, and `fit` says why."""
+        with suppress(StepFailed):
+            yield from self._measure(Recording(calibration))
+
+    def fit(
+        self, captures: Sequence[Capture], calibration: Calibration, lamp: np.ndarray | None = None
+    ) -> Outcome:
+        """Judges live or stored captures. `lamp` is the certified radiance in each band."""
+        try:
+            fit = self._fit(Recording(calibration, captures, lamp))
+        except StepFailed as failure:
+            return Outcome(self.name, self.title, calibration, [], str(failure), {})
+        for finding in fit.findings:
+            if not finding.passed:
+                advice = (
+                    f"{finding.label} is {finding.text} ({finding.limit_text}): {finding.advice}"
+                )
+                return Outcome(self.name, self.title, calibration, fit.findings, advice, fit.curves)
+        done = tuple(name for name in STEP_NAMES if name in (*fit.calibration.steps, self.name))
+        found = dataclasses.replace(fit.calibration, steps=done)
+        return Outcome(self.name, self.title, found, fit.findings, "", fit.curves)
+
+
+_ALL = (
+    Step("sensor", "Darks, hot pixels, gain and read noise", sensor.measure, sensor.fit),
+    Step(
+        "polarisation",
+        "Polarizer and rotators",
+        polarisation.measure,
+        polarisation.fit,
+        patience=1.5,
+    ),
+    Step("panel", "Grey response and settling", panel.measure, panel.fit, patience=PATIENCE),
+    Step(
+        "alignment",
+        "Cameras to panel",
+        alignment.measure,
+        alignment.fit,
+        targets=("white", "pattern"),
+        needs=("sensor",),
+    ),
+    Step(
+        "rainbow",
+        "Rainbow, aperture code and wavelengths",
+        rainbow.measure,
+        rainbow.fit,
+        needs=STEP_NAMES[:4],
+    ),
+    Step(
+        "response",
+        "Spectral response and flat field",
+        response.measure,
+        response.fit,
+        needs=STEP_NAMES[:5],
+    ),
+    Step(
+        "pinhole",
+        "Point-spread function",
+        pinhole.measure,
+        pinhole.fit,
+        targets=("pinhole",),
+        needs=STEP_NAMES[:5],
+    ),
+    Step(
+        "resolution",
+        "Spectral and spatial resolution",
+        resolution.measure,
+        resolution.fit,
+        targets=("white", "star"),
+        needs=STEP_NAMES[:7],
+    ),
+    Step(
+        WHITE,
+        "White reference",
+        reflectance.measure,
+        reflectance.fit,
+        targets=("reference",),
+        needs=STEP_NAMES,
+    ),
+    Step(
+        CHECK,
+        "Quick check",
+        quick_check.measure,
+        quick_check.fit,
+        targets=("white", "pattern"),
+        needs=STEP_NAMES,
+    ),
+)
+STEPS = {step.name: step for step in _ALL}
