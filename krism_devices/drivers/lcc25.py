@@ -23,6 +23,7 @@ class LCC25(PromptDriver):
         timeout_s: Seconds = 2.0,
         identity: Text = "LCC25",
     ) -> None:
+        self._sent: str | None = None
         super().__init__("LCC25", port, baudrate, timeout_s, identity)
 
     def set_voltage(self, volts: float) -> None:
@@ -32,11 +33,12 @@ class LCC25(PromptDriver):
         with self._conversation():
             self._exchange(f"volt1={wanted}")
             held = self._ask_number("volt1?")
-            if not _agrees(held, wanted):
+            if not agrees(held, wanted):
                 raise self._link.error(
                     f"it holds {held} V after being set to {wanted} V: "
                     "check the limits on its front panel"
                 )
+            self._sent = wanted
             # Every time, since the front panel or a power cut can change either.
             self._ensure("mode", HOLD_VOLT1)
             self._ensure("enable", 1)
@@ -44,10 +46,12 @@ class LCC25(PromptDriver):
     def voltage(self) -> float:
         """The first preset, which is the output once `set_voltage` has been called."""
         with self._conversation():
-            return float(self._ask_number("volt1?"))
+            held = self._ask_number("volt1?")
+        # A reply may have fewer decimals than the controller holds.
+        return float(self._sent if self._sent and agrees(held, self._sent) else held)
 
 
-def _agrees(reply: str, wanted: str) -> bool:
+def agrees(reply: str, wanted: str) -> bool:
     """A reply may carry fewer decimals than were sent, rounded or cut off."""
     decimals = min(max(len(reply.partition(".")[2]), 1), 3)
     return abs(float(reply) - float(wanted)) < 0.9995 * 10.0**-decimals

@@ -10,6 +10,7 @@ from typing import Any, get_type_hints
 from pydantic import PydanticUserError, TypeAdapter, ValidationError
 
 from krism.errors import HardwareError, InputError, KrismError
+from krism.instrument.design import Design
 from krism.plugins import find
 from krism_devices.drivers import protocols
 
@@ -53,6 +54,15 @@ def opener(
     except InputError as error:
         raise InputError(f"[drivers.{part}]: {error}") from error
     return partial(_open, driver_class, arguments)
+
+
+def openers(tables: Mapping[str, Any], design: Design) -> dict[str, Callable[[], Any]]:
+    """An opener for each table, with the design's sizes as its defaults."""
+    sizes = {
+        part: getattr(design, part).model_dump(include={"rows", "columns", "bits"})
+        for part in ("camera", "aux_camera", "panel")
+    }
+    return {part: opener(part, table, sizes.get(part)) for part, table in tables.items()}
 
 
 def missing_methods(driver: object, protocol: type) -> list[str]:

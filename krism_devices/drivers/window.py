@@ -1,0 +1,117 @@
+"""An LCoS panel that the computer sees as a monitor."""
+
+import json
+import subprocess
+import sys
+import tempfile
+from contextlib import suppress
+from functools import partial
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from krism.errors import HardwareError, InputError
+from krism_devices.drivers.keys import Count, Seconds, Text
+from krism_devices.drivers.watchdog import Hung, Watchdog
+
+PROGRAM = Path(__file__).with_name("window_process.py")
+EXIT_S = 2.0
+
+
+class PanelWindow:
+    """A borderless window that fills the named monitor, from a process of its own.
+
+    Qt needs a main thread that is never busy. The process ends when its input closes, so it
+    cannot outlive this one. If `rows` and `columns` are given, another size is refused.
+    """
+
+    def __init__(
+        self,
+        monitor: Text,
+        *,
+        rows: Count | None = None,
+        columns: Count | None = None,
+        timeout_s: Seconds = 4.0,
+        open_timeout_s: Seconds = 20.0,
+    ) -> None:
+        self._name = f"panel on monitor {monitor!r}"
+        if find_spec("PySide6") is None:
+            raise HardwareError(
+                f"{self._name}: its window needs PySide6, an optional extra: "
+                'install it with pip install "krism[panel]"'
+            )
+        self._timeout_s = timeout_s
+        self._log = tempfile.TemporaryFile()  # noqa: SIM115 (it lives until close)
+        self._process: Any = subprocess.Popen(
+            [sys.executable, "-P", str(PROGRAM), json.dumps([monitor, rows, columns])],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=self._log,
+        )
+        self._watchdog = Watchdog()
+        try:
+            found = self._request(b"", open_timeout_s)
+        except BaseException:
+            self.close()
+            raise
+        self._shape = (found["rows"], found["columns"])
+
+    def shape(self) -> tuple[int, int]:
+        return self._shape
+
+    def show(self, levels: np.ndarray) -> None:
+        """Returns once the window system has the picture. The panel takes it some time later."""
+        levels = np.asarray(levels)
+        if levels.shape != self._shape or levels.dtype != np.uint8:
+            raise InputError(
+                f"{self._name}: cannot show {levels.dtype} levels of shape {levels.shape}: "
+                f"give uint8 of shape {self._shape}"
+            )
+        self._request(levels.tobytes(), self._timeout_s)
+
+    def close(self) -> None:
+        if not self._log.closed:
+            self._process.kill()
+            self._process.wait()
+            self._watchdog.finish(self._close_pipes, EXIT_S)
+            self._log.close()
+
+    def _request(self, picture: bytes, timeout_s: float) -> dict[str, Any]:
+        if self._log.closed:
+            raise HardwareError(f"{self._name}: the driver is closed: open a new one")
+        try:
+            reply = self._watchdog.call(partial(self._exchange, picture), timeout_s)
+        except Hung:
+            reply = {"error": "its window does not answer: unlock the desktop, then try again"}
+        if "error" in reply:
+            raise HardwareError(f"{self._name}: {reply['error']}")
+        return reply
+
+    def _exchange(self, picture: bytes) -> dict[str, Any]:
+        with suppress(OSError):
+            self._process.stdin.write(picture)
+            self._process.stdin.flush()
+        for line in self._process.stdout:
+            if line.startswith(b"{"):  # a graphics driver may print, too
+                return dict(json.loads(line))
+        return {"error": self._why_it_ended()}
+
+    def _why_it_ended(self) -> str:
+        self._log.seek(0)
+        log = self._log.read().decode(errors="replace").strip()
+        if "could not connect to display" in log:
+            return "there is no desktop to open it on: start the IOC from one, or set DISPLAY"
+        if "platform plugin" in log or "ImportError" in log:
+            return (
+                f"Qt cannot start ({log.splitlines()[-1 if 'ImportError' in log else 0]}): "
+                "install the system libraries that it needs, such as libxcb-cursor0 and libegl1"
+            )
+        last_words = f" ({log.splitlines()[-1]})" if log else ""
+        return f"its window has gone{last_words}: check the monitor's cable, then try again"
+
+    def _close_pipes(self) -> None:
+        for pipe in (self._process.stdin, self._process.stdout):
+            with suppress(OSError):
+                pipe.close()

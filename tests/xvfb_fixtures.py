@@ -1,0 +1,109 @@
+"""A private X server with two monitors, for tests of the panel's window."""
+
+import os
+import shutil
+import subprocess
+import time
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from importlib.util import find_spec
+
+import numpy as np
+import pytest
+
+TOOLS = ("Xvfb", "openbox", "xrandr", "xdotool")
+DESK_COLUMNS, SCREEN_SIZE = 640, "2560x1080x24"
+
+
+@dataclass
+class Desktop:
+    """The monitor DESK is at the origin, and `add_panel` puts the monitor PANEL to its right."""
+
+    display: str
+    panel_shape: tuple[int, int] = (0, 0)
+
+    def run(self, *command):
+        environment = os.environ | {"DISPLAY": self.display}
+        return subprocess.run(
+            command, env=environment, check=True, capture_output=True, text=True, timeout=60
+        ).stdout
+
+    def add_panel(self, rows, columns):
+        self.remove_panel()
+        geometry = f"{columns}/{columns // 4}x{rows}/{rows // 4}+{DESK_COLUMNS}+0"
+        self.run("xrandr", "--setmonitor", "PANEL", geometry, "none")
+        self.panel_shape = (rows, columns)
+
+    def remove_panel(self):
+        if "PANEL" in self.run("xrandr", "--listmonitors"):
+            self.run("xrandr", "--delmonitor", "PANEL")
+
+    def screenshot(self):
+        from PIL import ImageGrab
+
+        return np.asarray(ImageGrab.grab(xdisplay=self.display))
+
+    def panel_levels(self):
+        """What the panel's cable carries. The three colours must agree."""
+        rows, columns = self.panel_shape
+        colours = self.screenshot()[:rows, DESK_COLUMNS : DESK_COLUMNS + columns]
+        assert (colours == colours[..., :1]).all(), "the panel is not grey"
+        return colours[..., 0]
+
+
+@contextmanager
+def _running(command, **options):
+    with subprocess.Popen(command, stderr=subprocess.DEVNULL, **options) as process:
+        try:
+            yield process
+        finally:
+            process.terminate()
+
+
+def _require_tools():
+    missing = [tool for tool in TOOLS if not shutil.which(tool)]
+    missing += [] if find_spec("PySide6") else ["PySide6"]
+    if missing:
+        give_up = pytest.fail if os.environ.get("CI", "").lower() == "true" else pytest.skip
+        give_up(f"the panel's window needs {', '.join(missing)}")
+
+
+@pytest.fixture(scope="session")
+def x_server(tmp_path_factory):
+    _require_tools()
+    server = [
+        "Xvfb",
+        "-displayfd",
+        "1",
+        "-nolisten",
+        "tcp",
+        "-noreset",
+        "-screen",
+        "0",
+        SCREEN_SIZE,
+    ]
+    with ExitStack() as stack:
+        number = stack.enter_context(_running(server, stdout=subprocess.PIPE)).stdout.readline()
+        assert number.strip(), "Xvfb did not start"
+        desktop = Desktop(f":{int(number)}")
+        desktop.run("xrandr", "--setmonitor", "*DESK", f"{DESK_COLUMNS}/160x480/120+0+0", "screen")
+        home = tmp_path_factory.mktemp("openbox")
+        environment = os.environ | {"DISPLAY": desktop.display, "HOME": str(home)}
+        manager = ["openbox", "--sm-disable", "--startup", f"touch {home / 'ready'}"]
+        stack.enter_context(_running(manager, env=environment))
+        deadline = time.monotonic() + 60
+        while not (home / "ready").exists():
+            assert time.monotonic() < deadline, "openbox did not start"
+            time.sleep(0.02)
+        yield desktop
+
+
+@pytest.fixture
+def desktop(x_server, monkeypatch):
+    """DISPLAY points at it, and PANEL has sim-small's 270 rows and 480 columns."""
+    for name in [name for name in os.environ if name.startswith(("QT_", "WAYLAND_"))]:
+        monkeypatch.delenv(name)
+    monkeypatch.setenv("QT_QPA_PLATFORM", "xcb")
+    monkeypatch.setenv("DISPLAY", x_server.display)
+    x_server.add_panel(270, 480)
+    return x_server
