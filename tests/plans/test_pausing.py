@@ -1,0 +1,86 @@
+"""A pause at any message leaves each shot stored once, settled, and as the plan saw it."""
+
+import asyncio
+import contextlib
+import itertools
+
+import numpy as np
+import pytest
+from bluesky.utils import RunEngineInterrupted
+
+from krism.instrument.shots import Shot
+from plans.stubs import Recorder, attach, instrument_run
+
+LEVELS = (255, 128, 64)
+
+
+def acquisition_step(shape):
+    """A dark, then three coded frames across a switch of the light path."""
+    yield Shot("image", np.zeros(shape, np.uint8), 0.002, "dark", shutter_open=False)
+    for level, path, then in zip(
+        LEVELS, ("image", "spectrum", "spectrum"), ("spectrum", "spectrum", None), strict=True
+    ):
+        yield Shot(path, np.full(shape, level, np.uint8), 0.002, then=then, tags={"level": level})
+
+
+def calibration_step(shape):
+    """Both cameras, and the wheel and the holder."""
+    white = np.full(shape, 255, np.uint8)
+    yield Shot("image", white, 0.0005, target="white")
+    yield Shot("spectrum", white, 0.02, "aux", "aux_camera", filter="670", target="white")
+
+
+def run_with_pause(engine, instrument, step, position, inside):
+    """Pauses at message `position`. Gives (captures, messages sent, whether it paused)."""
+    captures, messages = [], itertools.count()
+
+    def procedure():
+        for shot in step(instrument.lcos.shape):
+            captures.append((yield shot))
+
+    def body():
+        yield from attach("notes", b"kept once")
+        yield from Recorder(instrument).run(procedure())
+
+    def pause(_):
+        if next(messages) == position:
+            request = lambda: asyncio.ensure_future(engine._request_pause_coro())  # noqa: E731
+            # Two turns of the loop later, a message that waits has begun its work.
+            engine.loop.call_soon(request) if inside else request()
+
+    engine.documents.clear()
+    engine.msg_hook = pause
+    with contextlib.suppress(RunEngineInterrupted):
+        engine(instrument_run(instrument, body(), drive=instrument.drive, metadata={}))
+    if paused := engine.state == "paused":
+        # As a user might, who then forgets to put things back.
+        instrument.input_rotator.set(4.0).wait()
+        instrument.lcos.set(7).wait()
+        engine.resume()
+    return captures, next(messages), paused
+
+
+def light(capture):
+    return capture.counts.mean() - 64
+
+
+@pytest.mark.parametrize("inside", [False, True])
+@pytest.mark.parametrize("step", [acquisition_step, calibration_step])
+def test_a_pause_at_every_message_changes_nothing(engine, instrument, step, inside):
+    expected, message_count, _ = run_with_pause(engine, instrument, step, None, inside)
+    # A pause asked for inside the last messages comes after the plan has ended.
+    for position in range(message_count - 2 * inside):
+        captures, _, paused = run_with_pause(engine, instrument, step, position, inside)
+        assert paused, position
+        events = [document["data"] for name, document in engine.documents if name == "event"]
+        assert [data.get("shot") for data in events] == [None, *range(len(expected))], position
+        assert engine.documents[-1][1]["exit_status"] == "success"
+        for capture, unpaused, data in zip(captures, expected, events[1:], strict=True):
+            shot = capture.shot
+            assert np.array_equal(capture.counts, data[f"{shot.camera}_image"]), position
+            assert np.array_equal(shot.levels, unpaused.shot.levels), position
+            assert light(capture) == pytest.approx(light(unpaused), rel=0.01, abs=0.3), position
+            if shot.shutter_open:
+                assert data["mode"] == shot.path
+                assert capture.panel_age_s >= instrument.drive.panel_settle_s
+                assert capture.rotator_age_s >= instrument.drive.rotator_settle_s
