@@ -1,0 +1,35 @@
+# Each target sets up its own environment in .venv, from the pinned requirements.
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --constraint requirements.txt
+
+.PHONY: demo test lint pin
+
+demo: .venv/product
+	$(BIN)/krism demo
+
+test: .venv/development
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+
+lint: .venv/development
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+pin: $(BIN)/uv
+	$(BIN)/uv pip compile --quiet pyproject.toml --all-extras --universal --python-version 3.11 \
+		--no-header --no-annotate --output-file requirements.txt
+
+$(BIN)/uv:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "KRISM needs Python 3.11 or newer: set PYTHON")'
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet uv
+
+.venv/product: pyproject.toml requirements.txt | $(BIN)/uv
+	$(INSTALL) --editable .
+	touch $@
+
+.venv/development: pyproject.toml requirements.txt | $(BIN)/uv
+	$(INSTALL) --editable '.[dev]'
+	touch $@
