@@ -20,9 +20,10 @@ from krism.errors import InputError
 _INNER_BITS = 10
 _OUTERS_A_JOB = 16_384
 _OUTERS_WORTH_TABLES = 512
+_FAVOURITES = 8
 _MAX_BITS = 62
 _CODES_A_CORE_SECOND = 1.5e9
-_TRIAL_S = 6.0
+_TRIAL_CPU_S = 8.0
 _ODD_STRIDE = 0x9E3779B97F4A7C15
 
 
@@ -107,27 +108,33 @@ def _best_in_span(
 ) -> tuple[Candidate, int]:
     """The best code that reaches `goal`, and how many of the family's codes the span covers."""
     outer = family.outer_parts(span, objective.bits)
-    covered = len(span) * family.size // family.outer_count
-    return objective.best_of(sieve.survivors(outer, goal)), covered
+    favourites, others = np.split(sieve.survivors(outer, goal), [_FAVOURITES])
+    # Scoring is dear when there are many bands, and the favourites rule out most of the others.
+    best = objective.best_of(favourites)
+    others = sieve.ranked(others, best.score - objective.lag_weight * family.every_lag)
+    return max(best, objective.best_of(others)), len(span) * family.size // family.outer_count
 
 
 class _Pace:
-    """Times a trial period, since some objectives discard codes far more slowly than others."""
+    """Times a trial period, since some objectives discard codes far more slowly than others.
+
+    It counts CPU time, so that a moment's load on the machine cannot get a search refused.
+    """
 
     def __init__(self) -> None:
-        self._start_s = time.monotonic()
+        self._start_s = time.process_time()
         self._marks: list[tuple[float, float]] = []
 
     def estimate_once_s(self, share: float) -> float | None:
         """The whole search's duration, from the trial's second half: by then the bound is good."""
-        elapsed_s = time.monotonic() - self._start_s
-        if len(self._marks) == 2 or elapsed_s < (len(self._marks) + 1) * _TRIAL_S / 2:
+        elapsed_s = time.process_time() - self._start_s
+        if len(self._marks) == 2 or elapsed_s < (len(self._marks) + 1) * _TRIAL_CPU_S / 2:
             return None
         self._marks.append((elapsed_s, share))
         if len(self._marks) == 1:
             return None
         spent_s, gained = np.diff(self._marks, axis=0)[0]
-        return elapsed_s + (1 - share) * spent_s / gained
+        return (elapsed_s + (1 - share) * spent_s / gained) / worker_count()
 
 
 def _growing_spans(count: int) -> Iterator[range]:

@@ -9,7 +9,7 @@ from krism.aperture.comparison import Trial, two_line_spectrum
 
 def comparison_figure(trials: list[Trial]) -> Figure:
     figure = Figure(figsize=(max(10, 2.2 * len(trials)), 7.6), dpi=100, layout="constrained")
-    above, below = figure.subfigures(2, 1, height_ratios=(4, 5))
+    above, below = figure.subfigures(2, 1, height_ratios=(4, 5), squeeze=False)[:, 0]
     spectral, spatial = above.subplots(1, 2)
     columns = below.subplots(3, len(trials), height_ratios=(1, 5, 4), squeeze=False).T
     for index, (trial, column) in enumerate(zip(trials, columns, strict=True)):

@@ -49,12 +49,19 @@ class Sieve:
 
     def survivors(self, outer: np.ndarray, score: float) -> np.ndarray:
         """Every code whose DFT and side-lobe terms sum to `score` or more, and a few others."""
-        kept = [outer[:0]]
-        for codes in self._pass_tables(outer):
-            for frequencies in (self._objective.bits, None):
-                codes = codes[self._dft_bound(codes, frequencies) >= self._least_dft(score)]
-            kept.append(codes)
-        return np.concatenate(kept)
+        coarse = self._objective.bits
+        kept = [
+            codes[self._dft_bound(codes, coarse) >= self._least_dft(score)]
+            for codes in self._pass_tables(outer)
+        ]
+        return self.ranked(np.concatenate([outer[:0], *kept]), score)
+
+    def ranked(self, codes: np.ndarray, score: float) -> np.ndarray:
+        """Those of `codes` that may reach `score`, the most promising first."""
+        chunks = np.array_split(codes, 1 + len(codes) // _CODES_AT_ONCE)
+        bounds = np.concatenate([self._dft_bound(chunk, None) for chunk in chunks])
+        kept = np.flatnonzero(bounds >= self._least_dft(score))
+        return codes[kept[np.argsort(-bounds[kept])]]
 
     def _least_dft(self, score: float) -> float:
         # Scores are compared after rounding, which a tiny weight would magnify.

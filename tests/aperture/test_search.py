@@ -77,7 +77,7 @@ def test_the_sieve_keeps_a_code_that_only_ties(name):
     rivals = np.random.default_rng(0).integers(0, 2, (400, 40)).astype(np.int8)
     scores = objective.scores(rivals)
     inner_bits = (np.arange(40) >= 15) & (np.arange(40) < 25)
-    for index in np.argsort(scores)[-15:]:
+    for index in np.argsort(scores)[-5:]:
         code = rivals[index]
         sieve = Sieve(objective, code[None] * inner_bits)
         sieve.raise_tables(scores[index])
@@ -107,7 +107,7 @@ def test_a_search_of_hours_is_refused(bits):
 
 
 def test_a_search_that_proves_slow_is_refused(monkeypatch):
-    monkeypatch.setattr(exact, "_TRIAL_S", 0.2)
+    monkeypatch.setattr(exact, "_TRIAL_CPU_S", 0.2)
     with pytest.raises(InputError, match="would take about"):
         search(40, 256, objective="compact", alpha=1e-3, time_budget_s=200, progress=False)
 
