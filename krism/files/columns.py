@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from krism.errors import InputError
-from krism.files.numerals import is_monotonic, values_of
+from krism.files.numerals import axis_values, is_monotonic, values_of
 from krism.files.source import option_hint
 from krism.files.tables import Table
 from krism.files.wavelengths import names_wavelength
@@ -47,7 +47,7 @@ def _wavelength_columns(table: Table, columns: list[int]) -> list[int]:
     named = [c for c in columns if names_wavelength(table.names[c])]
     if named and len(named) < len(table.names):
         return named
-    values = {c: values_of(table.cells(c)) for c in columns}
+    values = {c: axis_values(table.cells(c)) for c in columns}
     if len(table.names) > 2:
         columns = [c for c in columns if not counts_rows(values[c])] or columns
     likely = [c for c in columns if is_monotonic(values[c]) and np.nanmin(values[c]) >= 100]
@@ -60,7 +60,8 @@ def _wavelength_columns(table: Table, columns: list[int]) -> list[int]:
                 f"either may hold the wavelengths; choose with "
                 f"{option_hint('wavelength_column', likely[0] + 1)}"
             )
-        if not is_monotonic(first) or columns[0] in likely:
+        repeats = len(set(first)) < len(first) / 2
+        if repeats or not is_monotonic(first) or columns[0] in likely:
             return likely[:1]
     return columns[:1]
 

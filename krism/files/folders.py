@@ -127,7 +127,7 @@ def _read_picture(file: Path, bands: int, options: CubeOptions) -> np.ndarray:
         item_bytes = 2 if image.mode.startswith("I") else 1
         check_size((image.height, image.width, bands), item_bytes, options.max_bytes)
         if image.format != "PNG":
-            return np.atleast_3d(image.convert("RGB") if image.mode == "P" else image)
+            return np.atleast_3d(np.asarray(image.convert("RGB") if image.mode == "P" else image))
     # Pillow would cut 16-bit colour to 8 bits.
     from imagecodecs import png_decode
 

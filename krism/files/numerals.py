@@ -11,8 +11,8 @@ from krism.files.source import option_hint, warn
 Cell = str | float
 
 _NUMBER = re.compile(
-    r"""(?P<digits> [-+]? (?: \d+ (?:[.,]\d*)? | [.,]\d+
-          | [1-9]\d{0,2} (?P<group>[., '’]) \d{3} (?:(?P=group)\d{3})* (?:(?!(?P=group))[.,]\d*)? ))
+    r"""(?P<digits> [-+]? (?: \d+ (?:\.\d*|,\d+)? | [.,]\d+
+          | [1-9]\d{0,2} (?P<group>[., '’]) \d{3} (?:(?P=group)\d{3})* (?:(?!(?P=group))[.,]\d+)? ))
         (?: [eEdD] (?P<exponent>[-+]?\d+) )?
         (?: \ ? (?P<unit>%|nm|[μu]m) )?""",
     re.VERBOSE | re.ASCII,
@@ -75,6 +75,11 @@ def axis_mark(cells: Sequence[Cell]) -> str | None:
     doubtful = _doubtful(cells)
     # No wavelength is written 400,125 to mean four hundred thousand.
     return next((cell[3] for cell in doubtful if cell[3] in ".," and cell[0].isdigit()), None)
+
+
+def axis_values(cells: Sequence[Cell]) -> np.ndarray:
+    """A column's numbers, as they would be read if it held the wavelengths."""
+    return values_of(cells, axis_mark(cells) or ".")
 
 
 def assumed_mark(cells: Sequence[Cell], separator: str) -> str:

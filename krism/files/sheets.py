@@ -56,11 +56,18 @@ def read_sheets(path: Path, encoding: str | None = None) -> list[Sheet]:
     text = read_text(path, encoding=encoding, warn=False)
     if len(re.findall(r"[\x01-\x08\x0e-\x19]", text[:4096])) > 0.02 * min(len(text), 4096):
         raise InputError("a binary file; export the spectrum as text from the program that made it")
-    return [_split_text(_plain(text))]
+    return [_split_text(_unwrapped(_plain(text)))]
 
 
 def _plain(text: str) -> str:
     return unicodedata.normalize("NFKC", text).translate(_PLAIN)
+
+
+def _unwrapped(text: str) -> str:
+    """Undo what a spreadsheet does to a file that it opened with the wrong separator."""
+    text = re.sub(r"(?m)(?<![,;])[,;]+$", "", text)
+    unquoted, count = re.subn(r'(?m)^"([^"\n]*)"$', r"\1", text)
+    return unquoted if count > text.count("\n") / 2 else text
 
 
 def _split_text(text: str) -> Sheet:
@@ -97,7 +104,7 @@ def _join_quoted_lines(text: str, separator: str) -> str:
 def _split_line(line: str, separator: str) -> list[Cell]:
     if separator == " ":
         # A unit belongs to the word or number before it.
-        cells = re.findall(r'"[^"]*"|\S+(?: (?:[(\[][^)\]]*[)\]]|%|nm|[μu]m)(?!\S))?', line)
+        cells = re.findall(r'"[^"]*"(?!\S)|\S+(?: (?:[(\[][^)\]]*[)\]]|%|nm|[μu]m)(?!\S))?', line)
     elif '"' in line:
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
     else:

@@ -11,7 +11,14 @@ from krism.files.columns import choose_columns, counts_rows
 from krism.files.sheets import Row, Sheet, read_sheets
 from krism.files.source import PathLike, option_hint, reading, split_options, warn
 from krism.files.tables import Table, find_tables
-from krism.files.wavelengths import OPTICAL_NM, in_nm, is_optical, unit_in
+from krism.files.wavelengths import (
+    NM_PER_UNIT,
+    OPTICAL_NM,
+    in_nm,
+    is_optical,
+    names_wavelength,
+    unit_in,
+)
 
 _OPTIONS = ("column", "wavelength_column", "wavelength_unit", "decimal", "table", "encoding")
 # Beyond this, wavelengths with no unit are as likely in angstroms as in nanometres.
@@ -58,10 +65,13 @@ def read_spectrum(
             raise InputError(f"decimal must be '.' or ',', not {decimal!r}")
         sheets = read_sheets(file, encoding or written.get("encoding"))
         found = _choose_table(sheets, written.get("table") if table is None else table)
-        _check_commas(found)
+        column = written.get("column") if column is None else column
+        if column is None:
+            _check_commas(found)
+            _check_separators(found)
         x, y = choose_columns(
             found,
-            written.get("column") if column is None else column,
+            column,
             written.get("wavelength_column") if wavelength_column is None else wavelength_column,
         )
         wavelengths, values = _read_points(found, x, y, decimal)
@@ -99,11 +109,22 @@ def _check_commas(table: Table) -> None:
     named = any(table.names.values()) and len(table.above[-1].cells) > 1
     expected = len(table.above[-1].cells) if named else min(w for w in widths if w > 1)
     for row in table.rows:
-        digits = any(str(cell).isdigit() for cell in row.cells[1:])
+        digits = any(str(cell).isdigit() for cell in row.cells[:-1])
         if digits and any(map(numerals.is_number, row.cells[expected:])):
             raise InputError(
                 f"line {row.line} has {len(row.cells)} cells where {expected} are expected, so "
                 "commas seem to be inside its numbers too; save it with semicolons or tabs"
+            )
+
+
+def _check_separators(table: Table) -> None:
+    """Refuse what is left when decimal commas were taken for separators, as in 178;23 401;471."""
+    between = [c for c in range(min(table.names), max(table.names)) if c not in table.names]
+    for column in between:
+        if all(re.fullmatch(r"\d+\s+-?\d+", str(cell)) for cell in table.cells(column)):
+            raise InputError(
+                f"line {table.rows[0].line} has two numbers in one cell, so the file mixes "
+                "separators; export it again"
             )
 
 
@@ -155,9 +176,13 @@ def _damaged_neighbours(table: Table, x: int, y: int, wavelengths: np.ndarray) -
 def _unit(table: Table, x: int, wavelengths: np.ndarray) -> str:
     header = "\n".join(row.text for row in table.above)
     declared = re.search(r"\bx[ _-]?(?:axis)?[ _-]?(?:units?|mode)\W+(.*)", header, re.I)
+    headed = unit_in(table.names[x])
+    # A title such as "Fibre 600 um" may stand where a heading would.
+    if headed in NM_PER_UNIT and not is_optical(in_nm(wavelengths, headed)):
+        headed = headed if names_wavelength(table.names[x]) else None
     unit = (
         unit_in(numerals.unit_of(table.rows[0][x]))
-        or unit_in(table.names[x])
+        or headed
         or unit_in(declared[1] if declared else "")
     )
     span = f"column {x + 1} runs from {wavelengths.min():g} to {wavelengths.max():g}"

@@ -7,7 +7,7 @@ from itertools import zip_longest
 
 import numpy as np
 
-from krism.files.numerals import Cell, axis_mark, is_missing, is_number, values_of
+from krism.files.numerals import Cell, axis_values, is_missing, is_number
 from krism.files.sheets import Row, Sheet
 from krism.files.source import warn
 
@@ -68,7 +68,9 @@ def _tables_of(sheet: Sheet) -> list[Table]:
     if not counts:
         return []
     columns = sorted(c for c, count in counts.items() if count > 0.1 * max(counts.values()))
-    axis = max((_axis(sheet.rows, column) for column in columns), key=_orderliness)
+    full = np.array([sum(is_number(row[c]) for c in columns) > 1 for row in sheet.rows])
+    candidates = (axis_values([row[column] for row in sheet.rows]) for column in columns)
+    axis = max(candidates, key=lambda values: _orderliness(values[full]))
     tables = []
     for run in _runs(sheet.rows, columns, axis):
         run = _without_stray_ends(sheet.rows, run, axis)
@@ -84,11 +86,6 @@ def _tables_of(sheet: Sheet) -> list[Table]:
 def _is_data(row: Row, columns: list[int]) -> bool:
     commented = _COMMENT.match(str(row[0])) and columns[0] == 0
     return not commented and any(is_number(row[column]) for column in columns)
-
-
-def _axis(rows: list[Row], column: int) -> np.ndarray:
-    cells = [row[column] for row in rows]
-    return values_of(cells, axis_mark(cells) or ".")
 
 
 def _orderliness(values: np.ndarray) -> float:
@@ -147,10 +144,11 @@ def _without_stray_ends(rows: list[Row], run: list[int], axis: np.ndarray) -> li
 def _is_stray(row: Row, value: float, rest: np.ndarray) -> bool:
     steps = np.diff(rest)
     gap = rest[0] - value
-    if abs(gap) <= 10 * np.abs(steps).max():
-        return False
-    if not rest.min() / 5 < value < rest.max() * 5:
+    widest = np.abs(steps).max()
+    if abs(gap) > 3 * widest and not rest.min() / 5 < value < rest.max() * 5:
         return True
+    if abs(gap) <= 10 * widest:
+        return False
     labelled = any(not is_number(cell) and not is_missing(cell) for cell in row.cells)
     out_of_order = gap * np.median(steps) < 0
     return bool(out_of_order and (labelled or not rest.min() < value < rest.max()))

@@ -82,7 +82,7 @@ def _choose_series(file: tifffile.TiffFile, options: CubeOptions) -> list[tifffi
     """The one stack in the file, or its single pictures of one size. Previews are passed over."""
     every = file.series
     if options.variable is not None:
-        if options.variable not in [str(n + 1) for n in range(len(every))]:
+        if str(options.variable) not in [str(n + 1) for n in range(len(every))]:
             raise InputError(f"variable must be a stack's number, from 1 to {len(every)}")
         return [every[int(options.variable) - 1]]
     full = [series for series in every if not series.keyframe.is_reduced] or every

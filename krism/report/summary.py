@@ -26,7 +26,8 @@ def write_summary(path: PathLike, cube: LowRankCube, overwrite: bool = False) ->
 
 def summary_figure(cube: LowRankCube) -> Figure:
     figure = Figure(figsize=(11, 6.6), layout="constrained")
-    top, bottom = figure.subfigures(2, height_ratios=[1.15, 1])
+    grid = figure.add_gridspec(2, height_ratios=[1.15, 1])
+    top, bottom = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     picture, spectra, values = top.subplots(1, 3, width_ratios=[1, 1.35, 0.8])
     rgb = cube.rgb()
     picture.imshow(rgb)

@@ -1,0 +1,75 @@
+"""Reading back a result that was exported with its factors."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from krism.cube import LowRankCube
+from krism.errors import InputError
+from krism.files.source import MAX_CUBE_BYTES, PathLike, check_size, reading
+from krism.files.writers import FORMAT_VERSION
+
+RESULT_SUFFIXES = (".npz", ".nc", ".nc4", ".h5", ".hdf5", ".mat")
+_REQUIRED = ("format_version", "images", "singular_values", "spectra", "wavelengths_nm")
+_FIELDS = (*_REQUIRED, "component_snr_db", "estimated_rmse", "units", "warnings", "provenance")
+
+
+def read_result(path: PathLike) -> LowRankCube:
+    """The result in an NPZ, NetCDF, HDF5 or MATLAB export. The dense cube is not read."""
+    path = Path(path).expanduser()
+    with reading(path):
+        if path.suffix.lower() not in RESULT_SUFFIXES:
+            raise InputError("this format holds no factors; export as .npz, .nc, .h5 or .mat")
+        read = {".npz": _npz_fields, ".mat": _matlab_fields}.get(path.suffix.lower(), _hdf5_fields)
+        return _cube_from(read(path))
+
+
+def _npz_fields(path: Path) -> dict[str, Any]:
+    with np.load(path, allow_pickle=False) as file:
+        sizes = {member.filename[:-4]: member.file_size for member in file.zip.infolist()}
+        _check_sizes(sizes)
+        return {name: file[name] for name in _FIELDS if name in file}
+
+
+def _matlab_fields(path: Path) -> dict[str, Any]:
+    from scipy.io import loadmat, whosmat
+
+    with path.open("rb") as file:
+        _check_sizes({name: 8 * np.prod(shape, dtype=float) for name, shape, _ in whosmat(file)})
+        return loadmat(file, variable_names=_FIELDS)
+
+
+def _hdf5_fields(path: Path) -> dict[str, Any]:
+    import h5py
+
+    with path.open("rb") as raw, h5py.File(raw) as file:
+        arrays = {name: file[name] for name in _FIELDS if name in file}
+        _check_sizes({name: array.nbytes for name, array in arrays.items()})
+        return {**file.attrs, **{name: array[()] for name, array in arrays.items()}}
+
+
+def _check_sizes(sizes: Mapping[str, float]) -> None:
+    check_size([int(sum(sizes.get(name, 0) for name in _FIELDS))], 1, MAX_CUBE_BYTES)
+
+
+def _cube_from(fields: Mapping[str, Any]) -> LowRankCube:
+    if any(name not in fields for name in _REQUIRED):
+        raise InputError("it holds no factors, so KRISM did not export it; use krism.read_cube")
+    vectors = {name: np.ravel(fields[name]) for name in _FIELDS if name in fields}
+    if vectors["format_version"][0] > FORMAT_VERSION:
+        raise InputError("a later release of KRISM wrote it; upgrade KRISM")
+    rmse = vectors.get("estimated_rmse")
+    return LowRankCube(
+        np.atleast_3d(fields["images"]),
+        vectors["singular_values"],
+        fields["spectra"],
+        vectors["wavelengths_nm"],
+        units="".join(vectors["units"]),
+        component_snr_db=vectors.get("component_snr_db"),
+        estimated_rmse=None if rmse is None else float(rmse[0]),
+        warnings=tuple(json.loads(vectors["warnings"][0])),
+        provenance=json.loads(vectors["provenance"][0]),
+    )

@@ -1,0 +1,236 @@
+import csv
+import io
+import zipfile
+
+import numpy as np
+import openpyxl
+import pytest
+
+from krism import read_spectrum
+from krism.errors import InputError, KrismWarning
+
+pytestmark = pytest.mark.filterwarnings("error::krism.errors.KrismWarning")
+
+NM = np.arange(400.5, 1300, 45.0)
+VALUES = np.round(900 + 1500 * np.sin(NM), 2)
+
+
+def lines(form="{x},{y}", change=None):
+    text = "".join(
+        form.format(x=x, y=y, um=x / 1000, i=i) + "\n"
+        for i, (x, y) in enumerate(zip(NM, VALUES, strict=True))
+    )
+    return text.translate(str.maketrans(change or {}))
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, encoding="utf-8", suffix="", **options):
+        (tmp_path / "s.txt").write_bytes(text.encode(encoding))
+        return read_spectrum(f"{tmp_path / 's.txt'}{suffix}", **options)
+
+    return read
+
+
+def assert_right(spectrum):
+    np.testing.assert_array_equal(spectrum.wavelengths_nm, NM)
+    np.testing.assert_array_equal(spectrum.values, VALUES)
+
+
+COMMAS = {".": ","}
+ROWS = lines().splitlines(keepends=True)
+READABLE = {
+    "bare": lines(),
+    "spaces": lines("  {x:9.2f}   {y:.5E}"),
+    "spaces with decimal commas": lines("{x} {y}", COMMAS),
+    "semicolons": "Wellenlänge [nm];Intensität\n" + lines("{x};{y}", COMMAS),
+    "quoted decimal commas": lines('"{x}","{y}"', COMMAS),
+    "comma and space": lines("{x}, {y}"),
+    "each line in one cell": lines('"{x}\t{y}",,'),
+    "comma and tab": lines("{x},\t{y}"),
+    "thousands commas": lines('"{x:,}","{y:,}"'),
+    "thousands points": lines("{x:,};{y:,}", {".": ",", ",": "."}),
+    "thousands spaces": lines("{x:,};{y:,}", {".": ",", ",": "\u202f"}),
+    "typographic minus": lines(change={"-": "−"}),
+    "Fortran": lines("{x:.6E} {y:.6E}", {"E": "D"}),
+    "units in cells": lines("{x} nm\t{y} %"),
+    "Markdown": "| λ (nm) | T |\n|---|---|\n" + lines("| {x} | {y} |"),
+    "descending": "".join(ROWS[::-1]),
+    "shuffled": "".join(np.random.default_rng(1).permutation(ROWS)),
+    "columns swapped": "Counts,Wavelength\n" + lines("{y},{x}"),
+    "columns swapped, no header": lines("{y},{x}"),
+    "pandas index": ",wavelength,value\n" + lines("{i},{x},{y}"),
+    "R row names": '"nm" "value"\n' + lines('"{i}" {x} {y}'),
+    "micrometres": "Wavelength (µm),T\n" + lines("{um},{y}"),
+    "micrometres in a units row": "Wavelength,T\num,%\n" + lines("{um},{y}"),
+    "micrometres in a comment": "# wavelength in microns, then flux\n" + lines("{um} {y}"),
+    "micrometres in a field": "X Units: Wavelength (micrometers)\n\n" + lines("{um}\t{y}"),
+    "irradiance per nm": "E (W/m2/nm),Longueur d'onde\n" + lines("{y},{x}"),
+    "certificate": "Lamp F-1540\nnm,Irradiance,Uncertainty (k=2)\n" + lines("{x},{y},1.5"),
+    "titles and footers": "Lamp 7, 2024\nDate,2024-05-07\nScans,20\n\n" + lines() + "Mean,3.5\nEnd",
+    "numbers in the header": "1,5\nCoefficients\n0.3,1e-5\nnm,value\n" + lines(),
+    "a unit in the title": "Fibre 600 µm\n" + lines(),
+    "page break": "nm,v\n" + "".join(ROWS[:9]) + "Page 2\nnm,v\n" + "".join(ROWS[9:]),
+    "comment inside": "".join(ROWS[:9]) + "# 500,1\n\n" + "".join(ROWS[9:]),
+    "heading is a number": "wavelength,25\n" + lines(),
+    "along rows": "nm," + ",".join(map(str, NM)) + "\nT," + ",".join(map(str, VALUES)),
+    "StellarNet": '" File: C:\\a, b\n" SCOPE-> Wave:734.22nm Pix:1050\n"x\n' + lines(" {x}  {y}"),
+    "OceanView": "XAxis mode: Wavelengths\n>>>>>Begin Spectral Data<<<<<\n" + lines("{x}\t{y}"),
+    "Jaz": ">>>>>Begin Data<<<<<\nW\tD\tR\tS\tP\n" + lines("{x}\t1,5\t9\t3\t{y}", COMMAS),
+    "Ocean calibration": "Boxcar\t0\nFiber (micron)\t 600 \n" + lines("{x}\t{y}"),
+    "AvaSoft 7": "Wave ;Dark ;Ref ;Sample ;Absorbance\n[nm] ;[counts] ;[counts] ;[counts] ;[A.U]\n"
+    + lines("{x};1;2;3;{y}"),
+    "AvaSoft scope": "Wave;Sample;Dark;Reference\n[nm];[counts];[counts];[counts]\n"
+    + lines("{x};{y};0;0"),
+    "ThorSpectra": "#XAxisUnit;nm_air\n#Length;20\n[Data]\n" + lines("{x};{y}") + "[EndOfFile]",
+    "Enlighten": "Pixel,Wavelength,Wavenumber,Processed\n" + lines("{i},{x},{um},{y}"),
+}
+
+
+@pytest.mark.parametrize("name", READABLE)
+def test_every_usual_form_gives_the_same_points(read, name):
+    assert_right(read(READABLE[name]))
+
+
+@pytest.mark.parametrize(
+    ("encoding", "header"),
+    [
+        ("cp1252", "Longueur d'onde (µm);Intensité"),
+        ("utf-16", "波長（μm）;強度"),
+        ("cp1251", "Длина волны, мкм;Интенсивность"),
+    ],
+)
+def test_a_unit_is_found_in_any_language(read, encoding, header):
+    assert_right(read(f"{header}\r\n" + lines("{um};{y}\r", COMMAS), encoding))
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ("nm,red,green\n" + lines("{x},1.5,{y}"), {"column": "green"}),
+        (lines("{x},1.5,{y}"), {"column": 3}),
+        (lines("{um},{y}"), {"wavelength_unit": "um"}),
+        ("nm,T\n" + lines("{um},{y}"), {"wavelength_unit": "um"}),
+        (lines("{x},7") + "Second scan\n" + lines(), {"table": 2}),
+        (lines("{x},7") + "\n" + lines(), {"table": 2}),
+    ],
+)
+def test_an_ambiguous_file_names_the_option_that_settles_it(read, text, options):
+    ((name, value),) = options.items()
+    with pytest.raises(InputError, match=f"::{name}="):
+        read(text)
+    assert_right(read(text, **options))
+    assert_right(read(text, suffix=f"::{name}={value}"))
+
+
+def test_a_mark_before_three_digits_is_never_guessed_silently(read):
+    text = "400\t1,234\n500\t12,500\n600\t3,000\n"
+    with pytest.raises(InputError, match=r"1,234 may be a decimal mark.*::decimal="):
+        read(text)
+    assert read(text, decimal=",").values.tolist() == [1.234, 12.5, 3]
+    assert read(text, decimal=".").values.tolist() == [1234, 12500, 3000]
+    with pytest.warns(KrismWarning, match="::decimal="):
+        assert read(text.replace("\t", ";")).values[0] == 1.234
+    assert read(text + "700\t0,5\n").values[0] == 1.234
+    assert read("900;1\n950;2\n1.000;3\n1.050;5\n").wavelengths_nm[-1] == 1050
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "empty"),
+        ("nm,value\n", "no table"),
+        ("\x01\x02\x03\x04" * 99, "binary"),
+        (lines().replace("490.5", "49O.5"), "line 3: '49O.5' is not a number"),
+        (lines() + "1300.5,high\n", "line 21: 'high'"),
+        ("nm,v\nabout " + lines(), "line 2: 'about 400.5'"),
+        ("Wavelength,Transmission\n" + lines(change=COMMAS), "commas seem to be inside"),
+        (lines("{x:,},{y}"), "commas seem to be inside"),
+        (lines("{x}\t{y}", {".": ";"}), "mixes separators"),
+        ("Wavenumber (cm-1),A\n" + lines(), "holds no wavelengths"),
+        ("XAxis mode: Pixels\n" + lines("{i}\t{y}"), "holds no wavelengths"),
+        (lines("{x}e1,{y}"), "wavelength_unit=angstrom"),
+    ],
+)
+def test_a_faulty_file_is_refused_in_one_line(read, text, message):
+    with pytest.raises(InputError, match=message) as caught:
+        read(text)
+    assert "s.txt: " in str(caught.value)
+    assert "\n" not in str(caught.value)
+
+
+def test_a_comma_before_a_space_is_no_decimal_mark(read):
+    assert read("400, 1.234\n500, 2.500\n").values.tolist() == [1.234, 2.5]
+
+
+@pytest.mark.parametrize("hole", ["", "NaN", "#DIV/0!", "-∞"])
+def test_points_without_a_value_are_left_out_with_a_warning(read, hole):
+    with pytest.warns(KrismWarning, match=r"left out 1 .*line 21"):
+        assert_right(read(lines() + f"1300.5,{hole}\n"))
+
+
+def test_a_count_above_or_a_total_below_is_left_out_with_a_warning(read):
+    with pytest.warns(KrismWarning, match="does not fit the table"):
+        assert_right(read("20,1\n" + lines() + f"{NM.sum()},{VALUES.sum()}\n"))
+
+
+def test_a_file_shorter_than_its_header_says_draws_a_warning(read):
+    with pytest.warns(KrismWarning, match="announces 2048 points but it has 20"):
+        read("Number of Pixels in Spectrum: 2048\n" + lines("{x}\t{y}"))
+
+
+def filter_rows():
+    notes = {3: ["Bandpass Filter,\nCWL = 660 nm", None], 5: ["Item #", 660]}
+    rows = [[None, None, "Wavelength (nm)", "Optical Density", "% Transmission"]]
+    points = zip(NM[::-1].tolist(), VALUES[::-1].tolist(), strict=True)
+    return rows + [[*notes.get(i, [None, None]), x, 1.5, y] for i, (x, y) in enumerate(points)]
+
+
+def test_a_workbook_gives_its_transmission_whatever_lies_beside_it(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["Notes"])
+    for name in ("Normal", "Tilted"):
+        sheet = book.create_sheet(name)
+        for row in filter_rows():
+            sheet.append(row)
+        book.save(tmp_path / f"{name}.xlsx")
+    spectrum = read_spectrum(tmp_path / "Normal.xlsx")
+    assert_right(spectrum)
+    assert repr(spectrum) == "<Spectrum '% Transmission', 20 points, 400.5-1255.5 nm>"
+    with pytest.raises(InputError, match=r"several tables.*Normal.*Tilted"):
+        read_spectrum(tmp_path / "Tilted.xlsx")
+    assert_right(read_spectrum(tmp_path / "Tilted.xlsx", table="tilted"))
+
+
+@pytest.mark.parametrize("separator", ",;\t")
+def test_a_workbook_saved_as_text_reads_the_same(read, separator):
+    text = io.StringIO()
+    csv.writer(text, delimiter=separator).writerows(filter_rows())
+    assert_right(read(text.getvalue()))
+
+
+def test_a_workbook_that_unpacks_too_large_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr("krism.files.sheets.MAX_WORKBOOK_BYTES", 10**5)
+    with zipfile.ZipFile(tmp_path / "a.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("xl/workbook.xml", bytes(10**6))
+    with pytest.raises(InputError, match="over the limit"):
+        read_spectrum(tmp_path / "a.xlsx")
+
+
+@pytest.mark.parametrize(
+    ("name", "count", "first", "last"),
+    [
+        ("OOusb4000.txt", 3648, (178.65, 0), (888.37, -12.792)),
+        ("OO_comma.txt", 2048, (178.23, 401.471), (884.34, 25.222)),
+        ("avantes_export.ttt", 401, (300, 3.1487), (700, 31.4912)),
+        ("avasoft8.txt", 401, (300, 252.16336), (700, 96.33834)),
+        ("wheat.TRM", 1678, (339, 0.001), (1177.5, 0)),
+        ("HR600768_cus_20250507.IRRADCAL", 2048, (178.69893, 0), (862.7143, 8.5228488e-05)),
+        ("FBH660-10.xlsx", 1001, (200, 2.08371e-06), (1200, 4.00714e-06)),
+    ],
+)
+def test_vendors_files(shared_data, name, count, first, last):
+    spectrum = read_spectrum(shared_data / "files" / name)
+    points = np.column_stack([spectrum.wavelengths_nm, spectrum.values])
+    assert len(points) == count
+    np.testing.assert_allclose(points[[0, -1]], [first, last], rtol=2e-6)

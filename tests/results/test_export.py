@@ -1,0 +1,139 @@
+import csv
+import errno
+import json
+from dataclasses import replace
+
+import h5py
+import numpy as np
+import pytest
+import spectral
+import tifffile
+import xarray
+from PIL import Image
+from scipy.io import loadmat
+
+from krism import LowRankCube, read_cube, read_spectrum
+from krism.errors import InputError, KrismError
+from krism.files.atomic import drafts_of
+from krism.files.export import check_destination
+from krism.files.results import read_result
+
+pytestmark = pytest.mark.filterwarnings("error::krism.errors.KrismWarning")
+
+CUBE_SUFFIXES = [".npz", ".hdr", ".bil", ".bip", ".nc", ".h5", ".mat", ".TIF"]
+
+
+@pytest.mark.parametrize("suffix", CUBE_SUFFIXES)
+@pytest.mark.parametrize("shape", [(15, 23, 31), (5, 5, 5), (3, 4, 3), (1, 7, 4)])
+def test_every_cube_reads_back_equal(cube, tmp_path, monkeypatch, suffix, shape):
+    monkeypatch.setattr("krism.cube._BLOCK_VALUES", 1500)
+    rows, columns, bands = shape
+    cube = replace(
+        cube,
+        images=cube.images[:, :rows, :columns],
+        spectra=cube.spectra[:, :bands],
+        wavelengths_nm=cube.wavelengths_nm[:bands],
+    )
+    stored = read_cube(cube.save(tmp_path / f"a{suffix}"))
+    np.testing.assert_array_equal(stored.data, cube.to_array(), strict=True)
+    np.testing.assert_array_equal(stored.wavelengths_nm, cube.wavelengths_nm)
+
+
+def test_each_format_opens_in_its_usual_library(cube, tmp_path):
+    envi = spectral.open_image(str(cube.save(tmp_path / "a.hdr")))
+    assert envi.bands.centers == cube.wavelengths_nm.tolist()
+    with (
+        xarray.open_dataset(cube.save(tmp_path / "a.nc")) as netcdf,
+        h5py.File(cube.save(tmp_path / "a.h5")) as hdf5,
+        np.load(cube.save(tmp_path / "a.npz")) as npz,
+    ):
+        matlab = loadmat(cube.save(tmp_path / "a.mat"))
+        tiff = np.moveaxis(tifffile.imread(cube.save(tmp_path / "a.tif")), 0, 2)
+        for dense in (
+            envi.asarray(),
+            tiff,
+            *(file["cube"] for file in (netcdf, hdf5, npz, matlab)),
+        ):
+            np.testing.assert_array_equal(dense, cube.to_array())
+        np.testing.assert_array_equal(matlab["images"], cube.images)
+        assert netcdf.wavelength.units == "nm"
+        assert json.loads(netcdf.provenance)["sample"] == cube.provenance["sample"]
+    with Image.open(cube.save(tmp_path / "a.png")) as png:
+        np.testing.assert_allclose(np.asarray(png), 255 * cube.rgb(), atol=0.5)
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".nc", ".h5", ".mat"])
+def test_the_whole_result_comes_back(cube, tmp_path, suffix):
+    again = read_result(cube.save(tmp_path / f"a{suffix}"))
+    assert repr(again) == repr(cube)
+    assert again.provenance == cube.provenance
+    for name in ("images", "singular_values", "spectra", "wavelengths_nm", "component_snr_db"):
+        np.testing.assert_array_equal(getattr(again, name), getattr(cube, name))
+    assert read_result(cube.truncated(1).save(tmp_path / f"b{suffix}")).images.shape == (1, 15, 23)
+
+
+def test_only_a_known_result_comes_back(cube, tmp_path, monkeypatch):
+    np.savez(tmp_path / "other.npz", cube=cube.to_array())
+    with pytest.raises(InputError, match="holds no factors"):
+        read_result(tmp_path / "other.npz")
+    monkeypatch.setattr("krism.files.writers.FORMAT_VERSION", 99)
+    with pytest.raises(InputError, match="upgrade"):
+        read_result(cube.save(tmp_path / "later.npz"))
+
+
+def test_csv_holds_spectra_and_keeps_names_as_text(cube, tmp_path):
+    mean = read_spectrum(cube.save(tmp_path / "a.csv"), column="mean")
+    np.testing.assert_array_equal(mean.values, cube.mean_spectrum())
+    path = cube.save(tmp_path / "b.csv", points={"=1+1": (1, 2), 'Blätter, "wet"': (3, 4)})
+    with path.open(encoding="utf-8-sig", newline="") as file:
+        assert next(csv.reader(file)) == ["wavelength_nm", "'=1+1", 'Blätter, "wet"']
+    np.testing.assert_array_equal(read_spectrum(path, column="wet").values, cube.spectrum(3, 4))
+
+
+@pytest.mark.parametrize(
+    ("name", "taken"), [("a.npz", "a.npz"), ("a.hdr", "a.img"), ("a.img", "a.hdr")]
+)
+def test_nothing_is_overwritten_unless_asked(cube, tmp_path, name, taken):
+    (tmp_path / taken).write_text("precious")
+    for attempt in (check_destination, cube.save):
+        with pytest.raises(InputError, match=f"{taken} exists"):
+            attempt(tmp_path / name)
+    assert [(f.name, f.read_text()) for f in tmp_path.iterdir()] == [(taken, "precious")]
+    assert read_cube(cube.save(tmp_path / name, overwrite=True)).data.shape == cube.shape
+    assert {file.name for file in tmp_path.iterdir()} == {name, taken}
+
+
+def test_a_bad_destination_is_refused(tmp_path):
+    for path, message in (
+        ("a.xyz", "names no format"),
+        ("no/a.npz", "no folder"),
+        (".", "is a folder"),
+    ):
+        with pytest.raises(InputError, match=message):
+            check_destination(tmp_path / path)
+    assert check_destination(tmp_path / "a.xyz", format="npz")
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("suffix", [*CUBE_SUFFIXES, ".png", ".csv"])
+@pytest.mark.parametrize("failure", [OSError(errno.ENOSPC, ""), KeyboardInterrupt()])
+def test_a_failed_export_leaves_the_old_files_and_no_others(cube, tmp_path, suffix, failure):
+    class Failing(LowRankCube):
+        @property
+        def weighted_spectra(self):
+            raise failure
+
+    cube.save(tmp_path / f"a{suffix}")
+    before = {file: file.read_bytes() for file in tmp_path.iterdir()}
+    with pytest.raises(KrismError if isinstance(failure, OSError) else KeyboardInterrupt):
+        Failing(**vars(cube)).save(tmp_path / f"a{suffix}", overwrite=True)
+    assert {file: file.read_bytes() for file in tmp_path.iterdir()} == before
+
+
+def test_a_pair_of_files_is_replaced_together_or_not_at_all(tmp_path):
+    first, second = tmp_path / "a", tmp_path / "b"
+    first.write_text("old")
+    with pytest.raises(InputError, match="is a folder"), drafts_of(first, second, overwrite=True):
+        second.mkdir()
+    assert first.read_text() == "old"
+    assert sorted(tmp_path.iterdir()) == [first, second]
