@@ -2,11 +2,13 @@
 
 import dataclasses
 import itertools
+import re
 import threading
 from collections import defaultdict
 from collections.abc import Iterator
 from functools import lru_cache
 from os import PathLike
+from pathlib import Path
 
 import numpy as np
 
@@ -172,4 +174,8 @@ def _load(scene: SceneSource, optics: OpticsDesign, stretch: bool) -> Scene:
         return scene_from_cube(scene, None, optics, stretch=True)
     if scene in BUILTIN_SCENES:
         return BUILTIN_SCENES[str(scene)](optics)
+    if re.fullmatch(r"[\w-]+", str(scene)) and not Path(scene).exists():
+        raise InputError(
+            f"no scene is named {scene!r}; give a file, or {' or '.join(BUILTIN_SCENES)}"
+        )
     return scene_from_file(scene, optics, stretch)

@@ -1,7 +1,7 @@
 """Shots on a simulated bench with no IOC and no waiting, for tests and benchmarks."""
 
-import math
-from typing import TypeVar
+from dataclasses import replace
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -10,6 +10,11 @@ from krism.instrument.shots import Capture, Drive, LightPath, Shot, Shots
 from sim_iocs.bench import OpticalBench
 
 T = TypeVar("T")
+
+
+class _Move(NamedTuple):
+    at_s: float
+    settled_s: float
 
 
 class DirectRig:
@@ -23,7 +28,7 @@ class DirectRig:
         self.now_s = 0.0
         self._path = Drive.nominal(bench.design).image
         self._levels = np.zeros(bench.design.panel.shape, dtype=np.uint8)
-        self._panel_moved_s = self._rotator_moved_s = -1e3
+        self._panel_move = self._rotator_move = _Move(at_s=-1000.0, settled_s=0.0)
 
     def set_fault(self, name: str, value: float) -> None:
         self.bench.set_fault(name, value, self.now_s)
@@ -31,19 +36,15 @@ class DirectRig:
     def take(self, shot: Shot, drive: Drive) -> Capture:
         self._move(shot, drive)
         if shot.shutter_open:
-            panel_s, rotator_s = drive.panel_settle_s, drive.rotator_settle_s
-            if shot.settle_s is not None:
-                panel_s = rotator_s = shot.settle_s
-            ready_s = max(self._panel_moved_s + panel_s, self._rotator_moved_s + rotator_s)
-            self.now_s = max(self.now_s, math.nextafter(ready_s, math.inf))
+            self.now_s = max(self.now_s, self._panel_move.settled_s, self._rotator_move.settled_s)
 
         sensor = self.bench.sensors[shot.camera]
         exposure_s = sensor.snap_exposure(shot.exposure_s)
         counts = self.bench.render(shot.camera, self.now_s, exposure_s)
-        ages_s = (self.now_s - self._panel_moved_s, self.now_s - self._rotator_moved_s)
+        ages_s = (self.now_s - self._panel_move.at_s, self.now_s - self._rotator_move.at_s)
         self.now_s += exposure_s + sensor.design.readout_s
         if shot.then is not None:
-            self._switch(drive.light_path(shot.then))
+            self._switch(drive.light_path(shot.then), drive.rotator_settle_s)
         return Capture(shot, counts, exposure_s, *ages_s)
 
     def run(self, procedure: Shots[T], drive: Drive) -> tuple[T, list[Capture]]:
@@ -62,19 +63,20 @@ class DirectRig:
         bench.set_target(_slot("target", shot.target, parts.targets), self.now_s)
         bench.set_shutter(shot.shutter_open, self.now_s)
         bench.show(shot.levels, self.now_s)
+        panel_s, rotator_s = drive.panel_settle_s, drive.rotator_settle_s
+        if shot.settle_s is not None:
+            panel_s = rotator_s = shot.settle_s
         if not np.array_equal(shot.levels, self._levels):
-            self._levels, self._panel_moved_s = shot.levels.copy(), self.now_s
-        self._switch(drive.light_path(shot.path))
+            self._levels = shot.levels.copy()
+            self._panel_move = _Move(self.now_s, self.now_s + panel_s)
+        self._switch(drive.light_path(shot.path), rotator_s)
 
-    def _switch(self, path: LightPath) -> None:
+    def _switch(self, path: LightPath, settle_s: float) -> None:
         self.bench.set_polarizer(path.polarizer_deg, self.now_s)
         self.bench.set_voltage("input_rotator", path.input_volts, self.now_s)
         self.bench.set_voltage("output_rotator", path.output_volts, self.now_s)
-        if (path.input_volts, path.output_volts) != (
-            self._path.input_volts,
-            self._path.output_volts,
-        ):
-            self._rotator_moved_s = self.now_s
+        if replace(path, polarizer_deg=self._path.polarizer_deg) != self._path:
+            self._rotator_move = _Move(self.now_s, self.now_s + settle_s)
         self._path = path
 
 

@@ -6,8 +6,9 @@ from typing import Self
 import numpy as np
 from scipy import fft, linalg
 
+from krism.convolution import Canvas
 from krism.diffraction import separable_psfs, shaded_pupils
-from krism.instrument.design import Design
+from krism.instrument.design import Design, OpticsDesign
 from sim_iocs.hidden import HiddenErrors
 from sim_iocs.scenes import Scene, centred
 
@@ -33,7 +34,8 @@ class Blur:
     ) -> Self:
         """`code` shades the pupil: a transmission, and its wavelengths in the rainbow plane."""
         optics = errors.optics(design)
-        pupils = None if code is None else shaded_pupils(optics, *code, wavelengths_nm)
+        pupils = shaded_pupils(optics, *(code or (np.ones(1), np.zeros(1))), wavelengths_nm)
+        pupils = pupils * _recentring(optics, errors.defocus_um, wavelengths_nm, pupils.shape[1])
         down, across = separable_psfs(
             optics,
             design.camera.pixel_um,
@@ -44,36 +46,48 @@ class Blur:
         return cls(down, across)
 
     @property
-    def reach_px(self) -> int:
-        return max(self.down.shape[1], self.across.shape[1]) // 2
+    def reach_px(self) -> tuple[int, int]:
+        return (self.down.shape[1] // 2, self.across.shape[1] // 2)
 
 
-class Canvas:
-    """A scene's images with enough black around them that no blur wraps round into the field."""
+def _recentring(
+    optics: OpticsDesign, defocus_um: float, wavelengths_nm: np.ndarray, cells: int
+) -> np.ndarray:
+    """The tilt of the wavefront that keeps a defocused scene on the camera's grid.
 
-    def __init__(self, scene: Scene, reach_px: int) -> None:
-        self._field_shape = scene.field_shape
+    The code's open bits are not centred on the axis, so defocus alone would also shift the image.
+    """
+    bits = optics.code_bits
+    centroid_um = (np.flatnonzero(bits).mean() - (len(bits) - 1) / 2) * optics.bit_width_um
+    across_um = np.arange(cells) * len(bits) * optics.bit_width_um / cells
+    waves = defocus_um * centroid_um * across_um / (1000 * optics.focal_length_mm**2)
+    return np.exp(-2j * np.pi * waves / wavelengths_nm[:, None])
+
+
+class _Field:
+    """The field on an FFT's canvas, with as much of a target around it as can blur into it."""
+
+    def __init__(self, scene: Scene, blur: Blur) -> None:
         overfills = np.any(np.greater(scene.images.shape[1:], scene.field_shape))
-        self._margin = reach_px if overfills else 0
-        self.shape = tuple(
-            fft.next_fast_len(max(size + self._margin, reach_px + 1) + reach_px, real=True)
-            for size in scene.field_shape
-        )
+        (rows, columns), (top, left) = scene.field_shape, blur.reach_px if overfills else (0, 0)
+        self._window = (slice(top, top + rows), slice(left, left + columns))
+        psf_shape = (blur.down.shape[1], blur.across.shape[1])
+        self._canvas = Canvas((rows + 2 * top, columns + 2 * left), psf_shape)
 
-    def transform(self, image: np.ndarray) -> np.ndarray:
-        rows, columns = (size + 2 * self._margin for size in self._field_shape)
-        return fft.rfft2(centred(image, (rows, columns)), self.shape)
+    def forward(self, image: np.ndarray) -> np.ndarray:
+        return self._canvas.forward(centred(image, self._canvas.shape))
+
+    def inverse(self, transform: np.ndarray) -> np.ndarray:
+        """What the field stop lets through."""
+        return self._canvas.inverse(transform)[self._window]
 
     def transfer(self, spreads: np.ndarray, axis: int) -> np.ndarray:
         """The transfer functions, along one axis, of centred line spreads (bands, taps)."""
-        size, reach = self.shape[axis], spreads.shape[1] // 2
-        padded = np.pad(spreads.astype(np.float32), ((0, 0), (0, size - spreads.shape[1])))
-        return (fft.rfft if axis else fft.fft)(np.roll(padded, -reach, axis=1))
-
-    def field(self, transform: np.ndarray) -> np.ndarray:
-        """What the field stop lets through."""
-        rows, columns = (slice(self._margin, self._margin + size) for size in self._field_shape)
-        return fft.irfft2(transform, self.shape)[rows, columns]
+        offsets = np.arange(spreads.shape[1]) - spreads.shape[1] // 2
+        near = np.abs(offsets) < self._canvas.shape[axis]
+        wrapped = np.zeros((len(spreads), self._canvas.padded[axis]), dtype=np.float32)
+        wrapped[:, offsets[near]] = spreads[:, near]
+        return (fft.rfft if axis else fft.fft)(wrapped)
 
 
 class BlurredScene:
@@ -81,16 +95,14 @@ class BlurredScene:
 
     def __init__(self, scene: Scene, blur: Blur) -> None:
         bands, self._mixtures = _spanning_bands(scene.spectra, blur)
-        canvas = Canvas(scene, blur.reach_px)
-        down, across = canvas.transfer(blur.down, 0), canvas.transfer(blur.across, 1)
+        field = _Field(scene, blur)
+        down, across = field.transfer(blur.down, 0), field.transfer(blur.across, 1)
         self._shape = scene.field_shape
         self._layers = np.empty((len(bands), np.prod(self._shape)), dtype=np.float32)
         for layer, band in zip(self._layers, bands, strict=True):
             used = _support(scene.spectra[:, band])
             sharp = np.tensordot(scene.spectra[used, band].astype("f4"), scene.images[used], 1)
-            layer[:] = canvas.field(
-                canvas.transform(sharp) * down[band, :, None] * across[band]
-            ).flat
+            layer[:] = field.inverse(field.forward(sharp) * down[band, :, None] * across[band]).flat
 
     def image(self, weights: np.ndarray) -> np.ndarray:
         """The sum of the bands under their weights."""
@@ -105,22 +117,22 @@ class BlurredScene:
 class SharpScene:
     """The scene before the aperture, for a blur that changes with every pattern."""
 
-    def __init__(self, scene: Scene, reach_px: int) -> None:
+    def __init__(self, scene: Scene, blur: Blur) -> None:
         self._spectra = scene.spectra
-        self._canvas = Canvas(scene, reach_px)
-        self._transforms = [self._canvas.transform(image) for image in scene.images]
+        self._field = _Field(scene, blur)
+        self._transforms = [self._field.forward(image) for image in scene.images]
 
     def image(self, weights: np.ndarray, blur: Blur) -> np.ndarray:
         """The sum of the bands under their weights, each with its own blur."""
         # The open slot is symmetric, so its transfer function is real, which halves the work.
-        down = np.ascontiguousarray(self._canvas.transfer(blur.down, 0).real)
-        across = self._canvas.transfer(blur.across, 1).view(np.float32)
+        down = np.ascontiguousarray(self._field.transfer(blur.down, 0).real)
+        across = self._field.transfer(blur.across, 1).view(np.float32)
         total = np.zeros_like(self._transforms[0])
         for transform, spectrum in zip(self._transforms, self._spectra, strict=True):
             used = _support(spectrum)
             weighted = down[used] * (spectrum * weights)[used, None].astype(np.float32)
             total += transform * (weighted.T @ across[used]).view(np.complex64)
-        return self._canvas.field(total)
+        return self._field.inverse(total)
 
 
 def _support(values: np.ndarray) -> slice:

@@ -17,7 +17,7 @@ from sim_iocs.rainbow import FineSpectrum, Rainbow
 from sim_iocs.scenes import Scene
 
 # The exposures that fill the well under a white panel.
-SCENE_FILL_S = 0.008
+SCENE_FILL_S = 0.004
 BRIGHTEST_SCENE_FILL_S = 0.001
 WHITE_FILL_S = 0.0015
 
@@ -55,9 +55,10 @@ class Light:
         filters = [self._fine.transmission(band_pass) for band_pass in design.calibration.filters]
         self._passbands = [response * transmission for transmission in (1.0, *filters)]
         self._blurred = cache(lambda name: BlurredScene(self._target(name), self._blur))
-        self._sharp = cache(lambda name: SharpScene(self._target(name), self._blur.reach_px))
+        self._sharp = cache(lambda name: SharpScene(self._target(name), self._blur))
         self.place(TrueMaps(design, errors))
         self._gain = self._scene_gain()
+        self._lamp = self._calibrated_lamp()
 
     def place(self, maps: TrueMaps) -> None:
         design = self._design
@@ -113,7 +114,7 @@ class Light:
         if name == SCENE_TARGET:
             return self._scene
         lamp = self._scene.illuminant if name == targets.REFERENCE_TARGET else self._lamp
-        return targets.target(name, lamp, self._design, self._errors, self._blur.reach_px)
+        return targets.target(name, lamp, self._design, self._errors, max(self._blur.reach_px))
 
     def _scene_gain(self) -> float:
         """The experimenter's choice of lamp: image and rainbow straddle a convenient exposure."""
@@ -127,8 +128,7 @@ class Light:
         balanced = full_well_e / SCENE_FILL_S / np.sqrt(image_peak * rainbow_peak)
         return min(balanced, full_well_e / BRIGHTEST_SCENE_FILL_S / max(image_peak, rainbow_peak))
 
-    @cached_property
-    def _lamp(self) -> np.ndarray:
+    def _calibrated_lamp(self) -> np.ndarray:
         """The calibrated lamp, in the scene's units."""
         spectrum = targets.lamp_spectrum(self._design)
         rate = self._gain * (self._fine.from_bands @ spectrum) @ self._passbands[0]

@@ -63,7 +63,10 @@ def resample(values: np.ndarray, from_nm: np.ndarray, to_nm: np.ndarray) -> np.n
 
 def scene_from_file(path: str | PathLike[str], optics: OpticsDesign, stretch: bool) -> Scene:
     stored = krism.read_cube(path)
-    return scene_from_cube(stored.data, stored.wavelengths_nm, optics, stretch, Path(path).name)
+    cube = stored.data
+    if stored.ignore_value is not None:
+        cube = np.where(cube == stored.ignore_value, np.float32(np.nan), cube)
+    return scene_from_cube(cube, stored.wavelengths_nm, optics, stretch, Path(path).name)
 
 
 def scene_from_cube(
@@ -78,18 +81,23 @@ def scene_from_cube(
         raise InputError(
             f"{name} must hold numbers as (rows, columns, bands), not {cube.dtype} {cube.shape}"
         )
-    notices: list[str] = []
-    images = _cropped(np.moveaxis(cube, 2, 0), optics, notices)
     if wavelengths_nm is None and not stretch:
         raise InputError(f"{name} gives no wavelengths; {_stretch_advice(optics)}")
-    bands_nm = np.arange(len(images)) if wavelengths_nm is None else np.asarray(wavelengths_nm)
-    bands_nm = bands_nm.astype(float)
-    usable = _usable_bands(images, bands_nm, notices)
+    notices: list[str] = []
+    cube = _cropped(cube, optics, notices)
+    bands_nm = np.asarray(range(cube.shape[2]) if wavelengths_nm is None else wavelengths_nm, float)
+    if stretch:
+        places = np.argsort(np.argsort(bands_nm, kind="stable"))
+        bands_nm = np.linspace(optics.min_nm, optics.max_nm, len(bands_nm))[places]
+    usable = _usable_bands(cube, bands_nm, notices)
     if len(usable) == 0:
         raise InputError(f"{name} has no band with a finite value; choose another scene")
-    spectra = _band_shapes(bands_nm[usable], optics, stretch, name, notices)
+    if stretch and len(usable) == 1:
+        spectra = np.ones((1, optics.bands))
+    else:
+        spectra = _band_shapes(bands_nm[usable], optics, name, notices)
     seen = spectra.any(axis=1)
-    images = _non_negative(images[usable[seen]], notices)
+    images = _band_images(cube, usable[seen], notices)
     return Scene(
         images,
         spectra[seen],
@@ -103,20 +111,20 @@ def _stretch_advice(optics: OpticsDesign) -> str:
     return f"pass --stretch to map its bands onto {optics.min_nm:g}-{optics.max_nm:g} nm"
 
 
-def _cropped(images: np.ndarray, optics: OpticsDesign, notices: list[str]) -> np.ndarray:
-    rows, columns = images.shape[1:]
+def _cropped(cube: np.ndarray, optics: OpticsDesign, notices: list[str]) -> np.ndarray:
+    rows, columns = cube.shape[:2]
     if rows > optics.rows or columns > optics.columns:
         notices.append(
             f"its {rows}x{columns} pixels are cropped about their centre to the field of "
             f"{optics.rows}x{optics.columns}"
         )
-    return images[:, _shared(rows, optics.rows)[0], _shared(columns, optics.columns)[0]]
+    return cube[_shared(rows, optics.rows)[0], _shared(columns, optics.columns)[0]]
 
 
-def _usable_bands(images: np.ndarray, bands_nm: np.ndarray, notices: list[str]) -> np.ndarray:
+def _usable_bands(cube: np.ndarray, bands_nm: np.ndarray, notices: list[str]) -> np.ndarray:
     """The indices of the bands to keep, in order of wavelength."""
-    finite = np.flatnonzero(np.isfinite(bands_nm) & np.isfinite(images).any(axis=(1, 2)))
-    if dropped := len(images) - len(finite):
+    finite = np.flatnonzero(np.isfinite(bands_nm) & np.isfinite(cube).any(axis=(0, 1)))
+    if dropped := len(bands_nm) - len(finite):
         notices.append(f"dropped {dropped} bands that hold no number")
     usable = finite[np.unique(bands_nm[finite], return_index=True)[1]]
     if repeats := len(finite) - len(usable):
@@ -127,13 +135,9 @@ def _usable_bands(images: np.ndarray, bands_nm: np.ndarray, notices: list[str]) 
 
 
 def _band_shapes(
-    bands_nm: np.ndarray, optics: OpticsDesign, stretch: bool, name: str, notices: list[str]
+    bands_nm: np.ndarray, optics: OpticsDesign, name: str, notices: list[str]
 ) -> np.ndarray:
     """(the scene's bands, the design's bands): the weights of linear interpolation."""
-    if stretch and len(bands_nm) == 1:
-        return np.ones((1, optics.bands))
-    if stretch:
-        bands_nm = np.linspace(optics.min_nm, optics.max_nm, len(bands_nm))
     spectra = resample(np.eye(len(bands_nm)), bands_nm, optics.wavelengths_nm)
     covers = f"covers {bands_nm[0]:g}-{bands_nm[-1]:g} nm"
     in_range = (bands_nm >= optics.min_nm) & (bands_nm <= optics.max_nm)
@@ -146,11 +150,16 @@ def _band_shapes(
     return spectra
 
 
-def _non_negative(images: np.ndarray, notices: list[str]) -> np.ndarray:
-    images = np.ascontiguousarray(images, dtype=np.float32)
+def _band_images(cube: np.ndarray, bands: np.ndarray, notices: list[str]) -> np.ndarray:
+    """(bands, rows, columns) of light, which is finite and not negative."""
+    images = np.empty((len(bands), *cube.shape[:2]), dtype=np.float32)
+    # Row by row, as a second copy of a large cube would double the memory.
+    with np.errstate(over="ignore"):
+        for row, pixels in enumerate(cube):
+            images[:, row] = pixels[:, bands].T
     unknown = ~np.isfinite(images)
     if count := np.count_nonzero(unknown):
-        notices.append(f"set {count} values that are NaN or infinite to zero")
+        notices.append(f"set {count} missing or infinite values to zero")
         images[unknown] = 0
     if count := np.count_nonzero(images < 0):
         notices.append(f"set {count} negative values to zero")

@@ -85,8 +85,21 @@ class Ledger:
 
     def warnings(self) -> list[str]:
         """Reasons to doubt that the scene and its light stayed the same throughout."""
-        # A change that a check has named also sets the two products at odds.
-        return list(dict.fromkeys(self._changes)) or steadiness.disagreements(self.frames)
+        if self._changes:
+            return [
+                f"{change} during the run, so the cube is not to be trusted: let the lamp warm up, "
+                "hold the scene still, and acquire again"
+                for change in self._changes
+            ]
+        design = self.calibration.design
+        leakage = 1 / min(design.input_rotator.contrast, design.output_rotator.contrast)
+        mismatch = steadiness.disagreement(self.frames, leakage)
+        if mismatch <= steadiness.DISAGREEMENT_TOLERANCE:
+            return []
+        return [
+            f"images and spectra disagree by up to {mismatch:.0%}, so the cube is not to be "
+            "trusted: steady the lamp and the scene, or else run `krism calibrate`"
+        ]
 
     def add_dark(self, capture: Capture) -> None:
         self._darks.append((capture.counts, capture.exposure_s))
@@ -105,8 +118,7 @@ class Ledger:
 
         key = (reading.frame.product, zlib.crc32(np.ascontiguousarray(shot.levels).data))
         if shot.stream != PRIMARY and key in self._first_seen:
-            changes = steadiness.changes(self._first_seen[key], reading.frame)
-            self._changes += [f"{change} during the run" + steadiness.REMEDY for change in changes]
+            self._changes += steadiness.changes(self._first_seen[key], reading.frame)
         elif not (reading.clipped or reading.dark):
             self._first_seen.setdefault(key, reading.frame)
             if self.witness is None or _merit(reading) > _merit(self.witness):
@@ -136,7 +148,9 @@ class Ledger:
         noise = np.sqrt(sensor.read_noise_counts**2 + dark_counts / sensor.electrons_per_count)
         top = self.calibration.design.camera.max_counts
         fill = light / max(top - sensor.black_counts - dark_counts, 1)
-        return Reading(shot, frame, exposure_s, fill, peak >= top, light < _DARK_SIGMAS * noise)
+        # Dark current differs between pixels by about as much as its mean.
+        is_dark = light < _DARK_SIGMAS * noise + dark_counts
+        return Reading(shot, frame, exposure_s, fill, peak >= top, is_dark)
 
 
 def _merit(reading: Reading) -> tuple[bool, float]:

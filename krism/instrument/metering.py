@@ -18,8 +18,10 @@ _COLOUR_SPREAD = 0.5
 _COLOUR_SPAN_NM = 50.0
 _FINE_COLOUR_SPREAD = 0.1
 _FINE_COLOUR_SPAN_NM = 4.0
-# The same for one wavelength's picture, beyond what the images so far explain.
-_PICTURE_SPREAD = 0.5
+# Until a spectrum is measured, the lamp may have any lines.
+_UNSEEN_LINES_SPREAD = 1.0
+# How far one wavelength's picture is expected to stray from what the images so far explain.
+_PICTURE_SPREAD = 0.125
 _NUGGET = 1e-5
 # A spectrum sums hundreds of pixels, so a wider margin costs it less than it would an image.
 _DEVIATIONS = {"image": 1.6, "spectrum": 3.0}
@@ -73,10 +75,9 @@ class Meter:
         self._flat = enlarge(calibration.flat, calibration.shape).astype(np.float32)
         self._white_spectrum = calibration.spectral_blur() @ calibration.response
         apart_nm = calibration.samples_nm[:, None] - calibration.samples_nm
-        self._colours = (
-            1
-            + _COLOUR_SPREAD**2 * np.exp(-0.5 * (apart_nm / _COLOUR_SPAN_NM) ** 2)
-            + _FINE_COLOUR_SPREAD**2 * np.exp(-0.5 * (apart_nm / _FINE_COLOUR_SPAN_NM) ** 2)
+        self._broad, self._fine = (
+            np.exp(-0.5 * (apart_nm / span_nm) ** 2)
+            for span_nm in (_COLOUR_SPAN_NM, _FINE_COLOUR_SPAN_NM)
         )
 
     def add(self, reading: Reading) -> None:
@@ -115,7 +116,9 @@ class Meter:
         spectra = [reading.frame.values for reading in self._readings["spectrum"]]
         mean = max(spectra, key=np.sum, default=self._white_spectrum)
         passed = np.array(codes) * np.maximum(mean, 0) / np.abs(mean).sum()
-        return passed @ self._colours @ passed.T
+        fine_spread = _FINE_COLOUR_SPREAD if spectra else _UNSEEN_LINES_SPREAD
+        colours = 1 + _COLOUR_SPREAD**2 * self._broad + fine_spread**2 * self._fine
+        return passed @ colours @ passed.T
 
     def _mask_prior(self, masks: list[np.ndarray]) -> np.ndarray:
         """The second moments of a wavelength's response to each mask."""
@@ -124,4 +127,4 @@ class Meter:
         sums = np.array([stack @ image.ravel() / image.sum() for image in images], dtype=float)
         light = np.maximum(max(images, key=np.sum), 0).ravel()
         shared = (stack * (light / light.sum())) @ stack.T
-        return sums.T @ sums / len(images) + (_PICTURE_SPREAD / 4 / len(images)) ** 2 * shared
+        return sums.T @ sums / len(images) + (_PICTURE_SPREAD / len(images)) ** 2 * shared

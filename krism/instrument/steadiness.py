@@ -4,17 +4,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from krism.frames import Frame
+from krism.frames import PRODUCTS, Frame
 from krism.noise import unknown
-
-REMEDY = ", so the cube is not to be trusted: let the lamp warm up, fix the scene, and repeat it"
 
 LAMP_TOLERANCE = 0.01
 MOTION_TOLERANCE = 0.01
-# Leakage between the paths and the calibration's own errors stay well below this.
+# A calibration's own errors stay well below this.
 DISAGREEMENT_TOLERANCE = 0.04
 _SIGMAS = 6.0
 _BLOCK_PX = 4
+# As a share of a pixel's noise.
+_BLACK_LEVEL_ERROR = 0.1
 # The camera's gain may be known only roughly, so noise is given this much room.
 _NOISE_ALLOWANCE = 2.0
 
@@ -22,6 +22,8 @@ _NOISE_ALLOWANCE = 2.0
 def changes(before: Frame, after: Frame) -> list[str]:
     """How the scene differs between two frames of one pattern, as phrases."""
     known = ~(unknown(before.values, before.variance) | unknown(after.values, after.variance))
+    if np.sum(before.values, where=known) < before.values.sum() / 2:
+        return ["the light changed by enough to saturate the camera"]
     first, second, first_variance, second_variance = (
         _block_sums(np.where(known, array, 0))
         for array in (before.values, after.values, before.variance, after.variance)
@@ -46,42 +48,43 @@ def changes(before: Frame, after: Frame) -> list[str]:
     return found
 
 
-def disagreements(frames: Sequence[Frame]) -> list[str]:
-    """A mask's sum over an image must equal that image's code summed over the mask's spectrum.
+def disagreement(frames: Sequence[Frame], leakage: float) -> float:
+    """The worst relative mismatch between the two products that noise and leakage do not explain.
 
-    Both are the light that passes the mask and the code, measured at different times.
+    A mask's sum over an image must equal that image's code summed over the mask's spectrum. Both
+    are the light that passes the mask and the code, measured at different times.
+
+    leakage: the share of the other path's light that is in each frame.
     """
-    images = [frame for frame in frames if frame.product == "image"]
-    spectra = [frame for frame in frames if frame.product == "spectrum"]
-    if not images or not spectra:
-        return []
-    by_image, image_variance = _overlaps(images, spectra)
-    by_spectrum, spectrum_variance = (array.T for array in _overlaps(spectra, images))
-    excess = np.abs(by_image - by_spectrum) - _SIGMAS * np.sqrt(image_variance + spectrum_variance)
-    # Each frame is judged on all its pairs together, as one pair may share almost no light.
-    light = np.abs(by_image + by_spectrum) / 2
-    worst = max(
-        np.max(np.maximum(excess, 0).sum(axis) / np.maximum(light.sum(axis), 1e-30))
-        for axis in (0, 1)
+    images, spectra = (
+        [index for index, frame in enumerate(frames) if frame.product == product]
+        for product in PRODUCTS
     )
-    if worst <= DISAGREEMENT_TOLERANCE:
-        return []
-    return [
-        f"images and spectra disagree by up to {worst:.0%}, so the cube is not to be trusted: the "
-        "lamp or the scene changed during the run, or the bench needs `krism calibrate`"
-    ]
+    if not images or not spectra:
+        return 0.0
+    by_image, image_doubt = _overlaps(frames, images, spectra)
+    by_spectrum, spectrum_doubt = (array.T for array in _overlaps(frames, spectra, images))
+    light = np.maximum(np.abs(by_image), np.abs(by_spectrum))
+    excess = np.abs(by_image - by_spectrum) - image_doubt - spectrum_doubt - leakage * light.max()
+    return float(np.max(np.maximum(excess, 0) / np.where(light > 0, light, 1)))
 
 
-def _overlaps(measured: Sequence[Frame], others: Sequence[Frame]) -> tuple[np.ndarray, np.ndarray]:
-    """(measured, others): each frame's values summed under each other pattern, and the variance."""
-    sums, variances = np.zeros((2, len(measured), len(others)))
-    for row, frame in enumerate(measured):
+def _overlaps(
+    frames: Sequence[Frame], measured: list[int], others: list[int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """(measured, others): a frame's sum under another's pattern, and how wrong that may be."""
+    sums, doubts = np.zeros((2, len(measured), len(others)))
+    for row, index in enumerate(measured):
+        frame = frames[index]
         variance = np.where(unknown(frame.values, frame.variance), 0, frame.variance)
+        deviation = np.sqrt(variance)
         for column, other in enumerate(others):
-            sums[row, column] = np.vdot(other.pattern, frame.values)
-            # A pattern's square is at most the pattern.
-            variances[row, column] = np.vdot(other.pattern, variance)
-    return sums, variances
+            pattern = frames[other].pattern
+            sums[row, column] = np.vdot(pattern, frame.values)
+            # A later pattern may have been computed from this frame, and so pick out its noise.
+            bias = np.vdot(pattern, deviation) * (1.0 if other > index else _BLACK_LEVEL_ERROR)
+            doubts[row, column] = bias + _SIGMAS * np.sqrt(np.vdot(pattern, variance))
+    return sums, doubts
 
 
 def _block_sums(array: np.ndarray) -> np.ndarray:

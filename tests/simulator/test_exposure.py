@@ -1,0 +1,222 @@
+"""A method's requests as shots: exposure, retakes, replay, and the checks on the scene."""
+
+from collections import Counter
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+import pytest
+
+import krism
+from krism.errors import KrismError
+from krism.frames import Request
+from krism.instrument.calibration import Calibration
+from krism.instrument.design import Design
+from krism.instrument.exposure import confirm_scene, frames_from, scene_warnings, shots_for
+from krism.instrument.ledger import Ledger
+from krism.methods import start
+from krism.metrics import fit_gain
+
+
+class Run:
+    """An acquisition. `faults` maps a count of captures to the fault that strikes after them."""
+
+    def __init__(self, bench, method="lanczos", faults=None, calibration=None, **arguments):
+        self.calibration = calibration or bench.truth
+        self.captures, self.warnings = [], []
+        requests = start(method, self.calibration.optics(), **arguments)
+        shots = shots_for(requests, self.calibration, method="m", warn=self.warnings.append)
+        shot = next(shots)
+        try:
+            while True:
+                if fault := (faults or {}).get(len(self.captures)):
+                    bench.rig.set_fault(*fault)
+                self.captures.append(bench.rig.take(shot, self.calibration.drive))
+                shot = shots.send(self.captures[-1])
+        except StopIteration as finished:
+            self.frames = finished.value
+        self.streams = Counter(capture.shot.stream for capture in self.captures)
+        self.primary = [capture for capture in self.captures if capture.shot.stream == "primary"]
+
+    def fills(self):
+        ledger = Ledger.of(self.captures, self.calibration)
+        return np.array([ledger.read(capture).fill for capture in self.primary])
+
+
+def assert_same_frames(first, second):
+    assert len(first) == len(second)
+    for one, other in zip(first, second, strict=True):
+        for name, value in vars(one).items():
+            assert np.array_equal(value, getattr(other, name)), name
+
+
+def awkward_scene(name):
+    rng = np.random.default_rng(1)
+    cube = np.zeros((112, 120, 64))
+    if name == "stars":
+        cube[rng.integers(112, size=12), rng.integers(120, size=12)] = rng.random((12, 64)) ** 6
+    elif name == "lasers on grey":
+        cube += 0.01
+        for band in range(3, 64, 8):
+            cube[band : band + 4, band + 20 : band + 24, band] = 1
+    elif name == "speck":
+        cube[50:54, 30:34] = rng.random((4, 4, 1)) + rng.random(64)
+    else:
+        cube = rng.random(cube.shape)
+    return cube
+
+
+@pytest.fixture(scope="module")
+def run(lab, small_design, blocks):
+    return Run(lab(small_design, 1, blocks))
+
+
+def test_the_well_is_well_filled_with_few_extra_frames(run):
+    assert len(run.frames) == run.streams["primary"] == 22
+    assert len(run.captures) <= 22 + 8
+    assert run.fills().min() > 0.5
+    assert run.fills().mean() > 0.78
+    assert run.warnings == []
+
+
+def test_the_path_switches_only_between_products_and_early(run):
+    paths = [capture.shot.path for capture in run.captures]
+    assert sum(a != b for a, b in pairwise(paths)) == 11
+    assert [c.shot.then for c in run.primary] == [*(c.shot.path for c in run.primary[1:]), None]
+
+
+@pytest.mark.parametrize("name", ["stars", "lasers on grey", "speck", "noise"])
+def test_no_scene_costs_more_than_two_retakes_or_a_false_alarm(lab, small_design, name):
+    run = Run(lab(small_design, 2, awkward_scene(name)), max_frames=22)
+    assert run.streams["primary"] <= len(run.frames) + 2
+    assert run.warnings == []
+
+
+def test_a_real_scene_comes_back_on_the_nominal_calibration(lab, small_design):
+    bench = lab(small_design, scene="colour-checker")
+    run = Run(bench, calibration=Calibration.nominal(small_design))
+    cube = krism.reconstruct(run.frames, run.calibration.optics(), estimator="gaussian")
+    truth, found = bench.bench.scene.cube()[..., 5:-5], cube.to_array()[..., 5:-5]
+    assert krism.psnr(truth, found, gain=fit_gain(truth, found)) > 35
+
+
+def test_replay_gives_the_very_frames_from_any_prefix(run):
+    assert_same_frames(frames_from(iter(run.captures), run.calibration, "m"), run.frames)
+    for count in (0, 1, 4, 11):
+        taken = sum(capture in run.primary for capture in run.captures[:count])
+        frames = frames_from(run.captures[:count], run.calibration, "m")
+        assert_same_frames(frames, run.frames[:taken])
+
+
+def test_the_same_captures_call_for_the_same_shots(run):
+    shots = shots_for(start("lanczos", run.calibration.optics()), run.calibration, method="m")
+    for before, capture in zip([None, *run.captures], run.captures, strict=False):
+        shot = shots.send(before)
+        assert repr(shot) == repr(capture.shot)
+        assert np.array_equal(shot.levels, capture.shot.levels)
+
+
+def test_a_clipped_frame_is_stored_but_replaced_by_its_retake(lab, small_design, blocks):
+    run = Run(lab(small_design, scene=blocks), faults={9: ("lamp_level", 3)}, steps=4)
+    retakes = [n for n, capture in enumerate(run.primary) if capture.shot.tags["retake"]]
+    assert len(retakes) == len(run.primary) - len(run.frames) > 0
+    assert all(run.primary[n - 1].counts.max() == 4095 for n in retakes)
+    assert all(frame.variance.max() < 1e20 for frame in run.frames if frame.product == "image")
+    assert_same_frames(frames_from(run.captures, run.calibration, "m"), run.frames)
+
+    killed = run.captures[: run.captures.index(run.primary[retakes[0] - 1]) + 1]
+    assert_same_frames(frames_from(killed, run.calibration, "m"), run.frames[: retakes[0] - 1])
+    kinds = {(c.shot.stream, *((k, type(v)) for k, v in c.shot.tags.items())) for c in run.captures}
+    assert len(kinds) == len(run.streams)
+
+
+def test_hot_pixels_that_no_calibration_lists_do_not_set_the_exposure(lab, small_design, blocks):
+    bench = lab(small_design, 1, blocks)
+    bench.rig.set_fault("lamp_level", 0.02)
+    unlisted = replace(bench.truth.sensor, hot_pixels=np.zeros(0, dtype=int))
+    run = Run(bench, calibration=replace(bench.truth, sensor=unlisted), steps=2)
+    hot = bench.bench.sensors["camera"].hot_pixels
+    assert all(capture.counts[hot].max() == 4095 for capture in run.primary)
+    assert all(2000 < capture.counts[~hot].max() < 4095 for capture in run.primary)
+    assert run.warnings == []
+
+
+def test_exposures_are_whole_refresh_periods_where_the_panel_flickers(lab, small_design, blocks):
+    tables = small_design.model_dump()
+    tables["panel"]["snap_exposure"] = True
+    bench = lab(Design(**tables), scene=blocks)
+    bench.rig.set_fault("lamp_level", 0.05)
+    periods = np.array([capture.shot.exposure_s * 60 for capture in Run(bench, steps=2).captures])
+    assert periods == pytest.approx(np.maximum(periods.round(), 1))
+
+
+def test_a_method_may_ask_for_less_light_or_pass_none(lab, small_design, blocks):
+    def method(optics):
+        yield Request("image", np.zeros(optics.samples))
+        for light in (1, 0.25):
+            yield Request("image", np.ones(optics.samples), light)
+
+    tables = small_design.model_dump()
+    tables["panel"]["contrast"] = 1e9
+    run = Run(lab(Design(**tables), scene=blocks), method)
+    assert run.primary[0].exposure_s == small_design.camera.max_exposure_s
+    assert run.fills()[1:] == pytest.approx([0.88, 0.22], rel=0.1)
+
+
+@pytest.mark.parametrize("strikes_after", [0, 9])
+@pytest.mark.parametrize(
+    ("level", "message"),
+    [(0, "sees no light in 2 s: check that the lamp"), (1e3, "saturates at its shortest .* dim")],
+)
+def test_darkness_and_glare_stop_the_run(lab, small_design, blocks, strikes_after, level, message):
+    with pytest.raises(KrismError, match=message):
+        Run(lab(small_design, 1, blocks), faults={strikes_after: ("lamp_level", level)})
+
+
+@pytest.mark.parametrize(
+    ("faults", "message"),
+    [
+        ({0: ("lamp_drift", -0.1)}, "the light changed by -"),
+        ({8: ("scene_shift", 0.3)}, "the scene moved"),
+        ({8: ("lamp_level", 0.9), 10: ("lamp_level", 1)}, "images and spectra disagree"),
+        ({0: ("panel_knock", 4)}, "krism calibrate"),
+    ],
+)
+def test_a_scene_that_changes_is_recorded(lab, small_design, blocks, faults, message):
+    run = Run(lab(small_design, 1, blocks), faults=faults, steps=4)
+    assert len(run.warnings) == 1
+    assert message in run.warnings[0]
+    assert scene_warnings(run.captures, run.calibration) == run.warnings
+
+
+def test_motion_shows_even_to_a_method_that_takes_no_image(lab, small_design, blocks):
+    def spectra(optics):
+        for _ in range(20):
+            yield Request("spectrum", np.ones(optics.shape))
+
+    assert Run(lab(small_design, scene=blocks), spectra).warnings == []
+    run = Run(lab(small_design, scene=blocks), spectra, faults={0: ("scene_motion", 10)})
+    assert any("the scene moved" in warning for warning in run.warnings)
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        (("lamp_level", 0.95), r"light changed by -(4\.9|5\.[01])%"),
+        (("lamp_level", 0), "light changed by -100"),
+        (("lamp_level", 30), "light changed by"),
+        (("scene_shift", 1), "scene moved"),
+    ],
+)
+def test_resuming_needs_the_same_scene(lab, small_design, blocks, run, fault, message):
+    bench = lab(small_design, 1, blocks)
+    stored = run.captures[:10]
+    _, rechecks = bench.rig.run(confirm_scene(stored, run.calibration), bench.truth.drive)
+    assert [capture.shot.stream for capture in rechecks] == ["recheck"]
+    bench.rig.set_fault(*fault)
+    with pytest.raises(KrismError, match=message):
+        bench.rig.run(confirm_scene(stored, run.calibration), bench.truth.drive)
+
+
+def test_a_run_with_no_frame_yet_has_nothing_to_confirm(run):
+    assert list(confirm_scene(run.captures[:2], run.calibration)) == []
