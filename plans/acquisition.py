@@ -18,6 +18,7 @@ from krism.instrument.ledger import PRIMARY, RECHECK
 from krism.instrument.shots import Shot, Shots
 from krism_devices.instrument import Instrument
 from plans import record, results
+from plans.documents import StoredEvent
 from plans.in_force import InForce, calibration_in_force, require_same_settings
 from plans.pace import floor_seconds
 from plans.stubs import Plan, Recorder, attach, instrument_run
@@ -130,7 +131,7 @@ def _acquisition(
     arguments: Mapping[str, Any],
     in_force: InForce,
     labels: Mapping[str, Any],
-    earlier: Sequence[record.StoredShot] = (),
+    earlier: Sequence[StoredEvent] = (),
     **details: Any,
 ) -> Plan[Acquired]:
     calibration, name = in_force.calibration, methods.method_name(method)
@@ -161,7 +162,7 @@ def _acquisition(
             initial_mode = instrument.mode.get()
         yield from attach(results.CALIBRATION_STREAM, stored_calibration)
         if earlier:
-            yield from recorder.run(confirm_scene((s.capture() for s in earlier), calibration))
+            yield from recorder.run(confirm_scene(map(record.capture_of, earlier), calibration))
         frames = yield from _continue(procedure, first, earlier, recorder)
         if doubts:
             yield from attach(WARNINGS_STREAM, json.dumps(doubts).encode())
@@ -182,7 +183,7 @@ def _acquisition(
 def _continue(
     procedure: Shots[list[Frame]],
     shot: Shot,
-    earlier: Sequence[record.StoredShot],
+    earlier: Sequence[StoredEvent],
     recorder: Recorder,
 ) -> Plan[list[Frame]]:
     """Answer the procedure from the stored shots while they last, and then from the camera."""

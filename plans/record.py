@@ -1,8 +1,6 @@
 """The stored form of a capture, and reading a run back. docs/reference.md describes the format."""
 
-import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 from importlib.metadata import version
 from typing import Any
 
@@ -11,6 +9,7 @@ import numpy as np
 from krism.errors import InputError
 from krism.frames import PRODUCTS
 from krism.instrument.shots import Capture, LightPath, Shot
+from plans.documents import StoredEvent, events_of, streams_of
 
 FORMAT_VERSION = 1
 TAG_PREFIX = "tag_"
@@ -32,16 +31,20 @@ def header_of(run: Any, kind: str | None = None) -> Mapping[str, Any]:
     header = start.get("krism")
     if not isinstance(header, Mapping):
         raise InputError(f"{name} is a {start.get('plan_name')!r} scan, which no KRISM plan made")
-    if header["format"] > FORMAT_VERSION:
-        raise InputError(
-            f"{name} has format version {header['format']}, and this release reads up to "
-            f"{FORMAT_VERSION}; upgrade krism"
-        )
+    require_readable(start)
     if kind is not None and header["kind"] != kind:
         raise InputError(
             f"{name} is of kind {header['kind']!r}, not {kind!r}; `krism runs` lists the others"
         )
     return header
+
+
+def require_readable(start: Mapping[str, Any]) -> None:
+    if (stored := start.get("krism", {}).get("format", 0)) > FORMAT_VERSION:
+        raise InputError(
+            f"run {start['uid'][:8]} has format version {stored}, and this release reads up to "
+            f"{FORMAT_VERSION}; upgrade krism"
+        )
 
 
 def shot_values(shot: Shot, index: int) -> dict[str, Any]:
@@ -92,63 +95,31 @@ def capture_from(stream: str, values: Mapping[str, Any]) -> Capture:
     )
 
 
-@dataclass(frozen=True)
-class StoredShot:
-    """A stored event. Its two arrays stay in the catalog until `values` is called."""
-
-    stream: str
-    scalars: Mapping[str, Any]
-    arrays: Mapping[str, Any]
-    row: int
-
-    def values(self) -> dict[str, Any]:
-        return {**self.scalars, **{key: array[self.row] for key, array in self.arrays.items()}}
-
-    def capture(self) -> Capture:
-        return capture_from(self.stream, self.values())
-
-
-def stored_shots(run: Any) -> list[StoredShot]:
-    """A run's shots in the order taken, up to the first that a crash left incomplete."""
+def stored_shots(run: Any) -> list[StoredEvent]:
+    """A run's shots in the order taken."""
     header_of(run)
-    found = {
-        shot.scalars["shot"]: shot
-        for name, stream in run.items()
-        for shot in _stream_shots(name, stream)
-    }
-    whole = next(index for index in range(len(found) + 1) if index not in found)
-    return [found[index] for index in range(whole)]
+    shots = [
+        event
+        for name, stream in streams_of(run).items()
+        if "shot" in stream.metadata["data_keys"]
+        for event in events_of(name, stream)
+    ]
+    return sorted(shots, key=lambda event: event.row["shot"])
+
+
+def capture_of(shot: StoredEvent) -> Capture:
+    return capture_from(shot.stream, shot.values())
 
 
 def captures_of(run: Any) -> Iterator[Capture]:
-    return (shot.capture() for shot in stored_shots(run))
-
-
-def _stream_shots(name: str, stream: Any) -> list[StoredShot]:
-    data_keys = stream.metadata.get("data_keys", {})
-    if "shot" not in data_keys:
-        return []
-    nodes = dict(stream.base.items())
-    array_keys = [key for key, description in data_keys.items() if description["shape"]]
-    if not {"internal", *array_keys} <= nodes.keys():
-        return []
-    arrays = {key: nodes[key] for key in array_keys}
-    stored = min((array.shape[0] for array in arrays.values()), default=math.inf)
-    rows = nodes["internal"].read().sort_values("seq_num").to_dict("records")
-    return [
-        StoredShot(name, {key: row[key] for key in data_keys if key not in arrays}, arrays, index)
-        for index, row in enumerate(rows)
-        if index < stored
-    ]
+    return map(capture_of, stored_shots(run))
 
 
 def attachment_of(run: Any, name: str) -> bytes | None:
     """What `plans.stubs.attach` stored under this name."""
-    try:
-        array = run[name].base[name + ATTACHMENT_SUFFIX]
-    except KeyError:
-        return None
-    return np.asarray(array[0], np.uint8).tobytes() if array.shape[0] else None
+    stream = streams_of(run).get(name)
+    events = [] if stream is None else events_of(name, stream)
+    return events[0].values()[name + ATTACHMENT_SUFFIX].tobytes() if events else None
 
 
 def is_finished(run: Any) -> bool:

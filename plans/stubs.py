@@ -16,6 +16,7 @@ from krism.instrument.shots import Capture, Drive, Shot, Shots
 from krism_devices.instrument import Instrument
 from krism_devices.snapshot import Values
 from plans import record
+from plans.documents import StoredEvent
 
 T = TypeVar("T")
 Plan = Generator[Msg, Any, T]
@@ -50,7 +51,8 @@ class Recorder:
 
     def take(self, shot: Shot) -> Plan[Capture]:
         snapshot = self._instrument.snapshots.get(shot.camera)
-        yield from _ask_operator(self._instrument, shot)
+        if shot.shutter_open:
+            yield from ask_operator(self._instrument, shot.filter, shot.target)
         # After a pause the RunEngine goes back to here, so it checks the parts and exposes again.
         yield from bps.checkpoint()
         yield from _naming_the_cause(bps.abs_set(self._instrument, shot, wait=True))
@@ -64,7 +66,7 @@ class Recorder:
 
         return self._logged(shot.stream, (yield from bpp.rewindable_wrapper(store(), False)))
 
-    def carry(self, stored: record.StoredShot) -> Plan[Capture]:
+    def carry(self, stored: StoredEvent) -> Plan[Capture]:
         """Store an earlier run's shot again, so that this run is whole by itself."""
         stream = record.CARRIED_PREFIX + stored.stream.removeprefix(record.CARRIED_PREFIX)
         copy = _StreamValues(stream, stored.values() | {"shot": len(self.log)})
@@ -163,14 +165,15 @@ def _naming_the_cause(stub: Plan[T]) -> Plan[T]:
         raise HardwareError(f"{failed.args[0].device.name}: {cause}") from cause
 
 
-def _ask_operator(instrument: Instrument, shot: Shot) -> Plan[None]:
-    wanted = {"filter_wheel": shot.filter, "target_holder": shot.target}
+def ask_operator(instrument: Instrument, filter_name: str, target_name: str) -> Plan[None]:
+    """Have the operator put in place whichever of the two has no motor and is not there."""
+    wanted = {"filter_wheel": filter_name, "target_holder": target_name}
     changes = {
         part: name
         for part, name in wanted.items()
         if part not in instrument.parts and instrument.placed_by_hand[part] != name
     }
-    if not changes or not shot.shutter_open:
+    if not changes:
         return
     steps = []
     if target := changes.get("target_holder"):

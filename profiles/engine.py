@@ -1,6 +1,6 @@
 """A session's RunEngine: how it numbers, checks and stores its runs."""
 
-import asyncio
+import time
 from collections.abc import Callable, Generator
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Any
 from bluesky import Msg, RunEngine
 from bluesky import preprocessors as bpp
 
-from profiles.catalog import CatalogWriter, check_metadata, next_scan_id
+from profiles.catalog.lookup import next_scan_id
+from profiles.catalog.metadata import check_metadata
+from profiles.catalog.writer import CatalogWriter
 from profiles.operator import Ask, await_operator
 
 if TYPE_CHECKING:
     from profiles.session import Session
 
-STORE_DEADLINE_S = 60.0
 Plan = Generator[Msg, Any, Any]
 
 
@@ -40,7 +41,7 @@ def stop_engine(engine: RunEngine) -> None:
     if engine.state == "running":
         engine.request_pause()
         while engine.state not in ("paused", "idle"):
-            asyncio.run(asyncio.sleep(0.01))
+            time.sleep(0.01)
     if engine.state == "paused":
         engine.abort("interrupted")
     engine.loop.call_soon_threadsafe(engine.loop.stop)
@@ -60,7 +61,7 @@ def _keeping_storage_close(writer: CatalogWriter, plan: Plan) -> Plan:
 
     def after_storing(msg: Msg) -> Plan:
         nonlocal allowed
-        writer.wait(allowed, STORE_DEADLINE_S)
+        writer.wait(allowed)
         allowed = 1
         return (yield msg)
 

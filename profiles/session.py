@@ -32,11 +32,11 @@ class Session:
         with ExitStack() as undo:
             self.connection = undo.enter_context(Connection(profile, attach=attach))
             # These take seconds to import, during which the simulated bench loads.
-            from profiles.catalog import CatalogWriter, close_catalog, open_catalog
+            from profiles.catalog.opening import open_catalog
+            from profiles.catalog.writer import CatalogWriter
             from profiles.engine import build_engine, stop_engine
 
-            self.catalog = open_catalog(self.location, create=True)
-            undo.callback(close_catalog, self.catalog)
+            self.catalog = undo.enter_context(open_catalog(self.location, create=True))
             self.writer = CatalogWriter(self.catalog)
             undo.callback(self.writer.close)
             self.instrument = self.connection.open(self.catalog)
@@ -73,9 +73,9 @@ class Session:
     def replay(self, run: str | int = "last", **options: Any) -> "LowRankCube":
         """A stored run's cube. `run` is a uid, its prefix, a scan number or "last"."""
         from plans.results import replay
-        from profiles.catalog import find_run
+        from profiles.catalog.lookup import find_run
 
-        return replay(find_run(self.catalog, str(run)), **options)
+        return replay(find_run(self.catalog, run), **options)
 
     def show_progress(self) -> None:
         from profiles.progress import FrameProgress

@@ -10,6 +10,8 @@ from profiles.cli import main
 from profiles.connection import Connection
 from profiles.profile import load_profile
 
+pytest_plugins = ["tests.xvfb_fixtures"]
+
 os.environ["MPLBACKEND"] = "Agg"
 for variable in ("KRISM_PROFILE", "KRISM_CATALOG", "KRISM_DEBUG"):
     os.environ.pop(variable, None)

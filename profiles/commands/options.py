@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from profiles.catalog.opening import Catalog
     from profiles.profile import Profile
     from profiles.session import Session
 
@@ -98,16 +99,15 @@ def catalog_location(args: Namespace) -> str:
     return locations.catalog_location(args.catalog)
 
 
-@contextmanager
-def catalog_of(args: Namespace) -> Iterator[Any]:
-    """The catalog, for a command that only reads runs."""
-    from profiles.catalog import close_catalog, open_catalog
+def catalog_of(args: Namespace, *, create: bool = False) -> "Catalog":
+    """The catalog, for a command that needs no instrument."""
+    from profiles.catalog.opening import open_catalog
 
-    catalog = open_catalog(catalog_location(args))
-    try:
-        yield catalog
-    finally:
-        close_catalog(catalog)
+    return open_catalog(catalog_location(args), create=create)
+
+
+def add_run(parser: ArgumentParser) -> None:
+    parser.add_argument("run", metavar="RUN", help=RUN_HELP)
 
 
 def print_json(values: Mapping[str, Any]) -> None:

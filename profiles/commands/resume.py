@@ -6,7 +6,7 @@ from profiles.commands import options, results
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("run", metavar="RUN", help=options.RUN_HELP)
+    options.add_run(parser)
     options.add_session(parser, default="the run's own")
     results.add_arguments(parser)
 
@@ -14,7 +14,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> None:
     from plans.record import header_of
     from plans.results import KIND, require_unfinished
-    from profiles.catalog import find_run
+    from profiles.catalog.lookup import find_run
 
     with options.catalog_of(args) as catalog:
         stored = find_run(catalog, args.run)

@@ -1,0 +1,84 @@
+"""A stored run's events, as far as a crash left them whole, with arrays read only when needed."""
+
+import json
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from krism.errors import InputError
+
+TABLE = "internal"
+
+
+@dataclass(frozen=True)
+class StoredEvent:
+    """`row` holds the scalars, with `seq_num`, `time`, and each key's timestamp as `ts_KEY`."""
+
+    stream: str
+    row: Mapping[str, Any]
+    keys: tuple[str, ...]
+    arrays: Mapping[str, Any]
+    index: int
+
+    def values(self) -> dict[str, Any]:
+        return {
+            key: np.asarray(self.arrays[key][self.index]) if key in self.arrays else self.row[key]
+            for key in self.keys
+        }
+
+
+def streams_of(run: Any) -> dict[str, Any]:
+    return dict(run.base.items())
+
+
+def events_of(name: str, stream: Any) -> list[StoredEvent]:
+    # An event's row is written after its arrays, so each row stands for a whole event.
+    nodes = dict(stream.base.items())
+    if TABLE not in nodes:
+        return []
+    table = nodes.pop(TABLE).read().drop_duplicates("seq_num").sort_values("seq_num")
+    keys = tuple(stream.metadata["data_keys"])
+    return [
+        StoredEvent(name, row, keys, nodes, index)
+        for index, row in enumerate(table.to_dict("records"))
+    ]
+
+
+def documents_of(run: Any) -> Iterator[tuple[str, dict[str, Any]]]:
+    """As `run.documents()`, but with NumPy arrays, and one event in memory at a time."""
+    start = _thawed(run.metadata["start"])
+    streams = streams_of(run)
+    descriptors = {
+        name: _thawed(stream.metadata) | {"name": name, "run_start": start["uid"]}
+        for name, stream in streams.items()
+    }
+    for descriptor in descriptors.values():
+        if any("external" in key for key in descriptor["data_keys"].values()):
+            raise InputError(f"run {start['uid'][:8]} keeps data in files of another detector")
+    yield "start", start
+    for descriptor in descriptors.values():
+        yield "descriptor", descriptor
+    events = [event for name, stream in streams.items() for event in events_of(name, stream)]
+    for event in sorted(events, key=lambda event: event.row["time"]):
+        descriptor_uid, row = descriptors[event.stream]["uid"], event.row
+        yield (
+            "event",
+            {
+                "uid": f"{descriptor_uid}-{row['seq_num']}",
+                "descriptor": descriptor_uid,
+                "seq_num": row["seq_num"],
+                "time": row["time"],
+                "data": event.values(),
+                "timestamps": {key: row[f"ts_{key}"] for key in event.keys},
+                "filled": {},
+            },
+        )
+    if stop := run.metadata.get("stop"):
+        yield "stop", _thawed(stop)
+
+
+def _thawed(metadata: Mapping[str, Any]) -> dict[str, Any]:
+    """Tiled's metadata is a read-only view."""
+    return json.loads(json.dumps(dict(metadata), default=dict))

@@ -1,0 +1,79 @@
+"""Finding runs."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from tiled.queries import Comparison, Eq, KeyLike
+
+from krism.errors import InputError
+
+STATUS_OF_EXIT = {"success": "finished", "fail": "failed"}
+
+
+def find_run(catalog: Any, name: str | int) -> Any:
+    """The run that a uid, its prefix, a scan number or "last" names."""
+    name = str(name).strip().lower()
+    if name == "last":
+        if newest := catalog.values().tail(1):
+            return newest[0]
+        raise InputError("the catalog holds no run yet; take one with `krism acquire`")
+    if re.fullmatch(r"[0-9]{1,15}", name):
+        if numbered := catalog.search(Eq("start.scan_id", int(name))).values().tail(1):
+            return numbered[0]
+        # One that is shorter is a scan number, and must not happen to match a uid.
+        if len(name) < 6:
+            raise InputError(f"no run has the scan number {name}; `krism runs` lists them")
+    matches = []
+    if re.fullmatch(r"[0-9a-f-]+", name):
+        matches = catalog.search(KeyLike(name, before=False)).values().head(2)
+    if len(matches) > 1:
+        raise InputError(f"several runs start with {name!r}; give more of the uid")
+    if not matches:
+        raise InputError(f"no run is named {name!r}; `krism runs` lists them")
+    return matches[0]
+
+
+def next_scan_id(catalog: Any) -> int:
+    # An unpacked run brings its own number, which may be low.
+    newest = [run.metadata["start"].get("scan_id", 0) for run in catalog.values().tail(1)]
+    return max([len(catalog), *newest]) + 1
+
+
+def summary(run: Any) -> dict[str, Any]:
+    start, stop = run.metadata["start"], run.metadata.get("stop") or {}
+    header = start.get("krism", {})
+    return {
+        "uid": start["uid"],
+        "scan_id": start.get("scan_id"),
+        "time": start["time"],
+        "kind": header.get("kind", "other"),
+        "method": header.get("method") or header.get("step") or start.get("plan_name", ""),
+        "instrument": header.get("instrument", ""),
+        "sample": str(start.get("sample", "")),
+        "status": STATUS_OF_EXIT.get(stop.get("exit_status", ""), "unfinished"),
+        "reason": stop.get("reason", ""),
+        "frames": stop.get("num_events", {}).get("primary"),
+    }
+
+
+def summaries(
+    catalog: Any,
+    *,
+    since: float | None = None,
+    until: float | None = None,
+    sample: str | None = None,
+    page_size: int = 50,
+    **exactly: str | None,
+) -> Iterator[dict[str, Any]]:
+    """Newest first, fetched as they are needed. `sample` is any part of the name, in any case."""
+    for comparison, time in (("ge", since), ("lt", until)):
+        if time is not None:
+            catalog = catalog.search(Comparison(comparison, "start.time", time))
+    for run in catalog.values().page_size(page_size)[::-1]:
+        if "start" not in run.metadata:
+            continue
+        row = summary(run)
+        named = sample is None or sample.casefold() in row["sample"].casefold()
+        if named and all(wanted in (None, row[key]) for key, wanted in exactly.items()):
+            yield row
