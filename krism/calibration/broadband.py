@@ -12,6 +12,8 @@ from krism.instrument.reduction import Reducer
 from krism.instrument.shots import Shots
 
 _REPEATS = 2
+# The optics are known no better than this share of a sample, however many photons it has.
+_MODEL_ERROR = 0.002
 _PX_PER_NODE = 24
 _FEWEST_NODES = 9
 _FEWEST_GHOST_PIXELS = 100
@@ -61,8 +63,10 @@ class Broadband:
         masked = recording.find("field")
         passed = reducer.reduce("spectrum", masked.counts, masked.exposure_s)[0].sum()
         gain = passed / np.sum(reducer.shown("spectrum", masked.shot.levels) * image)
+        level = np.maximum(spectrum, 0.05 * spectrum.mean())
+        variance = variance / _REPEATS + (_MODEL_ERROR * level) ** 2
         scale = image.sum(dtype=float) / spectrum.sum()
-        return cls(image, scale * spectrum, scale**2 * variance / _REPEATS, float(gain))
+        return cls(image, scale * spectrum, scale**2 * variance, float(gain))
 
 
 def smooth_shading(image: np.ndarray) -> tuple[np.ndarray, float]:

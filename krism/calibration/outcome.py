@@ -82,6 +82,18 @@ class Outcome:
     def passed(self) -> bool:
         return not self.advice
 
+    def summary(self) -> str:
+        return f"{self.step}: {self.title}: {'passed' if self.passed else 'FAILED'}"
+
+    def table(self) -> list[str]:
+        """A line for each finding, with its limit."""
+        width = max((len(finding.label) for finding in self.findings), default=0)
+        return [
+            f"{' ' if f.passed else '!'} {f.label:{width}}  {f.text}"
+            + (f"  ({f.limit_text})" if f.limit_text else "")
+            for f in self.findings
+        ]
+
     def to_json(self) -> dict[str, Any]:
         return {
             "step": self.step,

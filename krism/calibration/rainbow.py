@@ -92,8 +92,9 @@ def fit(recording: Recording) -> Fit:
         ),
     ]
     filters = references(design)
+    frames = [recording.lit("line", f.centre_nm) for f in filters]
     curves = {
-        "frame": sum(recording.lit("line", f.centre_nm) for f in filters),
+        "frame": sum(frame / frame.max() for frame in frames),
         "lines": dict(zip((f.name for f in filters), seen["camera"].lines, strict=True)),
         "centres_nm": [f.centre_nm for f in filters],
         "misses_nm": dict(zip(("camera", "panel"), misses_nm, strict=True)),

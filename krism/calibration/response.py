@@ -14,18 +14,16 @@ from krism.instrument.design import Design
 from krism.instrument.shots import Shots
 
 _KNOT_NM = 10.0
-# The optics are known no better than this share of a sample, however many photons it has.
-_MODEL_ERROR = 0.002
 # The typical second difference of the spline's coefficients, as a share of the mean response.
 _ROUGHNESS = 0.02
 _FAINTEST_RESPONSE = 1e-3
 
 
-def read_certificate(design: Design) -> np.ndarray:
-    """The certified lamp's radiance in each band."""
+def read_certificate(design: Design, path: str | None = None) -> np.ndarray:
+    """The certified lamp's radiance in each band, by default from the profile's file."""
     from krism.files.spectra import read_spectrum
 
-    path, bands_nm = design.calibration.lamp_certificate, design.optics.wavelengths_nm
+    path, bands_nm = path or design.calibration.lamp_certificate, design.optics.wavelengths_nm
     if path is None:
         raise InputError(
             "the spectral response needs the lamp's certificate: "
@@ -116,8 +114,7 @@ def fit_response(recording: Recording, white: Broadband) -> tuple[np.ndarray, np
     light = white.spectrum.sum() * recording.lamp / recording.lamp.sum()
     model = known.spectral_blur() @ (light[:, None] * spline)
 
-    level = np.maximum(white.spectrum, 0.05 * white.spectrum.mean())
-    weights = (white.variance + (_MODEL_ERROR * level) ** 2) ** -0.5
+    weights = white.variance**-0.5
     bends = np.diff(np.eye(spline.shape[1]), 2, axis=0) / _ROUGHNESS
     coefficients = np.linalg.lstsq(
         np.vstack([weights[:, None] * model, bends]),

@@ -42,6 +42,7 @@ class Step:
     _fit: Callable[[Recording], Fit]
     targets: tuple[str, ...] = ("white",)
     needs: tuple[str, ...] = ()
+    uses_aux: bool = False
     patience: float | None = None
 
     def check_design(self, design: Design) -> None:
@@ -82,7 +83,14 @@ class Step:
         try:
             fit = self._fit(Recording(calibration, captures, lamp))
         except StepFailed as failure:
-            return Outcome(self.name, self.title, calibration, [], str(failure), {})
+            seen = {
+                "last frame": (
+                    last.counts,
+                    getattr(calibration.design, last.shot.camera).max_counts,
+                )
+                for last in captures[-1:]
+            }
+            return Outcome(self.name, self.title, calibration, [], str(failure), seen)
         for finding in fit.findings:
             if not finding.passed:
                 advice = (
@@ -95,7 +103,13 @@ class Step:
 
 
 _ALL = (
-    Step("sensor", "Darks, hot pixels, gain and read noise", sensor.measure, sensor.fit),
+    Step(
+        "sensor",
+        "Darks, hot pixels, gain and read noise",
+        sensor.measure,
+        sensor.fit,
+        uses_aux=True,
+    ),
     Step(
         "polarisation",
         "Polarizer and rotators",
@@ -111,6 +125,7 @@ _ALL = (
         alignment.fit,
         targets=("white", "pattern"),
         needs=("sensor",),
+        uses_aux=True,
     ),
     Step(
         "rainbow",
@@ -118,6 +133,7 @@ _ALL = (
         rainbow.measure,
         rainbow.fit,
         needs=STEP_NAMES[:4],
+        uses_aux=True,
     ),
     Step(
         "response",
@@ -157,6 +173,7 @@ _ALL = (
         quick_check.fit,
         targets=("white", "pattern"),
         needs=STEP_NAMES,
+        uses_aux=True,
     ),
 )
 STEPS = {step.name: step for step in _ALL}

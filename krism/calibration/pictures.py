@@ -1,0 +1,180 @@
+"""A picture of each step, drawn from the curves of its outcome."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from krism.calibration.outcome import Outcome
+from krism.calibration.recording import CAMERA_LABELS
+from krism.report import Step
+
+Curves = Mapping[str, Any]
+
+
+def draw(outcome: Outcome) -> Figure | None:
+    """The step's picture. One that could not be fitted shows the last frame that it took."""
+    if not outcome.curves:
+        return None
+    figure = Figure(figsize=(10, 3.2), layout="constrained")
+    painter = _last_frame if "last frame" in outcome.curves else _PAINTERS[outcome.step]
+    painter(figure, outcome.curves)
+    return figure
+
+
+def report_step(outcome: Outcome, stored: Mapping[str, Any] | None = None) -> Step:
+    """A step's part of the page. `stored` is the report that it gave when it ran."""
+    report = stored or outcome.to_json()
+    rows = [(one["label"], one["text"], one["limit"]) for one in report["findings"]]
+    return Step(report["title"], report["passed"], rows, report["advice"], draw(outcome))
+
+
+def _show(axes: Axes, image: np.ndarray, title: str, **options: Any) -> Any:
+    axes.set(title=title, xticks=[], yticks=[])
+    return axes.imshow(image, **{"cmap": "gray"} | options)
+
+
+def _last_frame(figure: Figure, curves: Curves) -> None:
+    counts, top = curves["last frame"]
+    axes = figure.subplots()
+    shown = _show(axes, counts, "The last frame taken", vmin=0, vmax=top)
+    figure.colorbar(shown, ax=axes, label="counts")
+
+
+def _sensor(figure: Figure, curves: Curves) -> None:
+    for axes, (camera, curve) in zip(figure.subplots(1, 2), curves.items(), strict=True):
+        levels, variances, sensor = curve
+        line = np.array([0, levels.max()])
+        axes.plot(line, sensor.read_noise_counts**2 + line / sensor.electrons_per_count, "C1")
+        axes.plot(levels, variances, "C0o")
+        axes.set(title=f"Photon transfer, {CAMERA_LABELS[camera]}", xlabel="counts")
+        axes.set_ylabel("variance (counts²)")
+
+
+def _polarisation(figure: Figure, curves: Curves) -> None:
+    panels = figure.subplots(1, len(curves), sharey=True)
+    for axes, (label, (values, light)) in zip(panels, curves.items(), strict=True):
+        axes.semilogy(values, np.maximum(light, 1e-5), "o-")
+        axes.axvline(values[light.argmin()], color="C1")
+        axes.set_xlabel(label.replace(", ", ",\n"))
+    panels[0].set_ylabel("share that leaks")
+
+
+def _panel(figure: Figure, curves: Curves) -> None:
+    grey, *panels = figure.subplots(1, 3)
+    grey.plot(curves["grey"], "C1")
+    grey.plot(*curves["measured"], "C0o")
+    grey.set(title="Grey response", xlabel="level", ylabel="transmission")
+    for axes, (part, curve) in zip(panels, curves["settling"].items(), strict=True):
+        ages_s, errors, tolerance = curve
+        axes.semilogy(1000 * ages_s, np.maximum(errors, 1e-5), "o")
+        axes.axhline(tolerance, color="C1", label="settled")
+        axes.set(
+            title=f"Settling of the {part}", xlabel="wait (ms)", ylabel="share of the move left"
+        )
+        axes.legend()
+
+
+def _alignment(figure: Figure, curves: Curves) -> None:
+    camera, aux, shown = (
+        np.clip(curves[name] / np.percentile(curves[name], 98), 0, 1)
+        for name in ("image", "aux", "shown")
+    )
+    panels = figure.subplots(1, 3)
+    _show(panels[0], camera, "Main camera")
+    # Any offset shows as coloured fringes.
+    _show(panels[1], np.dstack([camera, aux, camera]), "With the auxiliary camera in green")
+    _show(panels[2], shown, "Its negative, shown on the panel")
+
+
+def _rainbow(figure: Figure, curves: Curves) -> None:
+    frame, bars, misses = figure.subplots(1, 3, width_ratios=(3, 3, 2))
+    _show(frame, curves["frame"], "The filters' lines, together")
+    for place, (name, (line, fit)) in enumerate(curves["lines"].items()):
+        top, columns = line.profile.max(), line.columns - fit.column
+        bars.plot(columns, line.profile / top + 1.5 * place, "C0.", markersize=2)
+        bars.plot(columns, fit.model / top + 1.5 * place, "C1", linewidth=0.8)
+        bars.text(columns[0], 1.5 * place + 1.1, name)
+    bars.set(title="Bars, and their fit", xlabel="columns from the centre", yticks=[])
+    bars.margins(y=0.12)
+    for label, misses_nm in curves["misses_nm"].items():
+        misses.plot(curves["centres_nm"], misses_nm, "o", label=label)
+    misses.set(title="Residual (nm)", xlabel="wavelength (nm)")
+    misses.legend()
+
+
+def _response(figure: Figure, curves: Curves) -> None:
+    samples, response, shading = figure.subplots(1, 3)
+    samples_nm, measured, expected = curves["samples"]
+    samples.plot(samples_nm, measured / measured.max(), ".", markersize=3, label="measured")
+    samples.plot(samples_nm, expected / measured.max(), linewidth=0.8, label="fitted")
+    samples.set(title="The lamp's rainbow", xlabel="wavelength (nm)")
+    samples.legend()
+    response.plot(*curves["response"])
+    response.set(title="Spectral response", xlabel="wavelength (nm)", ylim=(0, 1.05))
+    figure.colorbar(_show(shading, curves["shading"], "Flat field", interpolation="bilinear"))
+
+
+def _pinhole(figure: Figure, curves: Curves) -> None:
+    for axes, (name, spots) in zip(
+        figure.subplots(1, len(curves), sharey=True), curves.items(), strict=True
+    ):
+        measured, fitted = (np.maximum(spot[len(spot) // 2], 1e-4) for spot in spots)
+        columns = np.arange(len(fitted)) - len(fitted) // 2
+        axes.semilogy(columns, measured, ".", markersize=3)
+        axes.semilogy(columns, fitted, linewidth=0.8)
+        axes.set(title=f"{name} filter", xlabel="columns")
+    figure.supylabel("PSF, and its fit", fontsize="medium")
+
+
+def _resolution(figure: Figure, curves: Curves) -> None:
+    lines, *stars, mtf = figure.subplots(1, 4, width_ratios=(2, 2, 2, 3))
+    for name, (offsets_nm, line) in curves["lines"].items():
+        near = np.abs(offsets_nm) < 6 * (offsets_nm[1] - offsets_nm[0])
+        lines.plot(offsets_nm[near], line[near], ".-", label=name)
+    lines.set(title="Narrow lines", xlabel="nm from the filter's centre")
+    lines.legend(fontsize="x-small", loc="upper left")
+    core = tuple(slice(max(int(at) - 40, 0), int(at) + 42) for at in curves["middle"])
+    top = np.percentile(curves["stars"]["after"], 99)
+    for axes, (stage, star) in zip(stars, curves["stars"].items(), strict=True):
+        _show(axes, star[core], f"The star {stage}", vmin=0, vmax=top)
+    for (stage, direction), curve in curves["mtfs"].items():
+        style = ("C0" if "across" in direction else "C1") + ("-" if stage == "after" else ":")
+        mtf.plot(curves["cycles"], curve, style, label=f"{direction}, {stage}")
+    mtf.axhline(0.3, color="grey", linewidth=0.6)
+    mtf.set(title="MTF and deconvolution", xlabel="cycles a pixel", ylim=(0, 1.6))
+    mtf.legend(fontsize="x-small", loc="upper right")
+
+
+def _white(figure: Figure, curves: Curves) -> None:
+    spectrum, shading = figure.subplots(1, 2)
+    spectrum.plot(*curves["spectrum"])
+    spectrum.set(title="The scene's light", xlabel="wavelength (nm)", ylabel="relative radiance")
+    spectrum.set_ylim(0, 1.05 * curves["spectrum"][1].max())
+    figure.colorbar(_show(shading, curves["shading"], "Its shading", interpolation="bilinear"))
+
+
+def _check(figure: Figure, curves: Curves) -> None:
+    axes = figure.subplots()
+    axes.barh(
+        list(curves), curves.values(), color=["C3" if x > 1 else "C0" for x in curves.values()]
+    )
+    axes.axvline(1, color="grey")
+    axes.set_xlabel("change, over its limit")
+    axes.invert_yaxis()
+
+
+_PAINTERS: dict[str, Callable[[Figure, Curves], None]] = {
+    "sensor": _sensor,
+    "polarisation": _polarisation,
+    "panel": _panel,
+    "alignment": _alignment,
+    "rainbow": _rainbow,
+    "response": _response,
+    "pinhole": _pinhole,
+    "resolution": _resolution,
+    "white": _white,
+    "check": _check,
+}
