@@ -22,11 +22,13 @@ class Desktop:
     display: str
     panel_shape: tuple[int, int] = (0, 0)
 
+    def environment(self):
+        """This process's, less whatever would send Qt to another desktop or scale it."""
+        kept = {k: v for k, v in os.environ.items() if not k.startswith(("QT_", "WAYLAND_"))}
+        return kept | {"DISPLAY": self.display, "QT_QPA_PLATFORM": "xcb"}
+
     def run(self, *command):
-        environment = os.environ | {"DISPLAY": self.display}
-        return subprocess.run(
-            command, env=environment, check=True, capture_output=True, text=True, timeout=60
-        ).stdout
+        return subprocess.check_output(command, env=self.environment(), text=True, timeout=60)
 
     def add_panel(self, rows, columns):
         self.remove_panel()
@@ -88,9 +90,9 @@ def x_server(tmp_path_factory):
         desktop = Desktop(f":{int(number)}")
         desktop.run("xrandr", "--setmonitor", "*DESK", f"{DESK_COLUMNS}/160x480/120+0+0", "screen")
         home = tmp_path_factory.mktemp("openbox")
-        environment = os.environ | {"DISPLAY": desktop.display, "HOME": str(home)}
+        environment = desktop.environment() | {"HOME": str(home)}
         manager = ["openbox", "--sm-disable", "--startup", f"touch {home / 'ready'}"]
-        stack.enter_context(_running(manager, env=environment))
+        stack.enter_context(_running(manager, env=environment, stdout=subprocess.DEVNULL))
         deadline = time.monotonic() + 60
         while not (home / "ready").exists():
             assert time.monotonic() < deadline, "openbox did not start"
@@ -101,9 +103,10 @@ def x_server(tmp_path_factory):
 @pytest.fixture
 def desktop(x_server, monkeypatch):
     """DISPLAY points at it, and PANEL has sim-small's 270 rows and 480 columns."""
-    for name in [name for name in os.environ if name.startswith(("QT_", "WAYLAND_"))]:
+    environment = x_server.environment()
+    for name in os.environ.keys() - environment.keys():
         monkeypatch.delenv(name)
-    monkeypatch.setenv("QT_QPA_PLATFORM", "xcb")
-    monkeypatch.setenv("DISPLAY", x_server.display)
+    for name in ("DISPLAY", "QT_QPA_PLATFORM"):
+        monkeypatch.setenv(name, environment[name])
     x_server.add_panel(270, 480)
     return x_server

@@ -120,7 +120,7 @@ class Features:
             return self._set_snapped("ExposureTimeRaw", seconds / unit_s) * unit_s
         step = node.Inc if node.HasInc() else None
         node.Value = snap(seconds * 1e6, node.Min, node.Max, step)
-        return float(node.Value) / 1e6
+        return float(node.GetValue(False, True)) / 1e6  # not from the cache, which has our request
 
     def _start_region(self, binning: int) -> int:
         """With the offsets at their least, every size fits. Returns the binning taken."""

@@ -97,8 +97,10 @@ class ELL14(SerialDriver):
     def _synchronise(self) -> None:
         try:
             identity = self._ask("in", "IN", min(GREETING_S, self._timeout_s))
-        except HardwareError:
+        except HardwareError as error:
             self._link.write("\r")  # drops a half-received request
+            if not isinstance(error, NoReply):
+                self._ask("gs", "GS", self._timeout_s)  # in case a latched error is in the way
             identity = self._ask_identity_again()
         if identity[:2] != ELL14_TYPE:
             raise self._link.error(

@@ -14,6 +14,9 @@ from krism_devices.drivers.protocols import Region
 
 SERIAL = "0815-0000"
 
+# pylon's emulator times its frames with SIGALRM, which pytest-timeout would take for its own.
+pytestmark = pytest.mark.timeout(method="thread")
+
 
 @pytest.fixture
 def open_camera():
@@ -155,6 +158,8 @@ def test_a_hung_call_ends_in_a_message_and_the_camera_opens_again(open_camera, m
     monkeypatch.undo()
     assert open_camera().grab().shape == (48, 64)
     release.set()
+    while camera._camera.IsPylonDeviceAttached():  # the abandoned driver lets go in the end
+        time.sleep(0.01)
 
 
 def test_a_busy_camera_names_the_usual_culprit(open_camera, monkeypatch):

@@ -26,6 +26,8 @@ SERIAL = {
     SC10: ("shutter", SC10Emulator, "is_open"),
 }
 
+pytestmark = pytest.mark.timeout(method="thread")  # pylon uses SIGALRM
+
 
 def camera_opener(kind):
     return lambda: kind("0815-0000", "emulator", rows=48, columns=64)

@@ -62,6 +62,7 @@ def test_nothing_is_sent_until_the_opener_is_called(serve):
     assert "*idn?" in emulator.commands
 
 
+@pytest.mark.timeout(method="thread")  # pylon uses SIGALRM
 def test_the_table_overrides_the_designs_sizes():
     camera = opener("camera", PYLON | {"rows": 10}, {"rows": 20, "columns": 30})()
     assert camera.grab().shape == (10, 30)

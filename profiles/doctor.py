@@ -1,0 +1,201 @@
+"""Check a bench from end to end: storage, the IOC, each part, and the light. Nothing is stored."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from typing import Any
+
+from krism.errors import KrismError
+from krism.instrument.design import SCENE_TARGET
+from krism.instrument.shots import Capture, Shots
+from krism_devices.camera import Camera
+from krism_devices.instrument import Instrument
+from krism_devices.state import MAX_SETTLE_S, PART_SUFFIXES
+from profiles import light_checks
+from profiles.connection import CONNECT_DEADLINE_S, Connection
+from profiles.findings import Finding
+from profiles.profile import Profile
+from profiles.storage_checks import check_catalog, check_disk
+
+# Before calibration, the design's settling times are only guesses.
+PATIENCE = 2.0
+STAND_INS = {
+    "aux_camera": "calibration needs it",
+    "filter_wheel": "you will be asked to change filters",
+    "target_holder": "you will be asked to change targets",
+}
+READINGS = {"input_rotator": "{:g} V", "output_rotator": "{:g} V", "polarizer": "{:.2f} degrees"}
+
+
+def examine(profile: Profile, location: str, *, attach: bool = False) -> Iterator[Finding]:
+    """Each finding as it is made. A failure stops only the checks that depend on it."""
+    with ExitStack() as undo:
+        connection = undo.enter_context(Connection(profile, attach=attach))
+        finding, catalog = check_catalog(location, undo)
+        yield finding
+        yield check_disk(profile, location)
+        yield from _check_certificate(profile)
+        instrument = connection.open(catalog, wait=False)
+        yield _check_calibration(instrument)
+        yield from examine_instrument(instrument, connection.endpoint.address)
+
+
+def examine_instrument(instrument: Instrument, address: str) -> Iterator[Finding]:
+    try:
+        _connect(instrument)
+        instrument.stage()
+    except KrismError as error:
+        down = f"nothing answers at {address}: start `krism ioc` with the same profile"
+        yield Finding("ioc", "fail", str(error) if instrument.states.connected else down)
+        yield from _skipped([*instrument.parts, *light_checks.CHECKS], "the IOC")
+        return
+    try:
+        yield Finding("ioc", "ok", f"{instrument.prefix} answers at {address}")
+        broken = set()
+        for part in PART_SUFFIXES:
+            yield (finding := _check_part(instrument, part))
+            broken |= {part} if finding.status == "fail" else set()
+        if needed := sorted(broken - {"aux_camera"}):
+            yield from _skipped(light_checks.CHECKS, ", ".join(needed))
+        else:
+            yield from _check_light(
+                instrument, aux="aux_camera" in instrument.parts.keys() - broken
+            )
+    finally:
+        with (
+            suppress(KrismError),
+            instrument.naming_failures(),
+        ):  # a part that cannot park has been reported
+            instrument.park().wait()
+        instrument.unstage()
+
+
+def _skipped(checks: Iterable[str], needs: str) -> Iterator[Finding]:
+    return (Finding(check, "skip", f"it needs {needs}") for check in checks)
+
+
+def _connect(device: Any) -> None:
+    for walk in device.walk_signals():
+        device.await_connection(walk.item, CONNECT_DEADLINE_S)
+
+
+def _check_part(instrument: Instrument, part: str) -> Finding:
+    if part not in instrument.parts:
+        return Finding(part, "skip", f"not fitted: {STAND_INS[part]}")
+    device = instrument.parts[part]
+    try:
+        _connect(device)
+    except KrismError:
+        remedy = "restart its IOC, if the profile has changed since that started"
+        return Finding(part, "fail", f"nothing answers at {device.prefix}: {remedy}")
+    try:
+        with device.naming_failures():
+            if isinstance(device, Camera):
+                return _check_camera(part, device, getattr(instrument.design, part))
+            return _check_actuator(part, device, instrument)
+    except KrismError as error:
+        return Finding(part, "fail", str(error).removeprefix(f"{device.name}: "))
+
+
+def _check_camera(part: str, camera: Camera, design: Any) -> Finding:
+    camera.exposure_s.set(design.min_exposure_s).wait()
+    camera.trigger().wait()
+    counts = camera.image.get()
+    rows, columns = counts.shape
+    if counts.shape != design.shape:
+        return Finding(
+            part,
+            "fail",
+            f"its frames are {columns}x{rows}, not {design.columns}x{design.rows}: set its "
+            f"region, or put rows = {rows} and columns = {columns} under [{part}]",
+        )
+    if counts.max() > design.max_counts:
+        return Finding(part, "fail", f"its counts reach {counts.max()}: correct bits in [{part}]")
+    return Finding(
+        part, "ok", f"{camera.manufacturer.get()} {camera.model.get()}, {columns}x{rows}"
+    )
+
+
+def _check_actuator(part: str, device: Any, instrument: Instrument) -> Finding:
+    """Staging has just reopened and read it. Now it is sent a command that moves little."""
+    if error := device.error.get():
+        return Finding(part, "fail", error)
+    if part in READINGS:
+        low, high = getattr(device, "limits", (-float("inf"), float("inf")))
+        device.set(min(max(device.position, low), high)).wait()
+        return Finding(part, "ok", f"at {READINGS[part].format(device.position)}")
+    if part == "panel":
+        rows, columns = device.shape
+        if (rows, columns) != instrument.design.panel.shape:
+            return Finding(part, "fail", f"the IOC has it at {columns}x{rows}: restart the IOC")
+        device.set(0).wait()
+        return Finding(part, "ok", f"{columns}x{rows}")
+    if part == "shutter":
+        device.set("closed").wait()
+        return Finding(part, "ok", "closed")
+    device.set(1).wait()
+    return Finding(part, "ok", f"at slot 1 ({device.slots[0]})")
+
+
+def _check_light(instrument: Instrument, aux: bool) -> list[Finding]:
+    design, drive = instrument.design, instrument.drive
+    targets: tuple[str, ...] = (SCENE_TARGET,)
+    if "target_holder" in instrument.parts and "white" in design.calibration.targets:
+        targets = ("white", SCENE_TARGET)
+    instrument.drive = replace(
+        drive,
+        panel_settle_s=min(PATIENCE * drive.panel_settle_s, MAX_SETTLE_S),
+        rotator_settle_s=min(PATIENCE * drive.rotator_settle_s, MAX_SETTLE_S),
+    )
+    try:
+        with instrument.naming_failures():
+            procedure = light_checks.LightChecks(design, drive, targets, aux).run()
+            findings = _take(instrument, procedure)
+            if len(targets) > 1:
+                instrument.parts["target_holder"].set(SCENE_TARGET).wait()
+        return findings
+    except KrismError as error:
+        return [Finding("light", "fail", str(error))]
+    finally:
+        instrument.drive = drive
+
+
+def _take(instrument: Instrument, procedure: Shots[list[Finding]]) -> list[Finding]:
+    """With no RunEngine, which would take longer to start than the checks do."""
+    try:
+        shot = next(procedure)
+        while True:
+            instrument.set(shot).wait()
+            (snapshot := instrument.snapshots[shot.camera]).trigger().wait()
+            values = {key: entry["value"] for key, entry in snapshot.read().items()}
+            frame = values[f"{shot.camera}_image"], values[f"{shot.camera}_exposure_s"]
+            ages_s = values["panel_age_s"], values["rotator_age_s"]
+            shot = procedure.send(Capture(shot, *frame, *ages_s))
+    except StopIteration as finished:
+        return list(finished.value)
+
+
+def _check_certificate(profile: Profile) -> Iterator[Finding]:
+    from krism.calibration.response import read_certificate
+
+    if path := profile.calibration.lamp_certificate:
+        try:
+            read_certificate(profile.design, path)
+        except KrismError as error:
+            yield Finding("lamp certificate", "fail", str(error))
+        else:
+            yield Finding("lamp certificate", "ok", path)
+
+
+def _check_calibration(instrument: Instrument) -> Finding:
+    """With one in force, the light is checked at its voltages."""
+    from plans.in_force import calibration_in_force
+
+    try:
+        in_force = calibration_in_force(instrument, nominal=False)
+    except KrismError as error:
+        return Finding("calibration", "warn", str(error))
+    instrument.drive = in_force.calibration.drive
+    if in_force.warnings:
+        return Finding("calibration", "warn", "; ".join(in_force.warnings))
+    return Finding("calibration", "ok", f"run {str(in_force.uid)[:8]} is in force")
