@@ -1,7 +1,7 @@
 # Each target sets up its own environment in .venv, from the pinned requirements.
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --constraint requirements.txt
+INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python --constraint requirements.txt
 
 .PHONY: demo test lint pin
 

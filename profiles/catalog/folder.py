@@ -25,7 +25,7 @@ def index_uri(folder: Path) -> str:
 
 
 def tables_uri(folder: Path) -> str:
-    return f"sqlite:///{(folder / TABLES).as_posix()}"
+    return f"sqlite://localhost/{(folder / TABLES).as_posix()}"
 
 
 def arrays_uri(folder: Path) -> str:
