@@ -10,6 +10,8 @@ from krism.noise import unknown
 
 # The weights that the noise chooses among, relative to the blur's largest squared gain.
 _RELATIVE_WEIGHTS = np.logspace(-13, 4, 137)
+# A calibrated blur can be this wrong, and a very clean spectrum must not be fitted beyond that.
+_MODEL_ERROR = 0.02
 
 
 def deconvolve_spectrum(
@@ -80,19 +82,25 @@ def _largest_gain(blur: np.ndarray) -> float:
 
 
 def _most_probable_strength(measured: np.ndarray, blur: np.ndarray, smooth: bool) -> float:
-    """The penalty under which data with unit noise are likeliest."""
+    """The penalty under which the data are likeliest. Their noise has a power of 1 or more."""
+    most_noise = 1 + _MODEL_ERROR**2 * np.mean(measured**2)
     if smooth:
         # The unknowns become the steps between bands, with the free level projected out.
         level = blur.sum(axis=1)
         level = level / (np.linalg.norm(level) or 1.0)
         blur = np.cumsum(blur[:, :0:-1], axis=1)
         blur = blur - np.outer(level, level @ blur)
+        measured = measured - level * (level @ measured)
     gains, axes = linalg.eigh(blur.T @ blur)
     gains = np.maximum(gains, 0)
     overlaps = (measured @ blur @ axes) ** 2
     strengths = _RELATIVE_WEIGHTS[:, None] * (gains[-1] or 1.0)
-    costs = np.log1p(gains / strengths) - overlaps / (gains + strengths)
-    return float(strengths[np.argmin(costs.sum(axis=1)), 0])
+    misfits = measured @ measured - np.sum(overlaps / (gains + strengths), axis=1)
+    noise = np.clip(misfits / len(measured), 1, most_noise)
+    costs = (
+        np.log1p(gains / strengths).sum(axis=1) + misfits / noise + len(measured) * np.log(noise)
+    )
+    return float(strengths[np.argmin(costs), 0])
 
 
 def _solve_within(

@@ -87,3 +87,19 @@ def fit_components(
         spectra=rotation @ basis,
         variances=(rotation @ to_basis) ** 2 @ variances,
     )
+
+
+def above_noise(
+    gram: np.ndarray, length: int, noise_power: float, most: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvalues and eigenvectors (rows) of M Mᵀ that white noise in M cannot explain.
+
+    M has rows of this length. The strongest is always kept, and each has a positive sum.
+    """
+    energies, vectors = np.linalg.eigh(gram)
+    energies, vectors = energies[::-1], vectors.T[::-1]
+    # The Marchenko-Pastur edge, with a margin for noise that is not quite even.
+    edge = 1.05 * noise_power * (np.sqrt(length) + np.sqrt(len(gram))) ** 2
+    count = np.clip(np.count_nonzero(energies > max(edge, _ROUNDING**2 * energies[0])), 1, most)
+    signs = np.where(vectors[:count].sum(axis=1, keepdims=True) < 0, -1, 1)
+    return np.maximum(energies[:count], edge or 1e-300), signs * vectors[:count]

@@ -1,0 +1,100 @@
+"""A cube from spectra alone, whose images are taken to be sparse in a wavelet basis."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import linalg
+
+from krism.convolution import Canvas
+from krism.cube import LowRankCube
+from krism.deconvolution.components import Components, Recipe, Weights, mean_psf
+from krism.deconvolution.spatial import fill_unknown
+from krism.errors import InputError
+from krism.estimators.sketch import above_noise
+from krism.estimators.sparse import recover, shrink
+from krism.frames import Frame
+from krism.optics import Optics
+
+DEFAULT_RANK = 8
+ITERATIONS = 100
+# Images are found on a grid with this many points for each frame, and then enlarged.
+_POINTS_PER_FRAME = 8
+_THRESHOLD = 0.5
+_DAMPING = 0.1
+
+
+def wavelet(
+    frames: Sequence[Frame],
+    optics: Optics,
+    *,
+    rank: int | None = None,
+    spectral: str = "smooth",
+    spectral_weight: Weights = None,
+    eta: Weights = None,
+) -> LowRankCube:
+    """Recover the image of each principal component of the spectra. The PSF is part of the model.
+
+    rank: by default the components that stand above the noise, up to 8.
+    spectral, spectral_weight, eta: as for `ritz`.
+    """
+    recipe = Recipe.of({"spectral": spectral, "spectral_weight": spectral_weight, "eta": eta})
+    frames = [frame for frame in frames if frame.product == "spectrum"]
+    if not frames:
+        raise InputError("the wavelet estimator needs spectra: use it on a multiplexed run")
+    filled = [fill_unknown(frame.values, frame.variance) for frame in frames]
+    values = np.array([spectrum for spectrum, _ in filled])
+    noise_power = float(np.mean([power for _, power in filled]))
+    energies, axes = above_noise(values.T @ values, len(values), noise_power, rank or DEFAULT_RANK)
+    amounts = values @ axes.T
+    variances = (amounts / energies).T ** 2 @ np.minimum([f.variance for f in frames], 1e100)
+
+    down, across = _enlargers(optics.shape, _POINTS_PER_FRAME * len(frames))
+    light = np.abs(axes[0] @ optics.spectral_blur)
+    sensing = _sensing_matrix(frames, mean_psf(optics, light), down, across)
+    coarse = _sparse_images(sensing, amounts, noise_power)
+    blurred = Components(down @ coarse @ across.T, np.zeros(len(axes)), axes, variances)
+    return recipe.result(blurred.images, recipe.spectra(blurred, optics.spectral_blur), optics)
+
+
+def _enlargers(shape: tuple[int, int], points: int) -> list[np.ndarray]:
+    """For rows and for columns, the matrix that interpolates a grid of about so many points."""
+    scale = min(np.sqrt(points / np.prod(shape)), 1)
+    matrices = []
+    for size in shape:
+        count = int(np.ceil(size * scale))
+        positions = np.clip((np.arange(size) + 0.5) * count / size - 0.5, 0, count - 1)
+        matrices.append(np.maximum(1 - np.abs(positions[:, None] - np.arange(count)), 0))
+    return matrices
+
+
+def _sensing_matrix(
+    frames: Sequence[Frame], psf: np.ndarray, down: np.ndarray, across: np.ndarray
+) -> np.ndarray:
+    """(frames, grid rows, grid columns): each mask, carried back through the blur to the grid."""
+    canvas = Canvas((len(down), len(across)), psf.shape)
+    backwards = canvas.transfer(psf).conj()
+    sensing = np.empty((len(frames), down.shape[1], across.shape[1]))
+    for row, frame in zip(sensing, frames, strict=True):
+        row[:] = down.T @ canvas.filter(frame.pattern, backwards) @ across
+    return sensing
+
+
+def _sparse_images(sensing: np.ndarray, amounts: np.ndarray, noise_power: float) -> np.ndarray:
+    shape = (amounts.shape[1], *sensing.shape[1:])
+    matrix = sensing.reshape(len(sensing), -1)
+    gram = matrix @ matrix.T
+    typical = float(np.median(linalg.eigvalsh(gram)[-matrix.shape[1] :])) or 1.0
+    # All masks share their mean, which would slow the solver. Whitened, they are near orthonormal.
+    damping = _DAMPING * typical + 1e-12 * gram.trace()
+    root = linalg.cholesky(gram + damping * np.eye(len(gram)), lower=True)
+    whitened = linalg.solve_triangular(root, matrix, lower=True).astype(np.float32)
+    targets = linalg.solve_triangular(root, amounts, lower=True).T
+    scale = np.abs(targets).max() or 1.0
+
+    def correction(images: np.ndarray) -> np.ndarray:
+        misfit = targets / scale - images.reshape(len(images), -1).astype(np.float32) @ whitened.T
+        return (misfit.astype(np.float32) @ whitened).reshape(shape)
+
+    threshold = _THRESHOLD * np.sqrt(noise_power / typical) / scale
+    images = recover(correction, shrink, shape, threshold, ITERATIONS)
+    return scale * (images + correction(images))
