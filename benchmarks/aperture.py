@@ -1,15 +1,18 @@
 """Time the aperture's searches, each in a fresh process. Needs a POSIX system.
 
-    python -m benchmarks.aperture
+    python -m benchmarks.aperture [--write]
 
 It fails if the exact search of 32 bits takes 10 s or 500 MB.
 """
 
+import argparse
 import json
 import os
 import subprocess
 import sys
 import time
+
+from benchmarks.aperture_page import markdown, publish
 
 COMMAND = [sys.executable, "-c", "from profiles.cli import main; raise SystemExit(main())"]
 TARGET = "--bits 32"
@@ -39,14 +42,18 @@ def measure(flags: str) -> tuple[float, float, float, float]:
 
 
 def main() -> None:
-    print("| `krism aperture --bands 256` | Least DFT | Wall (s) | CPU (s) | Memory (MB) |")
-    print("|---|---|---|---|---|")
-    met = False
-    for flags in SEARCHES:
-        min_dft, wall_s, cpu_s, peak_mb = measure(flags)
-        print(f"| `{flags}` | {min_dft:.5f} | {wall_s:.1f} | {cpu_s:.1f} | {peak_mb:.0f} |")
-        met |= flags == TARGET and wall_s < LIMIT_S and peak_mb < LIMIT_MB
-    if not met:
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("--write", action="store_true", help="update the docs")
+    write = parser.parse_args().write
+    results = {flags: measure(flags) for flags in SEARCHES}
+    header = ["`krism aperture --bands 256`", "Least DFT", "Wall (s)", "CPU (s)", "Memory (MB)"]
+    rows = [
+        [f"`{flags}`", *map(format, figures, (".5f", ".1f", ".1f", ".0f"))]
+        for flags, figures in results.items()
+    ]
+    publish("speed", markdown(header, rows), write)
+    _, wall_s, _, peak_mb = results[TARGET]
+    if wall_s >= LIMIT_S or peak_mb >= LIMIT_MB:
         raise SystemExit(f"{TARGET} missed its limits of {LIMIT_S} s and {LIMIT_MB} MB")
 
 

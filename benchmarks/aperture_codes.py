@@ -6,7 +6,6 @@ With --write, the tables replace those in docs/aperture.md.
 """
 
 import argparse
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import repeat
@@ -17,6 +16,7 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 import krism
+from benchmarks.aperture_page import markdown, publish
 from krism.aperture import search
 from krism.aperture.codes import code_text, measures, parse_code
 from krism.aperture.comparison import customary_codes, expose_for
@@ -26,8 +26,6 @@ from krism.instrument.design import CameraDesign, OpticsDesign
 from sim_iocs.builtin_scenes import BUILTIN_SCENES
 from sim_iocs.scenes import scene_from_file
 
-PAGE = Path(__file__).parents[1] / "docs" / "aperture.md"
-BLOCK = re.compile(r"(?<=<!-- codes -->\n).*?(?=<!-- /codes -->)", re.DOTALL)
 DESIGN = OpticsDesign(rows=96, columns=160)
 PIXEL_UM = CameraDesign().pixel_um
 FRAMES = 22
@@ -131,7 +129,7 @@ def scene_table(title: str, cube: np.ndarray, codes: dict[str, str]) -> str:
         + [f"**{db}**" if db == top else f"{db}" for db, top in zip(row, best, strict=True)]
         for name, row in scores.items()
     ]
-    table = _markdown([f"PSNR (dB), {title}", "Time to fill", *CONDITIONS], rows)
+    table = markdown([f"PSNR (dB), {title}", "Time to fill", *CONDITIONS], rows)
     return f"{table}\n{_verdict(scores)}\n"
 
 
@@ -152,16 +150,12 @@ def code_table(codes: dict[str, str]) -> str:
             f"{of['side_lobe_ratio']:.3f}",
         ]
         rows.append([name, f"`{code}`", *figures])
-    return _markdown(["Code", "Bits", "Throughput", "Least DFT", "Side lobe"], rows)
-
-
-def _markdown(header: list[str], rows: list[list[str]]) -> str:
-    return "".join(f"| {' | '.join(row)} |\n" for row in [header, ["---"] * len(header), *rows])
+    return markdown(["Code", "Bits", "Throughput", "Least DFT", "Side lobe"], rows)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("--write", action="store_true", help=f"update {PAGE.name}")
+    parser.add_argument("--write", action="store_true", help="update the docs")
     parser.add_argument("--scene", action="append", help="a cube's file, for the built-in scenes")
     args = parser.parse_args()
     if args.scene:
@@ -171,11 +165,7 @@ def main() -> None:
     codes = find_codes()
     with threadpool_limits(1):
         tables = [scene_table(name, scene.cube(), codes) for name, scene in scenes.items()]
-    text = "\n".join([code_table(codes), *tables])
-    print(text)
-    if args.write:
-        page = BLOCK.sub(lambda _: text, PAGE.read_text(encoding="utf-8"))
-        PAGE.write_text(page, encoding="utf-8")
+    publish("codes", "\n".join([code_table(codes), *tables]), args.write)
 
 
 if __name__ == "__main__":

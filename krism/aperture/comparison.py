@@ -22,6 +22,7 @@ from krism.metrics import psnr
 TARGET_SHAPE = (96, 192)
 _BAR_WIDTHS_PX = (8, 6, 4, 3, 2, 1)
 _CARD = 0.05
+_DRAWS = 8
 _MAX_BANDS = 1024
 _MAX_SAMPLES = 16_384
 _CAMERA = CAMERAS["10ke"]
@@ -29,18 +30,22 @@ _CAMERA = CAMERAS["10ke"]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Trial:
-    """One code's design, and what deconvolution recovers of the two test scenes through it."""
+    """One code's design, and what deconvolution recovers of the two test scenes through it.
+
+    spectra: (draws, bands). One draw of noise would move the PSNR as much as codes differ.
+    """
 
     name: str
     optics: OpticsDesign
     pixel_um: float
-    spectrum: np.ndarray
+    spectra: np.ndarray
     target: np.ndarray
 
     @property
     def measures(self) -> dict[str, Any]:
+        truth = np.broadcast_to(two_line_spectrum(self.optics), self.spectra.shape)
         return codes.measures(self.optics.code_bits, self.optics.bands) | {
-            "spectrum_psnr_db": psnr(two_line_spectrum(self.optics), self.spectrum),
+            "spectrum_psnr_db": psnr(truth, self.spectra),
             "target_psnr_db": psnr(bar_target(), self.target),
         }
 
@@ -76,8 +81,8 @@ def compare_codes(optics: OpticsDesign, pixel_um: float, rivals: Mapping[str, st
     }
     spectra = _recovered_spectra(list(designs.values()), pixel_um)
     return [
-        Trial(name, design, pixel_um, spectrum, _recovered_target(design, pixel_um))
-        for (name, design), spectrum in zip(designs.items(), spectra, strict=True)
+        Trial(name, design, pixel_um, draws, _recovered_target(design, pixel_um))
+        for (name, design), draws in zip(designs.items(), spectra, strict=True)
     ]
 
 
@@ -129,11 +134,13 @@ def _recovered_spectra(designs: list[OpticsDesign], pixel_um: float) -> list[np.
         for design in designs
     ]
     exposure = PEAK_FILL * _CAMERA.full_well_e / max((blur @ truth).max() for blur in blurs)
-    spectra = []
-    for blur in blurs:
-        values, variance, _ = expose_for(_CAMERA, blur @ truth, exposure, np.random.default_rng(0))
-        spectra.append(deconvolve_spectrum(values, blur, "wiener", variance=variance))
-    return spectra
+
+    def recover(blur: np.ndarray, seed: int) -> np.ndarray:
+        rng = np.random.default_rng(seed)
+        values, variance, _ = expose_for(_CAMERA, blur @ truth, exposure, rng)
+        return deconvolve_spectrum(values, blur, "wiener", variance=variance)
+
+    return [np.array([recover(blur, seed) for seed in range(_DRAWS)]) for blur in blurs]
 
 
 def _recovered_target(design: OpticsDesign, pixel_um: float) -> np.ndarray:

@@ -60,7 +60,7 @@ def _draw_trial(trial: Trial, colour: str, mask: Axes, spectrum: Axes, target: A
     title = f"{trial.name}\nthroughput {measures['throughput']:.0%}"
     mask.set_title(title, color=colour, fontweight="bold", fontsize=10, parse_math=False)
     spectrum.fill_between(optics.wavelengths_nm, two_line_spectrum(optics), color="0.8")
-    spectrum.plot(optics.wavelengths_nm, trial.spectrum, color=colour, linewidth=0.8)
+    spectrum.plot(optics.wavelengths_nm, trial.spectra[0], color=colour, linewidth=0.8)
     spectrum.set(ylim=(-0.15, 1.15), yticks=[], xlabel="nm")
     spectrum.set_title(f"PSNR {measures['spectrum_psnr_db']:.1f} dB", fontsize=10)
     target.imshow(trial.target, cmap="gray", vmin=0, vmax=1)

@@ -25,24 +25,32 @@ def heuristic_search(
     """The best code found, and the rounds made. Round n depends on `seed` and n alone."""
     best = objective.best_of(open_aperture(objective.bits)[None])
     numbers = itertools.count() if rounds is None else range(rounds)
-    jobs = (partial(_round, objective, np.random.default_rng([seed, n])) for n in numbers)
     start_s, made = time.monotonic(), 0
+    # The first round always ends, so that there is a code to give.
+    jobs = (
+        partial(_round, objective, [seed, n], start_s + time_budget_s if n else math.inf)
+        for n in numbers
+    )
     bar = progress_bar(f"Trying {objective.bits}-bit codes", progress)
     with bar, closing(results_in_order(jobs)) as candidates:
         for candidate in candidates:
+            if candidate is None:
+                break
             best, made = max(best, candidate), made + 1
             share = max((time.monotonic() - start_s) / time_budget_s, made / (rounds or math.inf))
             bar.update(min(share, 1) - bar.n)
-            if share >= 1:
-                break
+        bar.update(1 - bar.n)
     return best, made
 
 
-def _round(objective: Objective, random: np.random.Generator) -> Candidate:
-    walks = _Walks(objective, random)
+def _round(objective: Objective, seed: list[int], deadline_s: float) -> Candidate | None:
+    """None if time ran out: part of a round could not be repeated."""
+    walks = _Walks(objective, np.random.default_rng(seed))
     visited = np.empty((_STEPS_A_ROUND, *walks.codes.shape), np.int8)
     estimates = np.empty(visited.shape[:2])
     for step in range(_STEPS_A_ROUND):
+        if time.monotonic() > deadline_s:
+            return None
         estimates[step], visited[step] = walks.advance(step), walks.codes
     # Walks ignore the lags, which about half of all codes satisfy. A revisit has the same estimate.
     finalists = np.unique(estimates.round(5), return_index=True)[1][-_FINALISTS:]
