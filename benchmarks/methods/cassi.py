@@ -34,9 +34,8 @@ class Cassi:
     def project(self, cube: np.ndarray) -> np.ndarray:
         bands, rows, columns = self._shape
         frames = np.zeros((len(self._masks), rows, columns + bands - 1), np.float32)
-        for frame, mask in zip(frames, self._masks, strict=True):
-            for band, image in enumerate(cube):
-                frame[:, band : band + columns] += mask * image
+        for band, image in enumerate(cube):
+            frames[:, :, band : band + columns] += self._masks * image
         return frames
 
     def back_project(self, frames: np.ndarray) -> np.ndarray:

@@ -46,6 +46,12 @@ class Scene:
         design = DESIGN if diffraction else None
         return ArrayBench(self.cube, self.optics, camera, seed, pattern_diffraction=design)
 
+    def open_exposure(self, camera: str) -> float:
+        """What an image through an open code takes."""
+        bench = self.bench(camera)
+        bench.image(np.ones(self.optics.samples))
+        return bench.exposure
+
     def exact_svd(self, rank: int) -> LowRankCube:
         matrix = self.cube.reshape(-1, self.optics.bands)
         spectra = np.linalg.eigh(matrix.T @ matrix)[1].T[::-1][:rank]
