@@ -1,6 +1,5 @@
 """Plans that calibrate the instrument. Each step is a run of its own."""
 
-import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -164,14 +163,11 @@ def _run_step(
     starts: list[dict[str, Any]] = []
 
     def body() -> Plan[Outcome]:
-        yield from attach(records.BASIS_STREAM, basis.to_bytes())
         captures = yield from Recorder(instrument).run(_keeping(step.measure(basis)))
         outcome = progress.outcomes[starts[0]["uid"]] = step.fit(captures, basis, lamp)
-        yield from attach(records.REPORT_STREAM, json.dumps(outcome.to_json()).encode())
+        yield from attach(records.OUTCOME_STREAM, records.outcome_bytes(basis, outcome))
         if not outcome.passed:
             raise CalibrationFailed(_failure(outcome), progress)
-        if step.name != CHECK:
-            yield from attach(records.FOUND_STREAM, outcome.calibration.to_bytes())
         return outcome
 
     run = instrument_run(instrument, body(), drive=step.drive(basis), metadata=metadata, md=md)

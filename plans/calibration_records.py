@@ -1,17 +1,19 @@
 """Stored steps of calibration: finding the one in force, and fitting one again.
 
-A step's run holds its frames, the calibration that it started from, its report and, if it passed,
-the calibration that it found. A step that failed ends its run as failed.
+A step's run holds its frames, and a zip archive of the calibration that it started from, its report
+and, if it passed, the calibration that it found. A step that failed ends its run as failed.
 """
 
+import io
 import json
+import zipfile
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from krism.calibration.names import STEP_NAMES
+from krism.calibration.names import CHECK, STEP_NAMES
 from krism.errors import InputError
 from krism.instrument.calibration import Calibration
 from plans import record
@@ -21,9 +23,8 @@ if TYPE_CHECKING:
     from krism.report import Step
 
 KIND = "calibration"
-BASIS_STREAM = "calibration"
-REPORT_STREAM = "report"
-FOUND_STREAM = "found"
+OUTCOME_STREAM = "outcome"
+_BASIS, _REPORT, _FOUND = "basis.npz", "report.json", "found.npz"
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,29 @@ class StoredCalibration:
         return [step for step in STEP_NAMES if step not in self.calibration.steps]
 
 
+def outcome_bytes(basis: Calibration, outcome: "Outcome") -> bytes:
+    """What a run stores beside its frames. It is one archive, as each stream is slow to create."""
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        archive.writestr(_BASIS, basis.to_bytes())
+        archive.writestr(_REPORT, json.dumps(outcome.to_json()))
+        if outcome.passed and outcome.step != CHECK:
+            archive.writestr(_FOUND, outcome.calibration.to_bytes())
+    return buffer.getvalue()
+
+
+def _member(run: Any, name: str) -> bytes | None:
+    stored = record.attachment_of(run, OUTCOME_STREAM)
+    if stored is None:
+        return None
+    try:
+        with zipfile.ZipFile(io.BytesIO(stored)) as archive:
+            return archive.read(name) if name in archive.namelist() else None
+    except zipfile.BadZipFile:
+        uid = run.metadata["start"]["uid"]
+        raise InputError(f"calibration run {uid[:8]} is damaged; run `krism calibrate`") from None
+
+
 def newest_calibration(catalog: Any, instrument: str) -> StoredCalibration | None:
     """The newest calibration of this instrument in which every step has passed."""
     return next(stored_calibrations(catalog, instrument, STEP_NAMES), None)
@@ -67,7 +91,7 @@ def stored_calibrations(
         header = run.metadata["start"]["krism"]
         if record.is_finished(run) and {*steps} <= {header["step"], *header["history"]}:
             record.header_of(run, KIND)
-            stored = record.attachment_of(run, FOUND_STREAM)
+            stored = _member(run, _FOUND)
             found = None if stored is None else Calibration.from_bytes(stored)
             if found is not None and {*steps} <= {*found.steps}:
                 yield StoredCalibration.found_by(run.metadata["start"], found)
@@ -82,9 +106,9 @@ def refit(run: Any, *, certificate: str | None = None) -> "Outcome":
     from krism.calibration.steps import STEPS
 
     header = record.header_of(run, KIND)
-    stored = record.attachment_of(run, BASIS_STREAM)
+    stored = _member(run, _BASIS)
     if stored is None:
-        raise InputError("the step ended before it stored anything; run it again")
+        raise InputError("the step was cut short, and cannot be fitted; run it again")
     basis = Calibration.from_bytes(stored)
     lamp = None if header["lamp"] is None else np.array(header["lamp"])
     if certificate is not None:
@@ -94,7 +118,7 @@ def refit(run: Any, *, certificate: str | None = None) -> "Outcome":
 
 def stored_report(run: Any) -> dict[str, Any] | None:
     """What the step reported when it ran, as `Outcome.to_json` gave it."""
-    stored = record.attachment_of(run, REPORT_STREAM)
+    stored = _member(run, _REPORT)
     return None if stored is None else json.loads(stored)
 
 

@@ -11,8 +11,8 @@ from krism.calibration.settling import Settling
 from krism.instrument.shots import Drive, Shots
 
 # Closer together near black, where a small error is a large share of the light.
-_LEVELS = (0, 3, 8, 16, 28, 44, 64, 88, 112, 136, 160, 184, 208, 232, 255)
-_TEST_LEVELS = (22, 100, 196)
+_LEVELS = (0, 4, 12, 28, 52, 80, 112, 144, 176, 206, 232, 255)
+_TEST_LEVELS = (40, 160)
 
 
 def measure(recording: Recording) -> Shots[None]:

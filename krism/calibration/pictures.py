@@ -37,9 +37,10 @@ def _show(axes: Axes, image: np.ndarray, title: str, **options: Any) -> Any:
 
 
 def _last_frame(figure: Figure, curves: Curves) -> None:
-    counts, top = curves["last frame"]
+    last = curves["last frame"]
+    title = f"The last frame: {CAMERA_LABELS[last.shot.camera]}, {1000 * last.exposure_s:.4g} ms"
     axes = figure.subplots()
-    shown = _show(axes, counts, "The last frame taken", vmin=0, vmax=top)
+    shown = _show(axes, last.counts, title, vmin=0, vmax=np.percentile(last.counts, 99.9))
     figure.colorbar(shown, ax=axes, label="counts")
 
 

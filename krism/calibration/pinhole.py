@@ -23,6 +23,8 @@ _MOST_HALF_COLUMNS = 48
 # Defocus (as pixels of geometric blur), scale, tilt, and softness over rows and over columns.
 _LOWER = (-8.0, 0.85, -0.1, 0.0, 0.0)
 _UPPER = (8.0, 1.15, 0.1, 1 / 3, 1 / 3)
+_SCALE_RATIOS = np.linspace(0.8, 1.2, 21)
+_WRONG_SCALE = "check the filters' slots, and the profile's focal length, bit width and pixel size"
 
 
 def measure(recording: Recording) -> Shots[None]:
@@ -60,10 +62,15 @@ def fit(recording: Recording) -> Fit:
     best = min(fits, key=lambda result: result.cost).x
     predicted = predict(best)
     misfit = np.linalg.norm(predicted - spots, axis=(1, 2)) / np.linalg.norm(spots, axis=(1, 2))
+    # Each filter's own scale tells its wavelength, and so whether it is the right filter.
+    trials = [predict(np.r_[best[0], best[1] * ratio, best[2:]]) for ratio in _SCALE_RATIOS]
+    costs = np.sum((weights * (np.array(trials) - spots)) ** 2, axis=(2, 3))
+    spread = 100 * float(np.ptp(_SCALE_RATIOS[costs.argmin(axis=0)]))
     advice = "check the focus, and that the target is the pinhole and lies in the field"
     findings = [
         Finding("defocus", abs(best[0]), "pixels of blur", most=4, advice=advice),
         Finding("PSF scale", best[1], "of the design", 0.87, 1.13, advice=_WRONG_SCALE),
+        Finding("PSF scale between filters", spread, "%", most=8, advice=_WRONG_SCALE),
         Finding("PSF tilt", float(np.degrees(np.arctan(best[2]))), "°"),
         Finding("light lost to each neighbour", 100 * float(best[3:5].max()), "%"),
         Finding("PSF residual", 100 * float(misfit.max()), "%", most=20, advice=advice),
@@ -72,9 +79,6 @@ def fit(recording: Recording) -> Fit:
     blur = _Pattern(known, known.blur.wavelengths_nm, *halves).blur(best[:5])
     curves = {f.name: (spots[n], predicted[n]) for n, f in enumerate(filters)}
     return Fit(dataclasses.replace(known, blur=blur), findings, curves)
-
-
-_WRONG_SCALE = "check the filters' slots, and the profile's focal length, bit width and pixel size"
 
 
 class _Pattern:

@@ -10,7 +10,7 @@ from krism.frames import PRODUCTS
 from krism.instrument.geometry import enlarge, rms_distance
 from krism.instrument.shots import Shots
 
-_AGAIN = "run `krism calibrate`"
+_AGAIN = "if the right filter and targets were in, run `krism calibrate`"
 
 
 def measure(recording: Recording) -> Shots[None]:

@@ -26,6 +26,7 @@ _AIMED_FILL = 0.7
 _GOOD_FILL = (0.45, 0.85)
 _CLIPPED_FILL = 0.97
 _DARK_FILL = 0.015
+_LEAKING_FILL = 0.25
 _ATTEMPTS = 10
 _BLOCK_PX = 8
 # The brightest of an extended target's pixels may be hot ones that nothing has found yet.
@@ -109,6 +110,7 @@ class Recording:
         darks = [(dark.counts, dark.exposure_s) for dark in self.series("dark", camera)]
         key = (camera, len(darks))
         if key not in self._dark_levels:
+            self.require_darkness(camera)
             self._dark_levels[key] = DarkLevel.of(self.camera(camera)[1], darks)
         light = self._dark_levels[key].subtract(capture.counts, capture.exposure_s)
         return light / np.float32(capture.exposure_s)
@@ -158,6 +160,16 @@ class Recording:
                 f"the {camera} sees no light from {seen} in {milliseconds}: check that the lamp "
                 "is on, the target is in view, and the shutter and any lens cap are open"
             )
+
+    def require_darkness(self, camera: str) -> None:
+        limits = self.camera(camera)[0]
+        for dark in self.series("dark", camera):
+            level = np.percentile(dark.counts[::3, ::3], 90) - limits.black_level_counts
+            if level > _LEAKING_FILL * limits.max_counts:
+                raise StepFailed(
+                    f"the {CAMERA_LABELS[camera]} reads {level:.0f} counts above black with the "
+                    "shutter closed: check that it closes, and keep room light out"
+                )
 
     def _fill(self, capture: Capture) -> float:
         """How much of the camera's range the bright parts of a frame use."""

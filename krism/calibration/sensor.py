@@ -51,6 +51,7 @@ def fit(recording: Recording) -> Fit:
 
 
 def _in_the_dark(recording: Recording, camera: str) -> Sensor:
+    recording.require_darkness(camera)
     first, second, long = (recording.find("dark", number, camera) for number in range(3))
     difference = first.counts.astype(np.float32) - second.counts
     typical = np.abs(difference) <= 2 * np.percentile(np.abs(difference), 99) + 1

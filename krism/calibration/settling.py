@@ -11,6 +11,8 @@ from krism.instrument.shots import Capture, Shot, Shots
 PATIENCE = 2.5
 """The wait that is taken to be enough, over the profile's settling time."""
 
+_LONGEST = 2.0
+_MOST_LATE_FRAMES = 2
 _TOLERANCE = 0.002
 _RESOLUTION = 0.1
 _MARGIN = 1.03
@@ -28,44 +30,55 @@ class Settling:
         """Times the move from `first` to `second`, then the move back only if that is slower."""
         states, rest, move = (first, second), f"{self.part} at rest", f"{self.part} moving"
         yield from self.recording.take(second, rest, 1)
-        low_s = 0.0
+        low_s, resolution_s = 0.0, _RESOLUTION * self.designed_s
         for goal in (1, 0):
-            high_s, wait_s = (PATIENCE - 0.5) * self.designed_s, low_s or self.designed_s
-            while True:
+            high_s, wait_s, late = _LONGEST * self.designed_s, low_s or self.designed_s, 0
+            while late < _MOST_LATE_FRAMES:
                 yield from self.recording.take(states[1 - goal], rest, 1 - goal)
                 moving = yield from self.recording.take(states[goal], move, goal, settle_s=wait_s)
-                if self._errors([moving])[0] <= self._tolerance():
+                if self._errors([moving])[0] > self._tolerance():
+                    low_s = max(wait_s, self._age_s(moving))
+                elif self._age_s(moving) <= wait_s + 2 * resolution_s:
                     high_s = wait_s
                 else:
-                    low_s = wait_s
-                if high_s - low_s <= _RESOLUTION * self.designed_s:
+                    # The frame came so late that it says nothing of this wait.
+                    late += 1
+                    continue
+                if high_s - low_s <= resolution_s:
                     break
                 wait_s = (low_s + high_s) / 2
             low_s = high_s
 
     def fit(self) -> tuple[float, Finding, tuple[np.ndarray, np.ndarray, float]]:
-        """The settling time, its finding, and the curve (ages_s, errors, tolerance)."""
+        """The settling time, its finding, and the curve (ages_s, errors, tolerance).
+
+        It is the shortest wait that was seen to be enough in both directions.
+        """
         self.recording.find(f"{self.part} moving", 0)
         moves = self.recording.series(f"{self.part} moving")
         errors, tolerance = self._errors(moves), self._tolerance()
-        ages_s = np.array([getattr(move, f"{self.part}_age_s") for move in moves])
-        unsettled_s = ages_s[errors > tolerance]
-        if len(unsettled_s):
-            # A move that was seen to settle only in the faster direction proves nothing.
-            slow = moves[int(np.argmax(np.where(errors > tolerance, ages_s, -1)))].shot.tags
-            later = np.array([m.shot.tags == slow for m in moves]) & (ages_s > unsettled_s.max())
-            settle_s = _MARGIN * float(ages_s[later].min(initial=np.inf))
-        else:
-            # The part is quicker than a frame can follow a command.
-            settle_s = min(self.designed_s, _MARGIN * float(ages_s.min()))
+        ages_s = np.array([self._age_s(move) for move in moves])
+        goals = np.array([move.shot.tags["number"] for move in moves])
+        enough_s = 0.0
+        for goal in range(2):
+            too_short_s = ages_s[(goals == goal) & (errors > tolerance)].max(initial=-1.0)
+            later_s = ages_s[(goals == goal) & (ages_s > too_short_s)]
+            enough_s = max(enough_s, later_s.min(initial=np.inf))
+        longest_s = PATIENCE * self.designed_s
+        # A busy computer may take no frame soon enough. Then the longest trusted wait stands.
+        if np.isfinite(enough_s) and ages_s[errors > tolerance].max(initial=0) <= longest_s:
+            enough_s = min(_MARGIN * enough_s, longest_s)
         finding = Finding(
             f"{self.part} settling",
-            1000 * settle_s,
+            1000 * enough_s,
             "ms",
-            most=1000 * max(PATIENCE * self.designed_s, _MARGIN * float(ages_s.max())) + 1e-6,
+            most=1000 * longest_s,
             advice=f"raise the {self.part}'s settle_s in the profile, and keep the lamp steady",
         )
-        return settle_s, finding, (ages_s, errors, tolerance)
+        return float(enough_s), finding, (ages_s, errors, tolerance)
+
+    def _age_s(self, capture: Capture) -> float:
+        return getattr(capture, f"{self.part}_age_s")
 
     def _errors(self, captures: list[Capture]) -> np.ndarray:
         """How far each frame is from its state at rest, as a share of the whole move."""

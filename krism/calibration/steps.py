@@ -28,6 +28,8 @@ from krism.instrument.calibration import Calibration
 from krism.instrument.design import Design
 from krism.instrument.shots import Capture, Drive, Shots
 
+_UNFIT = "the frames do not show what this step needs: check the lamp, the filter and the target"
+
 
 @dataclass(frozen=True)
 class Step:
@@ -73,7 +75,7 @@ class Step:
 
     def measure(self, calibration: Calibration) -> Shots[None]:
         """Takes the step's frames. If they are useless it stops early, and `fit` says why."""
-        with suppress(StepFailed):
+        with suppress(StepFailed, np.linalg.LinAlgError):
             yield from self._measure(Recording(calibration))
 
     def fit(
@@ -82,15 +84,10 @@ class Step:
         """Judges live or stored captures. `lamp` is the certified radiance in each band."""
         try:
             fit = self._fit(Recording(calibration, captures, lamp))
-        except StepFailed as failure:
-            seen = {
-                "last frame": (
-                    last.counts,
-                    getattr(calibration.design, last.shot.camera).max_counts,
-                )
-                for last in captures[-1:]
-            }
-            return Outcome(self.name, self.title, calibration, [], str(failure), seen)
+        except (StepFailed, np.linalg.LinAlgError) as failure:
+            advice = str(failure) if isinstance(failure, StepFailed) else _UNFIT
+            seen = {"last frame": captures[-1]} if captures else {}
+            return Outcome(self.name, self.title, calibration, [], advice, seen)
         for finding in fit.findings:
             if not finding.passed:
                 advice = (
