@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 from contextlib import closing
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -21,10 +22,10 @@ from krism.instrument.ledger import (
     frames_from,
     scene_warnings,
 )
-from krism.instrument.metering import Exposures, Meter
+from krism.instrument.metering import Exposures, Forecast, Meter
 from krism.instrument.shots import Capture, Shot, Shots
 
-__all__ = ["confirm_scene", "frames_from", "scene_warnings", "shots_for"]
+__all__ = ["confirm_scene", "frames_from", "resumable_count", "scene_warnings", "shots_for"]
 
 AIMED_FILL = 0.95
 # A probe that fills less than this is mostly noise, and one that aims higher may clip.
@@ -75,6 +76,14 @@ def shots_for(
     return ledger.frames
 
 
+def resumable_count(captures: Iterable[Capture], calibration: Calibration) -> int:
+    """How many of an unfinished run's captures to carry on from: those to its last sound frame.
+
+    What follows it may be the darkness or the glare that stopped the run, and would stop it again.
+    """
+    return Ledger.of(captures, calibration).sound_count
+
+
 def confirm_scene(captures: Iterable[Capture], calibration: Calibration) -> Shots[None]:
     """Repeat a frame of a stored run, in the stream "recheck". Raises if the scene has changed."""
     ledger = Ledger.of(captures, calibration)
@@ -99,24 +108,27 @@ class _Photographer:
         self._exposures = Exposures(ledger.calibration.design)
         self._meter = Meter(ledger.calibration)
         self._answered = self._retakes = 0
-        self._has_image = False
+        self._lit: set[Product] = set()
 
     def take_first_darks(self, product: Product) -> Shots[None]:
         black = np.zeros(self._calibration.design.panel.shape, dtype=np.uint8)
+        # The reducer builds its tables on first use. No later wait would hide these two.
+        self.ledger.reducer.shown(product, black)
+        self.ledger.reducer.lit_pixels(product)
         long_s = max(_DARK_SHARE * self._calibration.drive.rotator_settle_s, _SHORTEST_LONG_DARK_S)
         for exposure_s in (0.0, long_s):
             yield from self._take_dark(Shot(product, black, self._exposures.at_most(exposure_s)))
 
     def answer(self, request: Request) -> Shots[Frame]:
         product = request.product
-        self._has_image |= product == "image"
-        if not self._has_image and self._answered == _SPECTRA_WITHOUT_IMAGE:
+        if self._answered == _SPECTRA_WITHOUT_IMAGE and "image" not in {product, *self._lit}:
             yield from self._take_witness()
         tags = {"group": int(request.group), "weight": float(request.weight), "retake": False}
         levels = self.ledger.reducer.levels(product, np.asarray(request.pattern))
         shot = Shot(product, levels, _FIRST_PROBE_S, PRIMARY, then=request.then, tags=tags)
 
-        rate = yield from self._rate(shot, request)
+        forecast = self._meter.forecast(product, request.pattern)
+        rate = yield from self._rate(shot, forecast)
         fill = request.light * AIMED_FILL
         while True:
             shot = replace(shot, exposure_s=self._exposure_s(rate, fill))
@@ -127,18 +139,17 @@ class _Photographer:
             probed = yield from self._probe(shot, shot.exposure_s * _PROBE_FILL)
             rate = max(probed, 1 / shot.exposure_s)
             shot = replace(shot, tags=tags | {"retake": True})
-        if reading.dark and rate * shot.exposure_s > _TRUSTED_FILL:
+        if reading.dark and forecast and forecast.rate * shot.exposure_s > _TRUSTED_FILL:
             yield from self._require_light(product)
         self._answered += 1
         return reading.frame
 
-    def _rate(self, shot: Shot, request: Request) -> Shots[float]:
+    def _rate(self, shot: Shot, forecast: Forecast | None) -> Shots[float]:
         """The most of the range that a shot's brightest pixel may fill in a second."""
-        forecast = self._meter.forecast(request.product, request.pattern)
         if forecast is None:
             rate = yield from self._probe(shot, _FIRST_PROBE_S)
-            if rate == 0 and self.ledger.witness is None:
-                yield from self._require_light(request.product)
+            if shot.path not in self._lit:
+                yield from self._require_light(cast(Product, shot.path))
             return rate
         may_retake = self._retakes < max(_RETAKES, self._answered // _FRAMES_PER_RETAKE)
         if may_retake and forecast.margin <= _WIDEST_MARGIN:
@@ -172,6 +183,8 @@ class _Photographer:
                 f"the camera saturates at its shortest exposure, {shot.exposure_s * 1000:.3g} ms: "
                 "dim the lamp, stop the lens down, or add a neutral-density filter"
             )
+        if not reading.dark:
+            self._lit.add(reading.frame.product)
         self._meter.add(reading)
         return reading
 
@@ -190,8 +203,9 @@ class _Photographer:
         white = Shot(product, self._white(product), self._exposures.longest_s, METERING)
         if (yield from self._take(white)).dark:
             raise KrismError(
-                f"the camera sees no light in {self._exposures.longest_s:.3g} s: check that the "
-                "lamp is on, the scene is in view, and the shutter and any lens cap are open"
+                f"the camera sees no light in {white.exposure_s:.3g} s: check that the lamp is on, "
+                "the scene is in view, the shutter and any lens cap are open, and the rotators "
+                f"pass the {product}"
             )
 
     def _white(self, product: Product) -> np.ndarray:

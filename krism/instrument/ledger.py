@@ -42,23 +42,30 @@ class Reading:
     clipped: bool
     dark: bool
 
+    @property
+    def is_sound(self) -> bool:
+        return not (self.clipped or self.dark)
+
 
 class Ledger:
     """Takes a run's captures in order, and keeps no raw frame but the darks.
 
     witness: the frame that a check repeats. It is the first well-lit image, since a spectrum
         hardly shows motion.
+    sound_count: how many of the captures given to `of` lead up to the last frame that is neither
+        clipped nor dark.
     """
 
     def __init__(self, calibration: Calibration, method: str = "lanczos") -> None:
         self.calibration = calibration
         self.reducer = Reducer(calibration)
         self.witness: Reading | None = None
+        self.sound_count = 0
         self._method = method
         self._darks: list[tuple[np.ndarray, float]] = []
         self._lit_pixels: dict[Product, np.ndarray] = {}
         self._frames: list[Frame] = []
-        self._last_is_clipped = False
+        self._ends_unsound = False
         self._first_seen: dict[tuple[Product, int], Frame] = {}
         self._changes: list[str] = []
 
@@ -67,17 +74,17 @@ class Ledger:
         cls, captures: Iterable[Capture], calibration: Calibration, method: str = "lanczos"
     ) -> "Ledger":
         ledger = cls(calibration, method)
-        for capture in captures:
+        for count, capture in enumerate(captures, start=1):
             if capture.shot.stream == DARK:
                 ledger.add_dark(capture)
-            elif capture.shot.stream in (PRIMARY, CHECK):
-                ledger.add(capture)
+            elif capture.shot.stream in (PRIMARY, CHECK) and ledger.add(capture).is_sound:
+                ledger.sound_count = count
         return ledger
 
     @property
     def frames(self) -> list[Frame]:
-        """The method's frames. A clipped one whose retake never came is left out."""
-        return self._frames[: -1 if self._last_is_clipped else None]
+        """The method's frames. If the run broke off at a clipped or dark one, it is left out."""
+        return self._frames[: -1 if self._ends_unsound else None]
 
     @property
     def longest_dark_s(self) -> float:
@@ -114,12 +121,12 @@ class Ledger:
             if shot.tags["retake"]:
                 self._frames.pop()
             self._frames.append(reading.frame)
-            self._last_is_clipped = reading.clipped
+        self._ends_unsound = shot.stream == PRIMARY and not reading.is_sound
 
         key = (reading.frame.product, zlib.crc32(np.ascontiguousarray(shot.levels).data))
         if shot.stream != PRIMARY and key in self._first_seen:
             self._changes += steadiness.changes(self._first_seen[key], reading.frame)
-        elif not (reading.clipped or reading.dark):
+        elif reading.is_sound:
             self._first_seen.setdefault(key, reading.frame)
             if self.witness is None or _merit(reading) > _merit(self.witness):
                 self.witness = reading

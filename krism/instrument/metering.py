@@ -81,7 +81,7 @@ class Meter:
         )
 
     def add(self, reading: Reading) -> None:
-        if not (reading.clipped or reading.dark):
+        if reading.is_sound:
             readings = self._readings[reading.frame.product]
             readings.append(reading)
             del readings[_KEPT_FIRST:-_KEPT_LAST]
@@ -122,9 +122,13 @@ class Meter:
 
     def _mask_prior(self, masks: list[np.ndarray]) -> np.ndarray:
         """The second moments of a wavelength's response to each mask."""
-        images = [reading.frame.values for reading in self._readings["image"]] or [self._flat]
-        stack = np.array(masks, dtype=np.float32).reshape(len(masks), -1)
-        sums = np.array([stack @ image.ravel() / image.sum() for image in images], dtype=float)
-        light = np.maximum(max(images, key=np.sum), 0).ravel()
+        pictures = [reading.frame.values for reading in self._readings["image"]] or [self._flat]
+        images, stack = (
+            np.array(arrays, dtype=np.float32).reshape(len(arrays), -1)
+            for arrays in (pictures, masks)
+        )
+        totals = np.abs(images.sum(axis=1, dtype=float))
+        sums = images @ stack.T / totals[:, None]
+        light = np.maximum(images[totals.argmax()], 0)
         shared = (stack * (light / light.sum())) @ stack.T
         return sums.T @ sums / len(images) + (_PICTURE_SPREAD / len(images)) ** 2 * shared

@@ -10,7 +10,7 @@ from krism.noise import unknown
 LAMP_TOLERANCE = 0.01
 MOTION_TOLERANCE = 0.01
 # A calibration's own errors stay well below this.
-DISAGREEMENT_TOLERANCE = 0.04
+DISAGREEMENT_TOLERANCE = 0.03
 _SIGMAS = 6.0
 _BLOCK_PX = 4
 # As a share of a pixel's noise.

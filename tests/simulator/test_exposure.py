@@ -12,7 +12,13 @@ from krism.errors import KrismError
 from krism.frames import Request
 from krism.instrument.calibration import Calibration
 from krism.instrument.design import Design
-from krism.instrument.exposure import confirm_scene, frames_from, scene_warnings, shots_for
+from krism.instrument.exposure import (
+    confirm_scene,
+    frames_from,
+    resumable_count,
+    scene_warnings,
+    shots_for,
+)
 from krism.instrument.ledger import Ledger
 from krism.methods import start
 from krism.metrics import fit_gain
@@ -216,6 +222,48 @@ def test_resuming_needs_the_same_scene(lab, small_design, blocks, run, fault, me
     bench.rig.set_fault(*fault)
     with pytest.raises(KrismError, match=message):
         bench.rig.run(confirm_scene(stored, run.calibration), bench.truth.drive)
+
+
+@pytest.mark.parametrize("level", [0, 1e3])
+def test_a_run_that_the_lamp_stopped_goes_on_from_its_last_sound_frame(
+    lab, small_design, blocks, level
+):
+    bench = lab(small_design, scene=blocks)
+    known, stored = bench.truth, []
+
+    def procedure():
+        return shots_for(start("lanczos", known.optics(), steps=3), known, method="m")
+
+    def carry_on(shots, shot):
+        while True:
+            if sum(capture.shot.stream == "primary" for capture in stored) == 4:
+                bench.rig.set_fault("lamp_level", level)
+            stored.append(bench.rig.take(shot, known.drive))
+            shot = shots.send(stored[-1])
+
+    shots = procedure()
+    with pytest.raises(KrismError):
+        carry_on(shots, next(shots))
+    assert len(frames_from(stored, known, "m")) == 4
+
+    level, shots = 1, procedure()
+    del stored[resumable_count(stored, known) :]
+    shot = [shots.send(capture) for capture in [None, *stored]][-1]
+    with pytest.raises(StopIteration):
+        carry_on(shots, shot)
+    assert len(frames_from(stored, known, "m")) == 10
+    assert scene_warnings(stored, known) == []
+
+
+def test_a_path_that_passes_no_light_stops_the_run(lab, small_design, blocks):
+    tables = small_design.model_dump()
+    for rotator in ("input_rotator", "output_rotator"):
+        tables[rotator]["contrast"] = 1e9
+    bench = lab(Design(**tables), scene=blocks)
+    drive = bench.truth.drive
+    crossed = replace(drive, image=replace(drive.image, output_volts=drive.spectrum.output_volts))
+    with pytest.raises(KrismError, match="rotators pass the image"):
+        Run(bench, calibration=replace(bench.truth, drive=crossed))
 
 
 def test_a_run_with_no_frame_yet_has_nothing_to_confirm(run):
