@@ -1,0 +1,1 @@
+"""The instrument under bluesky-queueserver."""

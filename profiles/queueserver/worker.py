@@ -1,0 +1,86 @@
+"""What a queue server's worker holds: a session, its devices, and plans that take only JSON."""
+
+import threading
+import warnings
+from multiprocessing.util import Finalize
+from typing import Any
+
+from bluesky import plan_stubs as bps
+from bluesky import plans as bp
+from bluesky.utils import plan
+
+from krism.errors import InputError, KrismWarning
+from krism_devices.instrument import Instrument
+from plans import acquisition, calibration
+from plans.stubs import Plan
+from profiles.catalog.lookup import find_run
+from profiles.session import Session
+
+
+@plan
+def resume(
+    instrument: Instrument, run: str | int = "last", *, md: dict | None = None
+) -> Plan[acquisition.Acquired]:
+    """Finish an unfinished acquisition. `run` is a uid, its prefix, a scan number or "last"."""
+    return (yield from acquisition.resume(instrument, find_run(instrument.catalog, run), md=md))
+
+
+PLANS = (
+    *(acquisition.lanczos, acquisition.acquire, resume),
+    *(calibration.calibrate, calibration.calibrate_step),
+    *(calibration.check_calibration, calibration.white_reference),
+    *(bp.count, bp.scan, bp.list_scan, bps.mv, bps.sleep),
+)
+
+
+class RemoteOperator:
+    """A worker has no terminal, so the operator reads and answers requests through functions."""
+
+    def __init__(self) -> None:
+        self._request = ""
+        self._answered = threading.Event()
+
+    def ask(self, prompt: str) -> None:
+        # After a pause the plan asks again.
+        self._withdraw()
+        answered = self._answered = threading.Event()
+        self._request = prompt.replace("press Enter", "call operator_done").strip()
+        print(self._request, flush=True)
+        answered.wait()
+
+    def operator_request(self) -> str:
+        """What the running plan waits for the operator to do, or "" if nothing."""
+        return self._request
+
+    def operator_done(self) -> None:
+        """Tell the running plan that its request has been carried out."""
+        if not self._request:
+            raise InputError("no plan is waiting for the operator")
+        self._withdraw()
+
+    def attending(self, plan: Plan[Any]) -> Plan[Any]:
+        """A preprocessor, so that a request ends with the plan that made it."""
+        try:
+            return (yield from plan)
+        finally:
+            self._withdraw()
+
+    def _withdraw(self) -> None:
+        self._request = ""
+        self._answered.set()
+
+
+def namespace(session: Session, operator: RemoteOperator) -> dict[str, Any]:
+    """The names that the queue server looks through. The session closes with the process."""
+    # A child of multiprocessing skips atexit.
+    Finalize(None, session.close, exitpriority=0)
+    warnings.simplefilter("always", KrismWarning)
+    session.RE.preprocessors.append(operator.attending)
+    instrument = session.instrument
+    functions = (*PLANS, operator.operator_request, operator.operator_done)
+    return {
+        "RE": session.RE,
+        "instrument": instrument,
+        **{device.name: device for device in instrument.parts.values()},
+        **{function.__name__: function for function in functions},
+    }
