@@ -6,6 +6,11 @@ __all__, __getattr__ = lazy_exports(
     __name__,
     {
         "acquire": "plans.acquisition",
+        "calibrate": "plans.calibration",
+        "calibrate_step": "plans.calibration",
+        "check_calibration": "plans.calibration",
+        "refit": "plans.calibration_records",
+        "white_reference": "plans.calibration",
         "coded_image": "plans.products",
         "coded_spectrum": "plans.products",
         "lanczos": "plans.acquisition",

@@ -135,15 +135,13 @@ def _acquisition(
     **details: Any,
 ) -> Plan[Acquired]:
     calibration, name = in_force.calibration, methods.method_name(method)
-    optics = calibration.optics()
-    requests = methods.start(method, optics, **arguments)
+    requests = methods.start(method, calibration.optics(), **arguments)
     for warning in in_force.warnings:
         warnings.warn(warning, KrismWarning, stacklevel=2)
     doubts: list[str] = []
     procedure = shots_for(requests, calibration, method=name, warn=doubts.append)
     recorder = Recorder(instrument)
-    expected = methods.expected_frames(method, optics, **arguments)
-    metadata = {"plan_name": name, "num_points": expected} | record.start_metadata(
+    metadata = {"plan_name": name} | record.start_metadata(
         results.KIND,
         instrument.label,
         method=name,

@@ -1,6 +1,7 @@
 """A stored run's events, as far as a crash left them whole, with arrays read only when needed."""
 
 import json
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +11,24 @@ import numpy as np
 from krism.errors import InputError
 
 TABLE = "internal"
+BLOCK_BYTES = 32 * 2**20
+
+
+class _Rows:
+    """A stored array, read a block of events at a time, as each request has a high fixed cost."""
+
+    def __init__(self, array: Any) -> None:
+        self._array = array
+        row_bytes = math.prod(array.shape[1:]) * array.dtype.itemsize
+        self._block_rows = max(BLOCK_BYTES // max(row_bytes, 1), 1)
+        self._first, self._block = -1, np.empty(0)
+
+    def __getitem__(self, index: int) -> np.ndarray:
+        first = index - index % self._block_rows
+        if first != self._first:
+            self._block = self._array[first : min(first + self._block_rows, self._array.shape[0])]
+            self._first = first
+        return np.array(self._block[index - first])
 
 
 @dataclass(frozen=True)
@@ -24,7 +43,7 @@ class StoredEvent:
 
     def values(self) -> dict[str, Any]:
         return {
-            key: np.asarray(self.arrays[key][self.index]) if key in self.arrays else self.row[key]
+            key: self.arrays[key][self.index] if key in self.arrays else self.row[key]
             for key in self.keys
         }
 
@@ -40,14 +59,15 @@ def events_of(name: str, stream: Any) -> list[StoredEvent]:
         return []
     table = nodes.pop(TABLE).read().drop_duplicates("seq_num").sort_values("seq_num")
     keys = tuple(stream.metadata["data_keys"])
+    arrays = {key: _Rows(array) for key, array in nodes.items()}
     return [
-        StoredEvent(name, row, keys, nodes, index)
+        StoredEvent(name, row, keys, arrays, index)
         for index, row in enumerate(table.to_dict("records"))
     ]
 
 
 def documents_of(run: Any) -> Iterator[tuple[str, dict[str, Any]]]:
-    """As `run.documents()`, but with NumPy arrays, and one event in memory at a time."""
+    """As `run.documents()`, but with NumPy arrays, and only a few events in memory at a time."""
     start = _thawed(run.metadata["start"])
     streams = streams_of(run)
     descriptors = {

@@ -51,6 +51,4 @@ def require_same_settings(calibration: Calibration, instrument: Instrument, reme
 
 def require_white_reference(instrument: Instrument, nominal: bool) -> None:
     if calibration_in_force(instrument, nominal).calibration.white is None:
-        raise InputError(
-            "reflectance needs a white reference; take one with `krism calibrate --white`"
-        )
+        raise InputError("reflectance needs a white reference; run `krism calibrate --white`")

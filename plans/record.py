@@ -117,8 +117,10 @@ def captures_of(run: Any) -> Iterator[Capture]:
 
 def attachment_of(run: Any, name: str) -> bytes | None:
     """What `plans.stubs.attach` stored under this name."""
-    stream = streams_of(run).get(name)
-    events = [] if stream is None else events_of(name, stream)
+    try:
+        events = events_of(name, run.base[name])
+    except KeyError:
+        return None
     return events[0].values()[name + ATTACHMENT_SUFFIX].tobytes() if events else None
 
 

@@ -4,5 +4,9 @@ from krism.lazy import lazy_exports
 
 __all__, __getattr__ = lazy_exports(
     __name__,
-    {"open_catalog": "profiles.catalog.opening", "open_session": "profiles.session"},
+    {
+        "open_catalog": "profiles.catalog.opening",
+        "replay_many": "profiles.batch",
+        "open_session": "profiles.session",
+    },
 )

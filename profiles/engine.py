@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from bluesky import Msg, RunEngine
 from bluesky import preprocessors as bpp
 
+from krism.instrument.shots import Shot
 from profiles.catalog.lookup import next_scan_id
 from profiles.catalog.metadata import check_metadata
 from profiles.catalog.writer import CatalogWriter
@@ -59,16 +60,24 @@ def _keeping_storage_close(writer: CatalogWriter, plan: Plan) -> Plan:
     """
     allowed = 1
 
-    def after_storing(msg: Msg) -> Plan:
-        nonlocal allowed
-        writer.wait(allowed)
-        allowed = 1
+    def after_storing(unstored_events: int, msg: Msg) -> Plan:
+        writer.wait(unstored_events)
         return (yield msg)
 
     def intercept(msg: Msg) -> tuple[Plan | None, None]:
         nonlocal allowed
         if msg.command == "prepare":
             allowed = 0
-        return (after_storing(msg) if msg.command == "trigger" else None), None
+        elif msg.command == "trigger":
+            limit, allowed = allowed, 1
+            return after_storing(limit, msg), None
+        elif msg.command == "set" and _measures_settling(msg.args[0]):
+            # It must not be held up between its move and its exposure.
+            return after_storing(0, msg), None
+        return None, None
 
     return bpp.plan_mutator(plan, intercept)
+
+
+def _measures_settling(value: Any) -> bool:
+    return isinstance(value, Shot) and value.settle_s is not None

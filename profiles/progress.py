@@ -5,6 +5,7 @@ from typing import Any
 from tqdm.auto import tqdm
 
 from krism.instrument.ledger import PRIMARY
+from krism.methods.lanczos import DEFAULT_STEPS
 
 
 class FrameProgress:
@@ -21,7 +22,7 @@ class FrameProgress:
             self._counted.clear()
             self._bar = tqdm(
                 desc=document["plan_name"],
-                total=document.get("num_points"),
+                total=_expected_frames(document),
                 unit=" frames",
                 # Off where nobody is watching.
                 disable=None,
@@ -42,3 +43,12 @@ class FrameProgress:
         if descriptor["name"].endswith(PRIMARY):
             return True
         return not self._is_acquisition and "shot" in descriptor["data_keys"]
+
+
+def _expected_frames(start: dict[str, Any]) -> int | None:
+    """None where only the method knows. An adaptive one may also end early."""
+    header = start.get("krism", {})
+    arguments = header.get("arguments", {})
+    if header.get("method") in ("lanczos", "block"):
+        return arguments.get("max_frames") or 4 * arguments.get("steps", DEFAULT_STEPS) - 2
+    return start.get("num_points")

@@ -14,6 +14,7 @@ from tiled.catalog import from_uri
 from tiled.client import Context, from_context
 from tiled.media_type_registration import CompressionRegistry, default_serialization_registry
 from tiled.server.app import build_app
+from tiled.server.settings import get_settings
 
 from krism.errors import InputError
 from profiles.catalog import folder as files
@@ -85,10 +86,19 @@ def _leave(folder: Path, server: _Server) -> None:
                 del _servers[folder]
 
 
+class _Unapplied(dict[Any, Any]):
+    """Overrides that change nothing. Seeing any, FastAPI analyses a route anew per request."""
+
+    def __bool__(self) -> bool:
+        return False
+
+
 @contextmanager
 def _client(index_uri: str, **storage: list[str]) -> Iterator[Any]:
     # Nothing crosses a wire, so nothing is compressed on the way.
     app = build_app(from_uri(index_uri, **storage), compression_registry=CompressionRegistry())
+    if app.dependency_overrides[get_settings]() is get_settings():
+        app.dependency_overrides = _Unapplied(app.dependency_overrides)
     context = Context.from_app(app, show_progress=False)
     try:
         yield from_context(context)

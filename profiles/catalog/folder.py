@@ -104,9 +104,7 @@ def _migrate(index: sqlite3.Connection, revision: str, folder: Path) -> None:
     command = ["-m", "tiled", "catalog", "upgrade-database", index_uri(folder)]
     upgrade = subprocess.run([sys.executable, "-P", *command], capture_output=True, check=False)
     if upgrade.returncode:
-        raise KrismError(
-            f"upgrading the catalog failed; run `python {' '.join(command)}` to see why"
-        )
+        raise KrismError(f"the catalog's upgrade failed; `python {' '.join(command)}` tells why")
 
 
 def _relocate(index: sqlite3.Connection, arrays: str, tables: str) -> None:

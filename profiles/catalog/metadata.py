@@ -16,7 +16,7 @@ DEEPEST = 32
 
 
 def check_metadata(metadata: Mapping[str, Any]) -> dict[str, Any]:
-    """The metadata as plain JSON. What would be refused or altered on storing is refused by name."""
+    """The metadata as plain JSON. What storing would refuse or alter is refused by name."""
     return _plain(metadata, ())
 
 

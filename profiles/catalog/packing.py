@@ -5,6 +5,7 @@ import json
 import zipfile
 import zlib
 from collections.abc import Iterator
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from krism.files.atomic import drafts_of
 from plans.documents import documents_of
 from plans.record import require_readable
 from profiles.catalog.opening import Catalog
-from profiles.catalog.writer import Document, RunStore
+from profiles.catalog.store import Document, RunStore
 
 PACK_VERSION = 1
 MANIFEST = "run.json"
@@ -46,9 +47,9 @@ def unpack(path: str | Path, catalog: Catalog) -> str:
     require_readable(start)
     if start["uid"] in catalog:
         raise InputError(f"run {start['uid'][:8]} is already in the catalog")
-    store = RunStore(catalog)
-    for name, document in _documents(path):
-        store(name, document)
+    with closing(RunStore(catalog)) as store:
+        for name, document in _documents(path):
+            store(name, document)
     return start["uid"]
 
 

@@ -1,52 +1,17 @@
 """Store a RunEngine's documents in order, on a thread of their own."""
 
 import queue
-import shutil
 import threading
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import suppress
 from importlib import import_module
-from typing import Any
-
-from bluesky_tiled_plugins import TiledWriter
 
 from krism.errors import KrismError
-from profiles.catalog.folder import write_lock
-from profiles.catalog.opening import Catalog, cause_of
+from profiles.catalog.opening import Catalog
+from profiles.catalog.store import Document, RunStore
 
 STORE_DEADLINE_S = 60.0
-# SQLite needs room to record that a run has failed.
-LEAST_FREE_BYTES = 16 * 2**20
 # Tiled imports these at the first write, which would hold up the first run.
 SLOW_IMPORTS = ("dask.array", "tiled.adapters.zarr", "tiled.adapters.sql", "tiled.client.dataframe")
-
-Document = dict[str, Any]
-
-
-class RunStore:
-    """Stores each document before it returns."""
-
-    def __init__(self, catalog: Catalog) -> None:
-        self._catalog = catalog
-        self._writer: Any = None
-
-    def __call__(self, name: str, document: Document) -> None:
-        if name == "start":
-            # Our own documents need no normalizing, which would copy every frame.
-            options = {"normalizer": None} if "krism" in document else {}
-            # A batch of 1 loses nothing to a crash, and a size of 0 keeps arrays out of the table.
-            self._writer = TiledWriter(self._catalog, batch_size=1, max_array_size=0, **options)
-        folder = self._catalog.folder
-        lock: AbstractContextManager[Any] = write_lock(folder) if folder else nullcontext()
-        try:
-            if folder and name != "stop" and shutil.disk_usage(folder).free < LEAST_FREE_BYTES:
-                raise OSError("the disk is full")
-            with lock:
-                self._writer(name, document)
-        except Exception as error:
-            remedy = "free some space, or mend the folder" if folder else "see that its server runs"
-            raise KrismError(
-                f"the catalog could not store the run ({cause_of(error)}); {remedy}"
-            ) from error
 
 
 class CatalogWriter:
@@ -59,7 +24,8 @@ class CatalogWriter:
         self._store = RunStore(catalog)
         self._documents: queue.SimpleQueue[tuple[str, Document] | None] = queue.SimpleQueue()
         self._progress = threading.Condition()
-        self._unstored: list[str] = []
+        # For each unstored document, whether it is an event other than its stream's first.
+        self._unstored: list[bool] = []
         self._failure: KrismError | None = None
         self._failure_is_told = False
         self._thread = threading.Thread(target=self._work, name="catalog writer", daemon=True)
@@ -71,7 +37,7 @@ class CatalogWriter:
                 self.wait()
             self._failure, self._failure_is_told = None, False
         with self._progress:
-            self._unstored.append(name)
+            self._unstored.append(name == "event" and document["seq_num"] > 1)
         self._documents.put((name, document))
         if name in ("start", "stop"):
             self.wait()
@@ -79,11 +45,14 @@ class CatalogWriter:
             self._raise_failure()
 
     def wait(self, unstored_events: int = 0) -> None:
-        """Until no more than that many events are unstored. With 0, until nothing is."""
+        """Until no more than that many events are unstored. With 0, until nothing is.
+
+        A stream's first event does not count towards the limit: creating the stream is slow.
+        """
 
         def caught_up() -> bool:
             if unstored_events:
-                return self._unstored.count("event") <= unstored_events
+                return sum(self._unstored) <= unstored_events
             return not self._unstored
 
         with self._progress:
@@ -115,6 +84,7 @@ class CatalogWriter:
             with self._progress:
                 self._unstored.pop(0)
                 self._progress.notify_all()
+        self._store.close()
 
     def _attempt(self, name: str, document: Document) -> None:
         if self._failure and name != "stop":

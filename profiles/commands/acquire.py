@@ -13,9 +13,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="lanczos (default), block, scan, hadamard, rowcol, multiplexed, or module:function",
     )
     parser.add_argument("--steps", type=int, help="pairs of a spectrum and an image (default: 6)")
-    parser.add_argument(
-        "--max-frames", type=int, help="the most frames that the method may ask for"
-    )
+    parser.add_argument("--max-frames", type=int, help="the most coded frames")
     parser.add_argument("--time-budget", type=float, metavar="SECONDS", help="end within this time")
     options.add_keywords(parser, "--argument", "an argument of the method, such as offset=0.1")
     parser.add_argument(

@@ -37,7 +37,7 @@ def reconstruction_of(args: Namespace) -> dict[str, Any]:
 def check(args: Namespace, method: str = "lanczos") -> None:
     """Refuse what would fail only after the run."""
     from krism.files.export import check_destination
-    from krism.reconstruction import check_options
+    from krism.preflight import check_options
 
     if args.out:
         check_destination(args.out, args.overwrite)

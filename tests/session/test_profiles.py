@@ -33,7 +33,7 @@ def test_each_seed_is_another_instrument():
     [
         (
             SIMULATED + "[camera]\nread_nois_e = 3",
-            r"camera.read_nois_e \(did you mean read_noise_e",
+            r"read_nois_e \(did you mean read_noise_e",
         ),
         (SIMULATED + "[camra]\nrows = 3", r"unknown key camra \(did you mean camera"),
         (SIMULATED + "[camera]\nrows = -3", "camera.rows = -3"),
@@ -65,9 +65,7 @@ def test_a_profile_saved_on_windows_loads(load, encoding):
     assert (profile.name, profile.camera.pixel_um) == ("Bänk", 16)
 
 
-def test_paths_start_from_the_profile_and_flags_from_the_working_folder(
-    load, tmp_path, monkeypatch
-):
+def test_paths_start_from_the_profile_and_flags_from_here(load, tmp_path, monkeypatch):
     monkeypatch.chdir(BUILTIN_FOLDER)
     text = 'catalog = "runs"\n' + SIMULATED + 'scene = "a.npz"'
     assert load(text).catalog == str(tmp_path / "runs")
