@@ -18,6 +18,7 @@ LABELS = {
     "ritz": "Paper, weights from the noise",
     "ritz-tv": "Paper, weights from the noise, TV",
     "rowcol": "Row and column projections",
+    "rowcol-gaussian": "The same frames, default estimator",
     "multiplexed": "Multiplexed spectra",
     "cassi": "Multi-frame CASSI",
     "scan": "Scan",

@@ -95,7 +95,10 @@ def rival(method: str, scene: Scene, camera: str) -> Scores:
     masks = min(max(pixels // RIVAL_COMPRESSION, 1), MOST_MASKS, MOST_MASK_VALUES // pixels)
     max_frames = {"rowcol": FRAMES, "multiplexed": masks}.get(method)
     frames, cost = _acquire(scene, camera, method=method, max_frames=max_frames)
-    return {method: _solve(scene, frames, cost, in_detail=method == "hadamard")}
+    scores = {method: _solve(scene, frames, cost, in_detail=method == "hadamard")}
+    if method == "rowcol":
+        scores["rowcol-gaussian"] = _solve(scene, frames, cost, estimator="gaussian")
+    return scores
 
 
 def cassi(scene: Scene, camera: str) -> Scores:

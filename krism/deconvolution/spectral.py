@@ -8,6 +8,8 @@ from krism.deconvolution.choices import SPECTRAL, check_choice, check_weight
 from krism.errors import InputError
 from krism.noise import unknown
 
+Bounds = tuple[ArrayLike, ArrayLike]
+
 # The weights that the noise chooses among, relative to the blur's largest squared gain.
 _RELATIVE_WEIGHTS = np.logspace(-13, 4, 137)
 # A calibrated blur can be this wrong, and a very clean spectrum must not be fitted beyond that.
@@ -21,7 +23,7 @@ def deconvolve_spectrum(
     *,
     variance: ArrayLike = 0.0,
     weight: float | None = None,
-    bounds: tuple[ArrayLike, ArrayLike] = (0.0, np.inf),
+    bounds: Bounds = (0.0, np.inf),
 ) -> np.ndarray:
     """The spectrum (B,) that `blur` (S, B) turned into `measured` (S,).
 
@@ -29,7 +31,7 @@ def deconvolve_spectrum(
         "nonnegative" is "smooth" within `bounds`. "none" reads each band off the blurred spectrum.
     weight: for "wiener", the ratio of noise to signal power, for a blur whose largest gain is 1.
         Otherwise the paper's η in ½‖y − a ∗ v‖² + η‖∇v‖², for a code a that peaks at 1.
-        By default each sample counts by its `variance`, and the most probable weight is used.
+        By default each sample counts by its `variance`, and the noise sets the weight.
     """
     check_choice("spectral deconvolution", method, SPECTRAL)
     check_weight("the spectral weight", weight)
@@ -45,27 +47,35 @@ def deconvolve_spectrum(
     bands = blur.shape[1]
     if not (blur.any() and measured.any()):
         return np.zeros(bands)
-    penalty = np.eye(bands)
-    if method != "wiener" and bands > 1:
-        penalty = np.diff(penalty, axis=0)
+    steps = np.diff(np.eye(bands), axis=0)
+    roughness = steps.T @ steps
 
     if weight is None and variance.any():
         deviation = np.sqrt(np.maximum(variance, 1e-3 * variance.mean()))
         measured, blur = measured / deviation, blur / deviation[:, None]
-        strength = _most_probable_strength(measured, blur, smooth=len(penalty) < bands)
+        strength = _most_probable_strength(measured, blur)
+        if method == "wiener":
+            strength = _least_error_strength(blur, _solve(measured, blur, strength * roughness))
     elif method == "wiener":
         strength = (weight or 0.0) * _largest_gain(blur) ** 2
     else:
         strength = 2 * (weight or 0.0) * np.abs(blur).max() ** 2
 
-    normal = blur.T @ blur + strength * penalty.T @ penalty
+    penalty = strength * (np.eye(bands) if method == "wiener" else roughness)
+    return _solve(measured, blur, penalty, bounds if method == "nonnegative" else None)
+
+
+def _solve(
+    measured: np.ndarray, blur: np.ndarray, penalty: np.ndarray, bounds: Bounds | None = None
+) -> np.ndarray:
+    """Minimise ‖measured − blur x‖² + xᵀ penalty x."""
+    normal, bands = blur.T @ blur + penalty, len(penalty)
     # Bands that no sample sees come out as zero.
-    normal += 1e-13 * np.trace(normal) / bands * np.eye(bands)
-    root = linalg.cholesky(normal)
+    root = linalg.cholesky(normal + 1e-13 * np.trace(normal) / bands * np.eye(bands))
     target = linalg.solve_triangular(root, blur.T @ measured, trans="T")
-    if method == "nonnegative":
-        return _solve_within(root, target, *(np.broadcast_to(bound, bands) for bound in bounds))
-    return linalg.solve_triangular(root, target)
+    if bounds is None:
+        return linalg.solve_triangular(root, target)
+    return _solve_within(root, target, *(np.broadcast_to(bound, bands) for bound in bounds))
 
 
 def _read_off(measured: np.ndarray, blur: np.ndarray) -> np.ndarray:
@@ -81,16 +91,26 @@ def _largest_gain(blur: np.ndarray) -> float:
     return float(np.sqrt(linalg.eigvalsh(blur.T @ blur)[-1]))
 
 
-def _most_probable_strength(measured: np.ndarray, blur: np.ndarray, smooth: bool) -> float:
-    """The penalty under which the data are likeliest. Their noise has a power of 1 or more."""
+def _least_error_strength(blur: np.ndarray, pilot: np.ndarray) -> float:
+    """The Wiener constant that would best recover a spectrum like the pilot, under unit noise."""
+    gains, axes = linalg.eigh(blur.T @ blur)
+    gains = np.maximum(gains, 0)
+    strengths = _RELATIVE_WEIGHTS[:, None] * gains[-1]
+    errors = ((strengths * (pilot @ axes)) ** 2 + gains) / (gains + strengths) ** 2
+    return float(strengths[np.argmin(errors.sum(axis=1)), 0])
+
+
+def _most_probable_strength(measured: np.ndarray, blur: np.ndarray) -> float:
+    """The penalty on roughness that makes the data likeliest, with a noise power of 1 or more."""
+    if blur.shape[1] == 1:
+        return 0.0
     most_noise = 1 + _MODEL_ERROR**2 * np.mean(measured**2)
-    if smooth:
-        # The unknowns become the steps between bands, with the free level projected out.
-        level = blur.sum(axis=1)
-        level = level / (np.linalg.norm(level) or 1.0)
-        blur = np.cumsum(blur[:, :0:-1], axis=1)
-        blur = blur - np.outer(level, level @ blur)
-        measured = measured - level * (level @ measured)
+    # The unknowns become the steps between bands, with the free level projected out.
+    level = blur.sum(axis=1)
+    level = level / (np.linalg.norm(level) or 1.0)
+    blur = np.cumsum(blur[:, :0:-1], axis=1)
+    blur = blur - np.outer(level, level @ blur)
+    measured = measured - level * (level @ measured)
     gains, axes = linalg.eigh(blur.T @ blur)
     gains = np.maximum(gains, 0)
     overlaps = (measured @ blur @ axes) ** 2
