@@ -19,7 +19,7 @@ from krism_devices.camera import Camera
 from krism_devices.part import READ_DEADLINE_S, Part, read_only_pv, writable_pv
 from krism_devices.posing import POSE_DEADLINE_S, Poser
 from krism_devices.snapshot import Snapshot
-from krism_devices.state import PART_SUFFIXES
+from krism_devices.state import PART_SUFFIXES, slot_names
 
 OPTIONAL_PARTS = ("aux_camera", "filter_wheel", "target_holder")
 PARK_DEADLINE_S = 5.0
@@ -114,12 +114,8 @@ class Instrument(Part):
             rotator = getattr(self.design, part)
             limits = (rotator.min_volts, rotator.max_volts)
             return LCRotator(prefix, name=part, parent=self, limits=limits)
-        slots = {
-            "filter_wheel": self.design.calibration.filter_names,
-            "target_holder": self.design.calibration.targets,
-        }
-        if part in slots:
-            return Selector(prefix, name=part, parent=self, slots=slots[part])
+        if slots := slot_names(self.design).get(part):
+            return Selector(prefix, name=part, parent=self, slots=slots)
         kind = {"polarizer": Polarizer, "shutter": Shutter}.get(part, Camera)
         return kind(prefix, name=part, parent=self)
 

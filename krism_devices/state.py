@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from krism.instrument.design import Design
+
 CAMERA_SUFFIXES = {"camera": "Camera:", "aux_camera": "AuxCamera:"}
 # The order is that of the waveform.
 ACTUATOR_SUFFIXES = {
@@ -51,6 +53,11 @@ def pack(states: Mapping[str, PartState]) -> list[float]:
 def unpack(waveform: Sequence[float]) -> dict[str, PartState]:
     rows: Iterable[list[float]] = np.reshape(waveform, (len(ACTUATOR_SUFFIXES), -1)).tolist()
     return {part: PartState(*row) for part, row in zip(ACTUATOR_SUFFIXES, rows, strict=True)}
+
+
+def slot_names(design: Design) -> dict[str, tuple[str, ...]]:
+    parts = design.calibration
+    return {"filter_wheel": parts.filter_names, "target_holder": parts.targets}
 
 
 def checksum(levels: np.ndarray) -> int:

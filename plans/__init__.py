@@ -6,6 +6,7 @@ __all__, __getattr__ = lazy_exports(
     __name__,
     {
         "acquire": "plans.acquisition",
+        "align": "plans.alignment",
         "calibrate": "plans.calibration",
         "calibrate_step": "plans.calibration",
         "check_calibration": "plans.calibration",

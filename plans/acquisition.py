@@ -13,7 +13,7 @@ from bluesky.utils import plan
 from krism import methods
 from krism.errors import InputError, KrismError, KrismWarning
 from krism.frames import Frame
-from krism.instrument.exposure import confirm_scene, shots_for
+from krism.instrument.exposure import confirm_scene, resumable_count, shots_for
 from krism.instrument.ledger import PRIMARY, RECHECK
 from krism.instrument.shots import Shot, Shots
 from krism_devices.instrument import Instrument
@@ -108,6 +108,7 @@ def resume(
         )
     calibration = results.calibration_of(run)
     require_same_settings(calibration, instrument, "restore the profile, or acquire afresh")
+    stored = stored[: resumable_count(map(record.capture_of, stored), calibration)]
     in_force = InForce(calibration, header["calibration_uid"], tuple(header["warnings"]))
     arguments = {key: value for key, value in header["arguments"].items() if key != "time_budget_s"}
     labels = {key: start[key] for key in header["labels"]} | (md or {})

@@ -181,5 +181,5 @@ def ask_operator(instrument: Instrument, filter_name: str, target_name: str) -> 
     if name := changes.get("filter_wheel"):
         steps.append("take the filter out" if name == OPEN_FILTER else f"put in filter {name}")
     yield from bps.checkpoint()
-    yield from bps.input_plan(f"Please {' and '.join(steps)}, then press Enter. ")
+    yield Msg("input", prompt=f"Please {' and '.join(steps)}, then press Enter. ", changes=changes)
     instrument.placed_by_hand.update(changes)

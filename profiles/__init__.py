@@ -6,7 +6,8 @@ __all__, __getattr__ = lazy_exports(
     __name__,
     {
         "open_catalog": "profiles.catalog.opening",
-        "replay_many": "profiles.batch",
         "open_session": "profiles.session",
+        "replay_many": "profiles.batch",
+        "start_shell": "profiles.shell",
     },
 )

@@ -1,5 +1,6 @@
 """From a profile to its connected instrument, starting the simulated IOC if there is to be one."""
 
+from collections.abc import Mapping
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any, Self
 
@@ -49,6 +50,19 @@ class Connection:
         if wait:
             instrument.connect(CONNECT_DEADLINE_S)
         return instrument
+
+    def stand_in(self, slots: Mapping[str, str]) -> None:
+        """On a simulated bench, move what the operator was asked to move."""
+        from krism_devices.actuators import Selector
+        from krism_devices.state import PART_SUFFIXES, slot_names
+
+        for part, slot in slots.items() if self.profile.simulation else ():
+            names = slot_names(self.profile)[part]
+            hand = Selector(self.endpoint.prefix + PART_SUFFIXES[part], name=part, slots=names)
+            try:
+                hand.set(slot).wait()
+            finally:
+                hand.destroy()
 
     def close(self) -> None:
         self._undo.close()

@@ -1,5 +1,6 @@
 """A session's RunEngine: how it numbers, checks and stores its runs."""
 
+import logging
 import time
 from collections.abc import Callable, Generator
 from functools import partial
@@ -8,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from bluesky import Msg, RunEngine
 from bluesky import preprocessors as bpp
 
+from krism.errors import KrismError
 from krism.instrument.shots import Shot
 from profiles.catalog.lookup import next_scan_id
 from profiles.catalog.metadata import check_metadata
@@ -30,7 +32,8 @@ def build_engine(session: "Session", *, ask: Ask | None, pause_on_ctrl_c: bool) 
         context_managers=None if pause_on_ctrl_c else [],
     )
     engine.subscribe(session.writer)
-    engine.register_command("input", partial(await_operator, ask))
+    engine.register_command("input", partial(await_operator, ask, session.connection.stand_in))
+    engine.log.logger.addFilter(_is_unexplained)
     engine.preprocessors.append(partial(_keeping_storage_close, session.writer))
     if simulator := session.connection.simulator:
         engine.preprocessors.append(partial(_after, simulator.revive))
@@ -46,6 +49,11 @@ def stop_engine(engine: RunEngine) -> None:
     if engine.state == "paused":
         engine.abort("interrupted")
     engine.loop.call_soon_threadsafe(engine.loop.stop)
+
+
+def _is_unexplained(entry: logging.LogRecord) -> bool:
+    """The RunEngine logs a traceback for each failure that it raises. Ours speak for themselves."""
+    return not (entry.exc_info and isinstance(entry.exc_info[1], KrismError))
 
 
 def _after(prepare: Callable[[], None], plan: Plan) -> Plan:

@@ -13,14 +13,21 @@ from krism.errors import KrismError
 Ask = Callable[[str], object]
 
 
-async def await_operator(ask: Ask | None, msg: Msg) -> object:
-    """The RunEngine's "input" command. Its own watches a file descriptor, which Windows cannot."""
+async def await_operator(
+    ask: Ask | None, then: Callable[[dict[str, str]], None], msg: Msg
+) -> object:
+    """The RunEngine's "input" command. Its own watches a file descriptor, which Windows cannot.
+
+    then: is given the slots that were asked for, by part, once the operator has answered.
+    """
     answer: Future[object] = Future()
 
     def wait_for_answer() -> None:
         answer.set_running_or_notify_cancel()
         try:
-            answer.set_result((ask or _ask_at_terminal)(msg.kwargs["prompt"]))
+            reply = (ask or _ask_at_terminal)(msg.kwargs["prompt"])
+            then(msg.kwargs.get("changes", {}))
+            answer.set_result(reply)
         except Exception as error:
             answer.set_exception(error)
 

@@ -12,7 +12,7 @@ from pydantic import BaseModel, Field, ValidationError, field_validator, model_v
 from krism.errors import InputError
 from krism.files.text import read_text
 from krism.instrument.design import Design, Settings
-from krism_devices.drivers.registry import opener
+from krism_devices.drivers import registry
 from krism_devices.network import LOOPBACK
 from profiles.locations import profile_source
 
@@ -80,11 +80,7 @@ class Profile(Design):
 
     def openers(self) -> dict[str, Callable[[], Any]]:
         """For each of [drivers], a function that opens it."""
-        sizes = {
-            part: getattr(self, part).model_dump(include={"rows", "columns", "bits"})
-            for part in ("camera", "aux_camera", "panel")
-        }
-        return {part: opener(part, table, sizes.get(part)) for part, table in self.drivers.items()}
+        return registry.openers(self.drivers, self)
 
     @property
     def design(self) -> Design:

@@ -1,9 +1,9 @@
 """A session: an instrument's devices, a RunEngine, and the catalog that stores every run."""
 
 import warnings
-from contextlib import ExitStack, suppress
+from contextlib import AbstractContextManager, ExitStack, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from krism.errors import KrismError, KrismWarning
 from profiles.connection import Connection
@@ -13,6 +13,8 @@ from profiles.profile import Profile, load_profile
 if TYPE_CHECKING:
     from krism.cube import LowRankCube
     from profiles.operator import Ask
+
+T = TypeVar("T")
 
 
 class Session:
@@ -81,6 +83,10 @@ class Session:
         from profiles.progress import FrameProgress
 
         self.RE.subscribe(FrameProgress())
+
+    def own(self, resource: AbstractContextManager[T]) -> T:
+        """Enter a context that ends with the session."""
+        return self._undo.enter_context(resource)
 
     def close(self) -> None:
         self._undo.close()

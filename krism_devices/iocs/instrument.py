@@ -116,8 +116,10 @@ def _part_group(prefix: str, part: str, opener: Callable[[], Driver], design: De
         "output_rotator": (actuators.RotatorGroup, {"design": design.output_rotator}),
         "polarizer": (actuators.PolarizerGroup, {}),
         "shutter": (actuators.ShutterGroup, {}),
-        "filter_wheel": (actuators.SelectorGroup, {"slots": len(design.calibration.filter_names)}),
-        "target_holder": (actuators.SelectorGroup, {"slots": len(design.calibration.targets)}),
+        **{
+            selector: (actuators.SelectorGroup, {"slots": len(names)})
+            for selector, names in state.slot_names(design).items()
+        },
     }
     kind, options = kinds[part]
     return kind(prefix, part=part, opener=opener, **options)

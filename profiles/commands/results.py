@@ -48,13 +48,15 @@ def check(args: Namespace, method: str = "lanczos") -> None:
 
 def deliver_acquired(args: Namespace, acquired: "Acquired") -> None:
     cube = acquired.acquisition.reconstruct(**reconstruction_of(args))
-    deliver(
-        args,
-        cube,
-        frames=acquired.coded_frames,
-        floor_seconds=round(acquired.floor_seconds, 4),
-        seconds=round(acquired.seconds, 4),
-    )
+    deliver(args, cube, **figures_of(acquired))
+
+
+def figures_of(acquired: "Acquired") -> dict[str, Any]:
+    return {
+        "frames": acquired.coded_frames,
+        "floor_seconds": round(acquired.floor_seconds, 4),
+        "seconds": round(acquired.seconds, 4),
+    }
 
 
 def deliver(args: Namespace, cube: "LowRankCube", **figures: Any) -> None:
