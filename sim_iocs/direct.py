@@ -1,7 +1,7 @@
 """Shots on a simulated bench with no IOC and no waiting, for tests and benchmarks."""
 
 from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -10,11 +10,6 @@ from krism.instrument.shots import Capture, Drive, LightPath, Shot, Shots
 from sim_iocs.bench import OpticalBench
 
 T = TypeVar("T")
-
-
-class _Move(NamedTuple):
-    at_s: float
-    settled_s: float
 
 
 class DirectRig:
@@ -28,23 +23,29 @@ class DirectRig:
         self.now_s = 0.0
         self._path = Drive.nominal(bench.design).image
         self._levels = np.zeros(bench.design.panel.shape, dtype=np.uint8)
-        self._panel_move = self._rotator_move = _Move(at_s=-1000.0, settled_s=0.0)
+        self._moved_s = {"panel": -1000.0, "rotators": -1000.0}
 
     def set_fault(self, name: str, value: float) -> None:
         self.bench.set_fault(name, value, self.now_s)
 
     def take(self, shot: Shot, drive: Drive) -> Capture:
+        before = dict(self._moved_s)
         self._move(shot, drive)
+        waits_s = {"panel": drive.panel_settle_s, "rotators": drive.rotator_settle_s}
+        if shot.settle_s is not None:
+            waits_s |= {
+                part: shot.settle_s for part in before if self._moved_s[part] > before[part]
+            }
         if shot.shutter_open:
-            self.now_s = max(self.now_s, self._panel_move.settled_s, self._rotator_move.settled_s)
+            self.now_s = max(self.now_s, *(self._moved_s[part] + waits_s[part] for part in waits_s))
 
         sensor = self.bench.sensors[shot.camera]
         exposure_s = sensor.snap_exposure(shot.exposure_s)
         counts = self.bench.render(shot.camera, self.now_s, exposure_s)
-        ages_s = (self.now_s - self._panel_move.at_s, self.now_s - self._rotator_move.at_s)
+        ages_s = (self.now_s - self._moved_s["panel"], self.now_s - self._moved_s["rotators"])
         self.now_s += exposure_s + sensor.design.readout_s
         if shot.then is not None:
-            self._switch(drive.light_path(shot.then), drive.rotator_settle_s)
+            self._switch(drive.light_path(shot.then))
         return Capture(shot, counts, exposure_s, *ages_s)
 
     def run(self, procedure: Shots[T], drive: Drive) -> tuple[T, list[Capture]]:
@@ -63,20 +64,16 @@ class DirectRig:
         bench.set_target(_slot("target", shot.target, parts.targets), self.now_s)
         bench.set_shutter(shot.shutter_open, self.now_s)
         bench.show(shot.levels, self.now_s)
-        panel_s, rotator_s = drive.panel_settle_s, drive.rotator_settle_s
-        if shot.settle_s is not None:
-            panel_s = rotator_s = shot.settle_s
         if not np.array_equal(shot.levels, self._levels):
-            self._levels = shot.levels.copy()
-            self._panel_move = _Move(self.now_s, self.now_s + panel_s)
-        self._switch(drive.light_path(shot.path), rotator_s)
+            self._levels, self._moved_s["panel"] = shot.levels.copy(), self.now_s
+        self._switch(drive.light_path(shot.path))
 
-    def _switch(self, path: LightPath, settle_s: float) -> None:
+    def _switch(self, path: LightPath) -> None:
         self.bench.set_polarizer(path.polarizer_deg, self.now_s)
         self.bench.set_voltage("input_rotator", path.input_volts, self.now_s)
         self.bench.set_voltage("output_rotator", path.output_volts, self.now_s)
         if replace(path, polarizer_deg=self._path.polarizer_deg) != self._path:
-            self._rotator_move = _Move(self.now_s, self.now_s + settle_s)
+            self._moved_s["rotators"] = self.now_s
         self._path = path
 
 

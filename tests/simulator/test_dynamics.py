@@ -62,6 +62,8 @@ def test_a_frame_is_wrong_until_the_rotators_settle(lab, quiet_design, blocks, s
     assert errors[1] > 0.1
     assert errors[2] > 0.005
     assert errors[3] < 5e-4
+    error_after(0)
+    assert bench.take("spectrum").rotator_age_s == pytest.approx(bench.truth.drive.rotator_settle_s)
 
 
 def test_an_early_frame_still_shows_the_last_pattern(lab, quiet_design, blocks):
