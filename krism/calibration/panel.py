@@ -69,8 +69,8 @@ def fit(recording: Recording) -> Fit:
             most=1.0,
             advice="let the lamp warm up, and turn off the display's dithering and colour profile",
         ),
-        panel,
-        rotators,
+        *panel,
+        *rotators,
     ]
     known = recording.calibration
     drive = dataclasses.replace(known.drive, panel_settle_s=panel_s, rotator_settle_s=rotator_s)

@@ -99,9 +99,14 @@ class Recording:
         for capture in reversed(self.series(role, camera)):
             if capture.shot.tags["number"] == number:
                 return capture
-        if self.captures and self.captures[-1].shot.shutter_open:
+        for last in self.captures[-1:]:
             # Measuring stops at the first frame that no exposure can save.
-            self.require_light(self.captures[-1])
+            limits = self.camera(last.shot.camera)[0]
+            between = (
+                1.05 * limits.min_exposure_s < last.shot.exposure_s < limits.max_exposure_s / 1.05
+            )
+            if last.shot.shutter_open and not between:
+                self.require_light(last)
         raise StepFailed(f"the step ended before its {role!r} frame: run it again")
 
     def rate(self, capture: Capture) -> np.ndarray:

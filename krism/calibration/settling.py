@@ -14,6 +14,7 @@ PATIENCE = 2.5
 _LONGEST = 2.0
 _MOST_LATE_FRAMES = 2
 _TOLERANCE = 0.002
+_MOST_UNREST = 0.005
 _RESOLUTION = 0.1
 _MARGIN = 1.03
 
@@ -49,8 +50,8 @@ class Settling:
                 wait_s = (low_s + high_s) / 2
             low_s = high_s
 
-    def fit(self) -> tuple[float, Finding, tuple[np.ndarray, np.ndarray, float]]:
-        """The settling time, its finding, and the curve (ages_s, errors, tolerance).
+    def fit(self) -> tuple[float, list[Finding], tuple[np.ndarray, np.ndarray, float]]:
+        """The settling time, its findings, and the curve (ages_s, errors, tolerance).
 
         It is the shortest wait that was seen to be enough in both directions.
         """
@@ -68,14 +69,20 @@ class Settling:
         # A busy computer may take no frame soon enough. Then the longest trusted wait stands.
         if np.isfinite(enough_s) and ages_s[errors > tolerance].max(initial=0) <= longest_s:
             enough_s = min(_MARGIN * enough_s, longest_s)
-        finding = Finding(
-            f"{self.part} settling",
-            1000 * enough_s,
-            "ms",
-            most=1000 * longest_s,
-            advice=f"raise the {self.part}'s settle_s in the profile, and keep the lamp steady",
-        )
-        return float(enough_s), finding, (ages_s, errors, tolerance)
+        advice = f"keep the lamp steady, or raise the {self.part}'s settle_s in the profile"
+        findings = [
+            Finding(
+                f"{self.part} settling", 1000 * enough_s, "ms", most=1000 * longest_s, advice=advice
+            ),
+            Finding(
+                f"{self.part} at rest: residual",
+                100 * self._unrest(),
+                "%",
+                most=100 * _MOST_UNREST,
+                advice=advice,
+            ),
+        ]
+        return float(enough_s), findings, (ages_s, errors, tolerance)
 
     def _age_s(self, capture: Capture) -> float:
         return getattr(capture, f"{self.part}_age_s")
@@ -90,9 +97,11 @@ class Settling:
         return np.linalg.norm(np.array(offsets) @ basis, axis=1) / max(move, 1e-9)
 
     def _tolerance(self) -> float:
-        """A flickering lamp makes even frames at rest differ."""
-        flicker = self._errors(self.recording.series(f"{self.part} at rest")).max()
-        return float(np.clip(2 * flicker, _TOLERANCE, 10 * _TOLERANCE))
+        return float(np.clip(2 * self._unrest(), _TOLERANCE, 2 * _MOST_UNREST))
+
+    def _unrest(self) -> float:
+        """How much frames at rest differ: the lamp flickers, or the part was not at rest."""
+        return float(self._errors(self.recording.series(f"{self.part} at rest")).max())
 
     def _frame(self, capture: Capture) -> np.ndarray:
         return self.recording.binned(capture).ravel()

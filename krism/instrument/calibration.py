@@ -20,6 +20,7 @@ from krism.instrument.shots import Drive, LightPath
 from krism.optics import Optics
 
 FORMAT_VERSION = 1
+_STEPS_PER_BAND = 8
 
 # Settings that can change under a calibration: nothing that it holds depends on them.
 _FREE_SETTINGS = (
@@ -205,11 +206,16 @@ class Calibration:
 
     def spectral_blur(self) -> np.ndarray:
         """(S, B): the share of each band's light that each sample gets, before the response."""
-        offsets_nm = self.samples_nm[:, None] - self.design.optics.wavelengths_nm
-        # Interpolating between bands is two boxes and a sample is a third. A pixel gathers light
-        # over its width, and is shared out over it again.
-        boxes_nm = (self.band_nm,) * 3 + (self.pixel_nm,) * 2
-        return self.aperture.profile(offsets_nm, boxes_nm) * self.band_nm
+        # A spectrum is linear between the bands' centres, and ends half a band past the outer two.
+        bands_nm, step_nm = self.design.optics.wavelengths_nm, self.band_nm / _STEPS_PER_BAND
+        steps = np.arange(len(bands_nm) * _STEPS_PER_BAND) + 0.5
+        fine_nm = bands_nm[0] - self.band_nm / 2 + step_nm * steps
+        shares = np.array([np.interp(fine_nm, bands_nm, band) for band in np.eye(len(bands_nm))])
+        # A sample has a width. A pixel gathers light over its own, and is shared out over it again.
+        boxes_nm = (self.band_nm, self.pixel_nm, self.pixel_nm)
+        return (
+            self.aperture.profile(self.samples_nm[:, None] - fine_nm, boxes_nm) @ shares.T * step_nm
+        )
 
     def optics(self) -> Optics:
         return Optics(

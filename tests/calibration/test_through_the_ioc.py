@@ -1,0 +1,90 @@
+"""One calibration of sim-small through its IOC, into a catalog on disk, and what follows from it."""
+
+import json
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from benchmarks.calibration import calibration_errors
+from krism.calibration.names import STEP_NAMES
+from krism.errors import InputError
+from plans import calibration_records as records
+from plans.calibration import CalibrationFailed, calibrate, calibrate_step
+from profiles import open_session
+
+SEED = 2
+
+
+@pytest.mark.timeout(900)
+def test_a_calibration_from_failure_to_force(tmp_path, inject, krism_command, rig_of):
+    with open_session("sim-small", tmp_path, seed=SEED) as session:
+        lab = SimpleNamespace(**vars(session), run=session.run, inject=inject)
+        refuses_before_anything_moves(lab)
+        fails_half_way(lab)
+        whole = goes_on_from_the_failed_step(lab, rig_of(SEED).bench)
+        keeps_the_last_good_one(lab, whole)
+        fits_a_stored_step_again(lab, whole)
+
+    flags = ("--profile", "sim-small", "--seed", SEED, "--catalog", tmp_path)
+    page = tmp_path / "white.html"
+    status, out, _ = krism_command("calibrate", *flags, "--white", "--json", "--out", page)
+    printed = json.loads(out)
+    assert (status, printed["passed"], printed["in_force"]) == (0, True, True)
+    assert "White reference" in page.read_text(encoding="utf-8")
+
+    status, out, err = krism_command("calibrate", *flags, "--refit", 5)
+    assert (status, "FAILED" in out, err.count("\n")) == (1, True, 1)
+    assert "each filter" in err
+
+
+def newest(lab):
+    return records.newest_calibration(lab.catalog, lab.instrument.label)
+
+
+def refuses_before_anything_moves(lab):
+    for plan, message in (
+        (calibrate_step(lab.instrument, "response"), "needs sensor, polarisation"),
+        (calibrate_step(lab.instrument, "focus"), "no step 'focus'"),
+        (calibrate(lab.instrument, certificate="absent.csv"), "absent.csv"),
+    ):
+        with pytest.raises(InputError, match=message):
+            lab.run(plan)
+    assert len(lab.catalog) == 0
+
+
+def fails_half_way(lab):
+    lab.inject(lab.instrument, "wrong_filter=1")
+    with pytest.raises(CalibrationFailed, match=r"each filter.*--from rainbow") as failure:
+        lab.run(calibrate(lab.instrument))
+    assert failure.value.progress.stored.missing_steps == list(STEP_NAMES[4:])
+    assert newest(lab) is None
+    lab.inject(lab.instrument, "wrong_filter=0")
+
+
+def goes_on_from_the_failed_step(lab, bench):
+    uid = lab.run(calibrate(lab.instrument, start="rainbow")).stored.uid
+    whole = newest(lab)
+    assert (whole.uid, whole.calibration.drive) == (uid, lab.instrument.drive)
+    assert whole.time == whole.history["sensor"]["time"]
+    errors = calibration_errors(whole.calibration, bench)
+    assert max(errors["registration_px"], errors["wavelength_nm"], errors["wrong_bits"]) < 0.2
+    assert errors["response_percent"] < 2
+    assert records.newest_calibration(lab.catalog, "another bench") is None
+    return whole
+
+
+def keeps_the_last_good_one(lab, whole):
+    lab.inject(lab.instrument, "lamp_level=10000")
+    with pytest.raises(CalibrationFailed, match="dim the lamp"):
+        lab.run(calibrate_step(lab.instrument, "response"))
+    assert newest(lab).uid == whole.uid
+
+
+def fits_a_stored_step_again(lab, whole):
+    run = lab.catalog[whole.history["response"]["uid"]]
+    again = records.refit(run)
+    assert again.to_json() == records.stored_report(run)
+    assert np.array_equal(again.calibration.response, whole.calibration.response)
+    (page,) = records.report_steps(run)
+    assert page.passed and page.picture is not None
