@@ -3,6 +3,7 @@ import shutil
 from contextlib import ExitStack
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
 from krism.instrument.design import Design
@@ -23,8 +24,9 @@ def test_the_example_profile_loads_and_states_the_default_design():
 
 def test_an_uncalibrated_bench_passes_and_nothing_is_stored(krism_command, tmp_path):
     catalog = tmp_path / "catalog"
-    flags = ("--profile", "sim-small", "--seed", 3, "--catalog", catalog)
-    status, out, err = krism_command("doctor", *flags, "--json")
+    np.save(scene := tmp_path / "scene.npy", np.ones((40, 40, 8)))
+    bench = ("--profile", "sim-small", "--seed", 3, "--scene", scene, "--stretch")
+    status, out, err = krism_command("doctor", *bench, "--catalog", catalog, "--json")
     assert (status, err) == (0, "")
     statuses = {found["check"]: found["status"] for found in json.loads(out)["checks"]}
     assert statuses.pop("calibration") == "warn"
