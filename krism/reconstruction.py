@@ -13,7 +13,7 @@ from krism.frames import PRODUCTS, Frame
 from krism.optics import Optics
 
 ESTIMATORS = {
-    "gaussian": "krism.estimators.gaussian:gaussian",
+    "gaussian": "krism.estimators.gaussian.estimate:gaussian",
     "ritz": "krism.estimators.ritz:ritz",
     "direct": "krism.estimators.direct:direct",
     "rowcol": "krism.estimators.rowcol:rowcol",

@@ -1,15 +1,23 @@
 """Golub–Kahan–Lanczos bidiagonalisation with full reorthogonalisation, computed by the optics."""
 
+from collections.abc import Generator, Sequence
+from itertools import count
+
 import numpy as np
 
 from krism.errors import InputError
-from krism.frames import Product, Requests
-from krism.methods.signed import SignedProduct, check_offset, measure_signed
-from krism.noise import unknown
+from krism.frames import Frame, Product, Request, Requests
+from krism.methods.planning import best_codes
+from krism.methods.signed import SignedProduct, check_offset, measure_parts, measure_signed
+from krism.noise import bridged, unknown
 from krism.optics import Optics
 
 DEFAULT_STEPS = 6
-ROUNDING = 1e-6
+DEFAULT_FRAMES = 4 * DEFAULT_STEPS - 2
+# Lanczos may use this share of the frames, unless noise does not yet limit it.
+LANCZOS_SHARE = 0.73
+CLEAN_SNR = 1e6
+ROUNDING = 1e-7
 
 
 def lanczos(
@@ -17,45 +25,130 @@ def lanczos(
 ) -> Requests:
     """Alternate spectra and images from an all-ones mask, each pattern new to those before it.
 
-    steps: pairs of products; 6 by default, or as many as `max_frames` allows.
+    It stops when a new spectrum is only noise.
+
+    steps: exactly the paper's method, with this many spectra and as many images. Without it the
+        last frames of `max_frames` are images through the codes that cut the error most.
     offset: the least level of a signed pattern, against diffraction by the pattern.
     """
     check_offset(offset)
+    budget = checked_budget(max_frames)
+    run = _Run()
+    yield from run.begin(optics)
+    for step in count(2) if steps is None else range(2, steps + 1):
+        if steps is None and len(run.frames) + 2 > budget:
+            break
+        mask = run.next_mask()
+        if mask is None:
+            return
+        yield from run.measure("spectrum", mask, offset, then="image")
+        code, snr = run.next_code()
+        if code is None:
+            break
+        if steps is None and snr < CLEAN_SNR and len(run.frames) + 4 > LANCZOS_SHARE * budget:
+            break
+        yield from run.measure("image", code, offset, then=None if step == steps else "spectrum")
+    if steps is None and run.is_noisy():
+        # Beyond doubling the frames, averaging gains little.
+        spare = min(budget - len(run.frames), len(run.frames))
+        yield from measure_best_images(run.frames, optics, spare, offset)
+
+
+def checked_budget(max_frames: int | None) -> int:
     if max_frames is not None and max_frames < 2:
         raise InputError("a cube needs a spectrum and an image: set max_frames to 2 or more")
-    steps = steps or (DEFAULT_STEPS if max_frames is None else (max_frames + 4) // 4)
-    shown: dict[Product, list[np.ndarray]] = {"image": [], "spectrum": []}
-    vector: np.ndarray | None = np.ones(optics.shape)
-    for group in range(2 * steps):
-        product: Product = "image" if group % 2 else "spectrum"
-        following: Product = "spectrum" if group % 2 else "image"
-        if vector is None:
-            return
-        then = following if group + 1 < 2 * steps else None
-        result = yield from measure_signed(
-            product, vector, group=group, offset=offset if group > 1 else 0.0, then=then
-        )
-        fresh = _orthogonalise(result.vector, shown[product])
-        shown[product].append(fresh / (np.linalg.norm(fresh) or 1.0))
-        if group == 0:
-            vector = np.where(unknown(result.variance), 0, np.maximum(result.values, 0))
-            vector = vector if vector.any() else np.ones_like(vector)
-        elif then:
-            vector = _new_direction(result, shown[following])
-            if vector is None and group == 1:
-                return
+    return max_frames or DEFAULT_FRAMES
 
 
-def _orthogonalise(vector: np.ndarray, basis: list[np.ndarray]) -> np.ndarray:
-    vector = vector.copy()
+def measure_best_images(
+    frames: list[Frame], optics: Optics, images: int, offset: float, then: Product | None = None
+) -> Requests:
+    """Take the images that cut the error most, each a product of its own, and add to `frames`."""
+    codes = best_codes(frames, optics, images, offset) if images > 0 else []
+    for index, code in enumerate(codes, start=1):
+        following = then if index == len(codes) else "image"
+        group = frames[-1].group + 1
+        result = yield from measure_parts("image", [(code, 1.0)], group=group, then=following)
+        frames.extend(result.frames)
+
+
+def _orthogonalised(vector: np.ndarray, basis: Sequence[np.ndarray]) -> np.ndarray:
+    """What is left of a vector beside orthonormal ones."""
+    vector = np.array(vector, dtype=float)
     for axis in basis:
         vector -= np.vdot(axis, vector) * axis
     return vector
 
 
-def _new_direction(result: SignedProduct, basis: list[np.ndarray]) -> np.ndarray | None:
-    known = ~unknown(result.variance)
-    values = np.where(known, result.values, 0)
-    fresh = _orthogonalise(np.where(known, _orthogonalise(values, basis), 0), basis)
-    length = np.linalg.norm(fresh)
-    return fresh / length if length > ROUNDING * np.linalg.norm(values) else None
+class _Run:
+    """The products so far, and an orthonormal basis of the patterns that were really shown."""
+
+    def __init__(self) -> None:
+        self.frames: list[Frame] = []
+        self._shown: dict[Product, list[np.ndarray]] = {"image": [], "spectrum": []}
+        self._spectra: list[tuple[np.ndarray, np.ndarray]] = []
+        self._restarted = False
+
+    def begin(self, optics: Optics) -> Requests:
+        """The first mask and the first code have no negative part, so each takes one frame."""
+        yield from self.measure("spectrum", np.ones(optics.shape), 0.0, then="image")
+        code = np.maximum(self._spectra[0][0], 0)
+        yield from self.measure("image", code if code.any() else code + 1, 0.0, then="spectrum")
+
+    def measure(
+        self, product: Product, vector: np.ndarray, offset: float, then: Product | None
+    ) -> Generator[Request, Frame, None]:
+        group = sum(map(len, self._shown.values()))
+        result = yield from measure_signed(product, vector, group=group, offset=offset, then=then)
+        self.frames.extend(result.frames)
+        fresh = _orthogonalised(result.vector, self._shown[product])
+        self._shown[product].append(fresh / (np.linalg.norm(fresh) or 1.0))
+        if product == "image":
+            self._image: SignedProduct = result
+        else:
+            self._spectra.append(bridged(result.values, result.variance))
+
+    def next_mask(self) -> np.ndarray | None:
+        known = ~unknown(self._image.values, self._image.variance)
+        image = np.where(known, self._image.values, 0)
+        if not known.all():
+            image[~known] = image.sum() / max(known.sum(), 1)
+        mask = _orthogonalised(image, self._shown["spectrum"])
+        if np.linalg.norm(mask) > ROUNDING * np.linalg.norm(image):
+            return mask / np.linalg.norm(mask)
+        if self._restarted or not image.any():
+            return None
+        # Colours of equal brightness hide from every code so far. A mask at random finds them.
+        self._restarted = True
+        probe = np.random.default_rng(0).standard_normal(image.shape)
+        mask = _orthogonalised(probe, self._shown["spectrum"])
+        return mask if np.linalg.norm(mask) > ROUNDING * np.linalg.norm(probe) else None
+
+    def next_code(self) -> tuple[np.ndarray | None, float]:
+        """The code, unless the last spectrum is nothing new; and the power of its news over noise."""
+        values, variances = np.stack(self._spectra, axis=1)
+        sizes = np.linalg.norm(values, axis=1)[:, None] + 1e-300
+        shares = np.linalg.lstsq((values / sizes)[:-1].T, values[-1])[0] / sizes[:-1, 0]
+        news = values[-1] - shares @ values[:-1]
+        noise = variances[-1] + shares**2 @ variances[:-1]
+        # Masks have unit length, but for the first, which also sets the scale of rounding.
+        floor = (ROUNDING * sizes[0, 0]) ** 2 / self._shown["spectrum"][0].size / len(news)
+        whitened = news / np.sqrt(noise + 1e-3 * noise.mean() + floor + 1e-300)
+        code = _orthogonalised(values[-1], self._shown["image"])
+        if not (_stands_out(whitened) and np.linalg.norm(code) > ROUNDING * sizes[-1, 0]):
+            return None, 0.0
+        return code / np.linalg.norm(code), float(np.mean(whitened**2))
+
+    def is_noisy(self) -> bool:
+        image = self._image
+        return bool(CLEAN_SNR * np.median(image.variance[::3, ::3]) > np.mean(image.values**2))
+
+
+def _stands_out(whitened: np.ndarray) -> bool:
+    """Whether a line is more than unit noise, as it is or summed over ever longer runs."""
+    while True:
+        if np.mean(whitened**2) > 1 + 4 * np.sqrt(2 / len(whitened)):
+            return True
+        if len(whitened) < 12:
+            return False
+        whitened = (whitened[:-1:2] + whitened[1::2]) / np.sqrt(2)

@@ -18,6 +18,7 @@ Method = str | Callable[..., Requests]
 
 METHODS = {
     "lanczos": "krism.methods.lanczos:lanczos",
+    "block": "krism.methods.block:block",
     "scan": "krism.methods.scan:scan",
     "hadamard": "krism.methods.hadamard:hadamard",
     "rowcol": "krism.methods.rowcol:rowcol",

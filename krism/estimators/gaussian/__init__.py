@@ -1,0 +1,1 @@
+"""The default estimator: every frame, under its own noise, in one Gaussian estimate."""

@@ -1,0 +1,106 @@
+"""The most probable sharp channels under a Gaussian prior, by conjugate gradients."""
+
+import numpy as np
+from scipy import fft
+
+from krism.estimators.gaussian.blur import Blur, PsfModes
+from krism.estimators.gaussian.cells import Cells, from_cosines, to_cosines
+from krism.estimators.gaussian.channels import Channels
+from krism.estimators.gaussian.local import refine
+from krism.estimators.gaussian.prior import first_precision, inverse, learn_precision
+
+MOST_ITERATIONS = 60
+OPEN_MARGIN = 12
+LOG = []
+
+
+class Deblurring:
+    """Holds the estimate, as cosine coefficients of a canvas that contains the field.
+
+    Under mirrored borders and a symmetric PSF the cosines are independent, and one step solves
+    the problem. That solution preconditions every other case.
+    """
+
+    def __init__(self, channels: Channels, modes: PsfModes, border: str) -> None:
+        images = channels.images
+        self._channels, self._modes = channels, modes
+        self._margins = [
+            _margins(size, reach if border == "open" else 0)
+            for size, reach in zip(images.shape[1:], modes.reach, strict=True)
+        ]
+        self._data = np.pad(images, [(0, 0), *self._margins], mode="edge")
+        self._known = np.pad(channels.known, self._margins)
+        self._cells = Cells(self._known.shape)
+        self._blur = Blur(modes, self._known.shape, border, images.dtype.type)
+        self._precision = first_precision(self._cells, images)
+        self._cosines = to_cosines(self._data)
+
+    def solve(self, mixing: np.ndarray, tolerance: float) -> None:
+        """Iterate until the error left is `tolerance` times the noise's, in power.
+
+        mixing: (K, K, L), how much of each kernel lies between a sharp and a measured channel.
+        """
+        cells, precision = self._cells, self._precision
+        self._blur.mix(mixing)
+        self._information = cells.information(self._modes, mixing)
+        spread = inverse(self._information + precision)
+        residual = self._back(self._data - self._blur.forward(from_cosines(self._cosines)))
+        residual -= cells.apply(precision, self._cosines)
+        direction, size = np.zeros_like(residual), np.inf
+        for n in range(MOST_ITERATIONS):
+            step = cells.apply(spread, residual)
+            size, previous = _dot(residual, step), size
+            if size <= tolerance * residual[0].size:
+                break
+            direction *= size / previous
+            direction += step
+            curvature = self._back(self._blur.forward(from_cosines(direction)))
+            curvature += cells.apply(precision, direction)
+            length = size / _dot(direction, curvature)
+            self._cosines += length * direction
+            residual -= length * curvature
+        LOG.append(n)
+
+    def learn(self) -> None:
+        """Fit the prior to the estimate."""
+        self._precision = learn_precision(
+            self._cells, self._information, self._precision, self._cosines
+        )
+
+    def adapt(self) -> None:
+        """Improve the estimate under a prior and a noise that vary from place to place."""
+        channels = self._channels
+        levels = np.tensordot(np.square(channels.axes, dtype=np.float32), channels.variances, 1)
+        levels = np.pad(levels, [(0, 0), *self._margins], mode="edge")
+        self._cosines = refine(
+            self._cells, self._information, self._precision, self._cosines, levels
+        )
+
+    def sharp(self) -> np.ndarray:
+        (top, _), (left, _) = self._margins
+        rows, columns = self._channels.known.shape
+        return from_cosines(self._cosines)[:, top : top + rows, left : left + columns]
+
+    def error_covariance(self) -> np.ndarray:
+        """(K, K), of a pixel."""
+        return self._cells.mean(inverse(self._information + self._precision))
+
+    def overlaps(self, masks: np.ndarray) -> np.ndarray:
+        """(I, K, L): each mask's sum over each sharp channel, blurred by each kernel."""
+        masks = np.pad(masks, [(0, 0), *self._margins])
+        return self._blur.overlaps(masks, from_cosines(self._cosines))
+
+    def _back(self, blurred: np.ndarray) -> np.ndarray:
+        return to_cosines(self._blur.adjoint(blurred * self._known))
+
+
+def _dot(first: np.ndarray, second: np.ndarray) -> float:
+    return float(np.einsum("krc,krc->kr", first, second).sum(dtype=float))
+
+
+def _margins(size: int, reach: int) -> tuple[int, int]:
+    """Room for unknown scene on each side of the field."""
+    if reach == 0:
+        return 0, 0
+    total = fft.next_fast_len(size + 2 * min(reach, OPEN_MARGIN), real=True) - size
+    return total // 2, total - total // 2

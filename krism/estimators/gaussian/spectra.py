@@ -1,0 +1,125 @@
+"""The spectra, deconvolved under a smoothness that their own noise chooses.
+
+Each is a Gaussian process. Several kinds are fitted, for smooth lamps and for lines, and are
+averaged by how well they explain the measurement.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy import ndimage
+
+from krism.estimators.gaussian.whitening import Whitened
+from krism.optics import Optics
+
+MOST_SPECTRA = 32
+WARPING_ROUNDS = 2
+# Real spectra are no Gaussian processes, so their evidence is trusted only in part.
+EVIDENCE_SHARE = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Spectra:
+    """Mixtures of the measured spectra, by falling power.
+
+    masks: (I, rows, columns), the mixtures of the masks that give them.
+    values: (I, B), deconvolved.
+    errors: (I,), the expected squared error of each, summed over the bands.
+    """
+
+    masks: np.ndarray
+    values: np.ndarray
+    errors: np.ndarray
+
+    @classmethod
+    def none(cls, optics: Optics) -> Self:
+        return cls(np.zeros((0, *optics.shape)), np.zeros((0, optics.bands)), np.zeros(0))
+
+
+class _Fit(NamedTuple):
+    evidence: np.ndarray
+    values: np.ndarray
+    errors: np.ndarray
+
+
+def deconvolve(measured: Whitened, spectral_blur: np.ndarray) -> Spectra:
+    weights = measured.known[0] / np.sqrt(np.maximum(measured.variances[:, 0].mean(axis=0), 1e-3))
+    reachable, blur = np.linalg.qr(spectral_blur * weights[:, None])
+    data = (measured.values[:, 0] * weights) @ reachable
+    # Blurred once more before the axes are found, so that noise does not choose them.
+    axes = np.linalg.svd(data @ blur, full_matrices=False)[0].T[:MOST_SPECTRA]
+    data = axes @ data
+
+    even = np.ones(blur.shape[1])
+    plain = [rough_kernel(even, 1.0), _smooth_kernel(even, 0.1)]
+    fits = [_fit(blur, data, kernel) for kernel in plain]
+    # Stretch the wavelength axis wherever the strongest spectrum has lines or edges.
+    warped = fits[0]
+    for _ in range(WARPING_ROUNDS):
+        roughness = _roughness(_average([*fits, warped]).values[0])
+        warped = _fit(blur, data, rough_kernel(roughness, 1.0))
+    fits += [warped, _fit(blur, data, _smooth_kernel(np.sqrt(roughness), 0.08))]
+    # The others are often the lamp's spectrum times something smooth.
+    lamp = envelope(_average(fits).values[0])
+    for kernel in plain:
+        fits.append(_fit(blur, data, lamp[:, None] * kernel * lamp))
+        fits[-1].evidence[0] = -np.inf  # it would be judged by its own noise
+    best = _average(fits)
+    return Spectra(measured.mixed_patterns(axes), best.values, best.errors)
+
+
+def envelope(spectrum: np.ndarray) -> np.ndarray:
+    """How large a scene's spectra can be in each band, given its strongest."""
+    return np.abs(spectrum) / (np.abs(spectrum).max() or 1.0) + 0.1
+
+
+def rough_kernel(widths: np.ndarray, length: float) -> np.ndarray:
+    """Matérn 1/2, between bands of these widths, with `length` as a share of their total."""
+    return np.exp(-_distances(widths) / length)
+
+
+def _smooth_kernel(widths: np.ndarray, length: float) -> np.ndarray:
+    """Matérn 3/2."""
+    distances = _distances(widths) / length
+    return (1 + distances) * np.exp(-distances)
+
+
+def _distances(widths: np.ndarray) -> np.ndarray:
+    places = np.cumsum(widths) / widths.sum()
+    return np.abs(places[:, None] - places)
+
+
+def _roughness(spectrum: np.ndarray) -> np.ndarray:
+    steps = np.diff(spectrum, prepend=spectrum[0]) ** 2
+    steps = ndimage.gaussian_filter1d(steps, 1.3 * max(1, len(steps) / 256))
+    return steps / (steps.mean() or 1.0) + 0.04
+
+
+def _fit(blur: np.ndarray, data: np.ndarray, kernel: np.ndarray) -> _Fit:
+    """The posterior of each row of unit-noise data, at the kernel's most likely scale for it."""
+    cross = kernel @ blur.T
+    powers, axes = np.linalg.eigh(blur @ cross)
+    top = powers[-1] or 1.0
+    turned, gains = data @ axes, cross @ axes
+    scales = np.geomspace(1e-2, 1e6 * (np.max(turned**2) + 1), 200) / top
+    variances = scales[:, None] * np.maximum(powers, 1e-15 * top) + 1
+    costs = turned**2 @ (1 / variances).T + np.log(variances).sum(axis=1)
+    best = costs.argmin(axis=1)
+    shrinkage = scales[best, None] / variances[best]
+    prior = scales[best] * np.trace(kernel)
+    errors = prior - scales[best] * (shrinkage @ np.sum(gains**2, axis=0))
+    # Without noise that difference is all rounding, and the noise's own share is the error.
+    noise = shrinkage**2 @ np.sum(gains**2, axis=0)
+    errors = np.where(errors > 1e-8 * prior, errors, noise)
+    return _Fit(-costs.min(axis=1) / 2, (turned * shrinkage) @ gains.T, errors)
+
+
+def _average(fits: Sequence[_Fit]) -> _Fit:
+    evidence, values, errors = (np.stack(part) for part in zip(*fits, strict=True))
+    weights = np.exp(EVIDENCE_SHARE * (evidence - evidence.max(axis=0)))
+    weights /= weights.sum(axis=0)
+    mean = np.einsum("fi,fib->ib", weights, values)
+    errors = errors + np.sum((values - mean) ** 2, axis=2)
+    return _Fit(evidence.max(axis=0), mean, np.sum(weights * errors, axis=0))
