@@ -4,6 +4,7 @@ import base64
 import hashlib
 import json
 from collections.abc import Iterator, Mapping
+from datetime import UTC, datetime
 from functools import cache
 from importlib.metadata import version
 from importlib.resources import files
@@ -37,6 +38,9 @@ def heading_and_details(details: Mapping[str, Any]) -> dict[str, Any]:
     """The sample and notes that head a page, and the rest as (label, text) rows."""
     rest = dict(details)
     sample, notes = (_text(rest.pop(key, None) or "") for key in ("sample", "notes"))
+    if isinstance(rest.get("time"), float):
+        moment = datetime.fromtimestamp(rest["time"], UTC).astimezone()
+        rest["time"] = moment.isoformat(" ", "seconds")
     rows: list[tuple[str, str]] = []
     length = 0
     for label, text in _flatten(rest, ""):

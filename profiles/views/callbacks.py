@@ -1,0 +1,86 @@
+"""The two views, as a session uses them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from event_model import unpack_event_page
+
+from krism.files.source import PathLike
+from krism.focus import Sharpness
+from krism.instrument.shots import Capture
+from plans.record import ATTACHMENT_SUFFIX, PATTERN_KEY
+from plans.results import CALIBRATION_STREAM, KIND
+from profiles.views.viewer import Viewer
+
+_CALIBRATION_KEY = CALIBRATION_STREAM + ATTACHMENT_SUFFIX
+
+
+class LiveView(Viewer):
+    """A RunEngine callback that shows the pattern, the frame, the singular values and the picture.
+
+    It draws in a notebook's cell or in a window, or else into the file `png`, which it replaces
+    as the run goes on. It also takes a stored run's ``documents()``.
+
+    max_backlog: how many frames may wait to be drawn. Later ones are dropped, not waited for.
+    low_priority: draw only with processor time that nothing else wants.
+    """
+
+    def __init__(
+        self, png: PathLike | None = None, *, max_backlog: int = 64, low_priority: bool = True
+    ) -> None:
+        super().__init__("profiles.views.run_painter:RunPainter", png, low_priority)
+        self._max_backlog = max_backlog
+        self._start: Mapping[str, Any] = {}
+        self._streams: dict[str, str] = {}
+        self._has_begun = False
+
+    def __call__(self, name: str, document: Mapping[str, Any]) -> None:
+        if name == "start":
+            self._start, self._streams, self._has_begun = document, {}, False
+        elif name == "descriptor" and {"shot", _CALIBRATION_KEY} & document["data_keys"].keys():
+            self._streams[document["uid"]] = document["name"]
+        elif name == "event_page":
+            for event in unpack_event_page(document):  # type: ignore[arg-type]
+                self("event", event)
+        elif name == "event" and document["descriptor"] in self._streams:
+            self._event(self._streams[document["descriptor"]], document["data"])
+        elif name == "stop" and self._has_begun:
+            self.send("stop", document["exit_status"])
+
+    def _event(self, stream: str, data: Mapping[str, Any]) -> None:
+        header = self._start.get("krism", {})
+        if not self._has_begun:
+            self._has_begun = True
+            names = (f"Scan {self._start.get('scan_id', '')}", self._start.get("plan_name"))
+            self.begin(" · ".join(str(n) for n in (*names, self._start.get("sample")) if n))
+        if "shot" not in data:
+            if header.get("kind") == KIND:
+                stored = np.asarray(data[_CALIBRATION_KEY], np.uint8).tobytes()
+                self.send("calibrate", stored, header["method"])
+        elif self.backlog >= self._max_backlog:
+            self.send("skip", data["shot"])
+        else:
+            # A stored run gives its arrays as lists.
+            types = {PATTERN_KEY: np.uint8, f"{data['shot_camera']}_image": np.uint16}
+            arrays = {key: np.asarray(data[key], dtype) for key, dtype in types.items()}
+            self.send("shot", stream, {**data, **arrays})
+
+
+class AlignmentView(Viewer):
+    """Shows the frames of `plans.align`, with the focus score and any saturation.
+
+    Closing its window ends the plan. `png` is as for `LiveView`.
+    """
+
+    def __init__(self, png: PathLike | None = None) -> None:
+        super().__init__(
+            "profiles.views.alignment_painter:AlignmentPainter", png, low_priority=False
+        )
+        self.begin("Alignment")
+
+    def __call__(self, capture: Capture, score: Sharpness) -> bool:
+        # An old frame is of no use to steer by, but its score still belongs in the trace.
+        counts = capture.counts if self.backlog < 2 else None
+        self.send("frame", counts, capture.exposure_s, score)
+        return not self.window_is_closed

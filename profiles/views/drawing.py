@@ -1,0 +1,137 @@
+"""A view's own process. It takes in every message, and draws only the newest state."""
+
+import io
+import os
+import pickle
+import pkgutil
+import queue
+import sys
+import threading
+import time
+from contextlib import suppress
+from typing import Any, Protocol
+
+from matplotlib.figure import Figure
+
+FIGURE_INCHES = (10.0, 6.8)
+_IDLE_S = 0.03
+_LONGEST_WITHOUT_DRAWING_S = 1.0
+
+
+class Painter(Protocol):
+    """The session calls its other methods by name."""
+
+    def begin(self, title: str) -> None: ...
+
+    def advance(self) -> bool:
+        """Get on with slow work, and tell whether that changed the picture."""
+
+    def is_busy(self) -> bool: ...
+
+    def paint(self, figure: Figure) -> None:
+        """The figure may be empty, or hold this painter's last picture."""
+
+
+class _Offscreen:
+    def __init__(self) -> None:
+        self._figure = Figure(FIGURE_INCHES)
+
+    def draw(self, painter: Painter) -> bytes | None:
+        painter.paint(self._figure)
+        buffer = io.BytesIO()
+        self._figure.savefig(buffer, format="png", dpi=90, pil_kwargs={"compress_level": 3})
+        return buffer.getvalue()
+
+    def idle(self) -> bool:
+        time.sleep(_IDLE_S)
+        return False
+
+    def begin(self, title: str) -> None:
+        self._figure.clear()
+
+
+class _Window:
+    """Once closed, it stays so until the next run."""
+
+    def __init__(self) -> None:
+        from matplotlib import pyplot
+
+        self._pyplot = pyplot
+        self._figure: Any = None
+
+    def draw(self, painter: Painter) -> bytes | None:
+        if self._figure is not None:
+            painter.paint(self._figure)
+            self._figure.canvas.draw()
+            self._figure.canvas.flush_events()
+        return None
+
+    def idle(self) -> bool:
+        """Tell whether the user has just closed it."""
+        time.sleep(_IDLE_S)
+        if self._figure is None:
+            return False
+        self._figure.canvas.flush_events()
+        if not self._pyplot.fignum_exists(self._figure.number):
+            self._figure = None
+        return self._figure is None
+
+    def begin(self, title: str) -> None:
+        if self._figure is None:
+            # Taking the focus would swallow the Ctrl-C that is meant for the terminal.
+            self._pyplot.rcParams["figure.raise_window"] = False
+            self._figure = self._pyplot.figure("KRISM", FIGURE_INCHES, dpi=90)
+            if self._figure.canvas.required_interactive_framework is None:
+                raise RuntimeError("matplotlib found no window toolkit; install krism[panel]")
+            self._figure.show()
+        self._figure.clear()
+
+
+def _read(messages: "queue.Queue[Any]") -> None:
+    with suppress(EOFError, pickle.UnpicklingError):
+        while True:
+            messages.put(pickle.load(sys.stdin.buffer))
+    # The session is gone.
+    os._exit(0)
+
+
+def _serve(painter: Painter, outlet: _Offscreen | _Window, reply: Any) -> None:
+    messages: queue.Queue[Any] = queue.Queue(maxsize=8)
+    threading.Thread(target=_read, args=(messages,), daemon=True).start()
+    count = 0
+    while True:
+        before, draw_by = count, time.monotonic() + _LONGEST_WITHOUT_DRAWING_S
+        while not messages.empty() and time.monotonic() < draw_by:
+            method, arguments = messages.get()
+            getattr(painter, method)(*arguments)
+            if method == "begin":
+                outlet.begin(*arguments)
+            count += 1
+        if painter.advance() or count > before:
+            reply("drawn" if painter.is_busy() else "finished", count, outlet.draw(painter))
+        if outlet.idle():
+            reply("closed", count, None)
+
+
+def main(painter: str, outlet: str) -> None:
+    # A library that prints must not spoil the replies.
+    replies = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)
+
+    def reply(*message: Any) -> None:
+        pickle.dump(message, replies)
+        replies.flush()
+
+    try:
+        _serve(
+            pkgutil.resolve_name(painter)(),
+            _Window() if outlet == "window" else _Offscreen(),
+            reply,
+        )
+    except Exception as error:
+        reply("failed", 0, str(error) or repr(error))
+        raise
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
