@@ -86,7 +86,9 @@ class LineImage:
         bits, model = solve(shape)
         residual = float(np.std(model - scaled))
         bits = bits / bits[bits >= bits.max() / 2].mean() if bits.max() > 0 else bits
-        return Bars(*shape, bits, residual, model * np.abs(self.profile).max())
+        return Bars(
+            shape[0], shape[1], shape[2], bits, residual, model * np.abs(self.profile).max()
+        )
 
 
 def _extent(profile: np.ndarray, share: float) -> tuple[float, float]:

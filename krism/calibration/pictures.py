@@ -33,7 +33,7 @@ def report_step(outcome: Outcome, stored: Mapping[str, Any] | None = None) -> St
 
 def _show(axes: Axes, image: np.ndarray, title: str, **options: Any) -> Any:
     axes.set(title=title, xticks=[], yticks=[])
-    return axes.imshow(image, **{"cmap": "gray"} | options)
+    return axes.imshow(image, cmap="gray", **options)
 
 
 def _last_frame(figure: Figure, curves: Curves) -> None:
@@ -160,7 +160,9 @@ def _white(figure: Figure, curves: Curves) -> None:
 def _check(figure: Figure, curves: Curves) -> None:
     axes = figure.subplots()
     axes.barh(
-        list(curves), curves.values(), color=["C3" if x > 1 else "C0" for x in curves.values()]
+        list(curves),
+        list(curves.values()),
+        color=["C3" if x > 1 else "C0" for x in curves.values()],
     )
     axes.axvline(1, color="grey")
     axes.set_xlabel("change, over its limit")

@@ -1,4 +1,4 @@
-"""One calibration of sim-small through its IOC, into a catalog on disk, and what follows from it."""
+"""One calibration of sim-small through its IOC, into a catalog on disk, and what follows."""
 
 import json
 from types import SimpleNamespace
