@@ -38,9 +38,13 @@ class _Exposure(Signal):
     def change(self, seconds: float) -> None:
         """Blocks."""
         camera = self.parent
-        camera.put_and_wait(camera.acquire_time, float(seconds), ANSWER_DEADLINE_S)
-        # A refused put leaves the old request standing.
-        if not np.isclose(camera.acquire_time.get(), seconds, rtol=1e-6, atol=0):
+
+        def is_taken() -> bool:
+            # A put that is refused, or still in progress, leaves the old request standing.
+            return bool(np.isclose(camera.acquire_time.get(), seconds, rtol=1e-6, atol=0))
+
+        camera.put_and_wait(camera.acquire_time, float(seconds), ANSWER_DEADLINE_S, is_taken)
+        if not is_taken():
             raise camera.failure(
                 camera.status_message.get() or f"it refused an exposure of {seconds:g} s"
             )

@@ -91,6 +91,7 @@ class Instrument(Part):
         self.placed_by_hand = {"filter_wheel": OPEN_FILTER, "target_holder": SCENE_TARGET}
         self._holder_name = f"process {os.getpid()} ({secrets.token_hex(3)})"
         self._claimed = False
+        self.frame_shapes: dict[str, tuple[int, int]] = {}
         prefixes = {part: prefix + suffix for part, suffix in PART_SUFFIXES.items()}
         prefixes.update(camera_prefixes or {})
         self.parts: dict[str, Any] = {
@@ -132,8 +133,9 @@ class Instrument(Part):
             try:
                 self.put_and_wait(self.refresh, 1, POSE_DEADLINE_S)
                 self.poser.forget()
-                for snapshot in self.snapshots.values():
+                for part, snapshot in self.snapshots.items():
                     snapshot.camera.disarm()
+                    self.frame_shapes[part] = snapshot.camera.frame_shape()
                 return super().stage()
             except Exception:
                 self.unstage()

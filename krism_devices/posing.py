@@ -58,6 +58,16 @@ class Poser:
         """Refuse a shot that cannot be taken, before anything moves."""
         if shot.camera not in self._parts:
             raise InputError(f"this needs the {shot.camera}; add [drivers.{shot.camera}]")
+        wanted = getattr(self._instrument.design, shot.camera).shape
+        # A camera that could not be opened has no size, and its own error says more.
+        if (shape := self._instrument.frame_shapes.get(shot.camera, wanted)) not in (
+            wanted,
+            (0, 0),
+        ):
+            raise InputError(
+                f"the {shot.camera} gives frames of {shape} rows and columns, and the profile's "
+                f"[{shot.camera}] says {wanted}; make the two agree"
+            )
         self._parts[shot.camera].exposure_s.check_value(shot.exposure_s)
         for part, goal in self._shot_goals(shot).items():
             self._parts[part].check_value(goal.value)

@@ -57,12 +57,14 @@ def events_of(name: str, stream: Any) -> list[StoredEvent]:
     nodes = dict(stream.base.items())
     if TABLE not in nodes:
         return []
-    table = nodes.pop(TABLE).read().drop_duplicates("seq_num").sort_values("seq_num")
+    table = nodes.pop(TABLE).read().drop_duplicates(["seq_num", "time"])
+    # During a run, the table may have grown since the arrays were listed.
+    whole = min((array.shape[0] for array in nodes.values()), default=len(table))
     keys = tuple(stream.metadata["data_keys"])
     arrays = {key: _Rows(array) for key, array in nodes.items()}
     return [
         StoredEvent(name, row, keys, arrays, index)
-        for index, row in enumerate(table.to_dict("records"))
+        for index, row in enumerate(table.sort_values("time")[:whole].to_dict("records"))
     ]
 
 

@@ -16,7 +16,7 @@ Ask = Callable[[str], object]
 async def await_operator(
     ask: Ask | None, then: Callable[[dict[str, str]], None], msg: Msg
 ) -> object:
-    """The RunEngine's "input" command. Its own watches a file descriptor, which Windows cannot.
+    """The RunEngine's "input" command. Its own watches stdin in a way that Windows cannot.
 
     then: is given the slots that were asked for, by part, once the operator has answered.
     """

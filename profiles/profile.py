@@ -1,6 +1,7 @@
 """An instrument's profile: a TOML file, validated."""
 
 import ipaddress
+import json
 import tomllib
 from collections.abc import Callable
 from difflib import get_close_matches
@@ -95,9 +96,9 @@ class Profile(Design):
 
     @property
     def origin(self) -> dict[str, Any]:
-        """What a run records, so that `krism resume` can open the same bench."""
+        """What a run records: the drivers' settings, and enough to open the same bench again."""
         bench = self.simulation.model_dump(exclude={"without"}) if self.simulation else {}
-        return {"source": self._source, **bench}
+        return {"source": self._source, **bench, "drivers": json.dumps(self.drivers, default=str)}
 
     @property
     def label(self) -> str:

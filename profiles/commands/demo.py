@@ -53,10 +53,7 @@ def run(args: Namespace) -> None:
         options.print_json(summary)
     say(
         results.describe(summary),
-        *(
-            f"  {name.replace('_', ' '):19}{summary[name]}"
-            for name in ("picture", "report", "calibration_report")
-        ),
+        *(f"  {summary[name]}" for name in ("picture", "report", "calibration_report")),
         f"Next, try: krism runs --catalog {args.catalog}",
     )
 

@@ -1,0 +1,166 @@
+"""Faults injected into the real IOC, with every run going to a catalog on disk."""
+
+import numpy as np
+import pytest
+from bluesky import plans as bp
+
+import krism
+from krism.errors import HardwareError, KrismError, KrismWarning
+from plans import lanczos, record, replay
+from profiles import open_session
+
+
+@pytest.fixture(scope="module")
+def bench(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("faults")
+    ramp = np.linspace(0.2, 1, 8)
+    blocks = np.kron(np.random.default_rng(0).random((14, 15, 2)), np.ones((8, 8, 1)))
+    np.savez(folder / "scene.npz", cube=blocks @ np.stack([ramp, ramp[::-1] ** 2]))
+    with open_session("sim-small", folder / "runs", scene=folder / "scene.npz", stretch=True) as s:
+        s.sound = s.acquire(nominal=True, steps=2)
+        yield s
+
+
+@pytest.fixture
+def acquire_with(bench, inject):
+    """Acquires, and injects a fault once the third coded frame has been taken."""
+
+    def acquire(fault):
+        def strike(_, event):
+            if event["seq_num"] == 3 and "tag_group" in event["data"]:
+                inject(bench.instrument, fault)
+
+        token = bench.RE.subscribe(strike, "event")
+        try:
+            return bench.acquire(nominal=True, steps=2)
+        finally:
+            bench.RE.unsubscribe(token)
+
+    return acquire
+
+
+def assert_parked(instrument):
+    assert instrument.shutter.position == 0
+    assert not instrument.lcos.pattern.get().any()
+    assert instrument.holder.get() == ""
+
+
+def assert_sound(bench, cube):
+    assert krism.psnr(bench.sound, cube) > 33
+    assert not [warning for warning in cube.warnings if warning not in bench.sound.warnings]
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        "camera.fail=1",
+        "camera.lose_put=1",
+        "camera.lose_completion=2",
+        "panel.fail=1",
+        "panel.lose_put=1",
+        "panel.lose_completion=1",
+        "panel.lose_monitor=20",
+        "input_rotator.fail=2",
+        "output_rotator.lose_put=1",
+    ],
+)
+def test_a_passing_fault_costs_no_frame(bench, acquire_with, fault):
+    cube = acquire_with(fault)
+    assert_sound(bench, cube)
+    assert cube.provenance["frames"] == bench.sound.provenance["frames"]
+    assert_parked(bench.instrument)
+
+
+def test_a_camera_that_hangs_once_is_opened_again(bench, acquire_with):
+    assert_sound(bench, acquire_with("camera.hang=1"))
+
+
+@pytest.mark.parametrize(
+    ("fault", "named"),
+    [
+        ("camera.fail", "camera: an injected fault"),
+        ("camera.hang", "camera: no answer within"),
+        ("output_rotator.fail", "output_rotator: an injected fault"),
+        ("input_rotator.lose_put", "input_rotator: it did not move"),
+    ],
+)
+def test_a_lasting_fault_names_its_part_and_the_next_run_works(
+    bench, acquire_with, inject, fault, named
+):
+    with pytest.raises(HardwareError, match=named):
+        acquire_with(f"{fault}=1000")
+    inject(bench.instrument, f"{fault}=0")
+    assert_parked(bench.instrument)
+    failed = bench.catalog[-1]
+    assert named in failed.metadata["stop"]["reason"]
+    with pytest.warns(KrismWarning, match="unfinished"):
+        assert replay(failed).provenance["frames"] >= 3
+    assert_sound(bench, bench.acquire(nominal=True, steps=2))
+
+
+def test_an_ioc_that_dies_fails_the_run_and_the_session_starts_another(bench, acquire_with):
+    with (
+        pytest.warns(KrismWarning, match="shutter may still be open"),
+        pytest.raises(HardwareError, match="the IOC does not answer"),
+    ):
+        acquire_with("camera.die=1")
+    assert not record.is_finished(bench.catalog[-1])
+    assert_sound(bench, bench.acquire(nominal=True, steps=2))
+
+
+def test_a_run_rides_out_an_ioc_that_restarts(bench):
+    simulator = bench.connection.simulator
+
+    def restart(_, event):
+        if event["seq_num"] == 3 and "tag_group" in event["data"]:
+            simulator.process.kill()
+            simulator.process.wait()
+            simulator.revive()
+
+    token = bench.RE.subscribe(restart, "event")
+    try:
+        assert_sound(bench, bench.acquire(nominal=True, steps=2))
+    finally:
+        bench.RE.unsubscribe(token)
+
+
+@pytest.mark.parametrize(
+    ("fault", "repair", "cause"),
+    [("lamp_level=0.8", "lamp_level=1", "light"), ("scene_shift=3", "scene_shift=0", "moved")],
+)
+def test_a_scene_that_changes_is_flagged_live_and_on_replay(
+    bench, acquire_with, inject, fault, repair, cause
+):
+    with pytest.warns(KrismWarning, match=cause):
+        live = acquire_with(fault)
+    inject(bench.instrument, repair)
+    assert cause in record.attachment_of(bench.catalog[-1], "warnings").decode()
+    with pytest.warns(KrismWarning, match=cause):
+        assert bench.replay().warnings == live.warnings
+
+
+@pytest.mark.parametrize(("level", "cause"), [(0, "sees no light"), (1e4, "shortest exposure")])
+def test_darkness_and_glare_end_the_run_with_their_cause(bench, inject, level, cause):
+    inject(bench.instrument, f"lamp_level={level}")
+    with pytest.raises(KrismError, match=cause):
+        bench.acquire(nominal=True)
+    inject(bench.instrument, "lamp_level=1")
+    assert cause in bench.catalog[-1].metadata["stop"]["reason"]
+    assert_parked(bench.instrument)
+
+
+@pytest.mark.parametrize("md", [{"who": object()}, {"a.b": 1}, {"krism": 1}])
+def test_metadata_that_cannot_be_stored_is_refused_before_anything_moves(bench, md):
+    bench.instrument.shutter.set("open").wait()
+    runs, before = len(bench.catalog), bench.instrument.poser.read_states()
+    with pytest.raises(KrismError, match=next(iter(md))):
+        bench.RE(lanczos(bench.instrument, nominal=True, md=md))
+    after = bench.instrument.poser.read_states()
+    assert [state[:2] for state in after.values()] == [state[:2] for state in before.values()]
+    assert len(bench.catalog) == runs
+
+
+def test_numpy_values_and_paths_are_stored(bench, tmp_path):
+    bench.RE(bp.count([bench.instrument], md={"gains": np.arange(2), "folder": tmp_path}))
+    start = bench.catalog[-1].metadata["start"]
+    assert (start["gains"], start["folder"]) == ([0, 1], str(tmp_path))

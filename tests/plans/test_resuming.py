@@ -1,0 +1,105 @@
+"""A run that is killed or stopped is listed, replayed and finished."""
+
+import json
+import subprocess
+import sys
+import time
+
+import numpy as np
+import psutil
+import pytest
+
+import krism
+import plans
+from krism.errors import InputError, KrismError, KrismWarning
+from plans import record
+from profiles import open_catalog
+
+# `krism acquire`, which kills itself as the seventh coded frame is handed to the catalog.
+DOOMED_ACQUISITION = """
+import os, signal, sys
+import psutil
+from profiles.cli import main
+from profiles.progress import FrameProgress
+
+def die(self, name, document):
+    if name == "event" and document["seq_num"] == 7:
+        print(*(child.pid for child in psutil.Process().children(recursive=True)), flush=True)
+        os.kill(os.getpid(), signal.SIGKILL)
+
+FrameProgress.__call__ = die
+main(sys.argv[1:])
+"""
+
+
+def raw_frames(run, stream):
+    shots = [shot for shot in record.stored_shots(run) if shot.stream == stream]
+    return [record.capture_of(shot).counts for shot in shots]
+
+
+def is_alive(pid):
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+def test_a_killed_run_replays_and_is_finished_without_retaking(tmp_path, krism_command):
+    catalog = ("--catalog", tmp_path / "runs")
+    bench = ("--profile", "sim-small", "--scene", "texture", "--nominal", "--steps", "3")
+    status, _, _ = krism_command("acquire", *bench, *catalog, "--out", tmp_path / "whole.npz")
+    assert status == 0
+    command = [sys.executable, "-c", DOOMED_ACQUISITION, "acquire", *bench, *catalog]
+    killed = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert killed.returncode == -9, killed.stderr
+    children, give_up_s = [int(pid) for pid in killed.stdout.split()], time.monotonic() + 20
+    while any(map(is_alive, children)) and time.monotonic() < give_up_s:
+        time.sleep(0.05)
+    assert children
+    assert not any(map(is_alive, children))
+
+    listed = json.loads(krism_command("runs", *catalog, "--json")[1])["runs"]
+    assert [run["status"] for run in listed] == ["finished", "unfinished"]
+    _, text, errors = krism_command("replay", "last", *catalog, "--json")
+    assert "unfinished" in errors
+    assert json.loads(text)["frames"] >= 5
+
+    assert krism_command("resume", "last", *catalog, "--out", tmp_path / "resumed.npz")[0] == 0
+    whole, resumed = (np.load(tmp_path / f"{name}.npz")["cube"] for name in ("whole", "resumed"))
+    assert krism.psnr(whole, resumed) > 35
+    with open_catalog(tmp_path / "runs") as runs:
+        earlier = raw_frames(runs[2], "primary")
+        assert np.array_equal(raw_frames(runs[3], "carried_primary"), earlier)
+        assert len(earlier) + len(raw_frames(runs[3], "primary")) == listed[0]["frames"]
+        assert np.array_equal(plans.replay(runs[3]).to_array(), resumed)
+        assert np.array_equal(plans.replay(runs[1]).to_array(), whole)
+
+
+def test_resuming_is_refused_until_the_scene_is_as_it_was(session, inject):
+    instrument = session.instrument
+
+    def give_up(_, event):
+        if event["seq_num"] == 4:
+            raise KrismError("stopped by the test")
+
+    token = session.RE.subscribe(give_up, "event")
+    with pytest.raises(KrismError, match="stopped by the test"):
+        session.acquire(nominal=True, steps=2, sample="leaf")
+    session.RE.unsubscribe(token)
+
+    inject(instrument, "scene_shift=3")
+    try:
+        with pytest.raises(KrismError, match="moved"):
+            session.RE(plans.resume(instrument, session.catalog[-1]))
+    finally:
+        inject(instrument, "scene_shift=0")
+    with pytest.warns(KrismWarning, match="unfinished"):
+        session.replay(session.catalog[-2].metadata["start"]["uid"])
+
+    # The newest run is now the refused attempt, which leads back to the one that it resumed.
+    acquired = session.run(plans.resume(instrument, session.catalog[-1]))
+    assert len(raw_frames(session.catalog[-1], "carried_primary")) == 4
+    assert len(acquired.acquisition.frames) == 6
+    assert session.replay().provenance["sample"] == "leaf"
+    with pytest.raises(InputError, match="already whole"):
+        session.RE(plans.resume(instrument, session.catalog[-1]))

@@ -1,0 +1,82 @@
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+
+from profiles.cli import COMMANDS
+
+HEAVY = ("numpy", "scipy", "pydantic", "ophyd", "bluesky", "caproto", "tiled", "matplotlib")
+
+
+def test_help_imports_nothing_slow():
+    script = (
+        "import sys; from profiles.cli import build_parser; build_parser().format_help();"
+        f"print([name for name in {HEAVY} if name in sys.modules])"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_every_command_has_help(krism_command, command):
+    status, text, _ = krism_command(command, "--help")
+    assert status == 0
+    assert text.startswith(f"usage: krism {command}")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["acquire", "--steps", "six"], "invalid int value"),
+        (["acquire", "--profile", "absent.toml"], "no profile 'absent.toml'"),
+        (["acquire", "--seed", "-1"], "simulation.seed"),
+        (["acquire", "--out", "taken.npz"], "--overwrite"),
+        (["acquire", "--out", "absent/cube.npz"], "absent"),
+        (["acquire", "--out", "cube.xyz"], "xyz"),
+        (["acquire", "--rank", "0"], "rank"),
+        (["acquire", "--spatial", "sharpen"], "unknown spatial deconvolution"),
+        (["acquire", "--estimator", "ritz", "--option", "etta=1"], "etta"),
+        (
+            ["acquire", "--profile", "sim-small", "--catalog", "taken.npz"],
+            "cannot open the catalog",
+        ),
+        (["acquire", "--profile", "sim-small", "--catalog", "runs", "--scene", "no.npz"], "no.npz"),
+        (["replay", "last", "--catalog", "mistyped"], "no catalog in"),
+    ],
+)
+def test_a_failure_is_one_line_and_loses_nothing(
+    krism_command, tmp_path, monkeypatch, arguments, cause
+):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("KRISM_CATALOG", str(tmp_path / "runs"))
+    (tmp_path / "taken.npz").write_text("mine")
+    status, text, errors = krism_command(*arguments)
+    assert status != 0
+    assert (text, errors.count("\n")) == ("", 1)
+    assert cause in errors
+    assert (tmp_path / "taken.npz").read_text() == "mine"
+    assert not (tmp_path / "mistyped").exists()
+
+
+def test_the_shell_greets_and_its_suggestions_work(tmp_path):
+    typed = (
+        "RE(lanczos(instrument))\n"
+        'RE(lanczos(instrument, sample="first light", nominal=True, steps=2))\n'
+        'cube = replay("last")\n'
+        "import json; print(json.dumps([cube.shape, len(catalog), camera.name]))\n"
+    )
+    command = ["-m", "profiles", "shell", "--profile", "sim-small", "--catalog", tmp_path / "runs"]
+    shell = subprocess.run(
+        [sys.executable, *command],
+        input=typed,
+        capture_output=True,
+        text=True,
+        env=os.environ | {"IPYTHONDIR": str(tmp_path)},
+        check=True,
+    )
+    assert "calibration  none yet" in shell.stdout
+    assert "shutter closed" in shell.stdout
+    assert "run `krism calibrate`" in shell.stdout
+    assert "Traceback" not in shell.stdout + shell.stderr
+    assert json.dumps([[112, 120, 64], 1, "camera"]) in shell.stdout
