@@ -127,7 +127,11 @@ class _Photographer:
         levels = self.ledger.reducer.levels(product, np.asarray(request.pattern))
         shot = Shot(product, levels, _FIRST_PROBE_S, PRIMARY, then=request.then, tags=tags)
 
-        forecast = self._meter.forecast(product, request.pattern)
+        # Beside a narrow code, the light that leaks through the black panel counts too.
+        shown = (
+            self.ledger.reducer.shown(product, levels) if product == "image" else request.pattern
+        )
+        forecast = self._meter.forecast(product, shown)
         rate = yield from self._rate(shot, forecast)
         fill = request.light * AIMED_FILL
         while True:

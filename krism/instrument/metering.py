@@ -25,7 +25,7 @@ _PICTURE_SPREAD = 0.125
 _NUGGET = 1e-5
 # A spectrum sums hundreds of pixels, so a wider margin costs it less than it would an image.
 _DEVIATIONS = {"image": 1.6, "spectrum": 3.0}
-_LEAST_MARGIN = 1.05
+_LEAST_MARGIN = 1.07
 
 
 class Exposures:

@@ -74,7 +74,7 @@ def awkward_scene(name):
 
 @pytest.fixture(scope="module")
 def run(lab, small_design, blocks):
-    return Run(lab(small_design, 1, blocks))
+    return Run(lab(small_design, 1, blocks), steps=6)
 
 
 def test_the_well_is_well_filled_with_few_extra_frames(run):
@@ -115,7 +115,8 @@ def test_replay_gives_the_very_frames_from_any_prefix(run):
 
 
 def test_the_same_captures_call_for_the_same_shots(run):
-    shots = shots_for(start("lanczos", run.calibration.optics()), run.calibration, method="m")
+    requests = start("lanczos", run.calibration.optics(), steps=6)
+    shots = shots_for(requests, run.calibration, method="m")
     for before, capture in zip([None, *run.captures], run.captures, strict=False):
         shot = shots.send(before)
         assert repr(shot) == repr(capture.shot)
