@@ -6,12 +6,13 @@ With a seed above 0 it calibrates first, and also scores the paper's recipe at i
 """
 
 import argparse
+import os
 import tempfile
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
-import psutil
 
 import krism
 import plans
@@ -39,8 +40,8 @@ def run_seconds(run) -> float:
 
 
 def peak_gb(pid: int) -> float:
-    with open(f"/proc/{pid}/status") as status:  # noqa: PTH123
-        return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1e6
+    status = Path(f"/proc/{pid}/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1e6
 
 
 def main() -> None:
@@ -73,9 +74,7 @@ def main() -> None:
                 print(f"{method} | {acquired.coded_frames} frames | {timing}", flush=True)
             rows.append((method, acquired.acquisition.reconstruct()))
             ioc_gb = peak_gb(session.connection.simulator.process.pid)
-            print(
-                f"peak memory: session {peak_gb(psutil.Process().pid):.2f} GB, IOC {ioc_gb:.2f} GB"
-            )
+            print(f"peak memory: session {peak_gb(os.getpid()):.2f} GB, IOC {ioc_gb:.2f} GB")
         if args.seed:
             paper = session.run(plans.acquire(instrument, method=paper_lanczos)).acquisition
 

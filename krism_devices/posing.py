@@ -59,11 +59,9 @@ class Poser:
         if shot.camera not in self._parts:
             raise InputError(f"this needs the {shot.camera}; add [drivers.{shot.camera}]")
         wanted = getattr(self._instrument.design, shot.camera).shape
+        shape = self._instrument.frame_shapes.get(shot.camera, wanted)
         # A camera that could not be opened has no size, and its own error says more.
-        if (shape := self._instrument.frame_shapes.get(shot.camera, wanted)) not in (
-            wanted,
-            (0, 0),
-        ):
+        if any(shape) and shape != wanted:
             raise InputError(
                 f"the {shot.camera} gives frames of {shape} rows and columns, and the profile's "
                 f"[{shot.camera}] says {wanted}; make the two agree"
