@@ -48,6 +48,11 @@ def size_aperture(
     for name, length in lengths.items():
         if not 0 < length < math.inf:
             raise InputError(f"the size of the {name} must be a positive number, not {length!r}")
+    if min(optics.bit_width_um, 1000 * optics.aperture_height_mm) < optics.max_nm / 1000:
+        raise InputError(
+            "an opening is smaller than the wavelength: give the bit width in um and the "
+            "aperture's height in mm"
+        )
     open_bits = len(optics.aperture_code.strip("0"))
     width_mm = open_bits * optics.bit_width_um / 1000
     spread_mm = _spread_mm(optics)

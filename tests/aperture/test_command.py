@@ -87,6 +87,7 @@ def test_the_figure_and_the_table_hold_each_code(aperture, tmp_path):
         ("--alpha 0.3", "--objective"),
         ("--seed 1", "--heuristic"),
         ("--min-throughput 60", "from 0 to 1"),
+        ("--bit-width-um 0.1", "in um"),
         ("--min-nm 800", "below"),
         ("--focal-length-mm nan", "--focal-length-mm"),
         ("--resolution-nm -1", "--resolution-nm"),

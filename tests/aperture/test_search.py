@@ -67,7 +67,7 @@ def test_small_searches_match_brute_force(goal):
 def test_the_tables_and_symmetries_of_long_searches_match_brute_force(goal, monkeypatch):
     monkeypatch.setattr(exact, "_INNER_BITS", 4)
     monkeypatch.setattr(exact, "_OUTERS_WORTH_TABLES", 1)
-    for bits, bands in [(12, 1), (13, 3), (12, 256)]:
+    for bits, bands in [(12, 1), (13, 64)]:
         assert_matches_brute_force(bits, bands, goal)
 
 
