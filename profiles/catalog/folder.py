@@ -6,8 +6,10 @@ import sqlite3
 import stat
 import subprocess
 import sys
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
+from typing import Any
 from urllib.parse import quote
 
 from filelock import FileLock
@@ -17,7 +19,14 @@ from krism.errors import InputError, KrismError
 INDEX, TABLES, ARRAYS, LOCK = "catalog.db", "tables.db", "arrays", "write.lock"
 LOCK_DEADLINE_S = 60.0
 # Tiled keeps paths in URIs, unescaped.
-URI_BREAKERS = "#?"
+URI_BREAKERS = "#?\t\n\r"
+COPY_ATTEMPTS = 20
+
+MOVE_ASSET = "UPDATE assets SET data_uri = ? WHERE id = ?"
+ARRAY_ASSETS = "SELECT id, data_uri FROM assets WHERE data_uri LIKE 'file://%/arrays/%' ORDER BY id"
+TABLE_ASSETS = (
+    "SELECT id, data_uri FROM assets WHERE data_uri >= 'sqlite:' AND data_uri < 'sqlite;'"
+)
 
 
 def index_uri(folder: Path) -> str:
@@ -51,6 +60,9 @@ def make_ready(folder: Path) -> None:
     """Create what is missing, and point the index at this folder, which may have moved."""
     from tiled.catalog.core import initialize_catalog_database
 
+    # Without the lock, so that a reader never waits for a writer.
+    if (folder / INDEX).exists() and _is_ready(folder):
+        return
     (folder / ARRAYS).mkdir(parents=True, exist_ok=True)
     with write_lock(folder):
         if not (folder / INDEX).exists():
@@ -68,9 +80,7 @@ def mirror(folder: Path, scratch: Path) -> str:
     Returns the URI of the arrays, which stay where they are.
     """
     for name in (INDEX, TABLES):
-        for suffix in ("", "-wal", "-journal"):
-            if (source := folder / f"{name}{suffix}").exists():
-                shutil.copyfile(source, scratch / source.name)
+        _copy_database(folder / name, scratch)
     arrays = arrays_uri(folder)
     if any(mark in arrays for mark in URI_BREAKERS):
         (scratch / ARRAYS).symlink_to(folder / ARRAYS, target_is_directory=True)
@@ -79,16 +89,78 @@ def mirror(folder: Path, scratch: Path) -> str:
     return arrays
 
 
+def _copy_database(database: Path, scratch: Path) -> None:
+    """SQLite cannot be asked to, as it writes beside a database that it reads."""
+
+    def versions() -> tuple[int, int, bytes]:
+        # A log may grow meanwhile. It must not be folded into the database, or begun anew.
+        status, header = database.stat(), b""
+        with suppress(FileNotFoundError), Path(f"{database}-wal").open("rb") as log:
+            header = log.read(32)
+        return status.st_mtime_ns, status.st_size, header
+
+    if not database.exists():
+        return
+    for _ in range(COPY_ATTEMPTS):
+        before = versions()
+        for name in (database.name + suffix for suffix in ("", "-wal", "-journal")):
+            (scratch / name).unlink(missing_ok=True)
+            with suppress(FileNotFoundError):
+                shutil.copyfile(database.with_name(name), scratch / name)
+        if versions() == before:
+            return
+    raise KrismError(f"{database} kept changing while it was read; try again after the run")
+
+
+def _open(database: Path) -> closing[sqlite3.Connection]:
+    return closing(sqlite3.connect(database, timeout=LOCK_DEADLINE_S))
+
+
+@contextmanager
+def tables_cursor(folder: Path) -> Iterator[Any]:
+    """A cursor on the tables, through the driver that Tiled uses for them.
+
+    That driver has its own copy of SQLite. Two copies in one process do not see each other's
+    locks, so closing a connection of Python's would delete the log that Tiled is writing to.
+    """
+    from adbc_driver_sqlite import dbapi
+
+    with dbapi.connect(str(folder / TABLES), autocommit=True) as tables, tables.cursor() as cursor:
+        cursor.execute(f"PRAGMA busy_timeout={LOCK_DEADLINE_S * 1000:.0f}").fetchall()
+        yield cursor
+
+
+def _revision(index: sqlite3.Connection) -> str:
+    return index.execute("SELECT version_num FROM alembic_version").fetchone()[0]
+
+
+def _is_ready(folder: Path) -> bool:
+    from tiled.catalog.core import REQUIRED_REVISION
+
+    if not ((folder / TABLES).exists() and (folder / ARRAYS).exists()):
+        return False
+    with _open(folder / INDEX) as index, tables_cursor(folder) as tables:
+        return (
+            all(db.execute("PRAGMA journal_mode").fetchone() == ("wal",) for db in (index, tables))
+            and _revision(index) == REQUIRED_REVISION
+            and not _arrays_have_moved(index, arrays_uri(folder))
+            and all(uri == tables_uri(folder) for _, uri in index.execute(TABLE_ASSETS))
+        )
+
+
 def _update(folder: Path, arrays: str) -> None:
-    for name in (INDEX, TABLES):
-        with closing(sqlite3.connect(folder / name, timeout=LOCK_DEADLINE_S)) as database:
-            # So that a reader in another process neither waits nor holds up the run.
-            database.execute("PRAGMA journal_mode=WAL")
-    with closing(sqlite3.connect(folder / INDEX, timeout=LOCK_DEADLINE_S)) as index:
-        (revision,) = index.execute("SELECT version_num FROM alembic_version").fetchone()
-        _migrate(index, revision, folder)
+    with _open(folder / INDEX) as index:
+        _migrate(index, _revision(index), folder)
+        # A new one would hand the old runs' row numbers to new runs.
+        if not (folder / TABLES).exists() and index.execute(TABLE_ASSETS).fetchall():
+            raise InputError(f"the catalog has lost its {TABLES}; copy the whole folder again")
         with index:
-            _relocate(index, arrays, tables_uri(folder))
+            _relocate_arrays(index, arrays)
+            _relocate_tables(index, tables_uri(folder))
+    with _open(folder / INDEX) as index, tables_cursor(folder) as tables:
+        for database in (index, tables):
+            # So that a reader in another process neither waits nor holds up the run.
+            database.execute("PRAGMA journal_mode=WAL").fetchall()
 
 
 def _migrate(index: sqlite3.Connection, revision: str, folder: Path) -> None:
@@ -99,7 +171,7 @@ def _migrate(index: sqlite3.Connection, revision: str, folder: Path) -> None:
         raise InputError("the catalog was written by a newer release of Tiled; upgrade krism")
     if revision == REQUIRED_REVISION:
         return
-    with closing(sqlite3.connect(folder / f"{INDEX}.{revision}.backup")) as backup:
+    with _open(folder / f"{INDEX}.{revision}.backup") as backup:
         index.backup(backup)
     command = ["-m", "tiled", "catalog", "upgrade-database", index_uri(folder)]
     upgrade = subprocess.run([sys.executable, "-P", *command], capture_output=True, check=False)
@@ -107,18 +179,31 @@ def _migrate(index: sqlite3.Connection, revision: str, folder: Path) -> None:
         raise KrismError(f"the catalog's upgrade failed; `python {' '.join(command)}` tells why")
 
 
-def _relocate(index: sqlite3.Connection, arrays: str, tables: str) -> None:
-    """Tiled stores absolute paths. A copy that kept them would read the original's files."""
+def _arrays_have_moved(index: sqlite3.Connection, arrays: str) -> bool:
     # The oldest asset and the newest tell whether any is stale, however many there are.
-    managed = "SELECT id, data_uri FROM assets WHERE data_uri LIKE 'file://%/arrays/%' ORDER BY id"
-    ends = [index.execute(f"{managed} {order} LIMIT 1").fetchone() for order in ("ASC", "DESC")]
-    if any(end and not end[1].startswith(f"{arrays}/") for end in ends):
-        for asset, uri in index.execute(managed).fetchall():
-            # Below the folder come a run, a stream and a data key.
-            below = "/".join(uri.split("/")[-3:])
-            if uri.endswith(f"/{ARRAYS}/{below}"):
-                moved = f"{arrays}/{below}"
-                index.execute("UPDATE assets SET data_uri = ? WHERE id = ?", (moved, asset))
-    stale = "data_uri >= 'sqlite:' AND data_uri < 'sqlite;' AND data_uri != :uri"
-    if index.execute(f"SELECT 1 FROM assets WHERE {stale}", {"uri": tables}).fetchone():
-        index.execute(f"UPDATE assets SET data_uri = :uri WHERE {stale}", {"uri": tables})
+    ends = [index.execute(f"{ARRAY_ASSETS} {way} LIMIT 1").fetchone() for way in ("ASC", "DESC")]
+    return any(end and not end[1].startswith(f"{arrays}/") for end in ends)
+
+
+def _relocate_arrays(index: sqlite3.Connection, arrays: str) -> None:
+    """Tiled stores absolute paths. A copy that kept them would read the original's files."""
+    if not _arrays_have_moved(index, arrays):
+        return
+    for asset, uri in index.execute(ARRAY_ASSETS).fetchall():
+        # Below the folder come a run, a stream and a data key.
+        below = "/".join(uri.split("/")[-3:])
+        if uri.endswith(f"/{ARRAYS}/{below}"):
+            index.execute(MOVE_ASSET, (f"{arrays}/{below}", asset))
+
+
+def _relocate_tables(index: sqlite3.Connection, tables: str) -> None:
+    assets = [asset for asset, _ in index.execute(TABLE_ASSETS)]
+    # A server that spells the path another way has registered the one file again.
+    for duplicate in assets[1:]:
+        index.execute(
+            "UPDATE data_source_asset_association SET asset_id = ? WHERE asset_id = ?",
+            (assets[0], duplicate),
+        )
+        index.execute("DELETE FROM assets WHERE id = ?", (duplicate,))
+    if assets:
+        index.execute(MOVE_ASSET, (tables, assets[0]))

@@ -1,7 +1,7 @@
 """Finding runs."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from tiled.queries import Comparison, Eq, KeyLike
@@ -15,8 +15,8 @@ def find_run(catalog: Any, name: str | int) -> Any:
     """The run that a uid, its prefix, a scan number or "last" names."""
     name = str(name).strip().lower()
     if name == "last":
-        if newest := catalog.values().tail(1):
-            return newest[0]
+        if (newest := _newest(catalog)) is not None:
+            return newest
         raise InputError("the catalog holds no run yet; take one with `krism acquire`")
     if re.fullmatch(r"[0-9]{1,15}", name):
         if numbered := catalog.search(Eq("start.scan_id", int(name))).values().tail(1):
@@ -36,13 +36,23 @@ def find_run(catalog: Any, name: str | int) -> Any:
 
 def next_scan_id(catalog: Any) -> int:
     # An unpacked run brings its own number, which may be low.
-    newest = [run.metadata["start"].get("scan_id", 0) for run in catalog.values().tail(1)]
-    return max([len(catalog), *newest]) + 1
+    newest = _newest(catalog)
+    number = 0 if newest is None else newest.metadata["start"].get("scan_id", 0)
+    return max(len(catalog), number) + 1
+
+
+def _newest(catalog: Any) -> Any:
+    return next(_newest_first(catalog, page_size=1), None)
+
+
+def _newest_first(catalog: Any, page_size: int) -> Iterator[Any]:
+    # A server may hold other things beside runs.
+    return (run for run in catalog.values().page_size(page_size)[::-1] if "start" in run.metadata)
 
 
 def summary(run: Any) -> dict[str, Any]:
     start, stop = run.metadata["start"], run.metadata.get("stop") or {}
-    header = start.get("krism", {})
+    header = start["krism"] if isinstance(start.get("krism"), Mapping) else {}
     return {
         "uid": start["uid"],
         "scan_id": start.get("scan_id"),
@@ -70,9 +80,7 @@ def summaries(
     for comparison, time in (("ge", since), ("lt", until)):
         if time is not None:
             catalog = catalog.search(Comparison(comparison, "start.time", time))
-    for run in catalog.values().page_size(page_size)[::-1]:
-        if "start" not in run.metadata:
-            continue
+    for run in _newest_first(catalog, page_size):
         row = summary(run)
         named = sample is None or sample.casefold() in row["sample"].casefold()
         if named and all(wanted in (None, row[key]) for key, wanted in exactly.items()):

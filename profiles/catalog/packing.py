@@ -2,10 +2,11 @@
 
 import io
 import json
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,17 +16,23 @@ from krism.errors import InputError
 from krism.files.atomic import drafts_of
 from plans.documents import documents_of
 from plans.record import require_readable
-from profiles.catalog.opening import Catalog
+from profiles.catalog.opening import Catalog, cause_of
 from profiles.catalog.store import Document, RunStore
 
 PACK_VERSION = 1
 MANIFEST = "run.json"
 LARGEST_MEMBER_BYTES = 2**29
+ONE_RUN = re.compile(r"start( descriptor| event)*( stop)?")
+DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, EOFError, MemoryError, RuntimeError),
+    *(AttributeError, LookupError, TypeError, ValueError),
+)
 
 
 def pack(run: Any, path: str | Path, *, overwrite: bool = False) -> None:
+    require_readable(run.metadata["start"])
     with (
-        drafts_of(path, overwrite=overwrite) as (draft,),
+        drafts_of(Path(path), overwrite=overwrite) as (draft,),
         zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED) as archive,
     ):
         entries = []
@@ -41,16 +48,24 @@ def pack(run: Any, path: str | Path, *, overwrite: bool = False) -> None:
 
 
 def unpack(path: str | Path, catalog: Catalog) -> str:
-    """Add a packed run to a catalog, and return its uid."""
+    """Add a packed run to a catalog, whole or not at all, and return its uid."""
+    path = Path(path).expanduser()
     # Read through once first, so that a damaged file adds nothing.
-    start = [document for name, document in _documents(path) if name == "start"][0]  # noqa: RUF015
-    require_readable(start)
-    if start["uid"] in catalog:
-        raise InputError(f"run {start['uid'][:8]} is already in the catalog")
+    (uid,) = [document["uid"] for name, document in _documents(path) if name == "start"]
+    if uid in catalog:
+        raise InputError(f"run {uid[:8]} is already in the catalog")
     with closing(RunStore(catalog)) as store:
-        for name, document in _documents(path):
-            store(name, document)
-    return start["uid"]
+        documents = _documents(path)
+        store(*next(documents))
+        try:
+            for name, document in documents:
+                store(name, document)
+        except BaseException:
+            # Half a run would stand in the way of the next attempt.
+            with suppress(Exception):
+                catalog.delete_contents(uid, recursive=True, external_only=False)
+            raise
+    return uid
 
 
 def _documents(path: str | Path) -> Iterator[tuple[str, Document]]:
@@ -62,8 +77,7 @@ def _documents(path: str | Path) -> Iterator[tuple[str, Document]]:
                     f"{path} has pack version {manifest['pack_version']}, and this release reads "
                     f"up to {PACK_VERSION}; upgrade krism"
                 )
-            if manifest["documents"][0]["name"] != "start":
-                raise ValueError("no start document")
+            _check([(entry["name"], entry["document"]) for entry in manifest["documents"]])
             for entry in manifest["documents"]:
                 document = entry["document"]
                 for key, member in entry["arrays"].items():
@@ -74,10 +88,24 @@ def _documents(path: str | Path) -> Iterator[tuple[str, Document]]:
         raise
     except FileNotFoundError:
         raise InputError(f"there is no file {path}") from None
-    except (zipfile.BadZipFile, zlib.error, LookupError, TypeError, ValueError, EOFError) as error:
+    except DAMAGE as error:
         raise InputError(
-            f"{path} is not a whole packed run ({error}); make one with `krism pack`"
+            f"{path} is not a whole packed run ({cause_of(error)}); make one with `krism pack`"
         ) from None
+
+
+def _check(documents: list[tuple[str, Document]]) -> None:
+    """Refuse all but one run that holds its own data, under names that are safe as paths."""
+    if not ONE_RUN.fullmatch(" ".join(name for name, _ in documents)):
+        raise ValueError("its documents are not those of one run")
+    start = documents[0][1]
+    require_readable(start)
+    if not re.fullmatch(r"[\w-]{8,64}", start["uid"]):
+        raise ValueError(f"its uid is {start['uid']!r}")
+    for descriptor in (document for name, document in documents if name == "descriptor"):
+        for name in (descriptor["name"], *descriptor["data_keys"]):
+            if not re.fullmatch(r"[^./\\][^/\\]*", name):
+                raise ValueError(f"it holds the name {name!r}")
 
 
 def _read(archive: zipfile.ZipFile, member: str) -> bytes:

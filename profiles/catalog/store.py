@@ -13,16 +13,18 @@ from profiles.catalog.opening import Catalog, cause_of
 
 # SQLite needs room to record that a run has failed.
 LEAST_FREE_BYTES = 16 * 2**20
+PARENT_KEYS = ("run_start", "descriptor", "resource")
 
 Document = dict[str, Any]
 
 
 class RunStore:
+    """Runs may be open at the same time, as when a plan nests them."""
+
     def __init__(self, catalog: Catalog) -> None:
         self._catalog, self._folder = catalog, catalog.folder
-        self._tiled: Any = None
-        self._appender: appender.Appender | None = None
-        self._stream_names: dict[str, str] = {}
+        self._own_runs: list[_OwnRun] = []
+        self._others: TiledWriter | None = None
 
     def __call__(self, name: str, document: Document) -> None:
         folder = self._folder
@@ -37,36 +39,55 @@ class RunStore:
             raise KrismError(
                 f"the catalog could not store the run ({cause_of(error)}); {remedy}"
             ) from error
-        finally:
-            if name == "stop":
-                self.close()
+
+    def close(self) -> None:
+        while self._own_runs:
+            self._own_runs.pop().close()
+
+    def _store(self, name: str, document: Document) -> None:
+        if name == "start" and "krism" in document:
+            self._own_runs.append(_OwnRun(self._catalog, document))
+        elif run := next((run for run in self._own_runs if run.owns(document)), None):
+            try:
+                run.store(name, document)
+            finally:
+                if name == "stop":
+                    self._own_runs.remove(run)
+                    run.close()
+        else:
+            self._others = self._others or _tiled_writer(self._catalog)
+            self._others(name, document)
+
+
+class _OwnRun:
+    """A run of a KRISM plan, whose plain streams take the short way into a folder."""
+
+    def __init__(self, catalog: Catalog, start: Document) -> None:
+        self._catalog, self._uids = catalog, {start["uid"]}
+        # Its documents need no normalizing, which copies frames.
+        self._tiled = _tiled_writer(catalog, normalizer=None)
+        self._tiled("start", start)
+        folder = catalog.folder if appender.IS_AVAILABLE else None
+        self._appender = folder and appender.Appender(folder, start["uid"])
+
+    def owns(self, document: Document) -> bool:
+        return any(document.get(parent) in self._uids for parent in PARENT_KEYS)
+
+    def store(self, name: str, document: Document) -> None:
+        if name in ("descriptor", "resource"):
+            self._uids.add(document["uid"])
+        if self._appender and name == "stop":
+            # Tiled's writer would also close every node's live stream, and a folder has none.
+            run = self._catalog[document["run_start"]]
+            run.update_metadata({"stop": document}, drop_revision=True)
+        elif not (self._appender and self._appender.offer(name, document)):
+            self._tiled(name, document)
 
     def close(self) -> None:
         if self._appender:
             self._appender.close()
-        self._tiled, self._appender = None, None
-        self._stream_names.clear()
 
-    def _store(self, name: str, document: Document) -> None:
-        if name == "start":
-            self._begin(document)
-        elif name == "descriptor":
-            self._stream_names[document["uid"]] = document["name"]
-        if self._appender and name == "event" and document["seq_num"] > 1:
-            self._appender.append(self._stream_names[document["descriptor"]], document)
-        elif self._appender and name == "stop":
-            # Tiled's writer would also close every node's live stream, and a folder has none.
-            run = self._catalog[document["run_start"]]
-            run.update_metadata({"stop": document}, drop_revision=True)
-        else:
-            self._tiled(name, document)
 
-    def _begin(self, start: Document) -> None:
-        self.close()
-        # Our own runs hold plain scalars and arrays. They need no normalizing, which copies frames.
-        is_ours = "krism" in start
-        options = {"normalizer": None} if is_ours else {}
-        # A batch of 1 loses nothing to a crash, and a size of 0 keeps arrays out of the table.
-        self._tiled = TiledWriter(self._catalog, batch_size=1, max_array_size=0, **options)
-        if is_ours and self._folder and appender.IS_AVAILABLE:
-            self._appender = appender.Appender(self._folder, start["uid"])
+def _tiled_writer(catalog: Catalog, **options: Any) -> TiledWriter:
+    # A batch of 1 loses nothing to a crash, and a size of 0 keeps arrays out of the table.
+    return TiledWriter(catalog, batch_size=1, max_array_size=0, **options)
