@@ -47,13 +47,11 @@ def acquire(
 
 def _expose(bench: Bench, optics: Optics, request: Request, method: str) -> Frame:
     product, shape = request.product, optics.values_shape(request.product)
-    pattern = np.array(request.pattern, dtype=float)
+    pattern = _float_copy(request.pattern)
     # Both sides get copies: a bench may reuse its buffers, or write into the pattern.
-    answer = getattr(bench, product)(pattern.copy())
+    answer = getattr(bench, product)(pattern.astype(float))
     try:
-        values, variance = answer
-        values = np.array(values, dtype=float)
-        variance = np.array(variance, dtype=float)
+        values, variance = map(_float_copy, answer)
     except (TypeError, ValueError):
         raise InputError(f"bench.{product} must return (values, variance), two arrays") from None
     if values.shape != shape or variance.shape not in (shape, ()):
@@ -70,3 +68,9 @@ def _expose(bench: Bench, optics: Optics, request: Request, method: str) -> Fram
     if not (variance >= 0).all():
         raise InputError(f"bench.{product} returned a variance that is negative or NaN")
     return Frame(product, pattern, values, variance, request.group, request.weight, method)
+
+
+def _float_copy(array: np.ndarray) -> np.ndarray:
+    """Single precision is kept: a scan holds hundreds of frames."""
+    array = np.asarray(array)
+    return array.astype(np.float32 if array.dtype == np.float32 else float)

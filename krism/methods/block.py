@@ -3,8 +3,8 @@
 import numpy as np
 
 from krism.frames import Frame, Requests
-from krism.methods.lanczos import checked_budget, measure_best_images
-from krism.methods.signed import check_offset, measure_signed
+from krism.methods.lanczos import checked_budget, measure_best_images, panel_offset
+from krism.methods.signed import measure_signed
 from krism.noise import unknown
 from krism.optics import Optics
 
@@ -17,7 +17,7 @@ def block(optics: Optics, *, max_frames: int | None = None, offset: float = 0.0)
 
     offset: the least level of a pattern, against diffraction by the pattern.
     """
-    check_offset(offset)
+    offset = panel_offset(offset)
     budget = checked_budget(max_frames)
     first = yield from measure_signed("spectrum", np.ones(optics.shape), group=0, then="image")
     frames = list(first.frames)

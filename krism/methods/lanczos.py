@@ -31,7 +31,7 @@ def lanczos(
         last frames of `max_frames` are images through the codes that cut the error most.
     offset: the least level of a signed pattern, against diffraction by the pattern.
     """
-    check_offset(offset)
+    offset = panel_offset(offset)
     budget = checked_budget(max_frames)
     run = _Run()
     yield from run.begin(optics)
@@ -52,6 +52,12 @@ def lanczos(
         # Beyond doubling the frames, averaging gains little.
         spare = min(budget - len(run.frames), len(run.frames))
         yield from measure_best_images(run.frames, optics, spare, offset)
+
+
+def panel_offset(offset: float) -> float:
+    """The nearest 8-bit level. Any other would be rounded the same way over half the panel."""
+    check_offset(offset)
+    return min(round(offset * 255), 254) / 255
 
 
 def checked_budget(max_frames: int | None) -> int:

@@ -49,7 +49,7 @@ def best_codes(
     if not scene.mean.any():
         return []
     images = [frame for frame in frames if frame.product == "image"]
-    windows = offset + (1 - offset) * _windows(scene.mean)
+    windows = np.maximum(offset, _windows(scene.mean))
     codes = np.vstack([*(frame.pattern for frame in images), windows])
     brightness = _brightness(scene, codes)
     factor, exponent = _noise_law(images, brightness[: len(images)])

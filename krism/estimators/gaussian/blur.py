@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import fft
 
+from krism.estimators.gaussian.threads import WORKERS, in_parallel
 from krism.optics import Optics
 
 # What lies outside the field, and numpy's name for that padding. "open" is more scene, unknown:
@@ -18,8 +19,7 @@ BORDERS: dict[str, Any] = {
     "edge": "edge",
     "wrap": "wrap",
 }
-CHUNK = 2048
-WORKERS = 2
+CHUNK = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +88,7 @@ class Blur:
         )
         self._copies = [_copies(*pair, border) for pair in pairs]
         self._transfers = self._transform_kernels(modes)
+        self._chunks = [slice(n, n + CHUNK) for n in range(0, self._transfers.shape[1], CHUNK)]
         self._matrices: list[np.ndarray] = []
 
     def _transform_kernels(self, modes: PsfModes) -> np.ndarray:
@@ -105,10 +106,11 @@ class Blur:
     def mix(self, mixing: np.ndarray) -> None:
         """Set the (J, K, L) weights of the kernels between channels."""
         flat = mixing.reshape(-1, mixing.shape[2]).astype(self.dtype)
-        self._matrices.clear()
-        for start in range(0, self._transfers.shape[1], CHUNK):
-            matrices = flat @ self._transfers[:, start : start + CHUNK]
-            self._matrices.append(matrices.reshape(*mixing.shape[:2], -1))
+        self._matrices.clear()  # before their successors take as much memory
+        self._matrices = in_parallel(
+            lambda part: (flat @ self._transfers[:, part]).reshape(*mixing.shape[:2], -1),
+            self._chunks,
+        )
 
     def forward(self, sharp: np.ndarray) -> np.ndarray:
         blurred = self._inverse(self._multiply(self._extended_transform(sharp), adjoint=False))
@@ -130,13 +132,14 @@ class Blur:
         left[:, :, 1 : (self.padded[1] + 1) // 2] *= 2  # the half that rfft leaves out
         left = left.reshape(len(masks), -1)
         right = self._extended_transform(sharp).reshape(len(sharp), -1)
-        total = np.zeros((len(masks), len(sharp), len(self._transfers)))
-        for start in range(0, left.shape[1], CHUNK):
-            part = slice(start, start + CHUNK)
+
+        def over(part: slice) -> np.ndarray:
             blurred = right[:, None, part] * self._transfers[:, part]
             pairs = blurred.reshape(-1, blurred.shape[2]).view(self.dtype)
-            total += (left[:, part].view(self.dtype) @ pairs.T).reshape(total.shape)
-        return total / np.prod(self.padded)
+            return left[:, part].view(self.dtype) @ pairs.T
+
+        total = np.sum(in_parallel(over, self._chunks), axis=0, dtype=float)
+        return total.reshape(len(masks), len(sharp), -1) / np.prod(self.padded)
 
     def _extended_transform(self, sharp: np.ndarray) -> np.ndarray:
         rows, columns = self.shape
@@ -157,13 +160,16 @@ class Blur:
     def _multiply(self, spectra: np.ndarray, *, adjoint: bool) -> np.ndarray:
         rule = "jkf,jf->kf" if adjoint else "jkf,kf->jf"
         flat = spectra.reshape(len(spectra), -1)
-        for index, matrices in enumerate(self._matrices):
-            part = flat[:, index * CHUNK : (index + 1) * CHUNK]
+
+        def in_place(index: int) -> None:
+            matrices, part = self._matrices[index], flat[:, self._chunks[index]]
             if np.iscomplexobj(matrices):
                 part[:] = np.einsum(rule, matrices.conj() if adjoint else matrices, part)
             else:
                 part.real = np.einsum(rule, matrices, part.real.copy())
                 part.imag = np.einsum(rule, matrices, part.imag.copy())
+
+        in_parallel(in_place, range(len(self._chunks)))
         return flat.reshape(spectra.shape)
 
 

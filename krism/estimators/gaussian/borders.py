@@ -6,10 +6,12 @@ wavelength. The test is the likelihood of those ends under a broad mixture of Ga
 """
 
 import numpy as np
-from scipy import fft, linalg, ndimage
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft, ndimage
 
 from krism.estimators.gaussian.blur import BORDERS, PsfModes, sources
 from krism.estimators.gaussian.channels import Channels
+from krism.estimators.gaussian.threads import in_parallel
 
 JUDGING_CHANNELS = 4
 # Pixels from each end of a line: those that are modelled, and those that are judged.
@@ -36,23 +38,25 @@ LAST = np.zeros(6)
 
 def _evidence(images: np.ndarray, spreads: np.ndarray) -> np.ndarray:
     """The log likelihood of each border, from the rows. `spreads` is (K, K, w), the rows' blur."""
-    evidence = np.zeros(len(BORDERS))
     if spreads.shape[2] == 1 or images.shape[2] < 4:
-        return evidence
+        return np.zeros(len(BORDERS))
     lines = _haar_lines(images[:, :, _ends(images.shape[2], MODELLED)].astype(float))
     size = lines.shape[2]
     ends = _ends(size, JUDGED)
     busyness = _busyness(lines.reshape(-1, size))
-    for index, border in enumerate(BORDERS):
-        left = lines.copy()
+
+    def under(border: str) -> float:
+        left, evidence = lines.copy(), 0.0
         for k, own in enumerate(left):
             blurs = _blur_matrices(spreads[k:, k], size, border)
             # What a strong channel leaks into the faint ones depends on the border, too.
             left[k + 1 :] -= _deblurred(blurs[0], own) @ blurs[1:].mT
             outside = (blurs.shape[2] - size) // 2
             models = _models(blurs[0, ends], np.pad(busyness, outside, mode="symmetric"))
-            evidence[index] += _likelihood(models, own[:, ends])
-    return evidence
+            evidence += _likelihood(models, own[:, ends])
+        return evidence
+
+    return np.array(in_parallel(under, BORDERS))
 
 
 def _ends(size: int, width: int) -> np.ndarray:
@@ -75,10 +79,13 @@ def _haar_lines(images: np.ndarray) -> np.ndarray:
 def _blur_matrices(spreads: np.ndarray, size: int, border: str) -> np.ndarray:
     """For each spread, the matrix from a sharp line to a blurred one."""
     reach = spreads.shape[1] // 2
-    matrices = np.stack([linalg.convolution_matrix(s, size + 2 * reach, "valid") for s in spreads])
     margin = min(reach, JUDGED) if border == "open" else 0
-    copied = sources(size + 2 * margin, reach - margin, border)
-    return matrices @ (copied[:, None] == np.arange(size + 2 * margin)).astype(float)
+    width = size + 2 * margin
+    copied = sliding_window_view(sources(width, reach - margin, border), 2 * reach + 1)[:, ::-1]
+    # Darkness, at -1, is summed into a column of its own.
+    places = (np.arange(size)[:, None] * (width + 1) + copied + 1).ravel()
+    sums = [np.bincount(places, np.tile(spread, size), size * (width + 1)) for spread in spreads]
+    return np.reshape(sums, (-1, size, width + 1))[:, :, 1:]
 
 
 def _deblurred(blur: np.ndarray, lines: np.ndarray) -> np.ndarray:

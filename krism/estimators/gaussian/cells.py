@@ -5,10 +5,12 @@ from itertools import pairwise
 import numpy as np
 from scipy import fft
 
-from krism.estimators.gaussian.blur import WORKERS, PsfModes
+from krism.estimators.gaussian.blur import PsfModes
+from krism.estimators.gaussian.threads import WORKERS
 
 CELLS_ACROSS = 32
 GROWTH = 0.3
+EDGE_SHARE = 2.0
 
 
 def to_cosines(images: np.ndarray) -> np.ndarray:
@@ -40,6 +42,17 @@ class Cells:
             for part in (transfers.real, transfers.imag):
                 matrices = np.tensordot(part, mixing, axes=(0, 2))
                 total += matrices.mT @ matrices / 2
+        return total
+
+    def with_edges(self, information: np.ndarray) -> np.ndarray:
+        """A cosine that the blur destroys still shows where the field cuts it off.
+
+        Were that left out, the solver and EM would amplify such cosines without bound.
+        """
+        total = information.copy()
+        for axis, (size, widths) in enumerate(zip(self.shape, self.widths, strict=True)):
+            mean = np.tensordot(widths / size, total, axes=(0, axis))
+            total += EDGE_SHARE / size * np.expand_dims(mean, axis)
         return total
 
     def apply(self, matrices: np.ndarray, cosines: np.ndarray) -> np.ndarray:

@@ -1,9 +1,11 @@
 """The steps of the Gaussian estimator, in order."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from krism.cube import LowRankCube
 from krism.errors import InputError
@@ -24,7 +26,7 @@ from krism.optics import Optics
 # What each solve may leave undone, against the noise. The first only serves to learn from.
 ROUGH, FINE = 0.3, 0.03
 DEBUG = {}
-P = dict(local=1, passes=1)
+SHADED_PASSES = 3
 
 
 def gaussian(
@@ -44,78 +46,100 @@ def gaussian(
         raise InputError(f"unknown border {border!r}: use one of {', '.join(BORDERS)}")
     if not isinstance(pattern_diffraction, Design | None):
         raise InputError("pattern_diffraction must be the instrument's Design, or None")
+    # The matrices are small, so the cores are better shared out over them than within each.
+    with threadpool_limits(1):
+        cube = _from_frames(frames, optics, border, pattern_diffraction)
+    return cube if rank is None else cube.truncated(rank)
+
+
+def _from_frames(
+    frames: Sequence[Frame], optics: Optics, border: str | None, design: Design | None
+) -> LowRankCube:
     modes = PsfModes.of(optics)
     blur = optics.spectral_blur * modes.gains
     images, measured = (Whitened.of([f for f in frames if f.product == p]) for p in PRODUCTS)
     mismatch = measure_mismatch(frames, images, measured) if images and measured else Mismatch()
     spectra = deconvolve(measured, blur * mismatch.gain) if measured else Spectra.none(optics)
     if images is None:
-        cube = _without_images(spectra, optics)
-    else:
-        channels = principal_channels(images, blur)
-        modes, couplings = _couplings(images, channels, modes, optics, pattern_diffraction)
-        del images  # the largest array
-        cube = _estimate(channels, spectra, modes, couplings, mismatch, border, optics)
-    return cube if rank is None else cube.truncated(rank)
+        return _without_images(spectra, optics)
+    model = _Model.of(images, principal_channels(images, blur), modes, optics, design)
+    del images  # the largest array
+    return _estimate(model, spectra, mismatch, border, optics.wavelengths_nm)
 
 
-def _couplings(
-    images: Whitened, channels: Channels, modes: PsfModes, optics: Optics, design: Design | None
-) -> tuple[PsfModes, np.ndarray]:
-    """The modes, and (K, B, L): how much of each lies between a band and a measured channel."""
-    if design is None:
-        return modes, channels.responses[..., None] * modes.weights
-    codes = images.mixed_patterns(np.eye(len(images.frames)))
-    modes, weights = shaded_modes(modes, codes, optics, design)
-    responses = codes @ optics.spectral_blur * modes.gains
-    return modes, np.tensordot(channels.axes, responses[..., None] * weights, axes=1)
+@dataclass(frozen=True, eq=False)
+class _Model:
+    """couplings: (K, B, L), how much of each PSF mode lies between a band and a channel."""
+
+    channels: Channels
+    modes: PsfModes
+    couplings: np.ndarray
+    is_shaded: bool
+
+    @classmethod
+    def of(
+        cls,
+        images: Whitened,
+        channels: Channels,
+        modes: PsfModes,
+        optics: Optics,
+        design: Design | None,
+    ) -> Self:
+        if design is None:
+            return cls(channels, modes, channels.responses[..., None] * modes.weights, False)
+        codes = images.mixed_patterns(np.eye(len(images.frames)))
+        modes, weights = shaded_modes(modes, codes, optics, design)
+        responses = codes @ optics.spectral_blur * modes.gains
+        return cls(
+            channels, modes, np.tensordot(channels.axes, responses[..., None] * weights, 1), True
+        )
+
+    def mixing(self, basis: Basis) -> np.ndarray:
+        """(K, K, L), from the sharp channels to the measured ones.
+
+        An exact basis lets each channel soak up its own faults, and the regression then ignores
+        them. Modelled diffraction is no fault: the channels that it fills tell of the others.
+        """
+        return (basis.spectra if self.is_shaded else basis.exact) @ self.couplings
 
 
 def _estimate(
-    channels: Channels,
+    model: _Model,
     spectra: Spectra,
-    modes: PsfModes,
-    couplings: np.ndarray,
     mismatch: Mismatch,
     border: str | None,
-    optics: Optics,
+    wavelengths_nm: np.ndarray,
 ) -> LowRankCube:
     """Alternate the spectra and the images: each is linear once the other is known."""
+    channels = model.channels
     overlaps = np.tensordot(spectra.masks, channels.images, axes=((1, 2), (1, 2)))
-    basis = fit_basis(channels, spectra, channels.images, overlaps, mismatch.spread)
-    border = border or likeliest_border(channels, modes, basis.exact @ couplings)
-    deblurring = Deblurring(channels, modes, border)
-    deblurring.solve(basis.exact @ couplings, ROUGH)
-    for _ in range(P["passes"]):
+    basis = fit_basis(channels, spectra, channels.images, overlaps, mismatch.fault)
+    border = border or likeliest_border(channels, model.modes, model.mixing(basis))
+    deblurring = Deblurring(channels, model.modes, border)
+    deblurring.solve(model.mixing(basis), ROUGH)
+    for _ in range(SHADED_PASSES if model.is_shaded else 1):
         deblurring.learn()
-        basis = _refit(basis, channels, spectra, modes, deblurring, mismatch)
-        deblurring.solve(basis.exact @ couplings, FINE)
-    if P["local"]:
-        deblurring.adapt()
+        basis = _refit(basis, model, spectra, deblurring, mismatch.fault)
+        deblurring.solve(model.mixing(basis), FINE)
+    deblurring.adapt()
     DEBUG.update(basis=basis, mismatch=mismatch, channels=channels, deblurring=deblurring)
     cube = LowRankCube.from_factors(
-        deblurring.sharp(), basis.spectra, optics.wavelengths_nm, provenance={"border": border}
+        deblurring.sharp(), basis.spectra, wavelengths_nm, provenance={"border": border}
     )
     return assess(cube, basis, deblurring.error_covariance(), mismatch)
 
 
 def _refit(
-    basis: Basis,
-    channels: Channels,
-    spectra: Spectra,
-    modes: PsfModes,
-    deblurring: Deblurring,
-    mismatch: Mismatch,
+    basis: Basis, model: _Model, spectra: Spectra, deblurring: Deblurring, fault: float
 ) -> Basis:
     """The basis again, now that it is known how each band's own blur tilted the spectra."""
     by_band = np.zeros((0, *basis.spectra.shape))
     if len(spectra.masks):
-        by_band = deblurring.overlaps(spectra.masks) @ modes.weights.T
+        by_band = deblurring.overlaps(spectra.masks) @ model.modes.weights.T
     overlaps = by_band.mean(axis=2)
     tilts = np.einsum("ikb,kb->ib", by_band - overlaps[..., None], basis.spectra)
     spectra = replace(spectra, values=spectra.values - tilts)
-    sharp = deblurring.sharp()
-    return fit_basis(channels, spectra, sharp, overlaps, mismatch.spread, basis.spectra)
+    return fit_basis(model.channels, spectra, deblurring.sharp(), overlaps, fault, basis.spectra)
 
 
 def _without_images(spectra: Spectra, optics: Optics) -> LowRankCube:

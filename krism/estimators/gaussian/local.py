@@ -11,17 +11,16 @@ from scipy import fft
 
 from krism.estimators.gaussian.cells import Cells, from_cosines, to_cosines
 from krism.estimators.gaussian.prior import inverse
+from krism.estimators.gaussian.threads import in_parallel
 
 BLOCK = 8
 STRIDE = 4
-MOST_CHANNELS = 8
+MOST_CHANNELS = 6
 # Coarser detail than this, in cycles a pixel, does not fit in a block and keeps its first estimate.
 COARSE = 0.06
 # The share of the first prior that is kept, for frequencies that the blur destroys.
 FAINT_PRIOR = 0.1
 BLOCKS_AT_ONCE = 1000
-BOOST = 1.0
-PASSES = 1
 
 
 def refine(
@@ -42,10 +41,9 @@ def refine(
     coarse = np.outer(down, across).astype(cosines.dtype)
     base = cosines[:count] * coarse
     noisy, pilot = from_cosines(unshrunk - base), from_cosines(cosines[:count] - base)
-    for _ in range(PASSES):
-        pilot = _filter(noisy, pilot, levels[:count], noise.astype(cosines.dtype))
+    filtered = _filter(noisy, pilot, levels[:count], noise.astype(cosines.dtype))
     refined = cosines.copy()
-    refined[:count] = base + (1 - coarse) * (to_cosines(pilot) + base)
+    refined[:count] = base + (1 - coarse) * (to_cosines(filtered) + base)
     return refined
 
 
@@ -79,9 +77,13 @@ def _filter(
     total = np.zeros((down + parts - 1, across + parts - 1, count, STRIDE, STRIDE), noisy.dtype)
     weight = np.zeros((*total.shape[:2], 1, 1, 1), noisy.dtype)
     step = max(1, BLOCKS_AT_ONCE // across)
-    for top in range(0, down, step):
+    tops = range(0, down, step)
+
+    def strip(top: int) -> tuple[np.ndarray, np.ndarray]:
         blocks = [window[top : top + step].reshape(-1, count, BLOCK**2) for window in windows]
-        filtered, trust = _wiener(blocks[0], blocks[1], blocks[2].mean(axis=2), noise)
+        return _wiener(blocks[0], blocks[1], blocks[2].mean(axis=2), noise)
+
+    for top, (filtered, trust) in zip(tops, in_parallel(strip, tops), strict=True):
         tiles = filtered.reshape(-1, across, count, parts, STRIDE, parts, STRIDE)
         for i, j in np.ndindex(parts, parts):
             place = np.s_[top + i : top + i + len(tiles), j : j + across]
@@ -102,7 +104,7 @@ def _wiener(
     scaled = colours * np.sqrt(np.maximum(levels, 1e-4))[:, None]
     variances = (scaled[..., None] * scaled[..., None, :]).reshape(-1, count**2) @ noise
     variances = np.maximum(variances, 1e-10)
-    gains = BOOST * pilot**2
+    gains = pilot**2
     gains /= gains + variances
     left = ((gains**2 + 1 / (count * size)) * variances).reshape(blocks, -1).sum(axis=1)
     filtered = ((noisy * gains) @ cosines).reshape(blocks, count, size)

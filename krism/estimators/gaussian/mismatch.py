@@ -19,6 +19,11 @@ class Mismatch:
     gain: float = 1.0
     spread: float = 0.0
 
+    @property
+    def fault(self) -> float:
+        """The relative error of an image. Sums over masks hide most of it."""
+        return 3 * self.spread
+
 
 def measure_mismatch(frames: Sequence[Frame], images: Whitened, spectra: Whitened) -> Mismatch:
     codes = images.mixed_patterns(np.eye(len(images.frames)))

@@ -15,7 +15,7 @@ TAIL = 3.0
 LOW_RANK = 6
 # The share of the power beyond `LOW_RANK` components at which a scene is no longer low rank.
 HIGH_RANK_SHARE = 0.005
-LARGE_MISMATCH = 0.05
+LARGE_MISMATCH = 0.025
 
 
 def assess(
@@ -28,7 +28,10 @@ def assess(
     noise = rows * columns * np.sum(to_components @ pixel_covariance * to_components, axis=1)
     noise = np.maximum(noise + basis.errors[: cube.rank], 1e-30 * powers[0] + 1e-300)
     unseen = basis.unseen * min(_tail_length(powers), bands - cube.rank)
-    error = noise.sum() + unseen + mismatch.spread**2 * powers.sum()
+    if 3 < cube.rank < bands and powers[-1] > 0:
+        # The last components are found only in part, so an earlier one tells the tail better.
+        unseen = max(unseen, min(1, basis.unseen / powers[-1]) * 2 * powers[2 * cube.rank // 3])
+    error = noise.sum() + unseen + mismatch.fault**2 * powers.sum()
 
     doubts = []
     beyond = (powers[LOW_RANK:].sum() + unseen) / (powers.sum() + unseen or 1.0)
@@ -37,11 +40,11 @@ def assess(
             f"the scene is not low rank: about {beyond:.1%} of its power lies beyond "
             f"{LOW_RANK} components; take more frames, or use the method hadamard"
         )
-        warnings.warn(doubts[0], KrismWarning, stacklevel=4)
+        warnings.warn(doubts[0], KrismWarning, stacklevel=6)
     if mismatch.spread > LARGE_MISMATCH:
         doubts.append(
             f"the images and the spectra disagree by {mismatch.spread:.0%}: "
-            "calibrate, and keep the scene and its light steady"
+            "calibrate, keep the scene and its light steady, or acquire with an offset"
         )
     return replace(
         cube,

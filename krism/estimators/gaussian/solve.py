@@ -9,7 +9,9 @@ from krism.estimators.gaussian.channels import Channels
 from krism.estimators.gaussian.local import refine
 from krism.estimators.gaussian.prior import first_precision, inverse, learn_precision
 
-MOST_ITERATIONS = 60
+MOST_ITERATIONS = 150
+# A problem that takes more than these is ill-conditioned: its residual understates its error.
+EASY_ITERATIONS = 4
 OPEN_MARGIN = 12
 LOG = []
 
@@ -33,7 +35,9 @@ class Deblurring:
         self._cells = Cells(self._known.shape)
         self._blur = Blur(modes, self._known.shape, border, images.dtype.type)
         self._precision = first_precision(self._cells, images)
-        self._cosines = to_cosines(self._data)
+        lit = _lit_share(modes, self._known.shape) if border == "dark" else 1
+        self._cosines = to_cosines((self._data / lit).astype(images.dtype))
+        self._strictness = 1.0
 
     def solve(self, mixing: np.ndarray, tolerance: float) -> None:
         """Iterate until the error left is `tolerance` times the noise's, in power.
@@ -42,7 +46,8 @@ class Deblurring:
         """
         cells, precision = self._cells, self._precision
         self._blur.mix(mixing)
-        self._information = cells.information(self._modes, mixing)
+        self._interior = cells.information(self._modes, mixing)
+        self._information = cells.with_edges(self._interior)
         spread = inverse(self._information + precision)
         residual = self._back(self._data - self._blur.forward(from_cosines(self._cosines)))
         residual -= cells.apply(precision, self._cosines)
@@ -50,7 +55,8 @@ class Deblurring:
         for n in range(MOST_ITERATIONS):
             step = cells.apply(spread, residual)
             size, previous = _dot(residual, step), size
-            if size <= tolerance * residual[0].size:
+            self._strictness = max(self._strictness, min((n / EASY_ITERATIONS) ** 6, 1e4))
+            if size * self._strictness <= tolerance * residual[0].size:
                 break
             direction *= size / previous
             direction += step
@@ -83,7 +89,7 @@ class Deblurring:
 
     def error_covariance(self) -> np.ndarray:
         """(K, K), of a pixel."""
-        return self._cells.mean(inverse(self._information + self._precision))
+        return self._cells.mean(inverse(self._interior + self._precision))
 
     def overlaps(self, masks: np.ndarray) -> np.ndarray:
         """(I, K, L): each mask's sum over each sharp channel, blurred by each kernel."""
@@ -96,6 +102,16 @@ class Deblurring:
 
 def _dot(first: np.ndarray, second: np.ndarray) -> float:
     return float(np.einsum("krc,krc->kr", first, second).sum(dtype=float))
+
+
+def _lit_share(modes: PsfModes, shape: tuple[int, ...]) -> np.ndarray:
+    """About how much of each pixel's light comes from inside the field."""
+    psf = np.tensordot(modes.weights.mean(axis=0), modes.kernels, axes=1)
+    down, across = (
+        np.convolve(np.ones(size), psf.sum(axis=1 - axis))[reach : reach + size]
+        for axis, (size, reach) in enumerate(zip(shape, modes.reach, strict=True))
+    )
+    return np.maximum(np.outer(down, across), 0.1)
 
 
 def _margins(size: int, reach: int) -> tuple[int, int]:

@@ -67,7 +67,8 @@ def deconvolve(measured: Whitened, spectral_blur: np.ndarray) -> Spectra:
         fits.append(_fit(blur, data, lamp[:, None] * kernel * lamp))
         fits[-1].evidence[0] = -np.inf  # it would be judged by its own noise
     best = _average(fits)
-    return Spectra(measured.mixed_patterns(axes), best.values, best.errors)
+    unit = measured.deviations.min()  # keeps the masks near 1, whatever the scene's units
+    return Spectra(measured.mixed_patterns(unit * axes), unit * best.values, unit**2 * best.errors)
 
 
 def envelope(spectrum: np.ndarray) -> np.ndarray:
