@@ -18,6 +18,7 @@ def bench(tmp_path_factory):
     np.savez(folder / "scene.npz", cube=blocks @ np.stack([ramp, ramp[::-1] ** 2]))
     with open_session("sim-small", folder / "runs", scene=folder / "scene.npz", stretch=True) as s:
         s.sound = s.acquire(nominal=True, steps=2)
+        s.repeatable_db = krism.psnr(s.sound, s.acquire(nominal=True, steps=2))
         yield s
 
 
@@ -46,7 +47,7 @@ def assert_parked(instrument):
 
 
 def assert_sound(bench, cube):
-    assert krism.psnr(bench.sound, cube) > 33
+    assert krism.psnr(bench.sound, cube) > bench.repeatable_db - 4
     assert not [warning for warning in cube.warnings if warning not in bench.sound.warnings]
 
 
