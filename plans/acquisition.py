@@ -46,9 +46,10 @@ def lanczos(
     md: dict | None = None,
     **arguments: Any,
 ) -> Plan[Acquired]:
-    """Compute the scene's top singular vectors optically: 6 + 6 products in 22 frames by default.
+    """Compute the scene's top singular vectors optically, in 22 frames by default.
 
-    It takes what `acquire` takes, and `offset`, the least level of a signed pattern.
+    It takes what `acquire` takes, and `offset`, the least level of a signed pattern. `steps=6` is
+    exactly the paper's 6 + 6 products.
     """
     return (
         yield from acquire(

@@ -1,5 +1,6 @@
 """A stored run's events, as far as a crash left them whole, with arrays read only when needed."""
 
+import heapq
 import json
 import math
 from collections.abc import Iterator, Mapping
@@ -64,7 +65,7 @@ def events_of(name: str, stream: Any) -> list[StoredEvent]:
     arrays = {key: _Rows(array) for key, array in nodes.items()}
     return [
         StoredEvent(name, row, keys, arrays, index)
-        for index, row in enumerate(table.sort_values("time")[:whole].to_dict("records"))
+        for index, row in enumerate(table[:whole].to_dict("records"))
     ]
 
 
@@ -82,8 +83,8 @@ def documents_of(run: Any) -> Iterator[tuple[str, dict[str, Any]]]:
     yield "start", start
     for descriptor in descriptors.values():
         yield "descriptor", descriptor
-    events = [event for name, stream in streams.items() for event in events_of(name, stream)]
-    for event in sorted(events, key=lambda event: event.row["time"]):
+    events = [events_of(name, stream) for name, stream in streams.items()]
+    for event in heapq.merge(*events, key=lambda event: event.row["time"]):
         descriptor_uid, row = descriptors[event.stream]["uid"], event.row
         yield (
             "event",

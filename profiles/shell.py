@@ -81,7 +81,7 @@ def greeting(session: Session) -> str:
     commands = {
         "RE(calibrate(instrument))": "calibrate",
         f'RE(lanczos(instrument, sample="first light"{nominal}))': "acquire",
-        'cube = replay("last")': "reconstruct; then cube.rgb(), cube.save(...)",
+        'cube = replay("last")': "reconstruct",
     }
     width = max(map(len, commands))
     lines = [

@@ -12,8 +12,12 @@ def add_arguments(parser: ArgumentParser) -> None:
         default="lanczos",
         help="lanczos (default), block, scan, hadamard, rowcol, multiplexed, or module:function",
     )
-    parser.add_argument("--steps", type=int, help="pairs of a spectrum and an image (default: 6)")
-    parser.add_argument("--max-frames", type=int, help="the most coded frames")
+    parser.add_argument(
+        "--steps",
+        type=int,
+        help="for lanczos, exactly the paper's method with this many pairs of products",
+    )
+    parser.add_argument("--max-frames", type=int, help="the most coded frames (lanczos: 22)")
     parser.add_argument("--time-budget", type=float, metavar="SECONDS", help="end within this time")
     options.add_keywords(parser, "--argument", "an argument of the method, such as offset=0.1")
     parser.add_argument(
