@@ -52,7 +52,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 def _scenes(folder: Path) -> Iterator[Scene]:
     """Each cube once: an ENVI header and its data file are the same one."""
-    seen = set()
+    seen: set[str] = set()
     for path in sorted(folder.glob("[!.]*")):
         try:
             scene = Scene.read(path)

@@ -59,9 +59,9 @@ def gains(results: Results) -> str:
 def details(results: Results) -> str:
     """A table for each scene. A cell has a figure for each camera, unless they agree."""
     figures: dict[str, Callable[[Score], str]] = {
-        "Frames": lambda s: _number(s.cost and s.cost.frames, ".0f"),
-        "Exposure": lambda s: _number(s.cost and s.cost.exposure, ".0f"),
-        "N/M": lambda s: _number(s.cost and s.cost.compression, ".1f"),
+        "Frames": lambda s: _number(s.cost.frames if s.cost else None, ".0f"),
+        "Exposure": lambda s: _number(s.cost.exposure if s.cost else None, ".0f"),
+        "N/M": lambda s: _number(s.cost.compression if s.cost else None, ".1f"),
         "PSNR (dB)": lambda s: _number(s.psnr_db, ".1f"),
         "SAM (°)": lambda s: _number(s.sam_deg, ".1f"),
         "Solve (s)": lambda s: _number(s.solve_s, ".1f"),
@@ -83,7 +83,7 @@ def singular(results: Results) -> str:
     for camera, scenes in results.items():
         for scene, scores in scenes.items():
             ours = scores["default"].leading if "default" in scores else None
-            others = [scores[name].leading for name in ("hadamard", "svd") if name in scores]
+            others = [c for n in ("hadamard", "svd") if n in scores and (c := scores[n].leading)]
             if ours and len(others) == 2:
                 rows.append(
                     [scene, f"`{camera}`", *(c for o in others for c in _agreement(o, ours))]

@@ -14,6 +14,8 @@ Bounds = tuple[ArrayLike, ArrayLike]
 _RELATIVE_WEIGHTS = np.logspace(-13, 4, 137)
 # A calibrated blur can be this wrong, and a very clean spectrum must not be fitted beyond that.
 _MODEL_ERROR = 0.02
+# The variance of a singular vector is itself an estimate.
+_MOST_EXCESS_NOISE = 8.0
 
 
 def deconvolve_spectrum(
@@ -104,7 +106,7 @@ def _most_probable_strength(measured: np.ndarray, blur: np.ndarray) -> float:
     """The penalty on roughness that makes the data likeliest, with a noise power of 1 or more."""
     if blur.shape[1] == 1:
         return 0.0
-    most_noise = 1 + _MODEL_ERROR**2 * np.mean(measured**2)
+    most_noise = _MOST_EXCESS_NOISE + _MODEL_ERROR**2 * np.mean(measured**2)
     # The unknowns become the steps between bands, with the free level projected out.
     level = blur.sum(axis=1)
     level = level / (np.linalg.norm(level) or 1.0)

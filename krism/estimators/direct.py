@@ -1,6 +1,6 @@
 """A cube from images alone, whose codes span the spectrum: a scan, or Hadamard multiplexing."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,7 +17,8 @@ from krism.noise import unknown
 from krism.optics import Optics
 
 MOST_COMPONENTS = 32
-_BLOCK_VALUES = 2**22
+_WIDEST_BIN = 4
+_BINS_PER_FRAME = 8
 
 
 def direct(
@@ -32,9 +33,8 @@ def direct(
     frames = [f for f in frames if f.product == "image" and not unknown(f.values, f.variance).all()]
     if not frames:
         raise InputError("the direct estimator needs images: use it on a scan or a Hadamard run")
-    stack = _Stack(frames)
-    blurred = _principal_components(stack, optics, max(rank or 0, MOST_COMPONENTS))
-    codes = np.array([frame.pattern for frame in frames]) / stack.deviations[:, None]
+    blurred, deviations = _principal_components(frames, optics, max(rank or 0, MOST_COMPONENTS))
+    codes = np.array([frame.pattern for frame in frames]) / deviations[:, None]
     blur = codes @ optics.spectral_blur
     if recipe.spectral == "none":
         to_samples = np.linalg.pinv(codes, 1e-3)
@@ -52,42 +52,40 @@ def direct(
     return cube.truncated(rank or cube.rank)
 
 
-class _Stack:
-    """The frames as a matrix (frames, pixels) with noise of unit power, read a block at a time."""
+def _principal_components(
+    frames: Sequence[Frame], optics: Optics, most: int
+) -> tuple[Components, np.ndarray]:
+    """The components of the frames, each divided by its noise; and those divisors.
 
-    def __init__(self, frames: Sequence[Frame]) -> None:
-        self._rows = [np.ravel(frame.values) for frame in frames]
-        self._repairs = []
-        powers = np.zeros(len(frames))
-        for index, frame in enumerate(frames):
-            filled, powers[index] = fill_unknown(frame.values, frame.variance)
-            pixels = np.flatnonzero(filled != frame.values)
-            self._repairs.append((pixels, filled.ravel()[pixels]))
-        self.noise_power = float(powers.any())
-        self.deviations = np.sqrt(np.maximum(powers, 1e-6 * powers.max() or 1.0))
+    Here a spectrum is a component's weight in each frame. The frames are never stacked whole.
+    """
+    # Binning lifts weak components, which are smooth in space, out of the noise.
+    spare = np.sqrt(np.prod(optics.shape) / (_BINS_PER_FRAME * len(frames)))
+    side = int(np.clip(spare, 1, min(_WIDEST_BIN, *optics.shape)))
+    rows, columns = (size // side for size in optics.shape)
+    binned, powers = np.empty((len(frames), rows * columns)), np.empty(len(frames))
+    for index, frame in enumerate(frames):
+        image, powers[index] = fill_unknown(frame.values, frame.variance)
+        cells = image[: rows * side, : columns * side].reshape(rows, side, columns, side)
+        binned[index] = cells.sum(axis=(1, 3), dtype=float).ravel() / side
+    noise_power = float(powers.any())
+    deviations = np.sqrt(np.maximum(powers, 1e-6 * powers.max() or 1.0))
+    binned /= deviations[:, None]
+    spectra, variances = above_noise(binned, noise_power, most, _unevenness(frames))
 
-    def blocks(self) -> Iterator[np.ndarray]:
-        step = max(1, _BLOCK_VALUES // len(self._rows))
-        for start in range(0, len(self._rows[0]), step):
-            block = np.array([row[start : start + step] for row in self._rows], dtype=float)
-            for row, (pixels, values) in zip(block, self._repairs, strict=True):
-                inside = (pixels >= start) & (pixels < start + step)
-                row[pixels[inside] - start] = values[inside]
-            block /= self.deviations[:, None]
-            yield block
+    images = np.zeros((len(spectra), *optics.shape))
+    for frame, weights in zip(frames, (spectra / deviations).T, strict=True):
+        filled = fill_unknown(frame.values, frame.variance)[0]
+        for image, weight in zip(images, weights, strict=True):
+            image += weight * filled
+    return Components(images, np.full(len(spectra), noise_power), spectra, variances), deviations
 
 
-def _principal_components(stack: _Stack, optics: Optics, most: int) -> Components:
-    """Here a spectrum is a component's weight in each frame."""
-    gram = np.asarray(sum(block @ block.T for block in stack.blocks()))
-    energies, spectra = above_noise(gram, int(np.prod(optics.shape)), stack.noise_power, most)
-    images = np.concatenate([spectra @ block for block in stack.blocks()], axis=1)
-    return Components(
-        images=images.reshape(-1, *optics.shape),
-        noise_powers=np.full(len(spectra), stack.noise_power),
-        spectra=spectra,
-        variances=np.outer(stack.noise_power / energies, np.ones(len(gram))),
-    )
+def _unevenness(frames: Sequence[Frame]) -> float:
+    """Photon noise follows the image, which lets it mimic stronger components."""
+    frame = frames[len(frames) // 2]
+    variance = frame.variance[~unknown(frame.values, frame.variance)].astype(float)
+    return float(np.mean((variance / variance.mean()) ** 2)) if variance.any() else 1.0
 
 
 def _denoise(image: np.ndarray, noise_power: float) -> tuple[np.ndarray, float]:

@@ -90,16 +90,20 @@ def fit_components(
 
 
 def above_noise(
-    gram: np.ndarray, length: int, noise_power: float, most: int
+    matrix: np.ndarray, noise_power: float, most: int, unevenness: float = 1.0
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The eigenvalues and eigenvectors (rows) of M Mᵀ that white noise in M cannot explain.
+    """The left singular vectors (as rows) that white noise cannot explain, and their variances.
 
-    M has rows of this length. The strongest is always kept, and each has a positive sum.
+    The strongest is always kept, and each has a positive sum.
+    unevenness: the mean square of the columns' noise powers, over the square of their mean.
     """
-    energies, vectors = np.linalg.eigh(gram)
+    height, length = matrix.shape
+    energies, vectors = np.linalg.eigh(matrix @ matrix.T)
     energies, vectors = energies[::-1], vectors.T[::-1]
-    # The Marchenko-Pastur edge, with a margin for noise that is not quite even.
-    edge = 1.05 * noise_power * (np.sqrt(length) + np.sqrt(len(gram))) ** 2
+    # The Marchenko-Pastur edge, with a margin.
+    edge = 1.05 * noise_power * (np.sqrt(length) + np.sqrt(height * unevenness)) ** 2
     count = np.clip(np.count_nonzero(energies > max(edge, _ROUNDING**2 * energies[0])), 1, most)
-    signs = np.where(vectors[:count].sum(axis=1, keepdims=True) < 0, -1, 1)
-    return np.maximum(energies[:count], edge or 1e-300), signs * vectors[:count]
+    energies, vectors = np.maximum(energies[:count], edge or 1e-100), vectors[:count]
+    variances = noise_power * energies / (energies - noise_power * length) ** 2
+    signs = np.where(vectors.sum(axis=1, keepdims=True) < 0, -1, 1)
+    return signs * vectors, np.outer(variances, np.ones(height))

@@ -44,9 +44,10 @@ def wavelet(
     filled = [fill_unknown(frame.values, frame.variance) for frame in frames]
     values = np.array([spectrum for spectrum, _ in filled])
     noise_power = float(np.mean([power for _, power in filled]))
-    energies, axes = above_noise(values.T @ values, len(values), noise_power, rank or DEFAULT_RANK)
+    axes = above_noise(values.T, noise_power, rank or DEFAULT_RANK)[0]
     amounts = values @ axes.T
-    variances = (amounts / energies).T ** 2 @ np.minimum([f.variance for f in frames], 1e100)
+    shares = amounts / np.maximum(np.sum(amounts**2, axis=0), 1e-100)
+    variances = shares.T**2 @ np.minimum([f.variance for f in frames], 1e100)
 
     down, across = _enlargers(optics.shape, _POINTS_PER_FRAME * len(frames))
     light = np.abs(axes[0] @ optics.spectral_blur)
