@@ -16,7 +16,7 @@ DEFAULT_STEPS = 6
 DEFAULT_FRAMES = 4 * DEFAULT_STEPS - 2
 # Lanczos may use this share of the frames, unless noise does not yet limit it.
 LANCZOS_SHARE = 0.73
-CLEAN_SNR = 1e6
+CLEAN_POWER_RATIO = 1e6
 ROUNDING = 1e-7
 
 
@@ -42,10 +42,10 @@ def lanczos(
         if mask is None:
             return
         yield from run.measure("spectrum", mask, offset, then="image")
-        code, snr = run.next_code()
+        code = run.next_code()
         if code is None:
             break
-        if steps is None and snr < CLEAN_SNR and len(run.frames) + 4 > LANCZOS_SHARE * budget:
+        if steps is None and len(run.frames) + 4 > LANCZOS_SHARE * budget and run.is_noisy():
             break
         yield from run.measure("image", code, offset, then=None if step == steps else "spectrum")
     if steps is None and run.is_noisy():
@@ -130,8 +130,8 @@ class _Run:
         mask = _orthogonalised(probe, self._shown["spectrum"])
         return mask if np.linalg.norm(mask) > ROUNDING * np.linalg.norm(probe) else None
 
-    def next_code(self) -> tuple[np.ndarray | None, float]:
-        """The code, unless the last spectrum is nothing new; and the power of its news over noise."""
+    def next_code(self) -> np.ndarray | None:
+        """None if the last spectrum is a mixture of those before it, up to noise."""
         values, variances = np.stack(self._spectra, axis=1)
         sizes = np.linalg.norm(values, axis=1)[:, None] + 1e-300
         shares = np.linalg.lstsq((values / sizes)[:-1].T, values[-1])[0] / sizes[:-1, 0]
@@ -142,12 +142,14 @@ class _Run:
         whitened = news / np.sqrt(noise + 1e-3 * noise.mean() + floor + 1e-300)
         code = _orthogonalised(values[-1], self._shown["image"])
         if not (_stands_out(whitened) and np.linalg.norm(code) > ROUNDING * sizes[-1, 0]):
-            return None, 0.0
-        return code / np.linalg.norm(code), float(np.mean(whitened**2))
+            return None
+        return code / np.linalg.norm(code)
 
     def is_noisy(self) -> bool:
         image = self._image
-        return bool(CLEAN_SNR * np.median(image.variance[::3, ::3]) > np.mean(image.values**2))
+        return bool(
+            CLEAN_POWER_RATIO * np.median(image.variance[::3, ::3]) > np.mean(image.values**2)
+        )
 
 
 def _stands_out(whitened: np.ndarray) -> bool:

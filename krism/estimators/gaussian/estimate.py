@@ -25,7 +25,6 @@ from krism.optics import Optics
 
 # What each solve may leave undone, against the noise. The first only serves to learn from.
 ROUGH, FINE = 0.3, 0.03
-DEBUG = {}
 SHADED_PASSES = 3
 
 
@@ -122,7 +121,6 @@ def _estimate(
         basis = _refit(basis, model, spectra, deblurring, mismatch.fault)
         deblurring.solve(model.mixing(basis), FINE)
     deblurring.adapt()
-    DEBUG.update(basis=basis, mismatch=mismatch, channels=channels, deblurring=deblurring)
     cube = LowRankCube.from_factors(
         deblurring.sharp(), basis.spectra, wavelengths_nm, provenance={"border": border}
     )

@@ -60,8 +60,9 @@ def learn_precision(
 def _overshoot(before: np.ndarray, after: np.ndarray) -> np.ndarray:
     """EM crawls where noise rules, so where it changes a variance little, go several steps."""
     scale = np.sqrt(np.diagonal(before, axis1=1, axis2=2))[..., None]
-    root = scale * np.linalg.cholesky(before / scale / scale.mT + 1e-12 * np.eye(len(before[0])))
-    unroot = np.linalg.inv(root / scale) / scale.mT
+    powers, axes = np.linalg.eigh(before / scale / scale.mT)
+    lengths = np.sqrt(np.maximum(powers, 1e-12))[:, None]
+    root, unroot = scale * axes * lengths, (axes / scale / lengths).mT
     ratios, axes = np.linalg.eigh(unroot @ after @ unroot.mT)
     change = np.log(np.maximum(ratios, 1e-6))
     change += np.clip(2 * change, -0.3, 0.3)

@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from krism.diffraction import rainbow_samples_nm, separable_psfs, shaded_pupils
+from krism.diffraction import separable_psfs, shaded_pupils, spectral_blur
 from krism.errors import InputError
 from krism.estimators.gaussian.blur import PsfModes
-from krism.instrument.design import Design
+from krism.instrument.design import Design, OpticsDesign
 from krism.optics import Optics
 
 # The share of the changes' power that their modes may leave out.
 NEGLECTED = 1e-5
 MOST_MODES = 48
+LEAST_LIKENESS = 0.95
 
 
 def shaded_modes(
@@ -21,14 +22,12 @@ def shaded_modes(
     Only the change is taken from the design, so a calibrated PSF keeps its measured faults.
     """
     bands_nm, pixel_um = optics.wavelengths_nm, design.camera.pixel_um
-    samples_nm = rainbow_samples_nm(design.optics, pixel_um, bands_nm)
-    if len(samples_nm) != optics.samples:
-        raise InputError("pattern_diffraction must be the design that made these optics")
-    down, clear = separable_psfs(design.optics, pixel_um, bands_nm)
+    aperture, samples_nm = _registered(design.optics, optics)
+    down, clear = separable_psfs(aperture, pixel_um, bands_nm)
     changes = []
     for code in codes:
-        pupils = shaded_pupils(design.optics, code / code.max(), samples_nm, bands_nm)
-        changes.append(separable_psfs(design.optics, pixel_um, bands_nm, bits=pupils)[1] - clear)
+        pupils = shaded_pupils(aperture, code / code.max(), samples_nm, bands_nm)
+        changes.append(separable_psfs(aperture, pixel_um, bands_nm, bits=pupils)[1] - clear)
     across = _fitted(np.stack(changes), modes.kernels.shape[2])
 
     passed = codes @ optics.spectral_blur
@@ -40,6 +39,29 @@ def shaded_modes(
     weights = np.pad(modes.weights, ((0, 0), (0, len(kernels))))
     extended = PsfModes(np.concatenate([modes.kernels, kernels]), weights, modes.gains)
     return extended, weights + np.pad(across @ axes, ((0, 0), (0, 0), (len(modes.kernels), 0)))
+
+
+def _registered(design: OpticsDesign, optics: Optics) -> tuple[OpticsDesign, np.ndarray]:
+    """The aperture the way round that the spectral blur shows it, and the samples' wavelengths."""
+    inner = slice(optics.bands // 8, optics.bands - optics.bands // 8)
+    blur, bands_nm = optics.spectral_blur[:, inner], optics.wavelengths_nm[inner]
+    samples = np.arange(optics.samples)
+    bit_nm = design.bit_width_um / design.dispersion_um_per_nm
+    candidates = []
+    if len(bands_nm) > 1 and np.all(blur.sum(axis=0) > 0):
+        blur = blur / blur.sum(axis=0)
+        line = np.polyfit(samples @ blur, bands_nm, 1)
+        for code in (design.aperture_code, design.aperture_code[::-1]):
+            aperture = design.model_copy(update={"aperture_code": code})
+            middle = np.flatnonzero(aperture.code_bits).mean() - (len(code) - 1) / 2
+            samples_nm = np.polyval(line, samples) + middle * bit_nm
+            ideal = spectral_blur(aperture.code_bits, bit_nm, bands_nm, samples_nm)
+            likeness = np.vdot(ideal, blur) / np.linalg.norm(ideal) / np.linalg.norm(blur)
+            if likeness > LEAST_LIKENESS:
+                candidates.append((likeness, aperture, samples_nm))
+    if not candidates:
+        raise InputError("pattern_diffraction must be the design that made these optics")
+    return max(candidates, key=lambda candidate: candidate[0])[1:]
 
 
 def _fitted(spreads: np.ndarray, width: int) -> np.ndarray:

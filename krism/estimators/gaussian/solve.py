@@ -13,7 +13,6 @@ MOST_ITERATIONS = 150
 # A problem that takes more than these is ill-conditioned: its residual understates its error.
 EASY_ITERATIONS = 4
 OPEN_MARGIN = 12
-LOG = []
 
 
 class Deblurring:
@@ -65,7 +64,6 @@ class Deblurring:
             length = size / _dot(direction, curvature)
             self._cosines += length * direction
             residual -= length * curvature
-        LOG.append(n)
 
     def learn(self) -> None:
         """Fit the prior to the estimate."""

@@ -47,9 +47,11 @@ class _Fit(NamedTuple):
 def deconvolve(measured: Whitened, spectral_blur: np.ndarray) -> Spectra:
     weights = measured.known[0] / np.sqrt(np.maximum(measured.variances[:, 0].mean(axis=0), 1e-3))
     reachable, blur = np.linalg.qr(spectral_blur * weights[:, None])
-    data = (measured.values[:, 0] * weights) @ reachable
+    whole = measured.values[:, 0] * weights
+    data = whole @ reachable
     # Blurred once more before the axes are found, so that noise does not choose them.
     axes = np.linalg.svd(data @ blur, full_matrices=False)[0].T[:MOST_SPECTRA]
+    axes /= _excess_noise(axes @ (whole - data @ reachable.T), measured.known.sum() - len(blur))
     data = axes @ data
 
     even = np.ones(blur.shape[1])
@@ -69,6 +71,14 @@ def deconvolve(measured: Whitened, spectral_blur: np.ndarray) -> Spectra:
     best = _average(fits)
     unit = measured.deviations.min()  # keeps the masks near 1, whatever the scene's units
     return Spectra(measured.mixed_patterns(unit * axes), unit * best.values, unit**2 * best.errors)
+
+
+def _excess_noise(misfits: np.ndarray, freedom: int) -> np.ndarray:
+    """(I, 1). What no spectrum could give shows how far the blur itself is off, against noise."""
+    if freedom < 8:
+        return np.ones((len(misfits), 1))
+    power = np.sum(misfits**2, axis=1, keepdims=True) / freedom
+    return np.sqrt(np.maximum(power / (1 + 3 * np.sqrt(2 / freedom)), 1))
 
 
 def envelope(spectrum: np.ndarray) -> np.ndarray:

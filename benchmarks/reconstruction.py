@@ -1,0 +1,115 @@
+"""Time and memory of the default reconstruction, at the paper's size and at ten times the pixels.
+
+Run it with ``python -m benchmarks.reconstruction``. It fails if a limit is passed.
+"""
+
+import argparse
+import pickle
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+from scipy import ndimage
+
+import krism
+from krism.array_bench import CAMERAS, RAINBOW_ROWS
+from krism.convolution import Canvas
+from krism.diffraction import design_optics
+from krism.instrument.design import Design
+
+MATERIALS = 8
+MOST_SECONDS, MOST_GB, MOST_GROWTH = 3.0, 1.0, 13.0
+
+
+class PatchworkBench:
+    """Textured patches of a few materials. It holds no dense cube, so any size fits in memory."""
+
+    def __init__(self, optics: krism.Optics) -> None:
+        self._optics, self._rng = optics, np.random.default_rng(0)
+        fields = self._rng.standard_normal((MATERIALS + 1, *optics.shape), dtype=np.float32)
+        patches = ndimage.gaussian_filter(fields[1:], (0, 8, 8)).argmax(axis=0)
+        texture = np.exp(ndimage.gaussian_filter(fields[0], 1.5))
+        self._canvas = Canvas(optics.shape, optics.psfs.shape)
+        self._amounts = self._canvas.forward(
+            texture * (patches == np.arange(MATERIALS)[:, None, None])
+        )
+        self._transfers = self._canvas.transfer(optics.psfs.astype(np.float32))
+        bumps = self._rng.standard_normal((MATERIALS, optics.bands))
+        self._spectra = np.exp(5 * ndimage.gaussian_filter1d(bumps, optics.bands / 12, axis=1))
+
+    def image(self, code: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        weights = self._spectra * (code @ self._optics.spectral_blur) @ self._optics.psf_weights()
+        transfers = np.tensordot(weights.astype(np.float32), self._transfers, axes=1)
+        return self._read(self._canvas.inverse(np.sum(self._amounts * transfers, axis=0)), 1)
+
+    def spectrum(self, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        transform = self._canvas.forward(mask.astype(np.float32)).conj()
+        transform[:, 1 : (self._canvas.padded[1] + 1) // 2] *= 2  # the half that rfft leaves out
+        sums = np.tensordot(self._amounts * transform, self._transfers, axes=((1, 2), (1, 2))).real
+        by_band = sums @ self._optics.psf_weights().T / np.prod(self._canvas.padded)
+        light = self._optics.spectral_blur @ np.sum(by_band * self._spectra, axis=0)
+        return self._read(light, RAINBOW_ROWS)
+
+    def _read(self, light: np.ndarray, rows: int) -> tuple[np.ndarray, np.ndarray]:
+        return CAMERAS["10ke"].expose(np.maximum(light, 0).astype(float), self._rng, rows)[:2]
+
+
+def record(path: Path, pixels_times: float) -> None:
+    design = Design()
+    rows, columns = (
+        round(n * pixels_times**0.5) for n in (design.optics.rows, design.optics.columns)
+    )
+    optics = design_optics(design.optics, design.camera.pixel_um, (rows, columns))
+    path.write_bytes(pickle.dumps((krism.acquire(PatchworkBench(optics), optics), optics)))
+
+
+def measure(path: Path) -> tuple[krism.Optics, int, float, float, float]:
+    """The optics, the rank, the seconds by the clock and of CPU, and the process's peak in GB."""
+    with path.open("rb") as file:
+        frames, optics = pickle.load(file)
+    began_s, began_cpu_s = time.perf_counter(), time.process_time()
+    cube = krism.reconstruct(frames, optics)
+    seconds, cpu_s = time.perf_counter() - began_s, time.process_time() - began_cpu_s
+    return optics, cube.rank, seconds, cpu_s, peak_bytes() / 1e9
+
+
+def peak_bytes() -> int:
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if psutil.MACOS else 1024)
+
+
+def in_new_process(function: Any, *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="only the paper's size")
+    results = []
+    for pixels_times in (1,) if parser.parse_args().quick else (1, 10):
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder) / "run.pickle"
+            in_new_process(record, path, pixels_times)
+            optics, rank, seconds, cpu_s, peak_gb = in_new_process(measure, path)
+        print(f"{optics}: rank {rank}, {seconds:.2f} s, {cpu_s:.2f} s of CPU, {peak_gb:.2f} GB")
+        results.append((seconds, peak_gb))
+    growth = np.divide(results[-1], results[0])
+    if len(results) > 1:
+        print(f"ten times the pixels: {growth[0]:.1f} × the time, {growth[1]:.1f} × the memory")
+    within = np.less(results[0], (MOST_SECONDS, MOST_GB)).all() and growth.max() <= MOST_GROWTH
+    print("within the limits" if within else "OVER A LIMIT")
+    return 0 if within else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
