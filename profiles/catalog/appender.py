@@ -114,7 +114,8 @@ class Appender:
         }
         columns, slots = ", ".join(map(_quoted, row)), ", ".join("?" * len(row))
         self._tables.executemany(
-            f"INSERT INTO {_quoted(stream.table)} ({columns}) VALUES ({slots})", [list(row.values())]
+            f"INSERT INTO {_quoted(stream.table)} ({columns}) VALUES ({slots})",
+            [list(row.values())],
         )
 
     def close(self) -> None:

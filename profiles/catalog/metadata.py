@@ -10,8 +10,8 @@ import numpy as np
 
 from krism.errors import InputError
 
-# Tiled clips what a double cannot hold exactly.
-LARGEST_INTEGER = 2**53 - 1
+# Tiled clips any number beyond this, even a float.
+LARGEST_NUMBER = 2**53 - 1
 DEEPEST = 32
 
 
@@ -37,8 +37,8 @@ def _plain(value: Any, place: tuple[str, ...]) -> Any:
         return _text(value, place)
     if isinstance(value, float) and not math.isfinite(value):
         raise _refusal(place, f"is {value}")
-    if isinstance(value, int) and abs(value) > LARGEST_INTEGER:
-        raise _refusal(place, "is too large an integer")
+    if isinstance(value, int | float) and abs(value) > LARGEST_NUMBER:
+        raise _refusal(place, "is a number beyond 9e15")
     if value is None or isinstance(value, int | float):
         return value
     raise _refusal(place, f"is a {type(value).__name__}")

@@ -1,5 +1,6 @@
 """Open a catalog, or say why not. There is no fallback to temporary storage."""
 
+import atexit
 import os
 import tempfile
 from collections.abc import Callable
@@ -27,6 +28,7 @@ class Catalog(CatalogOfBlueskyRuns):
     def close(self) -> None:
         release, self._release = self._release, None
         if release:
+            atexit.unregister(release)
             release()
 
     def __enter__(self) -> "Catalog":
@@ -56,6 +58,8 @@ def open_catalog(folder_or_url: str | os.PathLike[str], *, create: bool = False)
             # A catalog that cannot answer this would fail later, with the hardware running.
             len(catalog)
             catalog._release = undo.pop_all().close
+            # This also keeps it open for a run that outlives it, as in `open_catalog(folder)[-1]`.
+            atexit.register(catalog._release)
             return catalog
     except KrismError:
         raise

@@ -1,0 +1,73 @@
+"""Naming a run, and `krism runs`."""
+
+import json
+from datetime import datetime
+
+import pytest
+
+from krism.errors import InputError
+from plans.record import start_metadata
+from profiles import open_catalog
+from profiles.catalog.lookup import find_run, next_scan_id
+from tests.catalog.synthetic import store
+
+RUNS = [
+    {"sample": "Épinard leaf"},
+    {"sample": "100% 'wool'", "end": "fail"},
+    {"sample": "red\x1b[31m\nleaf", "end": None},
+    {"end": "abort", **start_metadata("calibration", "bench", step="sensor")},
+    {"plan_name": "count", "krism": "a user's own key", "sample": {"name": "wax"}},
+]
+
+
+@pytest.fixture(scope="module")
+def listed(tmp_path_factory):
+    with open_catalog(tmp_path_factory.mktemp("listed"), create=True) as catalog:
+        assert next_scan_id(catalog) == 1
+        for day, run in enumerate(RUNS, 1):
+            evening = datetime(2026, 3, day, 23, 30).timestamp()
+            store(catalog, streams=(), scan_id=day, time=evening, **run)
+        catalog.create_container("not-a-run")
+        yield catalog
+
+
+def test_a_run_is_found_by_each_of_its_names(listed):
+    uid = listed[2].start["uid"]
+    for name in (2, "2", uid, uid[:9], f" {uid.upper()} "):
+        assert find_run(listed, name).start["uid"] == uid
+    assert find_run(listed, "last").start["scan_id"] == 5
+    assert next_scan_id(listed) > 5
+
+
+@pytest.mark.parametrize("name", ["99", "%", "_", "", "' OR 1=1 --", "9" * 30, "-1"])
+def test_a_name_that_fits_no_run_is_refused(listed, name):
+    with pytest.raises(InputError, match="krism runs"):
+        find_run(listed, name)
+
+
+@pytest.mark.parametrize(
+    ("flags", "numbers"),
+    [
+        ((), [1, 2, 3, 4, 5]),
+        (("--limit", 2), [4, 5]),
+        (("--sample", "LEAF"), [1, 3]),
+        (("--sample", "épinard"), [1]),
+        (("--sample", "%"), [2]),
+        (("--since", "2026-03-02", "--until", "2026-03-03"), [2, 3]),
+        (("--until", "2026-03-02T12:00"), [1]),
+        (("--status", "failed"), [2]),
+        (("--status", "unfinished"), [3, 4]),
+        (("--method", "lanczos", "--status", "finished"), [1]),
+        (("--method", "count"), [5]),
+        (("--kind", "calibration"), [4]),
+    ],
+)
+def test_filters(krism_command, listed, flags, numbers):
+    _, out, _ = krism_command("runs", "--catalog", listed.folder, "--json", *flags)
+    assert [run["scan_id"] for run in json.loads(out)["runs"]] == numbers
+
+
+def test_the_table_shows_names_as_text(krism_command, listed):
+    _, out, _ = krism_command("runs", "--catalog", listed.folder, "--status", "unfinished")
+    assert "\x1b" not in out
+    assert out.splitlines()[1].split()[-2:] == ["unfinished", r"red\x1b[31m\nleaf"]

@@ -1,0 +1,89 @@
+import json
+import shutil
+import zipfile
+
+import numpy as np
+import pytest
+
+from krism.errors import KrismError
+from plans.documents import documents_of
+from profiles import open_catalog
+from profiles.catalog.packing import pack, unpack
+from tests.catalog.synthetic import store, whole_events
+
+
+@pytest.fixture(scope="module")
+def packed(catalog, tmp_path_factory):
+    path = tmp_path_factory.mktemp("packed") / "run.krism"
+    pack(catalog[store(catalog, 3, streams=("dark", "primary"), sample="光")], path)
+    return path
+
+
+@pytest.fixture(scope="module")
+def empty(tmp_path_factory):
+    with open_catalog(tmp_path_factory.mktemp("empty"), create=True) as opened:
+        yield opened
+
+
+@pytest.mark.parametrize("options", [{}, {"end": None}, {"krism": None}])
+def test_a_run_arrives_as_it_left(krism_command, catalog, folder, tmp_path, options):
+    uid, path = store(catalog, 3, streams=("dark", "primary"), **options), tmp_path / "a.krism"
+    assert krism_command("pack", uid, "--catalog", catalog.folder, "--out", path)[0] == 0
+    with open_catalog(folder) as other:
+        assert krism_command("unpack", path, "--catalog", folder)[0] == 0
+        np.testing.assert_equal(*(list(documents_of(each[uid])) for each in (other, catalog)))
+        assert "already in the catalog" in krism_command("unpack", path, "--catalog", folder)[2]
+    assert "exists" in krism_command("pack", uid, "--catalog", catalog.folder, "--out", path)[2]
+
+
+def test_a_packed_run_opens_as_a_catalog(packed):
+    with open_catalog(packed) as opened:
+        assert (len(opened), opened[-1].start["sample"], whole_events(opened[-1])) == (1, "光", 6)
+    assert not opened.folder.exists()
+
+
+def first(manifest, name):
+    return next(entry for entry in manifest["documents"] if entry["name"] == name)
+
+
+@pytest.mark.parametrize(
+    ("edit", "cause"),
+    [
+        (lambda m: m.update(pack_version=2), "pack version 2"),
+        (lambda m: first(m, "start")["document"]["krism"].update(format=99), "format version 99"),
+        (lambda m: first(m, "start")["document"].update(uid="../../run"), "its uid is"),
+        (lambda m: first(m, "descriptor")["document"].update(name=".."), "holds the name"),
+        (lambda m: first(m, "event").update(name="resource"), "not those of one run"),
+        (lambda m: m["documents"].extend(m["documents"]), "not those of one run"),
+        (lambda m: first(m, "event")["arrays"].update(camera_image="gone.npy"), "gone.npy"),
+        (lambda m: first(m, "event")["arrays"].update(camera_image="objects.npy"), "Object arr"),
+        (lambda m: m["documents"][-2]["document"].pop("time"), "could not store"),
+    ],
+)
+def test_a_wrong_pack_adds_nothing(packed, empty, tmp_path, edit, cause):
+    with zipfile.ZipFile(packed) as old, zipfile.ZipFile(tmp_path / "edited", "w") as new:
+        manifest = json.loads(old.read("run.json"))
+        edit(manifest)
+        for name in old.namelist():
+            new.writestr(name, json.dumps(manifest) if name == "run.json" else old.read(name))
+        with new.open("objects.npy", "w") as member:
+            np.save(member, np.array([{}]))
+    with pytest.raises(KrismError, match=cause):
+        unpack(tmp_path / "edited", empty)
+    assert len(empty) == 0
+
+
+def test_a_truncated_pack_is_named(packed, empty, tmp_path):
+    (tmp_path / "half").write_bytes(packed.read_bytes()[:2000])
+    with pytest.raises(KrismError, match="half is not a whole packed run"):
+        unpack(tmp_path / "half", empty)
+
+
+def test_unpacking_works_again_after_the_disk_filled(packed, folder, monkeypatch):
+    usage, free = shutil.disk_usage(folder), iter([2**40] * 5)
+    with open_catalog(folder, create=True) as catalog:
+        with monkeypatch.context() as filling, pytest.raises(KrismError, match="disk is full"):
+            filling.setattr(shutil, "disk_usage", lambda _: usage._replace(free=next(free, 0)))
+            unpack(packed, catalog)
+        unpack(packed, catalog)
+        assert [whole_events(run) for run in catalog.values()] == [3, 6]

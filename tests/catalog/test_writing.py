@@ -1,0 +1,152 @@
+"""What is stored, in what order, and what happens when it cannot be."""
+
+import datetime
+import math
+import shutil
+from contextlib import closing
+from itertools import chain, zip_longest
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from krism.errors import InputError, KrismError
+from profiles.catalog import appender
+from profiles.catalog.folder import write_lock
+from profiles.catalog.metadata import check_metadata
+from profiles.catalog.writer import CatalogWriter
+from tests.catalog.synthetic import documents, store, values_of, whole_events
+
+
+@pytest.fixture
+def writer(catalog):
+    with closing(CatalogWriter(catalog)) as opened:
+        yield opened
+
+
+def feed(writer, pairs):
+    for name, document in pairs:
+        writer(name, document)
+
+
+def awkward_values(index):
+    return values_of(index) | {"ratio": (0.5, math.nan, math.inf)[index], "large": 2**53 + index}
+
+
+def test_the_appender_writes_just_what_tiled_would(catalog, monkeypatch):
+    assert appender.IS_AVAILABLE, "check the appender against this Tiled, and add its revision"
+    options = {"streams": ("primary", "two words"), "values": awkward_values}
+    direct = catalog[store(catalog, **options)]
+    monkeypatch.setattr(appender, "IS_AVAILABLE", False)
+    usual = catalog[store(catalog, **options)]
+    for name in options["streams"]:
+        ours, theirs = (dict(run[name].base.items()) for run in (direct, usual))
+        assert ours.keys() == theirs.keys()
+        assert all(ours[key].structure() == theirs[key].structure() for key in ours)
+        tables = [nodes["internal"].read().drop(columns="time") for nodes in (ours, theirs)]
+        assert tables[0].equals(tables[1])
+    assert whole_events(direct, awkward_values) == whole_events(usual, awkward_values) == 6
+    assert direct.primary.read()["camera_image"].dtype == np.uint16
+
+
+@pytest.mark.filterwarnings("ignore:The data type")
+def test_a_stream_that_is_not_plain_is_left_to_tiled(catalog):
+    def values(index):
+        return {"names": np.array(["a", str(index)]), "shot": index}
+
+    run = catalog[store(catalog, 2, values=values)]
+    assert run.primary["names"].read().tolist() == [["a", "0"], ["a", "1"]]
+
+
+def test_a_whole_number_that_turns_into_a_fraction_stops_the_run(catalog):
+    with pytest.raises(KrismError, match="level began as a whole number"):
+        store(catalog, values=lambda index: {"level": index and 0.5})
+    assert catalog[-1].primary["level"].read().tolist() == [0]
+
+
+def test_runs_that_overlap_are_each_whole(catalog, writer):
+    runs = [list(documents(2)), list(documents(3, krism=None)), list(documents(4))]
+    feed(writer, filter(None, chain.from_iterable(zip_longest(*runs))))
+    stored = [catalog[run[0][1]["uid"]] for run in runs]
+    assert [whole_events(run) for run in stored] == [2, 3, 4]
+    assert all(run.stop["exit_status"] == "success" for run in stored)
+
+
+def test_events_are_taken_at_once_and_stored_in_order(catalog, writer):
+    start, *middle, stop = documents(5)
+    writer(*start)
+    with write_lock(catalog.folder):
+        feed(writer, middle)
+        assert whole_events(catalog[-1]) == 0
+    writer.wait(1)
+    assert whole_events(catalog[-1]) >= 4
+    writer(*stop)
+    assert whole_events(catalog[-1]) == 5 and catalog[-1].stop == stop[1]
+
+
+def test_a_full_disk_fails_the_run_and_the_next_run_works(catalog, writer, monkeypatch):
+    run, usage = list(documents(4)), shutil.disk_usage(catalog.folder)
+    feed(writer, run[:4])
+    writer.wait()
+    with monkeypatch.context() as full:
+        full.setattr(shutil, "disk_usage", lambda _: usage._replace(free=2**20))
+        with pytest.raises(KrismError, match="the disk is full"):
+            feed(writer, run[4:-1])
+            writer.wait()
+        writer(*run[-1])
+        failed = catalog[-1]
+        assert (failed.stop["exit_status"], whole_events(failed)) == ("fail", 2)
+        with pytest.raises(KrismError, match="the disk is full"):
+            feed(writer, documents())
+        assert catalog[-1].start == failed.start
+    feed(writer, documents(3))
+    assert (catalog[-1].stop["exit_status"], whole_events(catalog[-1])) == ("success", 3)
+
+
+def test_a_catalog_that_hangs_ends_the_wait(catalog, writer, monkeypatch):
+    start, *middle, stop = documents(3)
+    writer(*start)
+    with monkeypatch.context() as hurried, write_lock(catalog.folder):
+        hurried.setattr("profiles.catalog.writer.STORE_DEADLINE_S", 0.2)
+        feed(writer, middle)
+        with pytest.raises(KrismError, match="stored nothing"):
+            writer.wait(1)
+    writer(*stop)
+    assert catalog[-1].stop["exit_status"] == "fail"
+
+
+def test_metadata_that_passes_comes_back_equal(catalog):
+    given = {
+        "gain": np.float32(0.5),
+        "corner": np.array([[1, 2]], np.uint8),
+        "lit": np.True_,
+        "file": Path("a b") / "c.npz",
+        "day": datetime.date(2026, 3, 1),
+        "more": {"pair": (None, "'; -- 光\n"), "most": 2**53 - 1, "tiny": 1e-300, "whole": 2.0},
+    }
+    plain = check_metadata(given)
+    assert (plain["corner"], plain["lit"], plain["day"]) == ([[1, 2]], True, "2026-03-01")
+    for header in ({}, {"krism": None}):
+        start = catalog[store(catalog, 1, **plain, **header)].metadata["start"]
+        assert {key: start[key] for key in plain} == plain
+
+
+@pytest.mark.parametrize(
+    ("metadata", "named"),
+    [
+        ({"a.b": 1}, "'a.b'"),
+        ({"lens": {"f/2": 1}}, "'f/2'"),
+        ({"lens": {3: 1}}, "key 3"),
+        ({"gains": [1, np.nan]}, "'gains.1'"),
+        ({"note": "a\0"}, "'note'"),
+        ({"note": "\udcff"}, "'note'"),
+        ({"count": 2**53}, "'count'"),
+        ({"photons": 1e18}, "'photons'"),
+        ({"thing": object()}, "'thing'"),
+        ({"raw": b"bytes"}, "'raw'"),
+        ({"phase": np.complex64(1j)}, "'phase'"),
+    ],
+)
+def test_metadata_that_cannot_be_stored_is_named(metadata, named):
+    with pytest.raises(InputError, match=named):
+        check_metadata(metadata)

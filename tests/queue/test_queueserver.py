@@ -1,0 +1,200 @@
+"""The shipped start-up folder, under a real start-re-manager and a real redis-server."""
+
+import os
+import shutil
+import sysconfig
+from contextlib import ExitStack
+from types import SimpleNamespace
+
+import psutil
+import pytest
+
+import plans
+from krism_devices.network import free_port
+from plans import record
+from profiles import open_catalog
+from profiles.cli import main
+from profiles.profile import BUILTIN_FOLDER
+from tests.servers import listening_hosts, serving, until
+
+USER = {"user": "test", "user_group": "primary"}
+OWN_PLAN = """
+
+from plans import lanczos
+
+def series(samples: list[str]):
+    for sample in samples:
+        yield from lanczos(instrument, steps=1, nominal=True, sample=sample)
+"""
+
+
+class Queue:
+    def __init__(self, address):
+        self.address = address
+
+    def answer(self, method, **parameters):
+        from bluesky_queueserver.manager.comms import zmq_single_request
+
+        reply, _ = zmq_single_request(
+            method, parameters, zmq_server_address=self.address, timeout=20_000
+        )
+        return reply
+
+    def ask(self, method, **parameters):
+        reply = self.answer(method, **parameters)
+        assert reply and reply.get("success", True), reply
+        return reply
+
+    def settle(self, state="idle"):
+        until(lambda: self.ask("status")["manager_state"] == state)
+
+    def start(self, *items):
+        self.ask("queue_clear")
+        self.ask("history_clear")
+        self.ask("queue_item_add_batch", items=list(items), **USER)
+        self.ask("queue_start")
+
+    def results(self):
+        self.settle()
+        return [item["result"] for item in self.ask("history_get")["items"]]
+
+    def run(self, *items):
+        self.start(*items)
+        return self.results()
+
+    def abort(self):
+        self.ask("re_pause", option="immediate")
+        self.settle("paused")
+        self.ask("re_abort")
+        return self.results()
+
+    def call(self, name):
+        item = {"item_type": "function", "name": name}
+        task = self.ask("function_execute", item=item, run_in_background=True, **USER)["task_uid"]
+        until(lambda: self.ask("task_result", task_uid=task)["status"] == "completed")
+        return self.ask("task_result", task_uid=task)["result"]
+
+
+def plan(name, *args, **kwargs):
+    return {"item_type": "plan", "name": name, "args": list(args), "kwargs": kwargs}
+
+
+def statuses(results):
+    return [result["exit_status"] + result["msg"] for result in results]
+
+
+@pytest.fixture(scope="module")
+def lab(tmp_path_factory):
+    manager = shutil.which("start-re-manager", path=sysconfig.get_path("scripts"))
+    if not (manager and shutil.which("redis-server")):
+        stop = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
+        stop("these need redis-server and bluesky-queueserver")
+    folder = tmp_path_factory.mktemp("queue") / "start up"
+    assert main(["queue", str(folder)]) == 0
+    # Only the ports change, so the interfaces are the shipped ones.
+    ports = {shipped: str(free_port()) for shipped in ("60615", "60625", "6379")}
+    settings = (folder / "manager.yaml").read_text()
+    for shipped, port in ports.items():
+        assert f"127.0.0.1:{shipped}\n" in settings
+        settings = settings.replace(f":{shipped}\n", f":{port}\n")
+    (folder / "manager.yaml").write_text(settings)
+    with (folder / "startup.py").open("a") as startup:
+        startup.write(OWN_PLAN)
+    profile = (BUILTIN_FOLDER / "sim-small.toml").read_text()
+    by_hand = profile.replace("[simulation]", '[simulation]\nwithout = ["filter_wheel"]')
+    (folder / "lab.toml").write_text(by_hand)
+    with ExitStack() as undo:
+        redis = ["redis-server", "--bind", "127.0.0.1", "--port", ports["6379"]]
+        database = undo.enter_context(serving(redis, folder))
+        until(database.net_connections)
+        command = [manager, "--config", "manager.yaml", "--startup-dir", "."]
+        choices = {"KRISM_PROFILE": "lab.toml", "KRISM_CATALOG": "runs"}
+        process = undo.enter_context(serving(command, folder, **choices))
+        queue = Queue(f"tcp://127.0.0.1:{ports['60615']}")
+        until(lambda: (queue.answer("status") or {}).get("manager_state") == "idle")
+        queue.ask("environment_open")
+        queue.settle()
+        assert queue.ask("status")["worker_environment_exists"]
+        catalog = undo.enter_context(open_catalog(folder / "runs"))
+        yield SimpleNamespace(queue=queue, catalog=catalog, process=process)
+
+
+def test_the_plans_and_devices_are_offered(lab):
+    offered = lab.queue.ask("plans_allowed", user_group="primary")["plans_allowed"]
+    assert {"lanczos", "acquire", "resume", "calibrate", "count", "series"} <= offered.keys()
+    devices = lab.queue.ask("devices_allowed", user_group="primary")["devices_allowed"]
+    assert {"instrument", "camera", "lcos", "shutter"} <= devices.keys()
+    assert "filter_wheel" not in devices
+    assert devices["instrument"]["components"]["mode"]["is_movable"]
+    wrong = plan("acquire", "instrument", steps="many")
+    assert "steps" in lab.queue.answer("queue_item_add", item=wrong, **USER)["msg"]
+
+
+def test_everything_listens_on_loopback(lab):
+    assert listening_hosts([lab.process, *lab.process.children(recursive=True)]) == {"127.0.0.1"}
+
+
+def test_queued_runs_are_stored_and_replay(lab):
+    # The queue server swaps a name for its device or plan, unless the parameter is marked as text.
+    options = {"method": "lanczos", "sample": "camera", "md": {"batch": "shutter"}}
+    results = lab.queue.run(
+        plan("acquire", "instrument", steps=2, nominal=True, **options) | {"meta": {"who": "A"}},
+        plan("mv", "instrument.mode", "spectrum"),
+        plan("count", ["instrument"], num=2),
+        plan("series", ["leaf"]),
+    )
+    assert statuses(results) == ["completed"] * 4
+    acquired, counted, own = (lab.catalog[results[k]["run_uids"][0]] for k in (0, 2, 3))
+    start = acquired.metadata["start"]
+    assert (start["sample"], start["batch"], start["who"]) == ("camera", "shutter", "A")
+    assert plans.replay(acquired).provenance["method"] == "lanczos"
+    assert list(counted.primary["mode"].read()) == ["spectrum"] * 2
+    assert own.metadata["start"]["sample"] == "leaf"
+
+
+def test_a_refused_plan_stops_the_queue_and_says_why(lab):
+    (result,) = lab.queue.run(plan("lanczos", "instrument"), plan("count", ["instrument"]))
+    assert result["exit_status"] == "failed" and "krism calibrate" in result["msg"]
+
+
+def test_an_aborted_run_is_resumed_by_its_number(lab):
+    before = len(lab.catalog)
+    lab.queue.start(plan("lanczos", "instrument", steps=5, nominal=True))
+    until(lambda: len(lab.catalog) > before and "primary" in lab.catalog[-1])
+    (aborted,) = lab.queue.abort()
+    (resumed,) = lab.queue.run(plan("resume", "instrument", aborted["scan_ids"][0]))
+    assert (aborted["exit_status"], resumed["exit_status"]) == ("aborted", "completed")
+    run = lab.catalog[resumed["run_uids"][0]]
+    assert record.is_finished(run) and record.header_of(run)["resumes"] == aborted["run_uids"][0]
+
+
+def test_the_operator_answers_through_the_queue(lab):
+    assert "no plan is waiting" in lab.queue.call("operator_done")["msg"]
+    lab.queue.start(plan("calibrate_step", "instrument", "sensor"))
+    request = until(lambda: lab.queue.call("operator_request")["return_value"])
+    assert "take the filter out" in request and "operator_done" in request
+    assert lab.queue.ask("status")["manager_state"] == "executing_queue"
+    assert lab.queue.call("operator_done")["success"]
+    assert statuses(lab.queue.results()) == ["completed"]
+
+
+def test_a_request_ends_with_its_plan(lab):
+    lab.queue.start(plan("calibrate_step", "instrument", "sensor"))
+    until(lambda: lab.queue.call("operator_request")["return_value"])
+    lab.queue.abort()
+    assert lab.queue.call("operator_request")["return_value"] == ""
+
+
+def test_closing_the_environment_ends_the_ioc(lab):
+    (ioc,) = [p for p in lab.process.children(recursive=True) if "sim_iocs" in p.cmdline()]
+    lab.queue.ask("environment_close")
+    lab.queue.settle()
+    assert not lab.queue.ask("status")["worker_environment_exists"]
+    assert not psutil.wait_procs([ioc], timeout=30)[1]
+
+
+def test_a_folder_in_use_is_left_alone(krism_command, tmp_path):
+    mine = tmp_path / "startup.py"
+    mine.write_text("mine")
+    status, _, err = krism_command("queue", tmp_path)
+    assert (status, mine.read_text()) == (1, "mine") and "is taken" in err
