@@ -5,6 +5,8 @@ from functools import cache
 
 import numpy as np
 
+from krism.errors import InputError
+
 # IEC 61966-2-1.
 _XYZ_TO_LINEAR_SRGB = np.array(
     [[3.2406, -1.5372, -0.4986], [-0.9689, 1.8758, 0.0415], [0.0557, -0.2040, 1.0570]]
@@ -33,6 +35,14 @@ def linear_rgb_weights(wavelengths_nm: np.ndarray) -> np.ndarray:
     table_nm, table = _matching_functions()
     xyz = np.stack([np.interp(wavelengths_nm, table_nm, f, left=0, right=0) for f in table.T], 1)
     return (xyz * band_widths_nm(wavelengths_nm)[:, None]) @ _XYZ_TO_LINEAR_SRGB.T
+
+
+def balanced_weights(wavelengths_nm: np.ndarray, white: np.ndarray) -> np.ndarray:
+    """`linear_rgb_weights`, with each channel scaled so that the spectrum `white` looks white."""
+    weights = linear_rgb_weights(wavelengths_nm)
+    if np.shape(white) != (len(weights),) or not (white @ weights > 0).all():
+        raise InputError(f"white must be a broad spectrum of {len(weights)} values, one a band")
+    return weights / (white @ weights)
 
 
 def encode_srgb(linear: np.ndarray) -> np.ndarray:

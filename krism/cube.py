@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from krism.colourimetry import band_widths_nm, encode_srgb, linear_rgb_weights
+from krism.colourimetry import balanced_weights, band_widths_nm, encode_srgb, linear_rgb_weights
 from krism.errors import InputError
 
 if TYPE_CHECKING:
@@ -129,9 +129,17 @@ class LowRankCube:
         """(bands,): the mean over all pixels."""
         return self.images.mean(axis=(1, 2)) @ self.weighted_spectra
 
-    def rgb(self) -> np.ndarray:
-        """(rows, columns, 3) in 0..1: sRGB, through the CIE 1931 matching functions."""
-        colours = self.weighted_spectra @ linear_rgb_weights(self.wavelengths_nm)
+    def rgb(self, white: np.ndarray | None = None) -> np.ndarray:
+        """(rows, columns, 3) in 0..1: sRGB, through the CIE 1931 matching functions.
+
+        white: a spectrum (bands,) that is to look white. By default radiance keeps the colour of
+            its lamp, and a reflectance of 1 is white.
+        """
+        nm = self.wavelengths_nm
+        if white is None and self.units == "reflectance":
+            white = np.ones(len(nm))
+        weights = linear_rgb_weights(nm) if white is None else balanced_weights(nm, white)
+        colours = self.weighted_spectra @ weights
         return encode_srgb(np.tensordot(self.images, colours, axes=(0, 0)))
 
     def truncated(self, rank: int) -> Self:

@@ -17,21 +17,23 @@ _COMPONENTS = 6
 _POINTS = 5
 
 
-def write_summary(path: PathLike, cube: LowRankCube, overwrite: bool = False) -> Path:
-    """Write the figure as a PNG."""
+def write_summary(
+    path: PathLike, cube: LowRankCube, overwrite: bool = False, *, white: np.ndarray | None = None
+) -> Path:
+    """Write the figure as a PNG. `white` is as for `LowRankCube.rgb`."""
     with drafts_of(Path(path), overwrite=overwrite) as (draft,):
-        summary_figure(cube).savefig(draft, format="png", dpi=100)
+        _summary_figure(cube, white).savefig(draft, format="png", dpi=100)
     return Path(path).expanduser()
 
 
-def summary_figure(cube: LowRankCube) -> Figure:
+def _summary_figure(cube: LowRankCube, white: np.ndarray | None) -> Figure:
     figure = Figure(figsize=(11, 6.6), layout="constrained")
     grid = figure.add_gridspec(2, height_ratios=[1.15, 1])
     top, bottom = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     picture, spectra, values = top.subplots(1, 3, width_ratios=[1, 1.35, 0.8])
-    rgb = cube.rgb()
+    rgb = cube.rgb(white)
     picture.imshow(rgb)
-    picture.set(title="sRGB", xticks=[], yticks=[])
+    picture.set(title="sRGB" if white is None else "sRGB, white-balanced", xticks=[], yticks=[])
     for letter, (row, column) in zip("ABCDE", _distinct_points(rgb), strict=False):
         colour = 0.85 * rgb[row, column]
         label = {"boxstyle": "circle,pad=0.2", "facecolor": "white", "linewidth": 0.5}
@@ -45,7 +47,7 @@ def summary_figure(cube: LowRankCube) -> Figure:
         loc="upper center", frameon=False, ncols=_POINTS, columnspacing=1, handlelength=1.2
     )
     spectra.spines[["top", "right"]].set_visible(False)
-    draw_singular_values(values, cube.singular_values)
+    _draw_singular_values(values, cube.singular_values)
     columns = bottom.subplots(2, _COMPONENTS, height_ratios=[2.2, 1]).T
     for index, (image, spectrum) in enumerate(columns):
         if index < cube.rank:
@@ -56,7 +58,7 @@ def summary_figure(cube: LowRankCube) -> Figure:
     return figure
 
 
-def draw_singular_values(axes: Axes, singular_values: np.ndarray) -> None:
+def _draw_singular_values(axes: Axes, singular_values: np.ndarray) -> None:
     shown = singular_values[singular_values > 0]
     axes.plot(np.arange(1, len(shown) + 1), shown, "o-", color="0.2", markersize=4)
     axes.set(title="Singular values", xlabel="Component", yscale="log" if shown.size else "linear")

@@ -48,7 +48,8 @@ class AlignmentPainter:
         whole, centre, trace = figure.axes
         if self._newest is None:
             figure.suptitle(self._title, weight="bold", size=16)
-            show_note(whole, "waiting for the first frame")
+            for axes in figure.axes:
+                show_note(axes, "waiting for the first frame" if axes is whole else "")
             return
         counts, exposure_s, score = self._newest
         heading, colour = f"Focus {score.focus:.2f} (best {self._best:.2f})", "black"
@@ -76,3 +77,7 @@ class AlignmentPainter:
         axes.plot(np.arange(1 - len(self._history), 1), self._history, ".-")
         axes.axhline(self._best, color="0.5", linestyle="--", linewidth=1)
         axes.set(xlabel="Frames ago", ylabel="Focus")
+        axes.locator_params("x", integer=True)
+        # A scale that fitted the trace would make its noise look like a change.
+        if self._best:
+            axes.set_ylim(min(axes.get_ylim()[0], 0.9 * self._best), 1.02 * self._best)

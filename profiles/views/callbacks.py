@@ -1,5 +1,6 @@
 """The two views, as a session uses them."""
 
+import time
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,6 +15,8 @@ from plans.results import CALIBRATION_STREAM, KIND
 from profiles.views.viewer import Viewer
 
 _CALIBRATION_KEY = CALIBRATION_STREAM + ATTACHMENT_SUFFIX
+# A RunEngine hands over its start document at once, so an older one comes from storage.
+_STORED_AFTER_S = 10.0
 
 
 class LiveView(Viewer):
@@ -22,7 +25,7 @@ class LiveView(Viewer):
     It draws in a notebook's cell or in a window, or else into the file `png`, which it replaces
     as the run goes on. It also takes a stored run's ``documents()``.
 
-    max_backlog: how many frames may wait to be drawn. Later ones are dropped, not waited for.
+    max_backlog: how many frames may wait to be drawn. A live run's later ones are dropped.
     low_priority: draw only with processor time that nothing else wants.
     """
 
@@ -33,11 +36,12 @@ class LiveView(Viewer):
         self._max_backlog = max_backlog
         self._start: Mapping[str, Any] = {}
         self._streams: dict[str, str] = {}
-        self._has_begun = False
+        self._has_begun = self._is_stored = False
 
     def __call__(self, name: str, document: Mapping[str, Any]) -> None:
         if name == "start":
             self._start, self._streams, self._has_begun = document, {}, False
+            self._is_stored = time.time() - document["time"] > _STORED_AFTER_S
         elif name == "descriptor" and {"shot", _CALIBRATION_KEY} & document["data_keys"].keys():
             self._streams[document["uid"]] = document["name"]
         elif name == "event_page":
@@ -54,6 +58,8 @@ class LiveView(Viewer):
             self._has_begun = True
             names = (f"Scan {self._start.get('scan_id', '')}", self._start.get("plan_name"))
             self.begin(" · ".join(str(n) for n in (*names, self._start.get("sample")) if n))
+        while self._is_stored and self.backlog >= self._max_backlog:
+            time.sleep(0.02)
         if "shot" not in data:
             if header.get("kind") == KIND:
                 stored = np.asarray(data[_CALIBRATION_KEY], np.uint8).tobytes()

@@ -50,7 +50,7 @@ class Viewer:
     @property
     def backlog(self) -> int:
         """How many messages the drawing process has not taken yet."""
-        return self._queue.qsize()
+        return 0 if self._ended else self._queue.qsize()
 
     def begin(self, title: str) -> None:
         """Start a new picture."""

@@ -60,6 +60,14 @@ def test_colours_follow_colorimetry():
     assert np.get_printoptions()["legacy"] is False
 
 
+def test_a_chosen_white_and_a_perfect_reflector_look_white(cube):
+    nm = cube.wavelengths_nm
+    np.testing.assert_allclose(flat(nm**3, nm).rgb(white=nm**3), 1)
+    np.testing.assert_allclose(replace(flat(nm**0, nm), units="reflectance").rgb(), 1)
+    with pytest.raises(InputError, match="broad spectrum"):
+        cube.rgb(white=np.zeros(31))
+
+
 def test_xarray_has_wavelengths_units_and_provenance(cube):
     array = cube.to_xarray()
     np.testing.assert_allclose(array.sel(wavelength=550, method="nearest"), cube.band(550), 1e-6)

@@ -1,0 +1,105 @@
+import base64
+import io
+import os
+import sys
+import time
+
+import numpy as np
+import psutil
+import pytest
+from PIL import Image
+
+from krism.errors import InputError, KrismWarning
+from plans.acquisition import acquire
+from profiles.views import AlignmentView, LiveView
+
+PATIENCE_S = 240
+
+
+def pixels(png):
+    return np.asarray(Image.open(io.BytesIO(png)).convert("RGB")).astype(int)
+
+
+def picture_panel(png):
+    whole = pixels(png)
+    return whole[len(whole) // 2 :, whole.shape[1] // 2 :]
+
+
+def drawing_process():
+    (child,) = (c for c in psutil.Process().children() if "profiles.views.drawing" in c.cmdline())
+    return child
+
+
+def test_it_ends_on_the_runs_own_picture_live_and_replayed(session, tmp_path):
+    with LiveView(tmp_path / "view.png", low_priority=False) as view:
+        token = session.RE.subscribe(view)
+        cube = session.acquire(nominal=True, steps=2, sample=r"$\bad{$")
+        session.RE.unsubscribe(token)
+        assert view.wait(PATIENCE_S)
+        live = picture_panel((tmp_path / "view.png").read_bytes())
+        view.picture = None
+        for name, document in session.catalog[cube.provenance["uid"]].documents():
+            view(name, document)
+    np.testing.assert_array_equal(picture_panel(view.picture), live)
+
+    rows, columns = np.nonzero(np.ptp(live, axis=2) > 30)
+    drawn = live[rows.min() : rows.max(), columns.min() : columns.max()].reshape(-1, 3)
+    expected = 255 * cube.rgb().reshape(-1, 3)
+    brightest = [np.percentile(colours, 90, axis=0) for colours in (drawn, expected)]
+    np.testing.assert_allclose(*brightest, atol=20)
+
+
+def test_a_stuck_or_dead_view_does_not_hold_up_a_run(instrument, engine, tmp_path):
+    def plan():
+        return acquire(instrument, nominal=True, steps=2)
+
+    with LiveView(tmp_path / "view.png", max_backlog=3) as view:
+        child = drawing_process()
+        assert child.nice() == (psutil.IDLE_PRIORITY_CLASS if sys.platform == "win32" else 19)
+        child.suspend()
+        assert engine(plan(), view).exit_status == "success"
+        assert not view.wait(0)
+        with pytest.warns(KrismWarning, match="the view has stopped"):
+            child.kill()
+            assert not view.wait(PATIENCE_S)
+        assert engine(plan(), view).exit_status == "success"
+
+
+def test_without_a_screen_it_asks_for_a_file():
+    with pytest.raises(InputError, match="png="):
+        LiveView()
+
+
+def test_a_window_opens_and_closing_it_is_noticed(desktop, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND")
+    with AlignmentView() as view:
+        assert view.wait(PATIENCE_S)
+        desktop.run("xdotool", "search", "--sync", "--onlyvisible", "--name", "^KRISM$")
+        assert not view.window_is_closed
+        deadline = time.monotonic() + 60
+        while not view.window_is_closed and time.monotonic() < deadline:
+            # A key is lost if it comes before the window has the focus.
+            desktop.run("xdotool", "key", "alt+F4")
+            time.sleep(0.5)
+        assert view.window_is_closed
+
+
+@pytest.mark.skipif(os.name != "posix", reason="the kernel listens on a Unix socket")
+def test_a_notebooks_cell_gets_the_picture(tmp_path):
+    jupyter = pytest.importorskip("jupyter_client")
+    pytest.importorskip("ipykernel")
+    kernel = jupyter.KernelManager(
+        transport="ipc", ip=str(tmp_path / "k"), connection_file=str(tmp_path / "kernel.json")
+    )
+    kernel.start_kernel(env=os.environ | {"IPYTHONDIR": str(tmp_path)})
+    client, messages = kernel.client(), []
+    try:
+        client.wait_for_ready(PATIENCE_S)
+        cell = "from profiles.views import AlignmentView; AlignmentView().wait()"
+        client.execute_interactive(cell, output_hook=messages.append, timeout=PATIENCE_S)
+    finally:
+        client.stop_channels()
+        kernel.shutdown_kernel(now=True)
+    shown, updated = (m["content"] for m in messages if m["msg_type"].endswith("display_data"))
+    assert shown["transient"] == updated["transient"]
+    assert pixels(base64.b64decode(updated["data"]["image/png"])).shape == (612, 900, 3)
