@@ -15,7 +15,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--steps",
         type=int,
-        help="for lanczos, exactly the paper's method with this many pairs of products",
+        help="the paper's Lanczos, with so many pairs",
     )
     parser.add_argument("--max-frames", type=int, help="the most coded frames (lanczos: 22)")
     parser.add_argument("--time-budget", type=float, metavar="SECONDS", help="end within this time")
