@@ -22,7 +22,7 @@ MOST_LINES = 32
 # (corner frequency in cycles a pixel, power of the fall beyond it, variance of the mean)
 TEXTURES = ((0.005, 1, 1), (0.005, 1.5, 1), (0.005, 0.6, 1), (0.04, 1.6, 1), (0.005, 1, 100))
 # In log likelihood. Lines that show little lean towards "open" and "wrap", whatever the truth.
-HEAD_START = {"mirror": 6, "reflect": 5, "edge": -2, "wrap": -4}
+HEAD_START = {"dark": 7, "mirror": 6, "reflect": 5, "edge": -2}
 
 Model = tuple[np.ndarray, np.ndarray]
 
@@ -31,8 +31,6 @@ def likeliest_border(channels: Channels, modes: PsfModes, mixing: np.ndarray) ->
     images = channels.images[:JUDGING_CHANNELS]
     psfs = np.tensordot(mixing[:JUDGING_CHANNELS, :JUDGING_CHANNELS], modes.kernels, axes=1)
     evidence = _evidence(images, psfs.sum(axis=2)) + _evidence(images.mT, psfs.sum(axis=3))
-    if not evidence.any():
-        return "dark"
     return list(BORDERS)[np.argmax(evidence + [HEAD_START.get(name, 0) for name in BORDERS])]
 
 

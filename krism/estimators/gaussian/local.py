@@ -32,7 +32,8 @@ def refine(
 ) -> np.ndarray:
     """Better cosines than these, which `precision` gave. `levels` is each value's noise power."""
     count = min(len(cosines), MOST_CHANNELS)
-    faint = FAINT_PRIOR / inverse(precision)[..., :1, :1] * np.eye(len(cosines))
+    strongest = inverse(precision).max(axis=(2, 3), keepdims=True)
+    faint = FAINT_PRIOR / strongest * np.eye(len(cosines))
     spread = inverse(information + faint)
     unshrunk = cells.apply(spread @ (information + precision), cosines)[:count]
     noise = _block_noise(cells, (spread @ information @ spread)[..., :count, :count])
