@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from krism.frames import Frame, Requests
+from krism.frames import Frame, Product, Requests
 from krism.methods.lanczos import checked_budget, measure_best_images, panel_offset
 from krism.methods.signed import measure_signed
 from krism.noise import unknown
@@ -25,7 +25,7 @@ def block(optics: Optics, *, max_frames: int | None = None, offset: float = 0.0)
     yield from measure_best_images(frames, optics, count, offset, then="spectrum")
     masks = _principal_masks(frames[1:], int(SPECTRA * budget / 2))
     for index, mask in enumerate(masks, start=1):
-        then = "image" if index == len(masks) else "spectrum"
+        then: Product = "image" if index == len(masks) else "spectrum"
         group = frames[-1].group + 1
         result = yield from measure_signed("spectrum", mask, group=group, offset=offset, then=then)
         frames.extend(result.frames)

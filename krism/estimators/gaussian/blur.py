@@ -105,7 +105,7 @@ class Blur:
 
     def mix(self, mixing: np.ndarray) -> None:
         """Set the (J, K, L) weights of the kernels between channels."""
-        flat = mixing.reshape(-1, mixing.shape[2]).astype(self.dtype)
+        flat: np.ndarray = mixing.reshape(-1, mixing.shape[2]).astype(self.dtype)
         self._matrices.clear()  # before their successors take as much memory
         self._matrices = in_parallel(
             lambda part: (flat @ self._transfers[:, part]).reshape(*mixing.shape[:2], -1),
