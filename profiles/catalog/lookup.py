@@ -9,6 +9,7 @@ from tiled.queries import Comparison, Eq, KeyLike
 from krism.errors import InputError
 
 STATUS_OF_EXIT = {"success": "finished", "fail": "failed"}
+LARGEST_PAGE = 300
 
 
 def find_run(catalog: Any, name: str | int) -> Any:
@@ -46,8 +47,15 @@ def _newest(catalog: Any) -> Any:
 
 
 def _newest_first(catalog: Any, page_size: int) -> Iterator[Any]:
-    # A server may hold other things beside runs.
-    return (run for run in catalog.values().page_size(page_size)[::-1] if "start" in run.metadata)
+    """A page at a time, since Tiled fetches the whole of a slice."""
+    seen, skipped = set(), 0
+    while page := catalog.values()[-1 - skipped : -1 - skipped - page_size : -1]:
+        for run in page:
+            # A server may hold other things, and a new run pushes an old one onto the next page.
+            if "start" in run.metadata and run.item["id"] not in seen:
+                seen.add(run.item["id"])
+                yield run
+        skipped, page_size = skipped + len(page), min(2 * page_size, LARGEST_PAGE)
 
 
 def summary(run: Any) -> dict[str, Any]:

@@ -2,13 +2,14 @@
 
 import json
 from datetime import datetime
+from itertools import islice
 
 import pytest
 
 from krism.errors import InputError
 from plans.record import start_metadata
 from profiles import open_catalog
-from profiles.catalog.lookup import find_run, next_scan_id
+from profiles.catalog.lookup import find_run, next_scan_id, summaries
 from tests.catalog.synthetic import store
 
 RUNS = [
@@ -65,6 +66,17 @@ def test_a_name_that_fits_no_run_is_refused(listed, name):
 def test_filters(krism_command, listed, flags, numbers):
     _, out, _ = krism_command("runs", "--catalog", listed.folder, "--json", *flags)
     assert [run["scan_id"] for run in json.loads(out)["runs"]] == numbers
+
+
+def test_runs_are_fetched_as_needed_and_each_is_listed_once(catalog):
+    uids = [store(catalog, streams=()) for _ in range(4)]
+    rows = summaries(catalog, page_size=2)
+    newest = next(rows)
+    store(catalog, streams=())
+    catalog[uids[0]].update_metadata({"start": {"sample": "named since"}})
+    first_four = [newest, *islice(rows, 3)]
+    assert [row["uid"] for row in first_four] == uids[::-1]
+    assert first_four[-1]["sample"] == "named since"
 
 
 def test_the_table_shows_names_as_text(krism_command, listed):

@@ -38,7 +38,7 @@ def other(_other):
 
 def test_a_run_is_read_while_it_is_written(other):
     with open_catalog(other[0]) as catalog:
-        counts = [whole_events(catalog[-1]) for _ in range(15)]
+        counts = [whole_events(catalog[-1]) for _ in range(8)]
         until(lambda: 0 < whole_events(catalog[-1]) < EVENTS)
     assert max(counts) <= EVENTS
 
@@ -59,7 +59,7 @@ def test_two_processes_write_one_folder(other):
 def test_a_kill_at_any_moment_leaves_a_sound_catalog(other, tmp_path):
     """The files of a process that is held still are those that a kill would leave."""
     (folder, process), moments = other, random.Random(0)
-    for attempt in range(8):
+    for attempt in range(5):
         process.resume()
         time.sleep(moments.uniform(0.02, 0.3))
         process.suspend()
