@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from benchmarks.methods.trials import Score, Scores
+from benchmarks.methods.trials import ADVISED_OFFSET, Score, Scores
 from krism.cube import LowRankCube
 from krism.metrics import reconstruction_snr, sam
 
@@ -13,18 +13,28 @@ Results = dict[str, dict[str, Scores]]
 
 LABELS = {
     "default": "**KRISM default**",
+    "block": "KRISM `block`",
+    "paper-gaussian": "Paper's frames, default estimator",
     "shared": "Paper, one pair of weights tuned",
     "separate": "Paper, each vector's weights tuned",
     "ritz": "Paper, weights from the noise",
     "ritz-tv": "Paper, weights from the noise, TV",
     "rowcol": "Row and column projections",
-    "rowcol-gaussian": "The same frames, default estimator",
+    "rowcol-gaussian": "Row and column frames, default estimator",
     "multiplexed": "Multiplexed spectra",
     "cassi": "Multi-frame CASSI",
     "scan": "Scan",
     "hadamard": "Hadamard",
     "svd4": "Exact SVD, rank 4",
     "svd6": "Exact SVD, rank 6",
+}
+DIFFRACTION = {
+    "off": ("default", ""),
+    "on, with the bare defaults": ("default", "+diffraction"),
+    f"on, with `offset={ADVISED_OFFSET}` and `pattern_diffraction=design`": (
+        "modelled",
+        "+diffraction",
+    ),
 }
 
 
@@ -39,8 +49,8 @@ def summary(results: Results) -> str:
 def gains(results: Results) -> str:
     """The default's PSNR, and its gain over each tuned baseline."""
     parts = []
-    for suffix, state in (("", "off"), ("+diffraction", "on")):
-        names = [name + suffix for name in ("default", "shared", "separate")]
+    for state, (name, suffix) in DIFFRACTION.items():
+        names = [row + suffix for row in (name, "shared", "separate")]
         columns: dict[str, list[float]] = {}
         for camera, scenes in results.items():
             ours, shared, separate = (_psnrs(scenes.values(), name) for name in names)

@@ -11,7 +11,7 @@ import numpy as np
 import krism
 from benchmarks.methods.baseline import paper_lanczos, tuned_ritz
 from benchmarks.methods.cassi import Cassi
-from benchmarks.methods.scenes import Scene
+from benchmarks.methods.scenes import DESIGN, Scene
 from krism.array_bench import CAMERAS
 from krism.cube import LowRankCube
 from krism.frames import Frame
@@ -21,6 +21,7 @@ FRAMES = 22
 RANKS = range(1, 9)
 COMPARED_VECTORS = 4
 OFFSETS = (0.0, 0.1, 0.25, 0.5)
+ADVISED_OFFSET = 0.2
 # The paper gives CASSI and the multiplexed spectra this N/M.
 RIVAL_COMPRESSION = 5
 MOST_MASKS = 2048
@@ -58,10 +59,22 @@ def exact(scene: Scene, camera: str) -> Scores:
     }
 
 
-def default(scene: Scene, camera: str, diffraction: bool = False) -> Scores:
-    frames, cost = _acquire(scene, camera, diffraction, max_frames=FRAMES)
-    name = "default+diffraction" if diffraction else "default"
-    return {name: _solve(scene, frames, cost, in_detail=not diffraction)}
+def default(scene: Scene, camera: str) -> Scores:
+    return {
+        "default": _solve(scene, *_acquire(scene, camera, max_frames=FRAMES), in_detail=True),
+        "block": _solve(scene, *_acquire(scene, camera, method="block", max_frames=FRAMES)),
+        "paper-gaussian": _solve(scene, *_acquire(scene, camera, method=paper_lanczos)),
+    }
+
+
+def default_with_diffraction(scene: Scene, camera: str) -> Scores:
+    take = partial(_acquire, scene, camera, diffraction=True, max_frames=FRAMES)
+    return {
+        "default+diffraction": _solve(scene, *take()),
+        "modelled+diffraction": _solve(
+            scene, *take(offset=ADVISED_OFFSET), pattern_diffraction=DESIGN
+        ),
+    }
 
 
 def paper(scene: Scene, camera: str) -> Scores:
@@ -116,7 +129,7 @@ def cassi(scene: Scene, camera: str) -> Scores:
 GROUPS: dict[str, Callable[[Scene, str], Scores]] = {
     "exact": exact,
     "default": default,
-    "default+diffraction": partial(default, diffraction=True),
+    "default+diffraction": default_with_diffraction,
     "paper": paper,
     "paper+diffraction": paper_with_diffraction,
     **{name: partial(rival, name) for name in ("scan", "hadamard", "rowcol", "multiplexed")},

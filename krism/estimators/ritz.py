@@ -34,16 +34,14 @@ def ritz_components(frames: Sequence[Frame], optics: Optics, rank: int) -> Compo
     """
     spectra = Side.of(frames, "spectrum", optics)
     to_basis = row_space(spectra.values)
-    *earlier, last = frames
-    # Half of a signed code lies outside the span of the spectra, and would spoil the fit.
-    inside = (
-        np.linalg.norm(to_basis @ spectra.values @ last.pattern) if last.product == "image" else 0
-    )
-    alone = all(frame.group != last.group for frame in earlier)
-    if (
-        0 < inside < _HALF_CODE_COSINE * np.linalg.norm(last.pattern)
-        and alone
-        and len(to_basis) > 1
-    ):
-        frames = earlier
+    if _ends_on_half_a_code(frames, to_basis @ spectra.values):
+        frames = frames[:-1]
     return fit_components(Side.of(frames, "image", optics), spectra, to_basis, rank, optics)
+
+
+def _ends_on_half_a_code(frames: Sequence[Frame], basis: np.ndarray) -> bool:
+    """One sign of a code lies outside the span of the spectra, and would spoil the fit."""
+    if len(basis) < 2 or [frame.product for frame in frames[-2:]] != ["spectrum", "image"]:
+        return False
+    code = frames[-1].pattern
+    return bool(np.linalg.norm(basis @ code) < _HALF_CODE_COSINE * np.linalg.norm(code))
