@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import threading
 import time
 from collections.abc import Collection, Mapping
 from contextlib import suppress
@@ -38,6 +39,7 @@ class _Mode(Signal):
     def set(self, value: str, **_: Any) -> DeviceStatus:
         if value not in PRODUCTS:
             raise InputError(f'mode is "image" or "spectrum", not {value!r}')
+        self.parent.poser.carry_on()
         return self.parent.act(lambda: self.parent.poser.switch_path(value), POSE_DEADLINE_S)
 
     def describe(self) -> dict[str, Any]:
@@ -90,7 +92,8 @@ class Instrument(Part):
         # What the operator last said is in place, for a part that has no motor.
         self.placed_by_hand = {"filter_wheel": OPEN_FILTER, "target_holder": SCENE_TARGET}
         self._holder_name = f"process {os.getpid()} ({secrets.token_hex(3)})"
-        self._claimed = False
+        self._claimed = self._was_disconnected = False
+        self.holder.subscribe(self._notice_disconnection, event_type=self.holder.SUB_META)
         self.frame_shapes: dict[str, tuple[int, int]] = {}
         prefixes = {part: prefix + suffix for part, suffix in PART_SUFFIXES.items()}
         prefixes.update(camera_prefixes or {})
@@ -152,17 +155,23 @@ class Instrument(Part):
 
     def reclaim(self) -> None:
         """An IOC that restarted has forgotten its holder."""
-        if self._claimed:
+        if self._claimed and self._was_disconnected:
             self._claim()
+
+    def _notice_disconnection(self, connected: bool, **_: Any) -> None:
+        self._was_disconnected |= not connected
 
     def _claim(self) -> None:
         self.put_and_wait(self.claim, self._holder_name, READ_DEADLINE_S)
+        self.await_connection(self.holder)
         if (holder := self.holder.get()) != self._holder_name:
             raise self.failure(f"it is in use by {holder}; wait for that run to end")
+        self._was_disconnected = False
 
     def set(self, shot: Shot) -> DeviceStatus:
         """Move whatever differs from the shot. The next trigger holds the instrument to it."""
         self.poser.check(shot)
+        self.poser.carry_on()
         return self.act(lambda: self.poser.pose(shot), POSE_DEADLINE_S)
 
     def prepare(self, mode: str) -> DeviceStatus:
@@ -173,16 +182,17 @@ class Instrument(Part):
         return started
 
     def park(self) -> DeviceStatus:
-        """Close the shutter and blank the panel."""
-        self.poser.forget()
+        """Close the shutter and blank the panel, without waiting for any action in flight."""
+        self.poser.halt()
 
         def close_and_blank() -> None:
             self.await_connection(self.states, 0)
-            moves = [self.parts["shutter"].set("closed"), self.parts["panel"].set(0)]
-            for move in moves:
-                move.wait(PARK_DEADLINE_S + self.design.panel.settle_s)
+            for move in [self.parts["shutter"].set("closed"), self.parts["panel"].set(0)]:
+                move.wait()
 
-        return self.act(close_and_blank, PARK_DEADLINE_S)
+        status, run = self.job(close_and_blank, PARK_DEADLINE_S + self.drive.panel_settle_s)
+        threading.Thread(target=run, name="park", daemon=True).start()
+        return status
 
     def trigger(self) -> DeviceStatus:
         return self.snapshots["camera"].trigger()

@@ -51,7 +51,15 @@ class Part(Device):
 
     def act(self, action: Callable[[], Any], deadline_s: float) -> DeviceStatus:
         """Run the action after those before it. Its own waits should end before `deadline_s`."""
-        status = DeviceStatus(self, timeout=deadline_s + RECONNECT_DEADLINE_S + READ_DEADLINE_S)
+        status, run = self.job(action, deadline_s + RECONNECT_DEADLINE_S + READ_DEADLINE_S)
+        self._actions.submit(run)
+        return status
+
+    def job(
+        self, action: Callable[[], Any], timeout_s: float
+    ) -> tuple[DeviceStatus, Callable[[], None]]:
+        """A status, and the function that runs the action and finishes it."""
+        status = DeviceStatus(self, timeout=timeout_s)
 
         def run() -> None:
             if status.done:
@@ -66,8 +74,7 @@ class Part(Device):
                 else:
                     status.set_finished()
 
-        self._actions.submit(run)
-        return status
+        return status, run
 
     def failure(self, cause: str) -> HardwareError:
         return HardwareError(f"{self.name}: {cause}")

@@ -1,6 +1,7 @@
 """Bring the instrument's parts to a shot's state, and tell whether they are really there."""
 
 import math
+import threading
 import time
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -37,13 +38,25 @@ class Poser:
         self._moves: dict[str, tuple[Any, DeviceStatus]] = {}
         self._goals: dict[str, Goal] = {}
         self.shot: Shot | None = None
+        self._halted = False
+        self._starting_moves = threading.Lock()
 
     def forget(self) -> None:
         """Hold the instrument to no shot: a trigger then takes it as it stands."""
         self.shot, self._goals = None, {}
 
+    def halt(self) -> None:
+        """Have the action in flight start no further move, and end quietly."""
+        with self._starting_moves:
+            self._halted = True
+        self.forget()
+
+    def carry_on(self) -> None:
+        self._halted = False
+
     def read_states(self) -> dict[str, PartState]:
         self._instrument.await_connection(self._instrument.states)
+        self._instrument.reclaim()
         states = unpack(self._instrument.states.get())
         return {part: state for part, state in states.items() if part in self._parts}
 
@@ -100,12 +113,12 @@ class Poser:
         for attempt in range(1, ATTEMPTS + 1):
             try:
                 with self._instrument.naming_failures():
-                    if attempt > 1:
-                        self._instrument.reclaim()
-                        if recover:
-                            recover()
+                    if attempt > 1 and recover:
+                        recover()
                     return action()
             except HardwareError:
+                if self._halted:
+                    return
                 if attempt == ATTEMPTS or time.monotonic() > give_up_s:
                     raise
 
@@ -159,7 +172,11 @@ class Poser:
                 self._moves.pop(part, None)
                 continue
             settle_s = None if goal.settle_s == states[part].settle_s else goal.settle_s
-            self._moves[part] = (goal.value, self._parts[part].set(goal.value, settle_s=settle_s))
+            with self._starting_moves:
+                if self._halted:
+                    raise self._instrument.failure("it is being parked")
+                move = self._parts[part].set(goal.value, settle_s=settle_s)
+            self._moves[part] = (goal.value, move)
 
     def _await_moves(self, goals: Mapping[str, Goal]) -> None:
         for part in goals.keys() & self._moves.keys():

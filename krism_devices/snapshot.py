@@ -55,6 +55,7 @@ class Snapshot(Values):
 
     def trigger(self) -> DeviceStatus:
         poser = self._instrument.poser
+        poser.carry_on()
         exposure_s = poser.shot.exposure_s if poser.shot else self.camera.exposure_s.get()
         return self._instrument.act(
             lambda: poser.retrying(lambda: self._take(exposure_s), poser.restore),

@@ -49,6 +49,6 @@ def require_same_settings(calibration: Calibration, instrument: Instrument, reme
         )
 
 
-def require_white_reference(instrument: Instrument, nominal: bool) -> None:
-    if calibration_in_force(instrument, nominal).calibration.white is None:
+def require_white_reference(calibration: Calibration) -> None:
+    if calibration.white is None:
         raise InputError("reflectance needs a white reference; run `krism calibrate --white`")

@@ -8,7 +8,7 @@ import numpy as np
 from bluesky import Msg
 from bluesky import plan_stubs as bps
 from bluesky import preprocessors as bpp
-from bluesky.utils import FailedStatus, plan
+from bluesky.utils import FailedStatus, RequestAbort, RequestStop, plan
 
 from krism.errors import HardwareError, InputError, KrismError, KrismWarning
 from krism.instrument.design import OPEN_FILTER, SCENE_TARGET
@@ -112,7 +112,11 @@ def instrument_run(
     outcome: list[T] = []
 
     def driven_body() -> Plan[None]:
-        outcome.append((yield from driven(instrument, drive, body)))
+        try:
+            outcome.append((yield from driven(instrument, drive, body)))
+        except RequestStop:
+            # RE.stop() would record a success, and the run would pass for whole.
+            raise RequestAbort from None
 
     def clean_up() -> Plan[None]:
         # A run that was refused has moved nothing, and should not start now.

@@ -1,13 +1,16 @@
 """A session's RunEngine: how it numbers, checks and stores its runs."""
 
 import logging
-import time
-from collections.abc import Callable, Generator
+import signal
+import threading
+from collections.abc import Callable, Generator, Iterator
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from bluesky import Msg, RunEngine
 from bluesky import preprocessors as bpp
+from bluesky.run_engine import TransitionError
 
 from krism.errors import KrismError
 from krism.instrument.shots import Shot
@@ -22,14 +25,14 @@ if TYPE_CHECKING:
 Plan = Generator[Msg, Any, Any]
 
 
-def build_engine(session: "Session", *, ask: Ask | None, pause_on_ctrl_c: bool) -> RunEngine:
-    """Without `pause_on_ctrl_c`, Ctrl-C raises, and closing the session aborts the run."""
+def build_engine(session: "Session", *, ask: Ask | None, interactive: bool) -> RunEngine:
+    """Ctrl-C pauses a run: at the second press, as in Bluesky, or else at the first."""
     profile = session.profile
     engine = RunEngine(
         {"profile": profile.origin},
         scan_id_source=lambda _: next_scan_id(session.catalog),
         md_normalizer=check_metadata,
-        context_managers=None if pause_on_ctrl_c else [],
+        context_managers=None if interactive else [_pausing_at_first_ctrl_c],
     )
     engine.subscribe(session.writer)
     engine.register_command("input", partial(await_operator, ask, session.connection.stand_in))
@@ -42,13 +45,27 @@ def build_engine(session: "Session", *, ask: Ask | None, pause_on_ctrl_c: bool) 
 
 def stop_engine(engine: RunEngine) -> None:
     """Abort a run that is still open, so that its plan parks the instrument."""
-    if engine.state == "running":
-        engine.request_pause()
-        while engine.state not in ("paused", "idle"):
-            time.sleep(0.01)
     if engine.state == "paused":
         engine.abort("interrupted")
     engine.loop.call_soon_threadsafe(engine.loop.stop)
+
+
+@contextmanager
+def _pausing_at_first_ctrl_c(engine: RunEngine) -> Iterator[None]:
+    """A bare KeyboardInterrupt would panic the RunEngine, and skip the plan's clean-up."""
+
+    def pause() -> None:
+        with suppress(TransitionError):
+            engine.request_pause()
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGINT, lambda *_: threading.Thread(target=pause).start())
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
 
 
 def _is_unexplained(entry: logging.LogRecord) -> bool:
@@ -68,23 +85,20 @@ def _keeping_storage_close(writer: CatalogWriter, plan: Plan) -> Plan:
     """
     allowed = 1
 
-    def after_storing(unstored_events: int, msg: Msg) -> Plan:
-        writer.wait(unstored_events)
-        return (yield msg)
-
-    def intercept(msg: Msg) -> tuple[Plan | None, None]:
+    def hold(msg: Msg) -> Msg:
         nonlocal allowed
         if msg.command == "prepare":
             allowed = 0
         elif msg.command == "trigger":
             limit, allowed = allowed, 1
-            return after_storing(limit, msg), None
+            writer.wait(limit)
         elif msg.command == "set" and _measures_settling(msg.args[0]):
             # It must not be held up between its move and its exposure.
-            return after_storing(0, msg), None
-        return None, None
+            writer.wait()
+        return msg
 
-    return bpp.plan_mutator(plan, intercept)
+    # Not plan_mutator, which keeps every message, and so every pattern, until the plan ends.
+    return bpp.msg_mutator(plan, hold)
 
 
 def _measures_settling(value: Any) -> bool:

@@ -27,7 +27,7 @@ class Session:
         *,
         attach: bool = False,
         ask: "Ask | None" = None,
-        pause_on_ctrl_c: bool = True,
+        interactive: bool = True,
     ) -> None:
         self.profile = profile
         self.location = catalog_location(catalog, profile.catalog)
@@ -42,9 +42,10 @@ class Session:
             self.writer = CatalogWriter(self.catalog)
             undo.callback(self.writer.close)
             self.instrument = self.connection.open(self.catalog)
-            self.RE = build_engine(self, ask=ask, pause_on_ctrl_c=pause_on_ctrl_c)
+            self.RE = build_engine(self, ask=ask, interactive=interactive)
             undo.callback(stop_engine, self.RE)
             self._adopt_calibration()
+            self._doubt_what_was_left_in_the_beam()
             self._undo = undo.pop_all()
         for notice in self.connection.notices:
             warnings.warn(notice, KrismWarning, stacklevel=2)
@@ -55,6 +56,20 @@ class Session:
         # With none in force, `mode` uses the design's voltages.
         with suppress(KrismError):
             self.instrument.drive = calibration_in_force(self.instrument, False).calibration.drive
+
+    def _doubt_what_was_left_in_the_beam(self) -> None:
+        """Calibration ends by having the scene put back, unless it was cut short."""
+        from profiles.catalog.lookup import summaries
+
+        by_hand = self.instrument.placed_by_hand
+        if self.profile.simulation or by_hand.keys() <= self.instrument.parts.keys():
+            return
+        newest = next(summaries(self.catalog, instrument=self.instrument.label), None)
+        if newest and (
+            newest["kind"] == "alignment"
+            or (newest["kind"] == "calibration" and newest["status"] != "finished")
+        ):
+            by_hand.update(dict.fromkeys(by_hand, "unknown"))
 
     def run(self, plan: Any) -> Any:
         """Run a plan, and return what the plan itself returns."""

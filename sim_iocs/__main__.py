@@ -12,7 +12,10 @@ from krism.errors import KrismError
 
 def main() -> int:
     configuration = json.loads(sys.stdin.readline())
-    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    # On Windows a read that is waiting on standard input blocks the loading of libraries.
+    parent = os.dup(0)
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    threading.Thread(target=_exit_with_parent, args=(parent,), daemon=True).start()
     try:
         _serve(configuration)
     except KrismError as error:
@@ -21,9 +24,8 @@ def main() -> int:
     return 0
 
 
-def _exit_with_parent() -> None:
-    # Not through sys.stdin, whose lock would abort the interpreter at a normal exit.
-    while os.read(sys.stdin.fileno(), 1):
+def _exit_with_parent(pipe: int) -> None:
+    while os.read(pipe, 1):
         pass
     os._exit(0)
 

@@ -47,6 +47,9 @@ class ActuatorGroup(PartGroup):
         return state.PartState(self._value, self._changed_at, age_s, self.settle_time.value)
 
     async def start(self) -> None:
+        await self.restore_settle_time()
+
+    async def restore_settle_time(self) -> None:
         await self.settle_time.write(self._initial_settle_s)
 
     @handles(settle_time.putter)

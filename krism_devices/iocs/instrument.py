@@ -90,6 +90,9 @@ class InstrumentGroup(PVGroup):
             await self._hand_to(None, "")
 
     async def _hand_to(self, client: Address | None, name: str) -> None:
+        # A holder may have shortened them, in order to measure settling.
+        for group in self._actuators.values() if client is None else ():
+            await group.restore_settle_time()
         self._holding_client = client
         await self.holder.write(name)
 

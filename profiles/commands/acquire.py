@@ -32,10 +32,11 @@ def run(args: Namespace) -> None:
     results.check(args, args.method)
     with options.session_of(args) as session:
         from plans.acquisition import acquire
-        from plans.in_force import require_white_reference
+        from plans.in_force import calibration_in_force, require_white_reference
 
         if args.reflectance:
-            require_white_reference(session.instrument, args.nominal)
+            in_force = calibration_in_force(session.instrument, args.nominal)
+            require_white_reference(in_force.calibration)
         arguments = {
             "method": args.method,
             "steps": args.steps,

@@ -84,11 +84,14 @@ def session_of(args: Namespace) -> Iterator["Session"]:
     """The session that `add_session`'s flags name, with progress bars. Ctrl-C ends a run."""
     from profiles.session import Session
 
-    with Session(
-        profile_of(args), args.catalog, attach=args.attach, pause_on_ctrl_c=False
-    ) as session:
+    with Session(profile_of(args), args.catalog, attach=args.attach, interactive=False) as session:
+        from bluesky.utils import RunEngineInterrupted
+
         session.show_progress()
-        yield session
+        try:
+            yield session
+        except RunEngineInterrupted:
+            raise KeyboardInterrupt from None
 
 
 def catalog_location(args: Namespace) -> str:

@@ -12,14 +12,17 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
+    from plans.in_force import require_white_reference
     from plans.record import header_of
-    from plans.results import KIND, require_unfinished
+    from plans.results import KIND, calibration_of, require_unfinished
     from profiles.catalog.lookup import find_run
 
     with options.catalog_of(args) as catalog:
         stored = find_run(catalog, args.run)
         results.check(args, header_of(stored, KIND)["method"])
         require_unfinished(stored)
+        if args.reflectance:
+            require_white_reference(calibration_of(stored))
         start = stored.metadata["start"]
     if args.profile is None:
         args.catalog = options.catalog_location(args)

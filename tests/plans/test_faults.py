@@ -1,13 +1,19 @@
 """Faults injected into the real IOC, with every run going to a catalog on disk."""
 
+import os
+import signal
+import threading
+
 import numpy as np
 import pytest
 from bluesky import plans as bp
+from bluesky.utils import RunEngineInterrupted
 
 import krism
 from krism.errors import HardwareError, KrismError, KrismWarning
 from plans import lanczos, record, replay
 from profiles import open_session
+from profiles.progress import FrameProgress
 
 
 @pytest.fixture(scope="module")
@@ -110,19 +116,52 @@ def test_an_ioc_that_dies_fails_the_run_and_the_session_starts_another(bench, ac
 
 
 def test_a_run_rides_out_an_ioc_that_restarts(bench):
-    simulator = bench.connection.simulator
+    simulator, holders = bench.connection.simulator, []
 
     def restart(_, event):
         if event["seq_num"] == 3 and "tag_group" in event["data"]:
             simulator.process.kill()
             simulator.process.wait()
             simulator.revive()
+        elif "tag_group" in event["data"]:
+            holders.append(bench.instrument.holder.get())
 
     token = bench.RE.subscribe(restart, "event")
     try:
         assert_sound(bench, bench.acquire(nominal=True, steps=2))
     finally:
         bench.RE.unsubscribe(token)
+    assert len(holders) > 3
+    assert all(holders)
+
+
+@pytest.mark.parametrize("ending", ["stop", "abort"])
+def test_a_run_ended_from_a_pause_is_parked_and_unfinished(bench, ending):
+    def pause(_, event):
+        if event["seq_num"] == 3 and "tag_group" in event["data"]:
+            threading.Thread(target=bench.RE.request_pause).start()
+
+    token = bench.RE.subscribe(pause, "event")
+    with pytest.raises(RunEngineInterrupted):
+        bench.acquire(nominal=True)
+    bench.RE.unsubscribe(token)
+    getattr(bench.RE, ending)()
+    assert_parked(bench.instrument)
+    assert not record.is_finished(bench.catalog[-1])
+
+
+def test_ctrl_c_ends_a_command_cleanly(bench, krism_command, monkeypatch):
+    def press(self, name, document):
+        if name == "event" and document["seq_num"] == 3:
+            os.kill(os.getpid(), signal.SIGINT)
+
+    monkeypatch.setattr(FrameProgress, "__call__", press)
+    scene = ("--scene", bench.profile.simulation.scene, "--stretch")
+    status, _, errors = krism_command(
+        "acquire", "--profile", "sim-small", *scene, "--nominal", "--catalog", bench.location
+    )
+    assert (status, errors.splitlines()[-1]) == (130, "krism: interrupted")
+    assert bench.catalog[-1].metadata["stop"]["exit_status"] == "abort"
 
 
 @pytest.mark.parametrize(
