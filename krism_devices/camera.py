@@ -169,4 +169,4 @@ class Camera(Part):
         flat = np.asarray(self.array_data.get(count=rows * columns))
         if flat.size != rows * columns:
             raise self.failure(f"a frame of {rows}x{columns} came with {flat.size} values")
-        return (flat.astype(np.uint16) & self._count_mask).reshape(rows, columns)
+        return (flat.astype(np.uint16) & (self._count_mask or 0xFFFF)).reshape(rows, columns)

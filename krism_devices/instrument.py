@@ -12,7 +12,7 @@ from ophyd import Component, Signal
 from ophyd.status import DeviceStatus
 
 from krism.errors import HardwareError, InputError
-from krism.frames import PRODUCTS
+from krism.frames import PRODUCTS, Product
 from krism.instrument.design import OPEN_FILTER, SCENE_TARGET, Design
 from krism.instrument.shots import Drive, Shot
 from krism_devices.actuators import Actuator, LCoS, LCRotator, Polarizer, Selector, Shutter
@@ -174,7 +174,7 @@ class Instrument(Part):
         self.poser.carry_on()
         return self.act(lambda: self.poser.pose(shot), POSE_DEADLINE_S)
 
-    def prepare(self, mode: str) -> DeviceStatus:
+    def prepare(self, mode: Product) -> DeviceStatus:
         """Start to switch the light path, without waiting. The next `set` sees to the rest."""
         self.act(lambda: self.poser.start_switch(mode), POSE_DEADLINE_S)
         started = DeviceStatus(self, timeout=READ_DEADLINE_S)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from ophyd.status import DeviceStatus
 
 from krism.errors import HardwareError, InputError
-from krism.frames import PRODUCTS
+from krism.frames import PRODUCTS, Product
 from krism.instrument.shots import LightPath, Shot
 from krism_devices.state import PartState, unpack
 
@@ -92,7 +92,7 @@ class Poser:
         if (shot := self.shot) is not None:
             self._pose(shot)
 
-    def switch_path(self, mode: str) -> None:
+    def switch_path(self, mode: Product) -> None:
         self.forget()
         goals = self._path_goals(self._instrument.drive.light_path(mode))
 
@@ -102,7 +102,7 @@ class Poser:
 
         self.retrying(switch)
 
-    def start_switch(self, mode: Any) -> None:
+    def start_switch(self, mode: Product) -> None:
         goals = self._path_goals(self._instrument.drive.light_path(mode))
         self._start_moves(goals, self.read_states())
 

@@ -73,7 +73,7 @@ def documents_of(run: Any) -> Iterator[tuple[str, dict[str, Any]]]:
     """As `run.documents()`, but with NumPy arrays, and only a few events in memory at a time."""
     start = _thawed(run.metadata["start"])
     streams = streams_of(run)
-    descriptors = {
+    descriptors: dict[str, dict[str, Any]] = {
         name: _thawed(stream.metadata) | {"name": name, "run_start": start["uid"]}
         for name, stream in streams.items()
     }

@@ -50,12 +50,12 @@ class Recorder:
         """The scalars of each shot so far, with its stream."""
 
     def take(self, shot: Shot) -> Plan[Capture]:
-        snapshot = self._instrument.snapshots.get(shot.camera)
         if shot.shutter_open:
             yield from ask_operator(self._instrument, shot.filter, shot.target)
         # After a pause the RunEngine goes back to here, so it checks the parts and exposes again.
         yield from bps.checkpoint()
         yield from _naming_the_cause(bps.abs_set(self._instrument, shot, wait=True))
+        snapshot = self._instrument.snapshots[shot.camera]
         yield from _naming_the_cause(bps.trigger(snapshot, wait=True))
         notes = _StreamValues(shot.stream, record.shot_values(shot, len(self.log)))
 

@@ -130,7 +130,7 @@ class OpticalBench:
         """The instants within a window at which any part starts or ends a move."""
         rotators = (rotator.volts for rotator in self._paths.rotators.values())
         others = (self._paths.polarizer, self._shutter, self._filter_slot, self._target_slot)
-        parts = (self._panel, *others, *rotators)
+        parts: list[Timeline] = [self._panel, *others, *rotators]
         return sorted({t for part in parts for t in part.turning_points(start_s, end_s)})
 
     def _open_seconds(

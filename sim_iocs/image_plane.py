@@ -34,7 +34,8 @@ class Blur:
     ) -> Self:
         """`code` shades the pupil: a transmission, and its wavelengths in the rainbow plane."""
         optics = errors.optics(design)
-        pupils = shaded_pupils(optics, *(code or (np.ones(1), np.zeros(1))), wavelengths_nm)
+        passed, samples_nm = code or (np.ones(1), np.zeros(1))
+        pupils = shaded_pupils(optics, passed, samples_nm, wavelengths_nm)
         pupils = pupils * _recentring(optics, errors.defocus_um, wavelengths_nm, pupils.shape[1])
         down, across = separable_psfs(
             optics,

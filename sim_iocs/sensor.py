@@ -20,7 +20,8 @@ class Sensor:
         spread = np.exp(DARK_SPREAD * rng.standard_normal(design.shape, dtype=np.float32))
         self.dark_e_per_s = np.float32(truth.dark_e_per_s) * spread
         self.hot_pixels = rng.random(design.shape, dtype=np.float32) < truth.hot_share
-        heat = rng.uniform(*np.log(HOT_E_PER_S), self.hot_pixels.sum())
+        coolest, hottest = np.log(HOT_E_PER_S)
+        heat = rng.uniform(coolest, hottest, self.hot_pixels.sum())
         self.dark_e_per_s[self.hot_pixels] = np.exp(heat)
 
     def snap_exposure(self, seconds: float) -> float:

@@ -29,7 +29,7 @@ class Settings(BaseModel):
 class OpticsDesign(Settings):
     focal_length_mm: Positive = 100.0
     grooves_per_mm: Positive = 300.0
-    aperture_code: str = Field("11011011011000110001111000010101", pattern="^[01]*1[01]*$")
+    aperture_code: str = Field(default="11011011011000110001111000010101", pattern="^[01]*1[01]*$")
     bit_width_um: Positive = 100.0
     aperture_height_mm: Positive = 6.4
     rows: Count = 550

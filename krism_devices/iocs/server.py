@@ -50,7 +50,8 @@ def serve(
     # With no repeater to hear them, every beacon would log a traceback.
     logging.getLogger("caproto.ctx").addFilter(lambda entry: "send beacon" not in str(entry.msg))
     pvdb: dict[str, Any] = {}
-    for group in (instrument, *instrument.parts.values(), *extra_groups):
+    groups: list[PVGroup] = [instrument, *instrument.parts.values(), *extra_groups]
+    for group in groups:
         pvdb.update(group.pvdb)
         for channel in group.pvdb.values():
             _answer_every_put(channel, group, instrument)

@@ -19,5 +19,6 @@ def run(args: Namespace) -> None:
 
         application = TerminalIPythonApp.instance()
         application.initialize(["--no-banner"])
+        assert application.shell is not None
         furnish(application.shell, session)
         application.start()
