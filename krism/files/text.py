@@ -37,8 +37,7 @@ def read_text(path: PathLike, *, encoding: str | None = None, warn: bool = True)
             )
         text = _decode(data, encoding or _unicode_encoding(data))
     if text is None:
-        code_page = _code_page(data)
-        text = data.decode(code_page, errors="replace")
+        code_page, text = _decode_legacy(data)
         if warn:
             message = f"{path} is not Unicode and was read as {code_page}; save it as UTF-8"
             warnings.warn(message, KrismWarning, stacklevel=2)
@@ -79,6 +78,17 @@ def _unicode_encoding(data: bytes) -> str | None:
     except UnicodeDecodeError:
         return None
     return "utf-8"
+
+
+def _decode_legacy(data: bytes) -> tuple[str, str]:
+    # An older editor may have put a byte or two of its own into UTF-8.
+    text = data.decode("utf-8", errors="surrogateescape")
+    strays = {ord(letter) for letter in re.findall("[\udc80-\udcff]", text)}
+    if len(set(re.findall("[^\0-\x7f\udc80-\udcff]", text))) > 2 * len(strays):
+        mended = {code: bytes([code - 0xDC00]).decode("cp1252", "replace") for code in strays}
+        return "UTF-8 with stray cp1252", text.translate(mended)
+    code_page = _code_page(data)
+    return code_page, data.decode(code_page, errors="replace")
 
 
 def _code_page(data: bytes) -> str:

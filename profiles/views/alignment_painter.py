@@ -42,8 +42,7 @@ class AlignmentPainter:
 
     def paint(self, figure: Figure) -> None:
         if not figure.axes:
-            mosaic = [["frame", "centre"], ["trace", "trace"]]
-            figure.subplot_mosaic(mosaic, width_ratios=[2, 1], height_ratios=[2.4, 1])
+            figure.subplot_mosaic("FC;TT", width_ratios=[2, 1], height_ratios=[2.4, 1])
             figure.subplots_adjust(0.07, 0.08, 0.98, 0.87, wspace=0.06, hspace=0.12)
         whole, centre, trace = figure.axes
         if self._newest is None:

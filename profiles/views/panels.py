@@ -19,7 +19,8 @@ def show_picture(axes: Axes, values: np.ndarray, title: str, **options: Any) -> 
         axes.images[0].set_clim(options.get("vmin"), options.get("vmax"))
     else:
         axes.clear()
-        axes.imshow(shown, **{"cmap": "gray", "extent": extent} | options)
+        options.setdefault("cmap", "gray")
+        axes.imshow(shown, extent=extent, **options)
         axes.set(xticks=[], yticks=[])
     axes.set_title(title, size=11, parse_math=False)
 

@@ -38,6 +38,12 @@ def test_a_code_page_is_inferred_with_a_warning(tmp_path, encoding, text):
     assert read_text(tmp_path / "a", encoding=encoding) == text
 
 
+def test_a_stray_byte_does_not_spoil_utf8(tmp_path):
+    (tmp_path / "a").write_bytes("Ærø für ".encode() + b"caf\xe9")
+    with pytest.warns(KrismWarning, match="stray"):
+        assert read_text(tmp_path / "a") == "Ærø für café"
+
+
 def test_failures_name_the_file(tmp_path):
     with pytest.raises(InputError, match="absent: no such file"):
         read_text(tmp_path / "absent")

@@ -60,3 +60,15 @@ def test_compare_gives_sam_and_psnr(command, acquired):
     assert 1 < found["sam_deg"] < 5
     assert command("compare", acquired.save("a.npz"), *point)[1] == f"{expected}\n"
     assert "no pixel" in command("compare", "a.npz", *point[:-1], 999)[2]
+
+
+def test_report_writes_a_calibrations_page(krism_command, tmp_path):
+    catalog = ("--catalog", tmp_path / "catalog")
+    assert (
+        krism_command("calibrate", "--profile", "sim-small", "--step", "sensor", *catalog)[0] == 0
+    )
+    assert krism_command("report", "last", "--out", tmp_path / "c.html", *catalog)[0] == 0
+    page = (tmp_path / "c.html").read_text(encoding="utf-8")
+    for text in ("No step failed", "read noise", "data:image/png", "sim-small"):
+        assert text in page
+    assert "no cube" in krism_command("report", "last", "--out", tmp_path / "c.png", *catalog)[2]
