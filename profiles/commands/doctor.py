@@ -17,7 +17,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    from profiles.doctor import examine
+    from profiles.doctor.examination import examine
     from profiles.locations import catalog_location
 
     profile = options.profile_of(args)

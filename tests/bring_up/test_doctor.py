@@ -9,9 +9,9 @@ import pytest
 from krism.instrument.design import Design
 from krism_devices.network import free_port
 from krism_devices.state import PART_SUFFIXES
-from profiles import doctor
+from profiles.doctor import examination
+from profiles.doctor.storage_checks import check_catalog, check_disk
 from profiles.profile import BUILTIN_FOLDER, load_profile
-from profiles.storage_checks import check_catalog, check_disk
 
 EXAMPLE = BUILTIN_FOLDER / "lab-example.toml"
 
@@ -38,7 +38,7 @@ def test_an_uncalibrated_bench_passes_and_nothing_is_stored(krism_command, tmp_p
 def test_with_no_ioc_every_part_is_listed_and_the_rest_is_checked(
     krism_command, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(doctor, "CONNECT_DEADLINE_S", 0.2)
+    monkeypatch.setattr(examination, "CONNECT_DEADLINE_S", 0.2)
     text = EXAMPLE.read_text().replace("5064", str(free_port()))
     (profile := tmp_path / "lab.toml").write_text(text.replace("# lamp_cert", "lamp_cert"))
     (tmp_path / "catalog").write_text("a file, where a folder should be")
@@ -66,7 +66,9 @@ def test_a_lamp_that_is_off_is_found_and_the_bench_is_parked(instrument, inject)
     quick = design.camera.model_copy(update={"max_exposure_s": 0.02})
     instrument.design = design.model_copy(update={"camera": quick})
     try:
-        findings = {found.check: found for found in doctor.examine_instrument(instrument, "here")}
+        findings = {
+            found.check: found for found in examination.examine_instrument(instrument, "here")
+        }
     finally:
         instrument.design = design
         inject(instrument, "lamp_level=1")

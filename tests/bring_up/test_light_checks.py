@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from krism.instrument.shots import Drive
-from profiles.light_checks import LightChecks
+from profiles.doctor.light_checks import LightChecks
 from sim_iocs.bench import OpticalBench
 from sim_iocs.direct import DirectRig
 

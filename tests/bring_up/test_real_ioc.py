@@ -16,7 +16,7 @@ from krism_devices.instrument import Instrument
 from krism_devices.network import free_port
 from plans import stubs
 from profiles.connection import Connection
-from profiles.doctor import examine_instrument
+from profiles.doctor.examination import examine_instrument
 from profiles.profile import BUILTIN_FOLDER, load_profile
 from sim_iocs.emulators.elliptec import ELL14Emulator
 from sim_iocs.emulators.servers import PtyServer

@@ -10,7 +10,7 @@ from typing import Any
 from krism.errors import KrismError
 from krism.instrument.design import Design
 from profiles.catalog.folder import INDEX, obstacle_to_writing
-from profiles.findings import Finding
+from profiles.doctor.findings import Finding
 
 ACQUISITION_FRAMES = 30
 CALIBRATION_FRAMES = 500

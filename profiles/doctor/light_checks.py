@@ -12,7 +12,7 @@ from krism.frames import PRODUCTS
 from krism.instrument.design import Design
 from krism.instrument.metering import Exposures
 from krism.instrument.shots import Drive, Shot, Shots
-from profiles.findings import Finding
+from profiles.doctor.findings import Finding
 
 CHECKS = ("image path", "spectrum path", "path switching")
 

@@ -11,11 +11,11 @@ from krism.instrument.shots import Capture, Shots
 from krism_devices.camera import Camera
 from krism_devices.instrument import Instrument
 from krism_devices.state import MAX_SETTLE_S, PART_SUFFIXES
-from profiles import light_checks
 from profiles.connection import CONNECT_DEADLINE_S, Connection
-from profiles.findings import Finding
+from profiles.doctor import light_checks
+from profiles.doctor.findings import Finding
+from profiles.doctor.storage_checks import check_catalog, check_disk
 from profiles.profile import Profile
-from profiles.storage_checks import check_catalog, check_disk
 
 # Before calibration, the design's settling times are only guesses.
 PATIENCE = 2.0

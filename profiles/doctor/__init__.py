@@ -1,0 +1,1 @@
+"""What `krism doctor` checks."""
