@@ -3,6 +3,7 @@
 import ipaddress
 import json
 import tomllib
+import unicodedata
 from collections.abc import Callable
 from difflib import get_close_matches
 from pathlib import Path
@@ -135,7 +136,8 @@ def load_profile(source: str | Path | None = None, **simulation: Any) -> Profile
 
 
 def _parse(path: Path) -> dict[str, Any]:
-    text = read_text(path)
+    # Editors and web pages bring no-break spaces, and macOS spells accents in two parts.
+    text = unicodedata.normalize("NFC", read_text(path)).replace("\N{NO-BREAK SPACE}", " ")
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:

@@ -65,6 +65,10 @@ def test_a_profile_saved_on_windows_loads(load, encoding):
     assert (profile.name, profile.camera.pixel_um) == ("Bänk", 16)
 
 
+def test_pasted_spaces_and_decomposed_accents_change_nothing(load):
+    assert load('name\xa0=\xa0"Ba\u0308nk"\n[simulation]').name == "Bänk"
+
+
 def test_paths_start_from_the_profile_and_flags_from_here(load, tmp_path, monkeypatch):
     monkeypatch.chdir(BUILTIN_FOLDER)
     text = 'catalog = "runs"\n' + SIMULATED + 'scene = "a.npz"'
