@@ -155,7 +155,9 @@ class Blur:
         return fft.rfft2(images, self.padded, workers=WORKERS)
 
     def _inverse(self, spectra: np.ndarray) -> np.ndarray:
-        return fft.irfft2(spectra, self.padded, overwrite_x=True, workers=WORKERS)
+        # In two steps, since irfft2 would copy its input.
+        spectra = fft.ifft(spectra, axis=1, overwrite_x=True, workers=WORKERS)
+        return fft.irfft(spectra, self.padded[1], workers=WORKERS)
 
     def _multiply(self, spectra: np.ndarray, *, adjoint: bool) -> np.ndarray:
         rule = "jkf,jf->kf" if adjoint else "jkf,kf->jf"

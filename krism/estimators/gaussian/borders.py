@@ -21,8 +21,8 @@ FINEST_LEVEL = 3
 MOST_LINES = 32
 # (corner frequency in cycles a pixel, power of the fall beyond it, variance of the mean)
 TEXTURES = ((0.005, 1, 1), (0.005, 1.5, 1), (0.005, 0.6, 1), (0.04, 1.6, 1), (0.005, 1, 100))
-# In log likelihood. Lines that show little lean towards "open" and "wrap", whatever the truth.
-HEAD_START = {"dark": 7, "mirror": 6, "reflect": 5, "edge": -2}
+# In log likelihood. Lines that show little lean towards "open" and "edge", whatever the truth.
+HEAD_START = {"dark": 10, "mirror": 9, "reflect": 8, "edge": -2, "wrap": 3}
 
 Model = tuple[np.ndarray, np.ndarray]
 

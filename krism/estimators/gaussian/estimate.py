@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -15,13 +15,14 @@ from krism.estimators.gaussian.borders import likeliest_border
 from krism.estimators.gaussian.channels import Channels, principal_channels
 from krism.estimators.gaussian.mismatch import Mismatch, measure_mismatch
 from krism.estimators.gaussian.quality import assess
-from krism.estimators.gaussian.shading import shaded_modes
 from krism.estimators.gaussian.solve import Deblurring
 from krism.estimators.gaussian.spectra import Spectra, deconvolve
 from krism.estimators.gaussian.whitening import Whitened
 from krism.frames import PRODUCTS, Frame
-from krism.instrument.design import Design
 from krism.optics import Optics
+
+if TYPE_CHECKING:
+    from krism.instrument.design import Design
 
 # What each solve may leave undone, against the noise. The first only serves to learn from.
 ROUGH, FINE = 0.3, 0.03
@@ -34,7 +35,7 @@ def gaussian(
     *,
     rank: int | None = None,
     border: str | None = None,
-    pattern_diffraction: Design | None = None,
+    pattern_diffraction: "Design | None" = None,
 ) -> LowRankCube:
     """The scene's expected value, given every raw frame and a prior that is learnt from them.
 
@@ -43,8 +44,6 @@ def gaussian(
     """
     if border is not None and border not in BORDERS:
         raise InputError(f"unknown border {border!r}: use one of {', '.join(BORDERS)}")
-    if not isinstance(pattern_diffraction, Design | None):
-        raise InputError("pattern_diffraction must be the instrument's Design, or None")
     # The matrices are small, so the cores are better shared out over them than within each.
     with threadpool_limits(1):
         cube = _from_frames(frames, optics, border, pattern_diffraction)
@@ -52,7 +51,7 @@ def gaussian(
 
 
 def _from_frames(
-    frames: Sequence[Frame], optics: Optics, border: str | None, design: Design | None
+    frames: Sequence[Frame], optics: Optics, border: str | None, design: "Design | None"
 ) -> LowRankCube:
     modes = PsfModes.of(optics)
     blur = optics.spectral_blur * modes.gains
@@ -82,10 +81,13 @@ class _Model:
         channels: Channels,
         modes: PsfModes,
         optics: Optics,
-        design: Design | None,
+        design: "Design | None",
     ) -> Self:
         if design is None:
             return cls(channels, modes, channels.responses[..., None] * modes.weights, False)
+        # Importing the design's tables takes a tenth as long as a whole reconstruction.
+        from krism.estimators.gaussian.shading import shaded_modes
+
         codes = images.mixed_patterns(np.eye(len(images.frames)))
         modes, weights = shaded_modes(modes, codes, optics, design)
         responses = codes @ optics.spectral_blur * modes.gains

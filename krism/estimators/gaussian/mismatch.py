@@ -29,11 +29,10 @@ def measure_mismatch(frames: Sequence[Frame], images: Whitened, spectra: Whitene
     codes = images.mixed_patterns(np.eye(len(images.frames)))
     by_spectra = spectra.values[:, 0] @ codes.T
     noise = spectra.variances[:, 0] @ (codes**2).T
-    by_images = np.empty_like(by_spectra)
-    for index, frame in enumerate(spectra.frames):
-        mask = frame.pattern / spectra.deviations[index]
-        by_images[index] = np.tensordot(images.values, mask, axes=2)
-        noise[index] += np.vdot(mask, mask)
+    masks = np.stack([frame.pattern.ravel() for frame in spectra.frames], dtype=float)
+    masks /= spectra.deviations[:, None]
+    by_images = masks @ images.values.reshape(len(codes), -1).T
+    noise += np.einsum("ip,ip->i", masks, masks)[:, None]
 
     # A mask that was computed from an image has that image's noise in it.
     order = {id(frame): index for index, frame in enumerate(frames)}

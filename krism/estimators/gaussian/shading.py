@@ -21,6 +21,8 @@ def shaded_modes(
 
     Only the change is taken from the design, so a calibrated PSF keeps its measured faults.
     """
+    if not isinstance(design, Design):
+        raise InputError("pattern_diffraction must be the instrument's Design, or None")
     bands_nm, pixel_um = optics.wavelengths_nm, design.camera.pixel_um
     aperture, samples_nm = _registered(design.optics, optics)
     down, clear = separable_psfs(aperture, pixel_um, bands_nm)

@@ -35,7 +35,7 @@ class Whitened:
         """None if no frame saw any light."""
         gaps = [unknown(frame.values, frame.variance) for frame in frames]
         usable = [i for i, frame in enumerate(frames) if frame.pattern.any() and not gaps[i].all()]
-        peak = max((np.abs(frames[i].values[~gaps[i]]).max() for i in usable), default=0.0)
+        peak = max((np.abs(_seen(frames[i].values, gaps[i])).max() for i in usable), default=0.0)
         if peak == 0:
             return None
         frames = [frames[i] for i in usable]
@@ -44,13 +44,13 @@ class Whitened:
         variances = np.ones(missing.shape, dtype=np.float32)
         deviations = np.empty(len(frames))
         for index, frame in enumerate(frames):
-            seen = ~missing[index]
-            variance = np.where(seen, frame.variance, 0).astype(float, copy=False)
-            noise = np.sqrt(variance.sum() / seen.sum())
+            variance = _seen(frame.variance, missing[index])
+            noise = np.sqrt(variance.sum(dtype=float) / np.count_nonzero(~missing[index]))
             deviation = deviations[index] = max(noise, NOISE_FLOOR * float(peak))
-            np.divide(frame.values, deviation, out=values[index], where=seen)
+            np.divide(_seen(frame.values, missing[index]), deviation, out=values[index])
             if deviation == noise:
-                np.divide(variance, noise**2, out=variances[index], where=seen)
+                np.divide(variance, noise**2, out=variances[index])
+                variances[index, missing[index]] = 1
         known = 2 * missing.sum(axis=0) <= len(frames)
         if missing.any():
             _fill_from_other_frames(values, missing, known)
@@ -61,6 +61,10 @@ class Whitened:
         """The patterns that would give these (n, frames) mixtures of the whitened values."""
         patterns = np.stack([frame.pattern for frame in self.frames])
         return np.tensordot(weights / self.deviations, patterns, axes=1)
+
+
+def _seen(values: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+    return np.where(gaps, 0, values) if gaps.any() else values
 
 
 def _fill_from_other_frames(values: np.ndarray, missing: np.ndarray, known: np.ndarray) -> None:
