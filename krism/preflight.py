@@ -5,7 +5,7 @@ from typing import Any
 from krism import plugins
 from krism.deconvolution import choices
 from krism.deconvolution.components import Recipe
-from krism.reconstruction import ESTIMATOR_OF_METHOD, ESTIMATORS
+from krism.reconstruction import ESTIMATORS, default_estimator
 
 
 def check_options(
@@ -15,8 +15,7 @@ def check_options(
     named = {"spectral": choices.SPECTRAL, "spatial": choices.SPATIAL}
     for side in named.keys() & options.keys():
         choices.check_choice(f"{side} deconvolution", options[side], named[side])
-    adaptive = "ritz" if named.keys() & options.keys() else "gaussian"
-    estimator = estimator or ESTIMATOR_OF_METHOD.get(method, adaptive)
+    estimator = estimator or default_estimator(method, options)
     function = plugins.find("estimator", estimator, ESTIMATORS)
     plugins.check_arguments(f"estimator {estimator}", function, None, None, rank=rank, **options)
     if estimator == "ritz":

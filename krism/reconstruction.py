@@ -1,6 +1,6 @@
 """From frames to a cube, through the estimator that suits them."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -50,9 +50,7 @@ def reconstruct(
     plugins.check_count("rank", rank)
     deconvolutions = {"spectral": spectral, "spatial": spatial}
     deconvolutions = {name: value for name, value in deconvolutions.items() if value is not None}
-    if estimator is None:
-        adaptive = "ritz" if deconvolutions else "gaussian"
-        estimator = ESTIMATOR_OF_METHOD.get(frames[0].method, adaptive)
+    estimator = estimator or default_estimator(frames[0].method, deconvolutions)
     function = plugins.find("estimator", estimator, ESTIMATORS)
     name = plugins.name_of(estimator, ESTIMATORS)
     options = {"rank": rank, **deconvolutions, **options}
@@ -60,6 +58,12 @@ def reconstruct(
     cube = function(frames, optics, **options)
     made = {"method": frames[0].method, "estimator": name, "frames": len(frames)}
     return replace(cube, provenance={**made, **cube.provenance})
+
+
+def default_estimator(method: str, options: Mapping[str, Any]) -> str:
+    """The one that suits a method's frames, and any deconvolutions among the options."""
+    names_deconvolution = any(options.get(side) is not None for side in ("spectral", "spatial"))
+    return ESTIMATOR_OF_METHOD.get(method, "ritz" if names_deconvolution else "gaussian")
 
 
 def _checked(frames: Iterable[Frame], optics: Optics) -> list[Frame]:

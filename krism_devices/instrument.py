@@ -63,6 +63,7 @@ class Instrument(Part):
     catalog: where plans look for its calibrations.
     fitted: which of `OPTIONAL_PARTS` the IOC serves. The operator stands in for a missing motor.
     camera_prefixes: for a camera that an areaDetector IOC of its own serves.
+    allow_for_diffraction: whether its codes change the blur, as those of a real bench do.
     """
 
     mode = Component(_Mode, kind="hinted")
@@ -82,11 +83,13 @@ class Instrument(Part):
         catalog: Any = None,
         fitted: Collection[str] = OPTIONAL_PARTS,
         camera_prefixes: Mapping[str, str] | None = None,
+        allow_for_diffraction: bool = False,
         name: str = "instrument",
         **options: Any,
     ) -> None:
         super().__init__(prefix, name=name, **options)
         self.design, self.label, self.catalog = design, label, catalog
+        self.allow_for_diffraction = allow_for_diffraction
         self.drive = Drive.nominal(design)
         self.mode.name = "mode"
         # What the operator last said is in place, for a part that has no motor.

@@ -24,6 +24,9 @@ from plans.pace import floor_seconds
 from plans.stubs import Plan, Recorder, attach, instrument_run
 
 WARNINGS_STREAM = "warnings"
+METHODS_WITH_OFFSET = ("lanczos", "block")
+# From the table in docs/estimator.md.
+DIFFRACTION_OFFSET = 0.1
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,8 @@ def acquire(
     """
     given = {"steps": steps, "max_frames": max_frames, "time_budget_s": time_budget_s, "seed": seed}
     given = {name: value for name, value in given.items() if value is not None} | arguments
+    if instrument.allow_for_diffraction and method in METHODS_WITH_OFFSET:
+        given.setdefault("offset", DIFFRACTION_OFFSET)
     in_force = calibration_in_force(instrument, nominal)
     labels = {"sample": sample, "notes": notes} | (md or {})
     return (yield from _acquisition(instrument, method, given, in_force, labels))

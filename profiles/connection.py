@@ -44,6 +44,7 @@ class Connection:
             label=profile.label,
             catalog=catalog,
             fitted=profile.fitted,
+            allow_for_diffraction=profile.codes_diffract,
             camera_prefixes={part: ioc.prefix for part, ioc in profile.area_detectors.items()},
         )
         self._undo.callback(instrument.destroy)

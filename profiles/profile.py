@@ -60,6 +60,7 @@ class Simulation(Settings):
 class Profile(Design):
     name: Annotated[str, Field(min_length=1)]
     catalog: str | None = None
+    allow_for_diffraction: Flag | None = None
     ioc: Endpoint = Endpoint()
     simulation: Simulation | None = None
     drivers: dict[str, dict[str, Any]] = Field(default_factory=dict)
@@ -94,6 +95,12 @@ class Profile(Design):
         if self.simulation is None:
             return {*self.drivers, *self.area_detectors}
         return {*REQUIRED_PARTS, *get_args(OptionalPart)} - set(self.simulation.without)
+
+    @property
+    def codes_diffract(self) -> bool:
+        if self.allow_for_diffraction is not None:
+            return self.allow_for_diffraction
+        return self.simulation is None or self.simulation.pattern_diffraction
 
     @property
     def origin(self) -> dict[str, Any]:

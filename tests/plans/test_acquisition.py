@@ -103,6 +103,13 @@ def test_every_method_runs_through_the_same_plan_and_replay(session, method):
     assert np.array_equal(session.replay().to_array(), live.to_array())
 
 
+def test_a_bench_whose_codes_diffract_gets_an_offset(session, monkeypatch):
+    monkeypatch.setattr(session.instrument, "allow_for_diffraction", True)
+    acquisition = session.run(plans.lanczos(session.instrument, nominal=True, steps=2)).acquisition
+    assert acquisition.start["krism"]["arguments"]["offset"] == 0.1
+    assert acquisition.frames[-1].pattern[20:-20].min() == pytest.approx(0.1, abs=0.03)
+
+
 def test_a_time_budget_ends_the_run_at_a_whole_product(session):
     acquired = session.run(plans.lanczos(session.instrument, nominal=True, time_budget_s=1e-3))
     assert [frame.product for frame in acquired.acquisition.frames] == ["spectrum", "image"]

@@ -89,3 +89,10 @@ def test_the_catalog_is_the_most_specific_one_named(load, tmp_path, monkeypatch)
     monkeypatch.setenv("KRISM_CATALOG", "from the environment")
     assert catalog_location() == "from the environment"
     assert catalog_location("given") == "given"
+
+
+def test_acquisitions_allow_for_diffraction_wherever_there_is_any(load):
+    assert load_profile(BUILTIN_FOLDER / "lab-example.toml").codes_diffract
+    assert load(SIMULATED, pattern_diffraction=True).codes_diffract
+    assert not load(SIMULATED).codes_diffract
+    assert load("allow_for_diffraction = true\n" + SIMULATED).codes_diffract

@@ -8,7 +8,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from krism.cube import LowRankCube
-from krism.errors import InputError
+from krism.errors import InputError, KrismError
 from krism.estimators.gaussian.basis import Basis, fit_basis
 from krism.estimators.gaussian.blur import BORDERS, PsfModes
 from krism.estimators.gaussian.borders import likeliest_border
@@ -46,7 +46,11 @@ def gaussian(
         raise InputError(f"unknown border {border!r}: use one of {', '.join(BORDERS)}")
     # The matrices are small, so the cores are better shared out over them than within each.
     with threadpool_limits(1):
-        cube = _from_frames(frames, optics, border, pattern_diffraction)
+        try:
+            cube = _from_frames(frames, optics, border, pattern_diffraction)
+        except np.linalg.LinAlgError as error:
+            remedy = "leave out pattern_diffraction" if pattern_diffraction else 'use "ritz"'
+            raise KrismError(f"the frames do not fit the optics ({error}): {remedy}") from error
     return cube if rank is None else cube.truncated(rank)
 
 
