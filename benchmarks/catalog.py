@@ -23,11 +23,13 @@ from tests.catalog.synthetic import store, whole_events
 REPEATS, LISTED, GREATEST_RATIO = 7, 50, 2.0
 
 
-def tasks(catalog: Any) -> dict[str, Callable[[], object]]:
+def tasks(catalog: Any, listed: int) -> dict[str, Callable[[], object]]:
     middle = len(catalog) // 2
     prefix = catalog[middle].start["uid"][:13]
     return {
-        f"list the newest {LISTED}": lambda: list(islice(summaries(catalog), LISTED)),
+        f"list the newest {listed}": lambda: list(
+            islice(summaries(catalog, page_size=listed), listed)
+        ),
         "read `last`": lambda: whole_events(find_run(catalog, "last")),
         "read a run by its number": lambda: whole_events(find_run(catalog, middle)),
         "read a run by its uid's prefix": lambda: whole_events(find_run(catalog, prefix)),
@@ -56,8 +58,9 @@ def compare(few: Path, many: Path) -> dict[str, list[float]]:
 
     opening = in_turns(lambda: open_catalog(few).close(), lambda: open_catalog(many).close())
     with open_catalog(few) as small, open_catalog(many) as large:
-        of_large = tasks(large)
-        others = {name: in_turns(task, of_large[name]) for name, task in tasks(small).items()}
+        listed = min(LISTED, len(small))
+        of_small, of_large = tasks(small, listed), tasks(large, listed)
+        others = {name: in_turns(task, of_large[name]) for name, task in of_small.items()}
     return {"open the catalog": opening} | others
 
 

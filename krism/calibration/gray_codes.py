@@ -44,8 +44,8 @@ def fit(recording: Recording) -> tuple[Affine, float]:
     # Cut cells and misreadings have the wrong area.
     areas = np.bincount(addresses)
     whole = np.flatnonzero(np.abs(areas / np.median(areas[addresses]) - 1) < 0.25)
-    on_aux = np.column_stack([np.bincount(addresses, x)[whole] for x in np.nonzero(lit)])
-    on_aux = on_aux / areas[whole, None]
+    sums = np.column_stack([np.bincount(addresses, x)[whole] for x in np.nonzero(lit)])
+    on_aux = sums / areas[whole, None]
     cells = np.column_stack(np.divmod(whole, _MOST_CELLS))
     inner = _surrounded(cells)
     if inner.sum() < _FEWEST_CELLS:

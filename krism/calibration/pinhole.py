@@ -66,7 +66,7 @@ def fit(recording: Recording) -> Fit:
     trials = [predict(np.r_[best[0], best[1] * ratio, best[2:]]) for ratio in _SCALE_RATIOS]
     costs = np.sum((weights * (np.array(trials) - spots)) ** 2, axis=(2, 3))
     spread = 100 * float(np.ptp(_SCALE_RATIOS[costs.argmin(axis=0)]))
-    advice = "check the focus, and that the target is the pinhole and lies in the field"
+    advice = "check the focus, and that the target is the pinhole and is brightly lit"
     findings = [
         Finding("defocus", abs(best[0]), "pixels of blur", most=4, advice=advice),
         Finding("PSF scale", best[1], "of the design", 0.87, 1.13, advice=_WRONG_SCALE),

@@ -271,7 +271,8 @@ class Calibration:
         for name, value in members.items():
             if isinstance(value, dict):
                 members[name] = kinds[name](**value)  # type: ignore[operator]
-        return cls(**members | {"steps": tuple(members["steps"])})
+        members["steps"] = tuple(members["steps"])
+        return cls(**members)
 
     def __repr__(self) -> str:
         return f"<Calibration: {', '.join(self.steps) or 'nominal'}>"

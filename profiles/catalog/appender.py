@@ -67,7 +67,7 @@ class Appender:
         self._tables = self._connections.enter_context(files.tables_cursor(folder))
         self._streams: dict[str, _Stream] = {}
         self._plain_streams: dict[str, str] = {}
-        self._first_kinds: dict[str, dict[str, str]] = {}
+        self._first_kinds: dict[str, Mapping[str, str]] = {}
 
     def offer(self, name: str, document: Mapping[str, Any]) -> bool:
         """Store the document if it is a later event of a plain stream, and say whether it was."""

@@ -35,9 +35,9 @@ def pack(run: Any, path: str | Path, *, overwrite: bool = False) -> None:
         drafts_of(Path(path), overwrite=overwrite) as (draft,),
         zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED) as archive,
     ):
-        entries = []
+        entries: list[Document] = []
         for name, document in documents_of(run):
-            arrays = {}
+            arrays: dict[str, str] = {}
             for key, value in list(document["data"].items()) if name == "event" else ():
                 if isinstance(value, np.ndarray):
                     arrays[key] = f"arrays/{len(entries)}-{len(arrays)}.npy"

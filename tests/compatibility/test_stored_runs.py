@@ -1,7 +1,7 @@
 """What each format version stored still opens, whole.
 
-The fixtures were made by `krism acquire --profile tiny.toml --nominal --steps 2`, and are never made
-again: the catalog's folder as a zip, and its run as `krism pack` wrote it.
+The fixtures were made by `krism acquire --profile tiny.toml --nominal --steps 2`, and are never
+made again: the catalog's folder as a zip, and its run as `krism pack` wrote it.
 """
 
 import shutil
