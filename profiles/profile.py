@@ -166,7 +166,7 @@ def _anchor_paths(tables: dict[str, Any], folder: Path) -> None:
     for table, key in places:
         value = table.get(key) if isinstance(table, dict) else None
         if isinstance(value, Path) or (
-            isinstance(value, str) and "://" not in value and value not in BUILTIN_SCENES
+            isinstance(value, str) and "://" not in value and value not in ("", *BUILTIN_SCENES)
         ):
             table[key] = str(folder / Path(value).expanduser())  # type: ignore[index]
 

@@ -19,7 +19,7 @@ from profiles.profile import load_profile
 from sim_iocs.bench import OpticalBench
 
 HERE = Path(__file__).parent
-FRAMES_CRC = {1: }
+FRAMES_CRC = {1: 2266695825}
 
 
 def test_the_current_format_has_a_fixture():
