@@ -67,7 +67,8 @@ class _OwnRun:
         # Its documents need no normalizing, which copies frames.
         self._tiled = _tiled_writer(catalog, normalizer=None)
         self._tiled("start", start)
-        folder = catalog.folder if appender.IS_AVAILABLE else None
+        is_direct = appender.IS_AVAILABLE and "tiled_access_tags" not in start
+        folder = catalog.folder if is_direct else None
         self._appender = folder and appender.Appender(folder, start["uid"])
 
     def owns(self, document: Document) -> bool:

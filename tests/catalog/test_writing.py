@@ -4,11 +4,13 @@ import datetime
 import math
 import shutil
 from contextlib import closing
+from dataclasses import replace
 from itertools import chain, zip_longest
 from pathlib import Path
 
 import numpy as np
 import pytest
+from event_model import pack_event_page
 
 from krism.errors import InputError, KrismError
 from profiles.catalog import appender
@@ -33,6 +35,16 @@ def awkward_values(index):
     return values_of(index) | {"ratio": (0.5, math.nan, math.inf)[index], "large": 2**53 + index}
 
 
+def layout_of(node):
+    structure, (source,) = node.structure(), node.include_data_sources().data_sources()
+    if hasattr(structure, "dims"):
+        # Tiled numbers the axes in no fixed order.
+        structure = replace(structure, dims=[name.rstrip("12") for name in structure.dims])
+    assets = [(a.data_uri.split("/")[-1], a.is_directory, a.parameter) for a in source.assets]
+    stored_as = (source.mimetype, source.management, source.parameters.get("table_name"), assets)
+    return structure, dict(node.metadata), node.specs, stored_as
+
+
 def test_the_appender_writes_just_what_tiled_would(catalog, monkeypatch):
     assert appender.IS_AVAILABLE, "check the appender against this Tiled, and add its revision"
     options = {"streams": ("primary", "two words"), "values": awkward_values}
@@ -42,11 +54,27 @@ def test_the_appender_writes_just_what_tiled_would(catalog, monkeypatch):
     for name in options["streams"]:
         ours, theirs = (dict(run[name].base.items()) for run in (direct, usual))
         assert ours.keys() == theirs.keys()
-        assert all(ours[key].structure() == theirs[key].structure() for key in ours)
+        assert direct[name].specs == usual[name].specs
+        assert direct[name].metadata.keys() == usual[name].metadata.keys()
+        assert all(layout_of(ours[key]) == layout_of(theirs[key]) for key in ours)
         tables = [nodes["internal"].read().drop(columns="time") for nodes in (ours, theirs)]
         assert tables[0].equals(tables[1])
     assert whole_events(direct, awkward_values) == whole_events(usual, awkward_values) == 6
     assert direct.primary.read()["camera_image"].dtype == np.uint16
+
+
+@pytest.mark.parametrize("is_direct", [True, False])
+def test_a_stream_that_is_configured_anew_goes_on(catalog, writer, monkeypatch, is_direct):
+    monkeypatch.setattr(appender, "IS_AVAILABLE", is_direct)
+    start, (_, first), event, (_, later), stop = documents(2)
+    settings = {"camera": {"data": {"gain": 2}, "timestamps": {"gain": 1.0}, "data_keys": {}}}
+    second = first | {"uid": "second", "configuration": settings}
+    page = pack_event_page(later | {"descriptor": "second"})
+    feed(writer, [start, ("descriptor", first), event, ("descriptor", second)])
+    feed(writer, [("event_page", page), stop])
+    assert whole_events(catalog[-1]) == 2
+    (update,) = catalog[-1].primary.metadata["_config_updates"]
+    assert update == {"uid": "second", "time": first["time"], "configuration": settings}
 
 
 @pytest.mark.filterwarnings("ignore:The data type")
