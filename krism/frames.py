@@ -33,6 +33,7 @@ class Request:
     group, weight: the frames of one group, summed under their weights, are one signed product.
     then: the product of the next request, if known, so that the light path can switch early.
     parts_left: how many more frames complete this product. A budget never parts them.
+    then_pattern: the next request's pattern too, if known, so that the panel can change early.
     """
 
     product: Product
@@ -42,6 +43,7 @@ class Request:
     weight: float = 1.0
     then: Product | None = None
     parts_left: int = 0
+    then_pattern: np.ndarray | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, eq=False)

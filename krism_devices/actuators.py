@@ -64,12 +64,8 @@ class Actuator(Part):
                 raise self.failure(refusal)
             if not self.shows(reading := self.readback.get(), value):
                 raise self.failure(f"it did not move, and reads {reading:g}")
-            self._arrived_at(value)
 
         return self.act(move, deadline_s)
-
-    def _arrived_at(self, value: Any) -> None:
-        """For a subclass that remembers more than its readback tells."""
 
 
 class LCRotator(Actuator):
@@ -198,5 +194,8 @@ class LCoS(Actuator):
     def shows(self, reading: float, value: Any) -> bool:
         return reading == state.checksum(self.encode(value))
 
-    def _arrived_at(self, value: Any) -> None:
+    def set(self, value: Any, *, settle_s: float | None = None) -> DeviceStatus:
+        status = super().set(value, settle_s=settle_s)
+        # Now and not on arrival, as a dark frame does not wait for the panel.
         self.pattern.remember(self.encode(value).reshape(self.shape).copy())
+        return status

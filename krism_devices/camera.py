@@ -1,6 +1,7 @@
 """The ophyd camera. It uses areaDetector's PV names alone, so it fits an existing IOC too."""
 
 import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -130,8 +131,11 @@ class Camera(Part):
         # Channel Access has only signed types, which turn high counts negative.
         self._count_mask = 0xFF if self.data_type.get() in ("Int8", "UInt8") else 0xFFFF
 
-    def take_frame(self, exposure_s: float) -> None:
-        """Blocks. `exposure_s` only sets the deadline."""
+    def take_frame(self, exposure_s: float, exposed: Callable[[], None] = lambda: None) -> None:
+        """Blocks. `exposure_s` only sets the deadline.
+
+        exposed: is called once the IOC holds the frame, before that is fetched.
+        """
         try:
             if self._count_mask is None:
                 self.arm()
@@ -142,6 +146,7 @@ class Camera(Part):
                 self.acquire, 1, deadline_s, lambda: self.unique_id.get() == expected_id
             )
             self._await_frame(expected_id, give_up_s)
+            exposed()
             counts = self._read_counts()
             if self.unique_id.get() != expected_id:
                 raise self.failure("another client triggered it while the frame was being read")

@@ -12,7 +12,7 @@ from ophyd import Component, Signal
 from ophyd.status import DeviceStatus
 
 from krism.errors import HardwareError, InputError
-from krism.frames import PRODUCTS, Product
+from krism.frames import PRODUCTS
 from krism.instrument.design import OPEN_FILTER, SCENE_TARGET, Design
 from krism.instrument.shots import Drive, Shot
 from krism_devices.actuators import Actuator, LCoS, LCRotator, Polarizer, Selector, Shutter
@@ -141,6 +141,7 @@ class Instrument(Part):
                 self.poser.forget()
                 for part, snapshot in self.snapshots.items():
                     snapshot.camera.disarm()
+                    snapshot.hold_configuration(True)
                     self.frame_shapes[part] = snapshot.camera.frame_shape()
                 return super().stage()
             except Exception:
@@ -150,6 +151,8 @@ class Instrument(Part):
     def unstage(self) -> list[Any]:
         self.poser.forget()
         self._claimed = False
+        for snapshot in self.snapshots.values():
+            snapshot.hold_configuration(False)
         # An IOC that is gone holds nothing.
         if self.release.connected:
             with suppress(HardwareError), self.naming_failures():
@@ -176,13 +179,6 @@ class Instrument(Part):
         self.poser.check(shot)
         self.poser.carry_on()
         return self.act(lambda: self.poser.pose(shot), POSE_DEADLINE_S)
-
-    def prepare(self, mode: Product) -> DeviceStatus:
-        """Start to switch the light path, without waiting. The next `set` sees to the rest."""
-        self.act(lambda: self.poser.start_switch(mode), POSE_DEADLINE_S)
-        started = DeviceStatus(self, timeout=READ_DEADLINE_S)
-        started.set_finished()
-        return started
 
     def park(self) -> DeviceStatus:
         """Close the shutter and blank the panel, without waiting for any action in flight."""

@@ -102,9 +102,15 @@ class Poser:
 
         self.retrying(switch)
 
-    def start_switch(self, mode: Product) -> None:
-        goals = self._path_goals(self._instrument.drive.light_path(mode))
-        self._start_moves(goals, self.read_states())
+    def start_next(self, states: Mapping[str, PartState]) -> None:
+        """Start the moves that the shot foresees. The next `pose` waits, and does the rest."""
+        shot, drive = self.shot, self._instrument.drive
+        if shot is None or shot.then is None:
+            return
+        goals = self._path_goals(drive.light_path(shot.then))
+        if shot.then_levels is not None:
+            goals["panel"] = Goal(shot.then_levels, drive.panel_settle_s)
+        self._start_moves(goals, states)
 
     def retrying(
         self, action: Callable[[], None], recover: Callable[[], None] | None = None

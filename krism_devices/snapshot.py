@@ -52,6 +52,13 @@ class Snapshot(Values):
     def __init__(self, instrument: "Instrument", camera: Camera) -> None:
         super().__init__(f"{camera.name}_snapshot")
         self._instrument, self.camera = instrument, camera
+        self._configuration: tuple[dict[str, Any], dict[str, Any]] | None = None
+
+    def hold_configuration(self, hold: bool) -> None:
+        """While a run holds the instrument it cannot change, so each stream need not read it."""
+        self._configuration = None
+        if hold:
+            self._configuration = (self.read_configuration(), self.describe_configuration())
 
     def trigger(self) -> DeviceStatus:
         poser = self._instrument.poser
@@ -68,22 +75,31 @@ class Snapshot(Values):
         return reading
 
     def read_configuration(self) -> dict[str, Any]:
-        return self.camera.read_configuration()
+        return self._configuration[0] if self._configuration else self.camera.read_configuration()
 
     def describe_configuration(self) -> dict[str, Any]:
-        return self.camera.describe_configuration()
+        return (
+            self._configuration[1] if self._configuration else self.camera.describe_configuration()
+        )
 
     def _take(self, exposure_s: float) -> None:
         poser = self._instrument.poser
         before = poser.await_steady()
+        part_values = self._part_values(before)
+
+        def prove_and_move_on() -> None:
+            with self._instrument.naming_failures():
+                after = poser.read_states()
+            for part, state in after.items():
+                if state[:2] != before[part][:2]:
+                    raise self._instrument.parts[part].failure(
+                        "it moved during the exposure; see that nothing else is driving it"
+                    )
+            poser.start_next(after)
+
         with self.camera.naming_failures():
-            self.camera.take_frame(exposure_s)
-        for part, state in poser.read_states().items():
-            if state[:2] != before[part][:2]:
-                raise self._instrument.parts[part].failure(
-                    "it moved during the exposure; see that nothing else is driving it"
-                )
-        self.put(self._frame_values() | self._part_values(before))
+            self.camera.take_frame(exposure_s, prove_and_move_on)
+        self.put(self._frame_values() | part_values)
 
     def _frame_values(self) -> dict[str, Any]:
         camera = self.camera

@@ -58,13 +58,8 @@ class Recorder:
         snapshot = self._instrument.snapshots[shot.camera]
         yield from _naming_the_cause(bps.trigger(snapshot, wait=True))
         notes = _StreamValues(shot.stream, record.shot_values(shot, len(self.log)))
-
-        def store() -> Plan[dict[str, Any]]:
-            if shot.then not in (None, shot.path):
-                yield from bps.prepare(self._instrument, shot.then)
-            return (yield from _emit(shot.stream, snapshot, notes))
-
-        return self._logged(shot.stream, (yield from bpp.rewindable_wrapper(store(), False)))
+        store = bpp.rewindable_wrapper(_emit(shot.stream, snapshot, notes), False)
+        return self._logged(shot.stream, (yield from store))
 
     def carry(self, stored: StoredEvent) -> Plan[Capture]:
         """Store an earlier run's shot again, so that this run is whole by itself."""

@@ -83,23 +83,20 @@ def _keeping_storage_close(writer: CatalogWriter, plan: Plan) -> Plan:
 
     One frame may be unstored. While the light path switches there is time to store that too.
     """
-    allowed = 1
+    shot: Shot | None = None
+    switching = False
 
     def hold(msg: Msg) -> Msg:
-        nonlocal allowed
-        if msg.command == "prepare":
-            allowed = 0
-        elif msg.command == "trigger":
-            limit, allowed = allowed, 1
-            writer.wait(limit)
-        elif msg.command == "set" and _measures_settling(msg.args[0]):
-            # It must not be held up between its move and its exposure.
-            writer.wait()
+        nonlocal shot, switching
+        if msg.command == "trigger":
+            writer.wait(0 if switching else 1)
+            switching = shot is not None and shot.then not in (None, shot.path)
+        elif msg.command == "set" and isinstance(msg.args[0], Shot):
+            shot = msg.args[0]
+            if shot.settle_s is not None:
+                # It measures settling, so it must not be held up between its move and its exposure.
+                writer.wait()
         return msg
 
     # Not plan_mutator, which keeps every message, and so every pattern, until the plan ends.
     return bpp.msg_mutator(plan, hold)
-
-
-def _measures_settling(value: Any) -> bool:
-    return isinstance(value, Shot) and value.settle_s is not None

@@ -61,7 +61,7 @@ def shots_for(
     with closing(requests):
         request: Request | None = next(requests, None)
         if request is not None:
-            yield from photographer.take_first_darks(request.product)
+            yield from photographer.take_first_darks(request)
         while request is not None:
             frame = yield from photographer.answer(request)
             try:
@@ -109,23 +109,27 @@ class _Photographer:
         self._meter = Meter(ledger.calibration)
         self._answered = self._retakes = 0
         self._lit: set[Product] = set()
+        self._foreseen: tuple[Product, np.ndarray, np.ndarray] | None = None
 
-    def take_first_darks(self, product: Product) -> Shots[None]:
-        black = np.zeros(self._calibration.design.panel.shape, dtype=np.uint8)
+    def take_first_darks(self, first: Request) -> Shots[None]:
+        """Behind the closed shutter, the path and the panel already settle for the first frame."""
+        product, levels = first.product, self._levels(first.product, first.pattern)
         # The reducer builds its tables on first use. No later wait would hide these two.
-        self.ledger.reducer.shown(product, black)
+        self.ledger.reducer.shown(product, levels)
         self.ledger.reducer.lit_pixels(product)
         long_s = max(_DARK_SHARE * self._calibration.drive.rotator_settle_s, _SHORTEST_LONG_DARK_S)
         for exposure_s in (0.0, long_s):
-            yield from self._take_dark(Shot(product, black, self._exposures.at_most(exposure_s)))
+            yield from self._take_dark(Shot(product, levels, self._exposures.at_most(exposure_s)))
 
     def answer(self, request: Request) -> Shots[Frame]:
         product = request.product
         if self._answered == _SPECTRA_WITHOUT_IMAGE and "image" not in {product, *self._lit}:
             yield from self._take_witness()
         tags = {"group": int(request.group), "weight": float(request.weight), "retake": False}
-        levels = self.ledger.reducer.levels(product, np.asarray(request.pattern))
+        levels = self._levels(product, request.pattern)
         shot = Shot(product, levels, _FIRST_PROBE_S, PRIMARY, then=request.then, tags=tags)
+        if request.then and request.then_pattern is not None:
+            shot = replace(shot, then_levels=self._levels(request.then, request.then_pattern))
 
         # Beside a narrow code, the light that leaks through the black panel counts too.
         shown = (
@@ -147,6 +151,14 @@ class _Photographer:
             yield from self._require_light(product)
         self._answered += 1
         return reading.frame
+
+    def _levels(self, product: Product, pattern: np.ndarray) -> np.ndarray:
+        """A pattern that was foreseen gets the very array that is on its way to the panel."""
+        last = self._foreseen
+        if last is None or last[0] != product or not np.array_equal(last[1], pattern):
+            pattern = np.array(pattern)
+            last = self._foreseen = product, pattern, self.ledger.reducer.levels(product, pattern)
+        return last[2]
 
     def _rate(self, shot: Shot, forecast: Forecast | None) -> Shots[float]:
         """The most of the range that a shot's brightest pixel may fill in a second."""

@@ -50,6 +50,7 @@ class Shot:
     stream: where a run stores it. A stream's shots share one camera.
     settle_s: replaces the wait after whatever this shot moves, to measure settling.
     then: the path of the next shot, if known, so that it can start to switch after this exposure.
+    then_levels: likewise, the next shot's levels.
     tags: JSON values that are stored with the frame.
 
     A shot with the shutter closed moves the path and the panel, but need not wait for them.
@@ -65,6 +66,7 @@ class Shot:
     target: str = SCENE_TARGET
     settle_s: float | None = None
     then: Product | None = None
+    then_levels: np.ndarray | None = field(default=None, repr=False)
     tags: Mapping[str, float | int | str | bool] = field(default_factory=dict)
 
 

@@ -15,13 +15,15 @@ _PANEL_STEPS = 255
 
 def show(patterns: Iterable[tuple[Product, np.ndarray]]) -> Requests:
     """Ask for one frame of each pattern, as a product of its own."""
-    for group, (current, following) in enumerate(pairwise(chain(patterns, [None]))):
+    # What a panel can show exactly, since not every bench tells what it showed.
+    rounded = (
+        (product, np.round(pattern * _PANEL_STEPS).astype(np.float32) / _PANEL_STEPS)
+        for product, pattern in patterns
+    )
+    for group, (current, following) in enumerate(pairwise(chain(rounded, [None]))):
         if current is not None:
-            product, pattern = current
-            then = following[0] if following else None
-            # What a panel can show exactly, since not every bench tells what it showed.
-            levels = np.round(pattern * _PANEL_STEPS).astype(np.float32)
-            yield Request(product, levels / _PANEL_STEPS, group=group, then=then)
+            then, then_pattern = following or (None, None)
+            yield Request(*current, group=group, then=then, then_pattern=then_pattern)
 
 
 def frame_count(default: int, wanted: int | None, max_frames: int | None) -> int:

@@ -1,7 +1,7 @@
 """Golub–Kahan–Lanczos bidiagonalisation with full reorthogonalisation, computed by the optics."""
 
 from collections.abc import Generator, Sequence
-from itertools import count
+from itertools import count, zip_longest
 
 import numpy as np
 
@@ -71,10 +71,14 @@ def measure_best_images(
 ) -> Requests:
     """Take the images that cut the error most, each a product of its own, and add to `frames`."""
     codes = best_codes(frames, optics, images, offset) if images > 0 else []
-    for index, code in enumerate(codes, start=1):
-        following = then if index == len(codes) else "image"
-        group = frames[-1].group + 1
-        result = yield from measure_parts("image", [(code, 1.0)], group=group, then=following)
+    for code, next_code in zip_longest(codes, codes[1:]):
+        result = yield from measure_parts(
+            "image",
+            [(code, 1.0)],
+            group=frames[-1].group + 1,
+            then=then if next_code is None else "image",
+            then_pattern=next_code,
+        )
         frames.extend(result.frames)
 
 

@@ -121,5 +121,10 @@ def _check_request(title: str, request: Request, optics: Optics) -> None:
         )
     if not 0 <= np.min(request.pattern) <= np.max(request.pattern) <= 1:
         raise InputError(f"{title} gave a pattern outside 0..1: show it through `measure_signed`")
+    if request.then_pattern is not None and (
+        request.then not in PRODUCTS
+        or np.shape(request.then_pattern) != optics.pattern_shape(request.then)
+    ):
+        raise InputError(f"{title} gave a then_pattern that does not fit then={request.then!r}")
     if not 0 < request.light <= 1:
         raise InputError(f"{title} asks for light={request.light!r}: ask for above 0, up to 1")

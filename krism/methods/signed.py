@@ -71,15 +71,14 @@ def measure_parts(
     *,
     group: int,
     then: Product | None = None,
+    then_pattern: np.ndarray | None = None,
 ) -> Generator[Request, Frame, SignedProduct]:
     """Measure (pattern, weight) pairs as one product."""
     frames = []
     for index, (pattern, weight) in enumerate(parts):
         left = len(parts) - 1 - index
-        following = product if left else then
-        frames.append(
-            (yield Request(product, pattern, 1.0, group, weight, following, parts_left=left))
-        )
+        following, ahead = (product, parts[index + 1][0]) if left else (then, then_pattern)
+        frames.append((yield Request(product, pattern, 1.0, group, weight, following, left, ahead)))
     return combine(frames)
 
 

@@ -126,6 +126,8 @@ def test_any_run_keeps_its_budget_ends_whole_and_repeats(
     for before, after in pairwise(asked):
         assert (before.group == after.group) == (before.parts_left > 0)
         assert before.then in (after.product, None) or before.parts_left == 0
+        assert before.then_pattern is None or np.array_equal(before.then_pattern, after.pattern)
+        assert before.then_pattern is not None or before.parts_left == 0
     assert all(request.pattern.min() >= offset - 1e-9 for request in asked[2:])
     for first, second in zip(asked, run(), strict=True):
         np.testing.assert_array_equal(first.pattern, second.pattern)

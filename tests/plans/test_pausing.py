@@ -17,10 +17,10 @@ LEVELS = (255, 128, 64)
 def acquisition_step(shape):
     """A dark, then three coded frames across a switch of the light path."""
     yield Shot("image", np.zeros(shape, np.uint8), 0.002, "dark", shutter_open=False)
-    for level, path, then in zip(
-        LEVELS, ("image", "spectrum", "spectrum"), ("spectrum", "spectrum", None), strict=True
-    ):
-        yield Shot(path, np.full(shape, level, np.uint8), 0.002, then=then, tags={"level": level})
+    first, second, third = (np.full(shape, level, np.uint8) for level in LEVELS)
+    yield Shot("image", first, 0.002, then="spectrum")
+    yield Shot("spectrum", second, 0.002, then="spectrum", then_levels=third)
+    yield Shot("spectrum", third, 0.002)
 
 
 def calibration_step(shape):
