@@ -28,12 +28,14 @@ def line_spread(
     half_width_px: int,
     *,
     defocus_um: float = 0.0,
+    axis_um: float | None = None,
 ) -> np.ndarray:
     """The share of a point's light in each of 2 × half_width_px + 1 pixels. It sums to 1.
 
     bits: the pupil's amplitude in cells of `bit_width_um`, (cells,) or (wavelengths, cells).
     wavelength_nm: one, or several for a row each.
     defocus_um: the distance along the axis from the focus to the sensor.
+    axis_um: from the pupil's edge to the ray that meets the middle pixel; by default, its middle.
     """
     scale_um2 = np.atleast_1d(wavelength_nm).astype(float)[:, None] * focal_length_mm
     amplitude = np.atleast_2d(np.asarray(bits))
@@ -48,7 +50,8 @@ def line_spread(
 
     pupil = _cell_integrals(amplitude, edges_um / bit_width_um)
     if defocus_um:
-        from_axis_um = edges_um[:, 1:] - (step_um + cells * bit_width_um) / 2
+        axis_um = cells * bit_width_um / 2 if axis_um is None else axis_um
+        from_axis_um = edges_um[:, 1:] - step_um / 2 - axis_um
         curvature = defocus_um / (scale_um2 * 1000 * focal_length_mm)
         pupil = pupil * np.exp(1j * np.pi * curvature * from_axis_um**2)
     # Integrating the pupil over steps dims the field by a sinc, which is undone here.

@@ -16,12 +16,13 @@ from krism.array_bench import CAMERAS
 from krism.cube import LowRankCube
 from krism.frames import Frame
 from krism.metrics import psnr, sam
+from plans.acquisition import DIFFRACTION_OFFSET
 
 FRAMES = 22
 RANKS = range(1, 9)
 COMPARED_VECTORS = 4
 OFFSETS = (0.0, 0.1, 0.25, 0.5)
-ADVISED_OFFSET = 0.2
+MODELLED_OFFSET = 0.2
 # The paper gives CASSI and the multiplexed spectra this N/M.
 RIVAL_COMPRESSION = 5
 MOST_MASKS = 2048
@@ -71,8 +72,9 @@ def default_with_diffraction(scene: Scene, camera: str) -> Scores:
     take = partial(_acquire, scene, camera, diffraction=True, max_frames=FRAMES)
     return {
         "default+diffraction": _solve(scene, *take()),
+        "offset+diffraction": _solve(scene, *take(offset=DIFFRACTION_OFFSET)),
         "modelled+diffraction": _solve(
-            scene, *take(offset=ADVISED_OFFSET), pattern_diffraction=DESIGN
+            scene, *take(offset=MODELLED_OFFSET), pattern_diffraction=DESIGN
         ),
     }
 

@@ -110,10 +110,14 @@ class _Pattern:
             (np.sqrt(self._known.aperture.bits), optics.bit_width_um),
         )
         lens = (self._nm, optics.focal_length_mm, pixel_um / scale)
-        return [
-            line_spread(bits, width_um, *lens, half, defocus_um=defocus_um)
-            for (bits, width_um), half in zip(pupils, self._halves, strict=True)
-        ]
+        spreads = []
+        for (bits, width_um), half in zip(pupils, self._halves, strict=True):
+            # About any ray but the light's centroid, defocus would shift the cube off the frames.
+            axis_um = width_um * np.average(np.arange(len(bits)) + 0.5, weights=bits**2)
+            spreads.append(
+                line_spread(bits, width_um, *lens, half, defocus_um=defocus_um, axis_um=axis_um)
+            )
+        return spreads
 
 
 def _spot(recording: Recording, centre_nm: float, name: str, half_columns: int) -> np.ndarray:

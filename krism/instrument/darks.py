@@ -12,6 +12,8 @@ DarkFrames = Sequence[tuple[np.ndarray, float]]
 """Raw counts with the shutter closed, each with its exposure in seconds."""
 
 _HOT_SIGMAS = 6.0
+# A real hot pixel's current jumps between levels, by about this share.
+_FLICKER = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +59,44 @@ class DarkLevel:
         ]
         light[rows, columns] = np.median(around, axis=0)
         return light
+
+
+@dataclass(frozen=True, eq=False)
+class HotCurrents:
+    """The hot pixels whose own current the darks give, so that they still see in a short frame.
+
+    seconds: the exposure over which each current was measured.
+    """
+
+    pixels: np.ndarray
+    counts_per_s: np.ndarray
+    seconds: np.ndarray
+    black_counts: float
+    sensor: Sensor
+
+    @classmethod
+    def of(cls, sensor: Sensor, darks: DarkFrames, level: DarkLevel, max_counts: int) -> Self:
+        black = float(np.mean(level.black_counts))
+        if not darks:
+            return cls(np.zeros(0, dtype=int), np.zeros(0), np.zeros(0), black, sensor)
+        counts = np.array([frame.flat[level.hot_pixels] for frame, _ in darks], dtype=float)
+        times_s = np.array([exposure_s for _, exposure_s in darks])
+        longest = np.where(counts < max_counts, times_s[:, None], 0).argmax(axis=0)
+        seconds = times_s[longest]
+        rates = (np.take_along_axis(counts, longest[None], 0)[0] - black) / seconds
+        # A pixel that is stuck high reads the same in the shortest dark.
+        expected = np.maximum(rates, 0) * times_s.min()
+        noise = np.sqrt(sensor.read_noise_counts**2 + expected / sensor.electrons_per_count)
+        grows = np.abs(counts[times_s.argmin()] - black - expected) < _HOT_SIGMAS * noise
+        kept = grows & (rates > 0) & (seconds > 2 * times_s.min())
+        return cls(level.hot_pixels[kept], rates[kept], seconds[kept], black, sensor)
+
+    def light(self, counts: np.ndarray, exposure_s: float) -> tuple[np.ndarray, np.ndarray]:
+        """These pixels' light in counts, and the variance that their dark current adds to it."""
+        dark, share = self.counts_per_s * exposure_s, exposure_s / self.seconds
+        shot = dark / self.sensor.electrons_per_count * (1 + share)
+        added = shot + (share * self.sensor.read_noise_counts) ** 2 + (_FLICKER * dark) ** 2
+        return counts.flat[self.pixels] - self.black_counts - dark, added
 
 
 def _mirror(indices: np.ndarray, size: int) -> np.ndarray:

@@ -11,12 +11,14 @@ from krism.errors import InputError
 from krism.frames import Product
 from krism.instrument import geometry
 from krism.instrument.calibration import Calibration
-from krism.instrument.darks import DarkFrames, DarkLevel
+from krism.instrument.darks import DarkFrames, DarkLevel, HotCurrents
 
 _TABLE_SIZE = 4096
 _UNKNOWN = 1e30
 # A few clipped pixels among a sample's hundreds are defects or cosmic rays, and spoil little.
 _CLIPPED_SHARE = 0.01
+# A hot pixel is read while its dark current adds less variance than this, over its neighbours'.
+_HOT_VARIANCE_RATIO = 8.0
 _RAINBOW_MARGIN_PX = 4.0
 _STEPS_PER_SAMPLE = 16
 # Evening out deeper vignetting than this would cost the whole field too much light.
@@ -32,7 +34,7 @@ class Reducer:
 
     def __init__(self, calibration: Calibration) -> None:
         self.calibration = calibration
-        self.dark = DarkLevel.of(calibration.sensor)
+        self._adopt_darks(())
         self._grey = calibration.grey.astype(np.float32)
         wanted = np.linspace(self._grey.min(), self._grey.max(), _TABLE_SIZE)
         self._table = np.abs(wanted[:, None] - self._grey).argmin(axis=1).astype(np.uint8)
@@ -42,8 +44,13 @@ class Reducer:
     def with_darks(self, darks: DarkFrames) -> Self:
         """A reducer that also uses a run's own dark frames: (counts, exposure_s) pairs."""
         updated = copy.copy(self)
-        updated.dark = DarkLevel.of(self.calibration.sensor, darks)
+        updated._adopt_darks(darks)
         return updated
+
+    def _adopt_darks(self, darks: DarkFrames) -> None:
+        sensor, top = self.calibration.sensor, self.calibration.design.camera.max_counts
+        self.dark = DarkLevel.of(sensor, darks)
+        self._hot = HotCurrents.of(sensor, darks, self.dark, top)
 
     def levels(self, product: Product, pattern: np.ndarray) -> np.ndarray:
         """The panel's uint8 levels for a code or a mask in 0..1. The rest of it is black."""
@@ -79,11 +86,16 @@ class Reducer:
         floor = sensor.read_noise_counts**2 + dark_counts / sensor.electrons_per_count
 
         if product == "image":
-            clipped.flat[self.dark.hot_pixels] = True
-            light = light[design.field]
             variance = np.maximum(light, 0) / sensor.electrons_per_count + floor
+            hot, (hot_light, added) = self._hot.pixels, self._hot.light(counts, exposure_s)
+            usable = ~clipped.flat[hot] & (added < _HOT_VARIANCE_RATIO * variance.flat[hot])
+            clipped.flat[self.dark.hot_pixels] = True
+            clipped.flat[hot[usable]] = False
+            light.flat[hot[usable]] = hot_light[usable]
+            variance.flat[hot[usable]] += added[usable]
+            light, variance, clipped = (x[design.field] for x in (light, variance, clipped))
             scale = self._flat * np.float32(exposure_s)
-            return light / scale, np.where(clipped[design.field], _UNKNOWN, variance / scale**2)
+            return light / scale, np.where(clipped, _UNKNOWN, variance / scale**2)
 
         # A sample has hundreds of pixels, so a repaired one costs it nothing.
         clipped.flat[self.dark.hot_pixels] = False

@@ -83,6 +83,21 @@ def test_hot_and_clipped_pixels_are_unknown(design):
     assert 1 <= np.count_nonzero(unknown(*reducer.reduce("spectrum", counts, 0.5))) <= 2
 
 
+def test_a_hot_pixel_is_read_while_its_current_is_small_and_a_stuck_one_never(design):
+    def frame(seconds, light=0):
+        counts = np.full(design.camera.shape, 64 + light, np.uint16)
+        counts[60, 120] += round(5000 * seconds) + light // 10
+        counts[70, 130] = 900
+        return counts
+
+    reducer = Reducer(Calibration.nominal(design)).with_darks([(frame(t), t) for t in (2e-4, 0.1)])
+    values, variance = reducer.reduce("image", frame(0.01, 1000), 0.01)
+    assert np.argwhere(unknown(values, variance)).tolist() == [[62, 62]]
+    assert values[52, 52] == pytest.approx(1.1 * values[52, 53], rel=1e-3)
+    assert variance[52, 52] > variance[52, 53]
+    assert unknown(*reducer.reduce("image", frame(0.3, 1000), 0.3))[52, 52]
+
+
 def test_darks_remove_a_fixed_pattern_and_add_no_noise(design):
     rng, sensor = np.random.default_rng(0), Calibration.nominal(design).sensor
     noise = sensor.read_noise_counts
