@@ -83,10 +83,12 @@ def separable_psfs(
     *,
     bits: np.ndarray | None = None,
     defocus_um: float = 0.0,
+    axis_um: float | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each wavelength's spread over rows (n, h) and over columns (n, w), each summing to 1.
 
     bits: the amplitude across the aperture's width, in any number of cells, if not as designed.
+    axis_um: as for `line_spread`, across the aperture's width.
     """
     bits = design.code_bits if bits is None else bits
     cell_um = len(design.aperture_code) * design.bit_width_um / bits.shape[-1]
@@ -94,7 +96,7 @@ def separable_psfs(
     lens = (wavelengths_nm, design.focal_length_mm, pixel_um)
     return (
         line_spread([1], 1000 * design.aperture_height_mm, *lens, half_rows, defocus_um=defocus_um),
-        line_spread(bits, cell_um, *lens, half_columns, defocus_um=defocus_um),
+        line_spread(bits, cell_um, *lens, half_columns, defocus_um=defocus_um, axis_um=axis_um),
     )
 
 

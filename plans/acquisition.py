@@ -154,6 +154,7 @@ def _acquisition(
         method=name,
         arguments=dict(arguments),
         calibration_uid=in_force.uid,
+        codes_diffract=instrument.allow_for_diffraction,
         warnings=list(in_force.warnings),
         labels=list(labels),
         **details,

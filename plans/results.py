@@ -12,6 +12,7 @@ from krism.frames import Frame
 from krism.instrument.calibration import Calibration
 from krism.instrument.ledger import Ledger
 from krism.optics import Optics
+from krism.reconstruction import default_estimator
 from plans import record
 
 KIND = "acquisition"
@@ -38,10 +39,12 @@ class Acquisition:
         start, header = self.start, self.start["krism"]
         if not self.frames:
             raise InputError(f"run {start['uid'][:8]} holds no coded frame; acquire again")
+        optics = self.calibration.optics()
+        options = self._diffraction_option(optics, options) | options
         with warnings.catch_warnings():
             # The cube carries them, and all are raised together below.
             warnings.simplefilter("ignore", KrismWarning)
-            cube = krism.reconstruct(self.frames, self.calibration.optics(), **options)
+            cube = krism.reconstruct(self.frames, optics, **options)
         if reflectance:
             from krism.calibration.reflectance import to_reflectance
 
@@ -55,6 +58,15 @@ class Acquisition:
         for warning in cube.warnings:
             warnings.warn(warning, KrismWarning, stacklevel=3)
         return cube
+
+    def _diffraction_option(self, optics: Optics, options: Mapping[str, Any]) -> dict[str, Any]:
+        header, design = self.start["krism"], self.calibration.design
+        estimator = options.get("estimator") or default_estimator(header["method"], options)
+        if estimator != "gaussian" or not header.get("codes_diffract"):
+            return {}
+        from krism.estimators.gaussian.shading import can_model
+
+        return {"pattern_diffraction": design} if can_model(design, optics) else {}
 
 
 def replay(run: Any, **options: Any) -> LowRankCube:

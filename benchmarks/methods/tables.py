@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from benchmarks.methods.trials import DIFFRACTION_OFFSET, MODELLED_OFFSET, Score, Scores
+from benchmarks.methods.trials import DIFFRACTION_OFFSET, Score, Scores
 from krism.cube import LowRankCube
 from krism.metrics import reconstruction_snr, sam
 
@@ -30,12 +30,11 @@ LABELS = {
 }
 DIFFRACTION = {
     "off": ("default", ""),
-    "on, with the bare defaults": ("default", "+diffraction"),
-    f"on, with `offset={DIFFRACTION_OFFSET}` as the plans use": ("offset", "+diffraction"),
-    f"on, with `offset={MODELLED_OFFSET}` and `pattern_diffraction=design`": (
+    f"on, with `offset={DIFFRACTION_OFFSET}` and `pattern_diffraction=design` as in the plans": (
         "modelled",
         "+diffraction",
     ),
+    "on, with the bare defaults": ("default", "+diffraction"),
 }
 
 

@@ -22,7 +22,6 @@ FRAMES = 22
 RANKS = range(1, 9)
 COMPARED_VECTORS = 4
 OFFSETS = (0.0, 0.1, 0.25, 0.5)
-MODELLED_OFFSET = 0.2
 # The paper gives CASSI and the multiplexed spectra this N/M.
 RIVAL_COMPRESSION = 5
 MOST_MASKS = 2048
@@ -72,9 +71,8 @@ def default_with_diffraction(scene: Scene, camera: str) -> Scores:
     take = partial(_acquire, scene, camera, diffraction=True, max_frames=FRAMES)
     return {
         "default+diffraction": _solve(scene, *take()),
-        "offset+diffraction": _solve(scene, *take(offset=DIFFRACTION_OFFSET)),
         "modelled+diffraction": _solve(
-            scene, *take(offset=MODELLED_OFFSET), pattern_diffraction=DESIGN
+            scene, *take(offset=DIFFRACTION_OFFSET), pattern_diffraction=DESIGN
         ),
     }
 

@@ -5,7 +5,9 @@ import json
 import numpy as np
 import pytest
 
+import krism
 from benchmarks.calibration import acquire, calibrate, calibration_errors, cube_scores, run_step
+from krism import methods
 from krism.calibration.names import STEP_NAMES
 from krism.calibration.pictures import draw
 from krism.calibration.reflectance import to_reflectance
@@ -14,6 +16,9 @@ from krism.calibration.steps import STEPS
 from krism.errors import InputError
 from krism.instrument.calibration import Calibration
 from krism.instrument.design import Design
+from krism.instrument.exposure import shots_for
+from sim_iocs.bench import OpticalBench
+from sim_iocs.direct import DirectRig
 
 SEEDS = (0, 2, 3)
 
@@ -88,6 +93,17 @@ def test_calibration_recovers_what_misalignment_costs(rig_of, rig, calibration, 
     calibrated_db = cube_scores(acquire(rig, calibration), rig.bench)[0]
     assert calibrated_db > perfect_db - 1.5
     assert cube_scores(acquire(rig, nominal), rig.bench)[0] < calibrated_db - 6
+
+
+def test_diffraction_is_removed_on_a_calibrated_bench_that_is_out_of_focus(calibration, design):
+    bench, optics = OpticalBench(design, 2, pattern_diffraction=True), calibration.optics()
+    shots = shots_for(methods.start("lanczos", optics, offset=0.1), calibration, method="lanczos")
+    frames = DirectRig(bench).run(shots, calibration.drive)[0]
+    plain_db, modelled_db = (
+        cube_scores(krism.reconstruct(frames, optics, pattern_diffraction=model), bench)[0]
+        for model in (None, design)
+    )
+    assert modelled_db > plain_db + 3
 
 
 def test_the_white_reference_gives_reflectance(rig, calibration, reflectances):

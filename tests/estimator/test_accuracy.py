@@ -158,3 +158,10 @@ def test_diffraction_by_the_pattern_is_survived_and_can_be_modelled(run, small_d
     )
     assert plain > ritz - 1
     assert modelled > plain + 3
+
+
+def test_diffraction_that_is_not_there_is_not_removed(run, small_design):
+    _, optics, frames, _ = run
+    cube = krism.reconstruct(frames, optics, pattern_diffraction=small_design)
+    assert cube.provenance["pattern_diffraction"] == "not seen"
+    assert np.array_equal(cube.to_array(), krism.reconstruct(frames, optics).to_array())

@@ -103,11 +103,14 @@ def test_every_method_runs_through_the_same_plan_and_replay(session, method):
     assert np.array_equal(session.replay().to_array(), live.to_array())
 
 
-def test_a_bench_whose_codes_diffract_gets_an_offset(session, monkeypatch):
+def test_a_bench_whose_codes_diffract_gets_an_offset_and_a_model(session, monkeypatch):
     monkeypatch.setattr(session.instrument, "allow_for_diffraction", True)
     acquisition = session.run(plans.lanczos(session.instrument, nominal=True, steps=2)).acquisition
     assert acquisition.start["krism"]["arguments"]["offset"] == 0.1
     assert acquisition.frames[-1].pattern[20:-20].min() == pytest.approx(0.1, abs=0.03)
+    assert "pattern_diffraction" in session.replay().provenance
+    assert "pattern_diffraction" not in session.replay(pattern_diffraction=False).provenance
+    assert session.replay(spatial="wiener").provenance["estimator"] == "ritz"
 
 
 def test_a_time_budget_ends_the_run_at_a_whole_product(session):

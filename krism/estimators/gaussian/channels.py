@@ -33,7 +33,9 @@ class Channels:
     known: np.ndarray
 
 
-def principal_channels(images: Whitened, spectral_blur: np.ndarray) -> Channels:
+def principal_channels(
+    images: Whitened, spectral_blur: np.ndarray, most: int = MOST_CHANNELS
+) -> Channels:
     """Turn the images to their principal axes, and drop those of mere noise."""
     # Noise averages out of block means and scenes do not, so these show the faint channels best.
     coarse = _halved(images.values)
@@ -43,7 +45,7 @@ def principal_channels(images: Whitened, spectral_blur: np.ndarray) -> Channels:
     heard = _has_signal(np.tensordot(axes, coarse, axes=1))
     keep = heard & _independent(responses)
     keep[0] = True
-    keep &= np.cumsum(keep) <= MOST_CHANNELS
+    keep &= np.cumsum(keep) <= most
     mixed = np.tensordot(axes[keep], images.values, axes=1)
     dtype = np.float32 if np.abs(mixed[0]).max() < SINGLE_PRECISION_SNR else np.float64
     return Channels(

@@ -1,14 +1,15 @@
 """The steps of the Gaussian estimator, in order."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from krism.cube import LowRankCube
-from krism.errors import InputError, KrismError
+from krism.errors import InputError, KrismError, KrismWarning
 from krism.estimators.gaussian.basis import Basis, fit_basis
 from krism.estimators.gaussian.blur import BORDERS, PsfModes
 from krism.estimators.gaussian.borders import likeliest_border
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 # What each solve may leave undone, against the noise. The first only serves to learn from.
 ROUGH, FINE = 0.3, 0.03
 SHADED_PASSES = 3
+PILOT_CHANNELS = 4
 
 
 def gaussian(
@@ -40,33 +42,71 @@ def gaussian(
     """The scene's expected value, given every raw frame and a prior that is learnt from them.
 
     border: what lies outside the field, one of `BORDERS`. By default the images tell.
-    pattern_diffraction: the instrument's design, to model how each code changes the PSF.
+    pattern_diffraction: the instrument's design, to take out what each code does to the PSF.
     """
     if border is not None and border not in BORDERS:
         raise InputError(f"unknown border {border!r}: use one of {', '.join(BORDERS)}")
     # The matrices are small, so the cores are better shared out over them than within each.
     with threadpool_limits(1):
         try:
-            cube = _from_frames(frames, optics, border, pattern_diffraction)
+            found = {}
+            if pattern_diffraction:
+                cleared = _without_diffraction(frames, optics, border, pattern_diffraction)
+                found["pattern_diffraction"] = "removed" if cleared else "not seen"
+                frames = cleared or frames
+            cube = _from_frames(frames, optics, border)
         except np.linalg.LinAlgError as error:
-            remedy = "leave out pattern_diffraction" if pattern_diffraction else 'use "ritz"'
-            raise KrismError(f"the frames do not fit the optics ({error}): {remedy}") from error
+            raise KrismError(f'the frames do not fit the optics ({error}): use "ritz"') from error
+    cube = replace(cube, provenance={**cube.provenance, **found})
     return cube if rank is None else cube.truncated(rank)
 
 
-def _from_frames(
-    frames: Sequence[Frame], optics: Optics, border: str | None, design: "Design | None"
-) -> LowRankCube:
+def _from_frames(frames: Sequence[Frame], optics: Optics, border: str | None) -> LowRankCube:
     modes = PsfModes.of(optics)
     blur = optics.spectral_blur * modes.gains
+    images, spectra, mismatch = _reduced(frames, optics, blur)
+    if images is None:
+        return _without_images(spectra, optics)
+    channels = principal_channels(images, blur)
+    del images  # the largest array
+    model = _Model(channels, modes, channels.responses[..., None] * modes.weights, False)
+    return _estimate(model, spectra, mismatch, border, optics.wavelengths_nm)
+
+
+def _without_diffraction(
+    frames: Sequence[Frame], optics: Optics, border: str | None, design: "Design"
+) -> list[Frame] | None:
+    """The frames as a clear pupil would give them, or None if they show no such diffraction.
+
+    Diffraction fills the faint channels, which then say little about their own spectra. So only
+    the strongest are solved for under each code's PSF, and they tell what to take from each image.
+    """
+    # Importing the design's tables takes a tenth as long as a whole reconstruction.
+    from krism.estimators.gaussian.shading import Shading
+
+    clear = PsfModes.of(optics)
+    blur = optics.spectral_blur * clear.gains
+    images, spectra, mismatch = _reduced(frames, optics, blur)
+    if images is None:
+        return None
+    shading = Shading.of(clear, images, optics, design)
+    channels = principal_channels(images, blur, PILOT_CHANNELS)
+    model = _Model(channels, shading.modes, np.tensordot(channels.axes, shading.couplings, 1), True)
+    try:
+        with warnings.catch_warnings(action="ignore", category=KrismWarning):
+            pilot = _estimate(model, spectra, mismatch, border, optics.wavelengths_nm)
+    except np.linalg.LinAlgError:
+        return None
+    return shading.removed(frames, images, pilot)
+
+
+def _reduced(
+    frames: Sequence[Frame], optics: Optics, blur: np.ndarray
+) -> tuple[Whitened | None, Spectra, Mismatch]:
     images, measured = (Whitened.of([f for f in frames if f.product == p]) for p in PRODUCTS)
     mismatch = measure_mismatch(frames, images, measured) if images and measured else Mismatch()
     spectra = deconvolve(measured, blur * mismatch.gain) if measured else Spectra.none(optics)
-    if images is None:
-        return _without_images(spectra, optics)
-    model = _Model.of(images, principal_channels(images, blur), modes, optics, design)
-    del images  # the largest array
-    return _estimate(model, spectra, mismatch, border, optics.wavelengths_nm)
+    return images, spectra, mismatch
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,27 +117,6 @@ class _Model:
     modes: PsfModes
     couplings: np.ndarray
     is_shaded: bool
-
-    @classmethod
-    def of(
-        cls,
-        images: Whitened,
-        channels: Channels,
-        modes: PsfModes,
-        optics: Optics,
-        design: "Design | None",
-    ) -> Self:
-        if design is None:
-            return cls(channels, modes, channels.responses[..., None] * modes.weights, False)
-        # Importing the design's tables takes a tenth as long as a whole reconstruction.
-        from krism.estimators.gaussian.shading import shaded_modes
-
-        codes = images.mixed_patterns(np.eye(len(images.frames)))
-        modes, weights = shaded_modes(modes, codes, optics, design)
-        responses = codes @ optics.spectral_blur * modes.gains
-        return cls(
-            channels, modes, np.tensordot(channels.axes, responses[..., None] * weights, 1), True
-        )
 
     def mixing(self, basis: Basis) -> np.ndarray:
         """(K, K, L), from the sharp channels to the measured ones.
