@@ -1,6 +1,6 @@
 """Time and memory of the default reconstruction, at the paper's size and at ten times the pixels.
 
-Run it with ``python -m benchmarks.reconstruction``. It fails if a limit is passed.
+Run it with ``python -m benchmarks.reconstruction``. It fails if the median of three passes a limit.
 """
 
 import argparse
@@ -10,6 +10,7 @@ import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,7 @@ from krism.diffraction import design_optics
 from krism.instrument.design import Design
 
 MATERIALS = 8
+TRIALS = 3
 MOST_SECONDS, MOST_GB, MOST_GROWTH = 3.0, 1.0, 13.0
 
 
@@ -100,7 +102,10 @@ def main() -> int:
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder) / "run.pickle"
             in_new_process(record, path, pixels_times)
-            optics, rank, seconds, cpu_s, peak_gb = in_new_process(measure, path)
+            trials = sorted(
+                (in_new_process(measure, path) for _ in range(TRIALS)), key=itemgetter(2)
+            )
+        optics, rank, seconds, cpu_s, peak_gb = trials[TRIALS // 2]
         print(f"{optics}: rank {rank}, {seconds:.2f} s, {cpu_s:.2f} s of CPU, {peak_gb:.2f} GB")
         results.append((seconds, peak_gb))
     growth = np.divide(results[-1], results[0])

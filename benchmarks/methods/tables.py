@@ -25,6 +25,7 @@ LABELS = {
     "cassi": "Multi-frame CASSI",
     "scan": "Scan",
     "hadamard": "Hadamard",
+    "hadamard-gaussian": "Hadamard's frames, default estimator",
     "svd4": "Exact SVD, rank 4",
     "svd6": "Exact SVD, rank 6",
 }

@@ -109,8 +109,8 @@ def rival(method: str, scene: Scene, camera: str) -> Scores:
     max_frames = {"rowcol": FRAMES, "multiplexed": masks}.get(method)
     frames, cost = _acquire(scene, camera, method=method, max_frames=max_frames)
     scores = {method: _solve(scene, frames, cost, in_detail=method == "hadamard")}
-    if method == "rowcol":
-        scores["rowcol-gaussian"] = _solve(scene, frames, cost, estimator="gaussian")
+    if method in ("rowcol", "hadamard"):
+        scores[f"{method}-gaussian"] = _solve(scene, frames, cost, estimator="gaussian")
     return scores
 
 
