@@ -94,9 +94,11 @@ class RunPainter:
         return self._pending is not None
 
     def paint(self, figure: Figure) -> None:
-        if not figure.axes:
-            # Only an acquisition has a cube.
-            figure.subplots(2 if self._ledger else 1, 2)
+        # Only an acquisition has a cube, and its calibration may come after the first drawing.
+        rows = 2 if self._ledger else 1
+        if len(figure.axes) != 2 * rows:
+            figure.clear()
+            figure.subplots(rows, 2)
             figure.subplots_adjust(0.07, 0.08, 0.98, 0.89, wspace=0.1, hspace=0.2)
         dropped = f" · {self._skipped} frames not shown" if self._skipped else ""
         heading = textwrap.shorten(self._title, 70) + f" · {self._status}{dropped}"

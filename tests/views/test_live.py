@@ -7,11 +7,14 @@ import time
 import numpy as np
 import psutil
 import pytest
+from matplotlib.figure import Figure
 from PIL import Image
 
 from krism.errors import InputError, KrismWarning
+from krism.instrument.calibration import Calibration
 from plans.acquisition import acquire
 from profiles.views import AlignmentView, LiveView
+from profiles.views.run_painter import RunPainter
 
 PATIENCE_S = 240
 
@@ -47,6 +50,15 @@ def test_it_ends_on_the_runs_own_picture_live_and_replayed(session, tmp_path):
     expected = 255 * cube.rgb().reshape(-1, 3)
     brightest = [np.percentile(colours, 90, axis=0) for colours in (drawn, expected)]
     np.testing.assert_allclose(*brightest, atol=20)
+
+
+def test_the_cube_gets_its_panels_when_the_calibration_follows_a_drawing(small_design):
+    painter, figure = RunPainter(), Figure()
+    painter.paint(figure)
+    assert len(figure.axes) == 2
+    painter.calibrate(Calibration.nominal(small_design).to_bytes(), "lanczos")
+    painter.paint(figure)
+    assert len(figure.axes) == 4
 
 
 def test_a_stuck_or_dead_view_does_not_hold_up_a_run(instrument, engine, tmp_path):
