@@ -39,7 +39,7 @@ _WIDEST_MARGIN = 2.0
 # Past this many retakes every frame is probed first, so a run never has many more.
 _RETAKES, _FRAMES_PER_RETAKE = 2, 11
 # The long dark takes this share of the first switch of the light path, so it costs no time.
-_DARK_SHARE = 0.4
+_DARK_SHARE = 0.3
 _SHORTEST_LONG_DARK_S = 0.02
 _LONGEST_OVER_DARK = 4.0
 _SPECTRA_WITHOUT_IMAGE = 16

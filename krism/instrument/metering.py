@@ -22,6 +22,8 @@ _FINE_COLOUR_SPAN_NM = 4.0
 _UNSEEN_LINES_SPREAD = 1.0
 # How far one wavelength's picture is expected to stray from what the images so far explain.
 _PICTURE_SPREAD = 0.125
+# This many pixels are enough to tell how alike two masks are.
+_PRIOR_PIXELS = 60_000
 _NUGGET = 1e-5
 # A spectrum sums hundreds of pixels, so a wider margin costs it less than it would an image.
 _DEVIATIONS = {"image": 1.6, "spectrum": 3.0}
@@ -72,6 +74,8 @@ class Meter:
 
     def __init__(self, calibration: Calibration) -> None:
         self._readings: dict[Product, list[Reading]] = {"image": [], "spectrum": []}
+        # From each reading's values to shares of the range a second.
+        self._scales: dict[Product, list[float]] = {"image": [], "spectrum": []}
         self._flat = enlarge(calibration.flat, calibration.shape).astype(np.float32)
         self._white_spectrum = calibration.spectral_blur() @ calibration.response
         apart_nm = calibration.samples_nm[:, None] - calibration.samples_nm
@@ -82,9 +86,12 @@ class Meter:
 
     def add(self, reading: Reading) -> None:
         if reading.is_sound:
-            readings = self._readings[reading.frame.product]
+            product = reading.frame.product
+            peak = self._on_sensor(product, reading.frame.values).max()
+            readings, scales = self._readings[product], self._scales[product]
             readings.append(reading)
-            del readings[_KEPT_FIRST:-_KEPT_LAST]
+            scales.append(reading.fill / reading.exposure_s / peak)
+            del readings[_KEPT_FIRST:-_KEPT_LAST], scales[_KEPT_FIRST:-_KEPT_LAST]
 
     def forecast(self, product: Product, pattern: np.ndarray) -> Forecast | None:
         """None if the frames so far tell nothing."""
@@ -98,18 +105,15 @@ class Meter:
         weights = np.linalg.lstsq(known + np.diag(noise), across, rcond=None)[0]
         doubt = np.sqrt(max(prior[-1, -1] - weights @ across, 0) / (prior[-1, -1] or 1))
 
-        frames = [self._on_sensor(reading) for reading in readings]
-        rates = sum(np.float32(w) * frame for w, frame in zip(weights, frames, strict=True))
-        rate = float(np.max(rates))
+        rates = np.zeros(readings[0].frame.values.shape, np.float32)
+        for weight, reading, scale in zip(weights, readings, self._scales[product], strict=True):
+            rates += np.float32(weight * scale) * reading.frame.values
+        rate = float(np.max(self._on_sensor(product, rates)))
         margin = _LEAST_MARGIN + _DEVIATIONS[product] * doubt
         return Forecast(rate, margin) if rate > 0 else None
 
-    def _on_sensor(self, reading: Reading) -> np.ndarray:
-        """A frame's values as shares of the range a second."""
-        values = reading.frame.values
-        if reading.frame.product == "image":
-            values = values * self._flat
-        return values * np.float32(reading.fill / reading.exposure_s / values.max())
+    def _on_sensor(self, product: Product, values: np.ndarray) -> np.ndarray:
+        return values * self._flat if product == "image" else values
 
     def _code_prior(self, codes: list[np.ndarray]) -> np.ndarray:
         """The second moments of a pixel's response to each code."""
@@ -123,8 +127,9 @@ class Meter:
     def _mask_prior(self, masks: list[np.ndarray]) -> np.ndarray:
         """The second moments of a wavelength's response to each mask."""
         pictures = [reading.frame.values for reading in self._readings["image"]] or [self._flat]
+        stride = 1 + math.isqrt(self._flat.size // _PRIOR_PIXELS)
         images, stack = (
-            np.array(arrays, dtype=np.float32).reshape(len(arrays), -1)
+            np.array([one[::stride, ::stride].ravel() for one in arrays], dtype=np.float32)
             for arrays in (pictures, masks)
         )
         totals = np.abs(images.sum(axis=1, dtype=float))
