@@ -1,6 +1,7 @@
 """What the emulators share: a wire that can be made to misbehave."""
 
 import time
+from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -34,7 +35,7 @@ class Faults:
     jammed: bool = False
 
 
-class Emulator:
+class Emulator(ABC):
     """`on_change` gets each new physical state, from the serving thread, before the reply goes.
 
     `time_scale` multiplies the mechanical times: 0 makes moves instant.
@@ -58,14 +59,17 @@ class Emulator:
             leftover, self.faults.leftover = self.faults.leftover, b""
             yield from self._in_pieces(leftover + reply.encode("latin-1"))
 
+    @abstractmethod
     def _hear(self, text: str) -> Iterator[str]:
-        raise NotImplementedError
+        """Gather text into commands, and answer each one that is complete."""
 
+    @abstractmethod
     def _obey(self, command: str) -> Iterator[str]:
-        raise NotImplementedError
+        """Carry out one command, and give its replies."""
 
+    @abstractmethod
     def _refusal(self) -> str:
-        raise NotImplementedError
+        """The device's error reply."""
 
     def _answer(self, command: str) -> Iterator[str]:
         self.commands.append(command)

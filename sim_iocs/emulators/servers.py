@@ -6,6 +6,7 @@ import socket
 import sys
 import tempfile
 import threading
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -14,7 +15,7 @@ from typing import Self
 from sim_iocs.emulators.base import Emulator
 
 
-class Server:
+class Server(ABC):
     """Serves from a thread of its own. `port` stays the same across `unplug` and `plug`."""
 
     port: str
@@ -48,14 +49,17 @@ class Server:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
+    @abstractmethod
     def _connect(self) -> None:
-        raise NotImplementedError
+        """Open the port."""
 
+    @abstractmethod
     def _disconnect(self) -> None:
-        raise NotImplementedError
+        """Close the port."""
 
+    @abstractmethod
     def _serve(self) -> None:
-        raise NotImplementedError
+        """Answer what arrives, until unplugged."""
 
     def _readable(self, descriptor: int) -> bool:
         """Waits for input. False once unplugged."""
