@@ -83,13 +83,13 @@ def greeting(session: Session) -> str:
         f'RE(lanczos(instrument, sample="first light"{nominal}))': "acquire",
         'cube = replay("last")': "reconstruct",
     }
-    width = max(map(len, commands))
+    width, runs = max(map(len, commands)), len(session.catalog)
     lines = [
         f"KRISM: {instrument.label} ({kind}), {optics.rows}x{optics.columns}x{optics.bands}, "
         f"{optics.min_nm:g}-{optics.max_nm:g} nm",
         f"  state        {_instrument_state(session)}",
         f"  calibration  {calibration}",
-        f"  catalog      {shown(session.location)}, {len(session.catalog)} runs",
+        f"  catalog      {shown(session.location)}, {runs} run{'' if runs == 1 else 's'}",
         "Try:",
         *(f"  {command:{width}}  # {meaning}" for command, meaning in commands.items()),
     ]
