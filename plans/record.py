@@ -1,4 +1,4 @@
-"""The stored form of a capture, and reading a run back. docs/reference.md describes the format."""
+"""The stored form of a capture, and reading a run back. docs/run-format.md describes the format."""
 
 from collections.abc import Iterator, Mapping
 from importlib.metadata import version
