@@ -1,20 +1,11 @@
 """Ophyd devices for the instrument, the PV groups that serve them, and their drivers."""
 
-from krism.lazy import lazy_exports
+import lazy_loader
+
 from krism_devices.network import default_to_loopback
 
 # Before anything imports ophyd or caproto, which broadcast unless told otherwise.
 default_to_loopback()
 
-__all__, __getattr__ = lazy_exports(
-    __name__,
-    {
-        "Camera": "krism_devices.camera",
-        "Instrument": "krism_devices.instrument",
-        "LCRotator": "krism_devices.actuators",
-        "LCoS": "krism_devices.actuators",
-        "Polarizer": "krism_devices.actuators",
-        "Selector": "krism_devices.actuators",
-        "Shutter": "krism_devices.actuators",
-    },
-)
+# The public names are in __init__.pyi. Each is imported on first use, so commands start quickly.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,22 +1,6 @@
 """Bluesky plans and stubs, and the record that a run leaves."""
 
-from krism.lazy import lazy_exports
+import lazy_loader
 
-__all__, __getattr__ = lazy_exports(
-    __name__,
-    {
-        "acquire": "plans.acquisition",
-        "align": "plans.alignment",
-        "calibrate": "plans.calibration",
-        "calibrate_step": "plans.calibration",
-        "check_calibration": "plans.calibration",
-        "refit": "plans.calibration_records",
-        "white_reference": "plans.calibration",
-        "coded_image": "plans.products",
-        "coded_spectrum": "plans.products",
-        "lanczos": "plans.acquisition",
-        "read_frames": "plans.results",
-        "replay": "plans.results",
-        "resume": "plans.acquisition",
-    },
-)
+# The public names are in __init__.pyi. Each is imported on first use, so commands start quickly.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

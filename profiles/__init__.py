@@ -1,13 +1,6 @@
 """From an instrument's profile to a session, and the `krism` command."""
 
-from krism.lazy import lazy_exports
+import lazy_loader
 
-__all__, __getattr__ = lazy_exports(
-    __name__,
-    {
-        "open_catalog": "profiles.catalog.opening",
-        "open_session": "profiles.session",
-        "replay_many": "profiles.batch",
-        "start_shell": "profiles.shell",
-    },
-)
+# The public names are in __init__.pyi. Each is imported on first use, so commands start quickly.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,28 @@
+from . import aperture
+from .acquisition import acquire
+from .cube import LowRankCube
+from .errors import KrismError, KrismWarning
+from .files.cubes import read_cube
+from .files.spectra import read_spectrum
+from .frames import Bench, Frame, Request
+from .metrics import psnr, reconstruction_snr, sam
+from .optics import Optics
+from .reconstruction import reconstruct
+
+__all__ = [
+    "Bench",
+    "Frame",
+    "KrismError",
+    "KrismWarning",
+    "LowRankCube",
+    "Optics",
+    "Request",
+    "acquire",
+    "aperture",
+    "psnr",
+    "read_cube",
+    "read_spectrum",
+    "reconstruct",
+    "reconstruction_snr",
+    "sam",
+]

@@ -1,0 +1,22 @@
+from .acquisition import acquire, lanczos, resume
+from .alignment import align
+from .calibration import calibrate, calibrate_step, check_calibration, white_reference
+from .calibration_records import refit
+from .products import coded_image, coded_spectrum
+from .results import read_frames, replay
+
+__all__ = [
+    "acquire",
+    "align",
+    "calibrate",
+    "calibrate_step",
+    "check_calibration",
+    "coded_image",
+    "coded_spectrum",
+    "lanczos",
+    "read_frames",
+    "refit",
+    "replay",
+    "resume",
+    "white_reference",
+]
