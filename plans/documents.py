@@ -9,10 +9,24 @@ from typing import Any
 
 import numpy as np
 
-from krism.errors import InputError
+from krism.errors import InputError, KrismError
 
 TABLE = "internal"
 BLOCK_BYTES = 32 * 2**20
+
+
+class DamageError(KrismError):
+    """Something that was stored is missing or altered. The message names the run and the frame."""
+
+
+def runs_of(catalog: Any, kind: str | None = None, instrument: str | None = None) -> Iterator[Any]:
+    """A catalog's runs of this kind and instrument, newest first."""
+    from tiled.queries import Key
+
+    for key, wanted in (("kind", kind), ("instrument", instrument)):
+        if wanted is not None:
+            catalog = catalog.search(Key(f"start.krism.{key}") == wanted)
+    return iter(catalog.sort(("start.time", -1)).values())
 
 
 class _Rows:
