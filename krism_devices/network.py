@@ -5,40 +5,46 @@ import socket
 from collections.abc import Iterable
 
 LOOPBACK = "127.0.0.1"
+ADDRESS_LIST, BROADCAST = "EPICS_CA_ADDR_LIST", "EPICS_CA_AUTO_ADDR_LIST"
 
-_searched: list[str] = []
+# The addresses that open sessions want, once for each session, and those of them that we listed.
+_wanted: list[str] = []
+_added: set[str] = set()
 
 
 def default_to_loopback() -> None:
     """Fill in what the environment leaves open. An empty address list would broadcast."""
-    defaults = {
-        "OPHYD_CONTROL_LAYER": "caproto",
-        "EPICS_CA_AUTO_ADDR_LIST": "NO",
-        "EPICS_CA_ADDR_LIST": LOOPBACK,
-    }
+    defaults = {"OPHYD_CONTROL_LAYER": "caproto", BROADCAST: "NO", ADDRESS_LIST: LOOPBACK}
     for name, value in defaults.items():
         if not os.environ.get(name, "").strip():
             os.environ[name] = value
 
 
 def start_searching(addresses: Iterable[str]) -> None:
-    """Look for PVs at these ``host:port`` addresses, and only at those that sessions named."""
-    _searched.extend(addresses)
+    """Look for PVs at these ``host:port`` addresses too, beside those that the user listed."""
+    _wanted.extend(addresses)
     _publish_search_list()
 
 
 def stop_searching(addresses: Iterable[str]) -> None:
+    """Undo one `start_searching` of these addresses."""
     for address in addresses:
-        _searched.remove(address)
+        _wanted.remove(address)
     _publish_search_list()
 
 
 def _publish_search_list() -> None:
-    os.environ["EPICS_CA_AUTO_ADDR_LIST"] = "NO"
-    os.environ["EPICS_CA_ADDR_LIST"] = " ".join(dict.fromkeys(_searched)) or LOOPBACK
+    # Read afresh, since the user may have changed it after a session opened.
+    users = [place for place in os.environ.get(ADDRESS_LIST, "").split() if place not in _added]
+    _added.clear()
+    _added.update(set(_wanted) - set(users))
+    os.environ[ADDRESS_LIST] = " ".join(dict.fromkeys([*users, *_wanted])) or LOOPBACK
+    if not os.environ.get(BROADCAST, "").strip():
+        os.environ[BROADCAST] = "NO"
 
 
 def listen_only_on(interface: str, port: int) -> None:
+    """Have this process's Channel Access server listen on one IPv4 address and port."""
     os.environ.update(
         EPICS_CAS_INTF_ADDR_LIST=interface,
         EPICS_CAS_AUTO_BEACON_ADDR_LIST="NO",
@@ -49,5 +55,6 @@ def listen_only_on(interface: str, port: int) -> None:
 
 
 def free_port() -> int:
+    """A port on loopback that nothing uses at this moment."""
     with socket.create_server((LOOPBACK, 0)) as probe:
         return probe.getsockname()[1]

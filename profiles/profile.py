@@ -2,6 +2,7 @@
 
 import ipaddress
 import json
+import os
 import tomllib
 import unicodedata
 from collections.abc import Callable
@@ -16,15 +17,15 @@ from krism.files.text import read_text
 from krism.instrument.design import Design, Settings
 from krism_devices.drivers import registry
 from krism_devices.network import LOOPBACK
-from profiles.locations import profile_source
 
 BUILTIN_FOLDER = Path(__file__).parent / "builtin"
 SIMULATED_PROFILES = ("sim", "sim-small")
 BUILTIN_SCENES = ("colour-checker", "texture")
-REQUIRED_PARTS = ("camera", "panel", "input_rotator", "output_rotator", "polarizer", "shutter")
+REQUIRED_PARTS = ("camera", "panel", "input_rotator", "output_rotator")
 
 CameraName = Literal["camera", "aux_camera"]
-OptionalPart = Literal["aux_camera", "filter_wheel", "target_holder"]
+OptionalPart = Literal["aux_camera", "filter_wheel", "target_holder", "polarizer", "shutter"]
+Address = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9.\-]*(:[0-9]{1,5})?$")]
 Flag = Annotated[bool, Field(strict=True)]
 Port = Annotated[int, Field(ge=1, le=65535, strict=True)]
 Prefix = Annotated[str, Field(pattern=r"^[A-Za-z0-9_:\-]{1,40}$")]
@@ -33,9 +34,11 @@ Prefix = Annotated[str, Field(pattern=r"^[A-Za-z0-9_:\-]{1,40}$")]
 class Endpoint(Settings):
     """Where an IOC answers."""
 
-    prefix: Prefix = "KRISM:"
-    interface: str = LOOPBACK
-    port: Port = 5064
+    prefix: Prefix = Field(default="KRISM:", description="The start of every PV's name.")
+    interface: str = Field(
+        default=LOOPBACK, description="The IPv4 address that the IOC listens on."
+    )
+    port: Port = Field(default=5064, description="The IOC's Channel Access port.")
 
     @field_validator("interface")
     @classmethod
@@ -46,25 +49,78 @@ class Endpoint(Settings):
 
     @property
     def address(self) -> str:
+        """The interface and the port, as Channel Access lists them."""
         return f"{self.interface}:{self.port}"
 
 
 class Simulation(Settings):
-    seed: Annotated[int, Field(ge=0, strict=True)] = 0
-    scene: str = BUILTIN_SCENES[0]
-    stretch: Flag = False
-    pattern_diffraction: Flag = False
-    without: tuple[OptionalPart, ...] = ()
+    """A simulated bench, which takes the place of `[drivers]`."""
+
+    seed: Annotated[int, Field(ge=0, strict=True)] = Field(
+        default=0, description="Draws the bench's hidden errors. Seed 0 is built to design."
+    )
+    scene: str = Field(
+        default=BUILTIN_SCENES[0], description="`colour-checker`, `texture`, or a cube's file."
+    )
+    stretch: Flag = Field(
+        default=False, description="Map the bands of the scene's file onto the waveband."
+    )
+    pattern_diffraction: Flag = Field(
+        default=False, description="Let the pattern on the panel change the blur."
+    )
+    realistic: bool | tuple[str, ...] = Field(
+        default=False,
+        description="Give the parts the flaws of real ones: `true` for every effect, or a list "
+        "of the effects' names.",
+    )
+    without: tuple[OptionalPart, ...] = Field(
+        default=(),
+        description="Parts that the bench lacks, or that have no motor: `aux_camera`, "
+        "`filter_wheel`, `target_holder`, `polarizer` or `shutter`.",
+    )
+
+    @field_validator("realistic", mode="before")
+    @classmethod
+    def _all_or_named(cls, effects: Any) -> bool | tuple[str, ...]:
+        if isinstance(effects, bool):
+            return effects
+        if isinstance(effects, list | tuple | set) and all(isinstance(e, str) for e in effects):
+            # In one order, so that the same bench always has the same label.
+            return tuple(sorted(set(effects))) or False
+        raise ValueError(f"give true, false or a list of effects' names, not {effects!r}")
+
+    def has(self, effect: str) -> bool:
+        """Whether the realistic effect with this name is on."""
+        return self.realistic if isinstance(self.realistic, bool) else effect in self.realistic
 
 
 class Profile(Design):
-    name: Annotated[str, Field(min_length=1)]
-    catalog: str | None = None
-    allow_for_diffraction: Flag | None = None
-    ioc: Endpoint = Endpoint()
-    simulation: Simulation | None = None
-    drivers: dict[str, dict[str, Any]] = Field(default_factory=dict)
-    area_detectors: dict[CameraName, Endpoint] = Field(default_factory=dict)
+    """An instrument: its design values, how its parts are reached, and where its runs go."""
+
+    name: str = Field(min_length=1, description="The instrument's name in the catalog.")
+    catalog: str | None = Field(
+        default=None, description="The folder or Tiled URL where runs are stored."
+    )
+    allow_for_diffraction: Flag | None = Field(
+        default=None,
+        description="Whether acquisitions allow for diffraction by the pattern. By default they "
+        "do on a real bench, and on a simulated one that has it.",
+    )
+    channel_access_addresses: tuple[Address, ...] = Field(
+        default=(),
+        description="More places where a session looks for PVs, such as those of your own "
+        "motors. Each is `host` or `host:port`. They are added to `EPICS_CA_ADDR_LIST`.",
+    )
+    ioc: Endpoint = Field(default=Endpoint(), description="Where the instrument's IOC answers.")
+    simulation: Simulation | None = Field(
+        default=None, description="Simulate the bench, in place of `[drivers]`."
+    )
+    drivers: dict[str, dict[str, Any]] = Field(
+        default_factory=dict, description="For each real part, its driver and that one's settings."
+    )
+    area_detectors: dict[CameraName, Endpoint] = Field(
+        default_factory=dict, description="The cameras that have an areaDetector IOC of their own."
+    )
 
     _source: str = ""
 
@@ -87,6 +143,7 @@ class Profile(Design):
 
     @property
     def design(self) -> Design:
+        """The design values alone."""
         return Design(**{name: getattr(self, name) for name in Design.model_fields})
 
     @property
@@ -98,9 +155,11 @@ class Profile(Design):
 
     @property
     def codes_diffract(self) -> bool:
+        """Whether acquisitions allow for diffraction by the pattern."""
         if self.allow_for_diffraction is not None:
             return self.allow_for_diffraction
-        return self.simulation is None or self.simulation.pattern_diffraction
+        bench = self.simulation
+        return bench is None or bench.pattern_diffraction or bench.has("pattern_diffraction")
 
     @property
     def origin(self) -> dict[str, Any]:
@@ -110,14 +169,32 @@ class Profile(Design):
 
     @property
     def label(self) -> str:
-        """The instrument's name in a catalog. Each seed is another bench."""
-        seed = self.simulation.seed if self.simulation else 0
-        return f"{self.name} seed {seed}" if seed else self.name
+        """The instrument's name in a catalog. Each seed and set of effects is another bench."""
+        bench, words = self.simulation or Simulation(), [self.name]
+        if bench.realistic:
+            words.append("realistic")
+        if isinstance(bench.realistic, tuple):
+            words.append(f"({', '.join(bench.realistic)})")
+        if bench.seed:
+            words.append(f"seed {bench.seed}")
+        return " ".join(words)
 
 
 def load_profile(source: str | Path | None = None, **simulation: Any) -> Profile:
-    """Read "sim", "sim-small" or a TOML file. Keywords that are not None override [simulation]."""
-    source = profile_source(source)
+    """Read a profile and check it.
+
+    Args:
+        source: "sim", "sim-small" or a TOML file. By default `$KRISM_PROFILE`, or else "sim".
+        **simulation: Keys of `[simulation]`. Each that is not None replaces the file's value.
+
+    Returns:
+        The profile, with its relative paths made absolute.
+
+    Example:
+        >>> load_profile("sim-small", seed=3, realistic=True).label
+        'sim-small realistic seed 3'
+    """
+    source = source or os.environ.get("KRISM_PROFILE") or "sim"
     path = BUILTIN_FOLDER / f"{source}.toml" if source in SIMULATED_PROFILES else Path(source)
     if not path.expanduser().is_file():
         raise InputError(f"no profile {str(source)!r}; give sim, sim-small or a TOML file")

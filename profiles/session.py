@@ -1,6 +1,7 @@
 """A session: an instrument's devices, a RunEngine, and the catalog that stores every run."""
 
 import warnings
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, ExitStack, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, TypeVar
@@ -124,6 +125,7 @@ def open_session(
     scene: str | Path | None = None,
     stretch: bool | None = None,
     pattern_diffraction: bool | None = None,
+    realistic: bool | Sequence[str] | None = None,
     attach: bool = False,
     ask: "Ask | None" = None,
 ) -> Session:
@@ -132,6 +134,6 @@ def open_session(
     The arguments are the command line's flags. A simulated profile gets an IOC of its own.
     ask: is given each request to the operator, and returns once it is done. By default, `input`.
     """
-    bench = {"seed": seed, "scene": scene, "stretch": stretch}
+    bench = {"seed": seed, "scene": scene, "stretch": stretch, "realistic": realistic}
     loaded = load_profile(profile, **bench, pattern_diffraction=pattern_diffraction)
     return Session(loaded, catalog, attach=attach, ask=ask)

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from profiles.profile import Profile
     from profiles.session import Session
 
-SIMULATION_FLAGS = ("seed", "scene", "stretch", "pattern_diffraction")
+SIMULATION_FLAGS = ("seed", "scene", "stretch", "pattern_diffraction", "realistic")
 RUN_HELP = "a uid, its prefix, a scan number, or `last`"
 
 
@@ -29,6 +29,14 @@ def add_profile(parser: ArgumentParser, default: str = "$KRISM_PROFILE, or else 
     )
     simulated.add_argument(
         "--pattern-diffraction", action="store_true", default=None, help="let codes change the blur"
+    )
+    simulated.add_argument(
+        "--realistic",
+        nargs="?",
+        const=True,
+        type=lambda names: [name.strip() for name in names.split(",")],
+        metavar="EFFECTS",
+        help="give the parts the flaws of real ones: all, or those named, with commas between",
     )
 
 

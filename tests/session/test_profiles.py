@@ -1,7 +1,10 @@
+import json
+
 import pytest
 
 from krism.errors import InputError
 from krism.instrument.design import Design
+from profiles.commands.options import SIMULATION_FLAGS
 from profiles.locations import catalog_location
 from profiles.profile import BUILTIN_FOLDER, load_profile
 
@@ -28,6 +31,16 @@ def test_each_seed_is_another_instrument():
     assert [load_profile("sim", seed=seed).label for seed in (0, 3)] == ["sim", "sim seed 3"]
 
 
+def test_each_set_of_effects_is_another_instrument_and_its_record_opens_it_again():
+    asked = (False, True, ["glare"], ["glare", "flicker"])
+    benches = [load_profile("sim", seed=3, realistic=effects) for effects in asked]
+    assert len({bench.label for bench in benches}) == len(asked)
+    assert load_profile("sim", seed=3, realistic=["flicker", "glare"]) == benches[-1]
+    for bench in benches:
+        origin = json.loads(json.dumps(bench.origin))
+        assert load_profile(origin["source"], **{k: origin[k] for k in SIMULATION_FLAGS}) == bench
+
+
 @pytest.mark.parametrize(
     ("text", "named"),
     [
@@ -46,6 +59,8 @@ def test_each_seed_is_another_instrument():
         (SIMULATED + "[area_detectors.camera]\nprot = 1", "did you mean port"),
         (SIMULATED + "[drivers.shutter]\ndriver = 'sc10'", "remove one or the other"),
         (SIMULATED + 'scene = "C:\\Users\\me\\a.npz"', "single quotes"),
+        (SIMULATED + "realistic = 'yes'", "realistic: give true, false or a list"),
+        ('channel_access_addresses = ["a b"]\n' + SIMULATED, "channel_access_addresses.0"),
         ("name = “lab”", "curly quotes"),
         ("[simulation]", "name is missing"),
         ('name = "lab"', r"needs a \[drivers.camera\] table"),
