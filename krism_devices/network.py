@@ -6,18 +6,18 @@ from collections.abc import Iterable
 
 LOOPBACK = "127.0.0.1"
 ADDRESS_LIST, BROADCAST = "EPICS_CA_ADDR_LIST", "EPICS_CA_AUTO_ADDR_LIST"
+# Which entries of the list are ours. It is in the environment, as child processes inherit the list.
+ADDED = "KRISM_CA_ADDED"
 
-# The addresses that open sessions want, once for each session, and those of them that we listed.
+# The addresses that open sessions want, once for each session.
 _wanted: list[str] = []
-_added: set[str] = set()
 
 
 def default_to_loopback() -> None:
     """Fill in what the environment leaves open. An empty address list would broadcast."""
-    defaults = {"OPHYD_CONTROL_LAYER": "caproto", BROADCAST: "NO", ADDRESS_LIST: LOOPBACK}
-    for name, value in defaults.items():
-        if not os.environ.get(name, "").strip():
-            os.environ[name] = value
+    if not os.environ.get("OPHYD_CONTROL_LAYER", "").strip():
+        os.environ["OPHYD_CONTROL_LAYER"] = "caproto"
+    _publish_search_list()
 
 
 def start_searching(addresses: Iterable[str]) -> None:
@@ -35,10 +35,11 @@ def stop_searching(addresses: Iterable[str]) -> None:
 
 def _publish_search_list() -> None:
     # Read afresh, since the user may have changed it after a session opened.
-    users = [place for place in os.environ.get(ADDRESS_LIST, "").split() if place not in _added]
-    _added.clear()
-    _added.update(set(_wanted) - set(users))
-    os.environ[ADDRESS_LIST] = " ".join(dict.fromkeys([*users, *_wanted])) or LOOPBACK
+    added = os.environ.get(ADDED, "").split()
+    users = [place for place in os.environ.get(ADDRESS_LIST, "").split() if place not in added]
+    listed = list(dict.fromkeys([*users, *_wanted])) or [LOOPBACK]
+    os.environ[ADDRESS_LIST] = " ".join(listed)
+    os.environ[ADDED] = " ".join(place for place in listed if place not in users)
     if not os.environ.get(BROADCAST, "").strip():
         os.environ[BROADCAST] = "NO"
 

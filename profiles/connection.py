@@ -36,6 +36,7 @@ class Connection:
             self.notices = self.simulator.await_ready()
             self._undo.callback(forget_server, self.endpoint.port)
         addresses = [place.address for place in (self.endpoint, *profile.area_detectors.values())]
+        addresses += profile.channel_access_addresses
         network.start_searching(addresses)
         self._undo.callback(network.stop_searching, addresses)
         instrument = Instrument(

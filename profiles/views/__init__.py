@@ -1,12 +1,5 @@
 """What the operator sees while the instrument works."""
 
-from krism.lazy import lazy_exports
+import lazy_loader
 
-__all__, __getattr__ = lazy_exports(
-    __name__,
-    {
-        "AlignmentView": "profiles.views.callbacks",
-        "LiveView": "profiles.views.callbacks",
-        "has_screen": "profiles.views.outlets",
-    },
-)
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,4 @@
+from .callbacks import AlignmentView, LiveView
+from .outlets import has_screen
+
+__all__ = ["AlignmentView", "LiveView", "has_screen"]
