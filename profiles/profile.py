@@ -72,6 +72,7 @@ class Simulation(Settings):
         default=False,
         description="Give the parts the flaws of real ones: `true` for every effect, or a list "
         "of the effects' names.",
+        exclude_if=lambda effects: effects is False,
     )
     without: tuple[OptionalPart, ...] = Field(
         default=(),

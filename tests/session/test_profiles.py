@@ -38,7 +38,9 @@ def test_each_set_of_effects_is_another_instrument_and_its_record_opens_it_again
     assert load_profile("sim", seed=3, realistic=["flicker", "glare"]) == benches[-1]
     for bench in benches:
         origin = json.loads(json.dumps(bench.origin))
-        assert load_profile(origin["source"], **{k: origin[k] for k in SIMULATION_FLAGS}) == bench
+        assert (
+            load_profile(origin["source"], **{k: origin.get(k) for k in SIMULATION_FLAGS}) == bench
+        )
 
 
 @pytest.mark.parametrize(
