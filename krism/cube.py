@@ -42,6 +42,9 @@ class LowRankCube:
     estimated_rmse: float | None = None
     warnings: tuple[str, ...] = ()
     provenance: Mapping[str, Any] = field(default_factory=dict)
+    error_images: np.ndarray | None = None
+    error_spectra: np.ndarray | None = None
+    unexplained: np.ndarray | None = None
 
     @classmethod
     def from_factors(

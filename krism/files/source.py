@@ -82,12 +82,15 @@ def warn(doubt: str) -> None:
 
 
 @contextmanager
-def reading(path: Path) -> Iterator[None]:
-    """Each failure or doubt inside becomes one line that starts with the file's name."""
+def reading(path: Path, *, issue: bool = True) -> Iterator[list[str]]:
+    """Each failure or doubt inside becomes one line that starts with the file's name.
+
+    It yields the list of doubts, which are issued as warnings at the end if `issue` is true.
+    """
     doubts: list[str] = []
     token = _doubts.set(doubts)
     try:
-        yield
+        yield doubts
     except InputError as error:
         named = str(error).startswith(f"{path}: ")
         raise InputError(str(error) if named else f"{path}: {error}") from None
@@ -105,5 +108,5 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: damaged or cut short ({cause}); copy it again") from error
     finally:
         _doubts.reset(token)
-    for doubt in doubts:
+    for doubt in doubts if issue else ():
         warnings.warn(f"{path}: {doubt}", KrismWarning, stacklevel=4)

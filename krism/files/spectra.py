@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -20,18 +21,30 @@ from krism.files.wavelengths import (
     unit_in,
 )
 
-_OPTIONS = ("column", "wavelength_column", "wavelength_unit", "decimal", "table", "encoding")
+OPTIONS = ("column", "wavelength_column", "wavelength_unit", "decimal", "table", "encoding")
 # Beyond this, wavelengths with no unit are as likely in angstroms as in nanometres.
 _LONGEST_UNMARKED_NM = 3000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Spectrum:
-    """wavelengths_nm ascend. values are in the file's units. label is their column's heading."""
+    """A spectrum as a file holds it.
+
+    Attributes:
+        wavelengths_nm: The wavelengths, ascending, (points,).
+        values: The value at each, in the file's own unit, (points,).
+        label: The heading of the values' column, which may be empty.
+        column: That column's position, counted from 1.
+        header: The file's text above the table.
+        axis_unit: The unit in which the file gave its wavelengths.
+    """
 
     wavelengths_nm: np.ndarray
     values: np.ndarray
     label: str = ""
+    column: int = 2
+    header: str = ""
+    axis_unit: str = "nm"
 
     def __repr__(self) -> str:
         first_nm, last_nm = self.wavelengths_nm[[0, -1]]
@@ -58,27 +71,37 @@ def read_spectrum(
 
     An option may also follow the path, as in ``lamp.csv::column=3``.
     """
-    file, written = split_options(path, dict.fromkeys(_OPTIONS, str))
+    file, written = split_options(path, dict.fromkeys(OPTIONS, str))
+    given = (column, wavelength_column, wavelength_unit, decimal, table, encoding)
+    written |= {k: value for k, value in zip(OPTIONS, given, strict=True) if value is not None}
     with reading(file):
-        decimal = decimal or written.get("decimal")
-        if decimal not in (None, ".", ","):
-            raise InputError(f"decimal must be '.' or ',', not {decimal!r}")
-        sheets = read_sheets(file, encoding or written.get("encoding"))
-        found = _choose_table(sheets, written.get("table") if table is None else table)
-        column = written.get("column") if column is None else column
-        if column is None:
-            _check_commas(found)
-            _check_separators(found)
-        x, y = choose_columns(
-            found,
-            column,
-            written.get("wavelength_column") if wavelength_column is None else wavelength_column,
-        )
-        wavelengths, values = _read_points(found, x, y, decimal)
-        unit = wavelength_unit or written.get("wavelength_unit") or _unit(found, x, wavelengths)
-        _check_length(found)
-        order = np.argsort(wavelengths, kind="stable")
-        return Spectrum(in_nm(wavelengths[order], unit), values[order], found.names[y])
+        return parse_spectrum(file, **written)
+
+
+def parse_spectrum(
+    file: Path,
+    column: str | int | None = None,
+    wavelength_column: str | int | None = None,
+    wavelength_unit: str | None = None,
+    decimal: str | None = None,
+    table: str | int | None = None,
+    encoding: str | None = None,
+) -> Spectrum:
+    """The work of `read_spectrum`, for a caller that is inside `reading`."""
+    if decimal not in (None, ".", ","):
+        raise InputError(f"decimal must be '.' or ',', not {decimal!r}")
+    found = _choose_table(read_sheets(file, encoding), table)
+    if column is None:
+        _check_commas(found)
+        _check_separators(found)
+    x, y = choose_columns(found, column, wavelength_column)
+    wavelengths, values = _read_points(found, x, y, decimal)
+    unit = wavelength_unit or _unit(found, x, wavelengths)
+    _check_length(found)
+    wavelengths_nm = in_nm(wavelengths, unit)
+    order = np.argsort(wavelengths_nm, kind="stable")
+    header = "\n".join(row.text for row in found.above)
+    return Spectrum(wavelengths_nm[order], values[order], found.names[y], y + 1, header, unit)
 
 
 def _choose_table(sheets: list[Sheet], wanted: str | int | None) -> Table:

@@ -1,0 +1,123 @@
+"""What a spectrum's unit says that it counts, and the conversion to energy per nanometre."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+
+import numpy as np
+
+from krism.errors import InputError
+from krism.files.source import option_hint
+
+_LIGHT_NM_PER_S = 2.99792458e17
+_PHOTON_J_NM = 6.62607015e-34 * _LIGHT_NM_PER_S
+_PHOTON_EV_NM = _PHOTON_J_NM / 1.602176634e-19
+_AVOGADRO = 6.02214076e23
+# How many of each interval lie in a nanometre, as a factor times a power of the wavelength in nm.
+_INTERVALS = {
+    "nm": (1.0, 0),
+    "um": (1e-3, 0),
+    "angstrom": (10.0, 0),
+    "cm": (1e-7, 0),
+    "m": (1e-9, 0),
+    "cm-1": (1e7, -2),
+    "Hz": (_LIGHT_NM_PER_S, -2),
+    "THz": (_LIGHT_NM_PER_S / 1e12, -2),
+    "eV": (_PHOTON_EV_NM, -2),
+}
+_DIVIDED = r"(?:/|\bper\b|\bpro\b|\bpar\b)"
+# The first that matches decides. An area in cm2 and a wavenumber in cm-1 must not be confused.
+_INTERVAL_SPELLINGS = {
+    "nm": rf"{_DIVIDED}.*(?<![a-z])(?:nm|nanomet)|nm ?-1|_nm\b|(?:2|sr)nm",
+    "um": rf"{_DIVIDED}.*(?<![a-z])(?:um|micron|micromet)(?!ol)|(?<![a-z])(?:um|micron) ?-1",
+    "angstrom": rf"{_DIVIDED}.*(?<![a-z])(?:å|aa?|[aå]ngstr\w*)(?=$|[)\]/])|å-1|angstrom-1",
+    "cm-1": rf"{_DIVIDED}.*(?:cm ?-1|1/cm|wave ?number|kayser|inverse cm)|cm-1\) ?-1"
+    r"|(?:-[12]|\bw)[ .*]+cm(?![-\w])|\bw[ .*]+cm ?/",
+    "THz": rf"{_DIVIDED}.*thz|thz ?-1",
+    "Hz": rf"{_DIVIDED}.*hz|hz ?-1|jansky|\b[mu]?jy\b|per (?:unit )?frequency",
+    "eV": rf"{_DIVIDED}.*(?<![a-z])ev\b|\bev ?-1",
+    "cm": r"cm ?-?3",
+    "m": r"(?<![a-z])m ?-?3",
+}
+_MOLES = r"(?<![a-z])(?:[umn]|micro|milli)? ?(?:mol(?:e?s?\b|(?=[ms_]))|einstein)|\bue ?(?:/|m-2)"
+_PHOTONS = r"photon|quanta|quantum|\bph(?:ot)?s?[ .]*(?:/|s-1|c?m-2)|\bs?p?pfd\b|s\.q\.irrad"
+_ENERGY = r"(?<![a-z])(?:[umnk]?w|(?:micro|milli)?watts?|ergs?)(?![a-z])|\b[um]?wc?m|^energy"
+_NO_LAMP = (
+    r"reflect|reflex|transmi|absorb|optical density|responsiv|sensitivit|efficien"
+    r"|(?:/|per) ?counts?\b|\b(?:lm|lumens?|lux|lx|cd) ?(?:/|m-2|nm-1)"
+)
+_DECLARATION = re.compile(
+    r"^\W*(?:y[ _-]?(?:axis)?[ _-]?)?(?:units?|einheit|unités?|quantity)\b|^\W*y[ _-]?axis", re.I
+)
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """What a column counts ("energy", "photons" or "moles of photons"), and in which interval.
+
+    Either is empty where the text does not say.
+    """
+
+    counted: str = ""
+    interval: str = ""
+
+    def __bool__(self) -> bool:
+        return bool(self.counted or self.interval)
+
+    def __str__(self) -> str:
+        return f"{self.counted or 'energy'} per {self.interval or 'nm'}"
+
+    def as_energy_per_nm(self, wavelengths_nm: np.ndarray, values: np.ndarray) -> np.ndarray:
+        factor, power = _INTERVALS[self.interval or "nm"]
+        values = values * factor * wavelengths_nm**power
+        if "photons" in self.counted:
+            values = values * _PHOTON_J_NM / wavelengths_nm
+        return values * _AVOGADRO if "moles" in self.counted else values
+
+
+def quantity_in(text: str) -> Quantity:
+    """The quantity that a heading or a unit names."""
+    text = _plain(text)
+    interval = next((k for k, words in _INTERVAL_SPELLINGS.items() if re.search(words, text)), "")
+    spellings = {"moles of photons": _MOLES, "photons": _PHOTONS, "energy": _ENERGY}
+    return Quantity(next((k for k, s in spellings.items() if re.search(s, text)), ""), interval)
+
+
+def stated_quantity(heading: str, header: str) -> Quantity:
+    """The quantity that a column's heading states, or else the lines above the table."""
+    headed = quantity_in(heading)
+    if headed.counted and headed.interval:
+        return headed
+    lines = header.splitlines()
+    declared = [line for line in lines if _DECLARATION.search(line)]
+    for text in [] if headed.counted else [heading, *declared]:
+        if re.search(_NO_LAMP, _plain(text)):
+            raise InputError(
+                f"{text[:60]!r} is not a lamp's output; choose another column or file, or if it "
+                f"is, state its unit with {option_hint('unit', 'W/m2/nm')}"
+            )
+    for text in [heading, *declared]:
+        if not quantity_in(text).interval and re.search(r"(?<![a-z])cm ?-1", _plain(text)):
+            raise InputError(
+                f"the cm-1 in {text[:60]!r} may mean per wavenumber or per centimetre of "
+                f"wavelength; choose with {option_hint('unit', 'W/cm-1')} or 'W/nm'"
+            )
+    # A header also lists totals, such as a photon flux, and those have no interval.
+    found = {q for q in map(quantity_in, declared) if q} or {
+        q for q in map(quantity_in, lines) if q.counted and q.interval
+    }
+    found = {
+        Quantity(headed.counted or q.counted, headed.interval or q.interval) for q in found
+    } or {headed}
+    if len({("photons" in q.counted, _INTERVALS[q.interval or "nm"][1]) for q in found}) > 1:
+        raise InputError(
+            f"its header names several units ({', '.join(sorted(map(str, found)))}); state the "
+            f"column's with {option_hint('unit', 'W/m2/nm')}"
+        )
+    return min(found, key=str)
+
+
+def _plain(text: str) -> str:
+    text = unicodedata.normalize("NFKC", text).lower().replace("**", "")
+    text = text.translate(str.maketrans("μ−–·⋅×", "u--   ", "^{}$"))
+    return re.sub(r"\((-\d)\)", r"\1", text)
