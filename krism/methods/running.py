@@ -25,6 +25,10 @@ METHODS = {
     "multiplexed": "krism.methods.multiplexed:multiplexed",
 }
 
+DEFAULT_METHOD = "block"
+# What the paper takes for its six spectra and six images.
+DEFAULT_FRAMES = 22
+
 # A spectrum and an image are the least that makes a cube, however short the time.
 PRODUCTS_BEFORE_TIMING = 2
 
