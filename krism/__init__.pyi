@@ -2,6 +2,7 @@ from . import aperture
 from .acquisition import acquire
 from .cube import LowRankCube
 from .errors import KrismError, KrismWarning
+from .files.certificates import inspect_certificate, read_certificate
 from .files.cubes import read_cube
 from .files.spectra import read_spectrum
 from .frames import Bench, Frame, Request
@@ -19,7 +20,9 @@ __all__ = [
     "Request",
     "acquire",
     "aperture",
+    "inspect_certificate",
     "psnr",
+    "read_certificate",
     "read_cube",
     "read_spectrum",
     "reconstruct",
