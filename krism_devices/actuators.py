@@ -155,6 +155,10 @@ class _Pattern(Signal):
         self._metadata["timestamp"] = time.time()
         return self.with_checksum(self.parent.readback.get())
 
+    def describe(self) -> dict[str, Any]:
+        description = {"dtype": "array", "dtype_numpy": "|u1", "shape": list(self.parent.shape)}
+        return {self.name: {"source": f"PV:{self.parent.setpoint.pvname}", **description}}
+
     def put(self, value: Any, **_: Any) -> None:
         self.set(value).wait()
 

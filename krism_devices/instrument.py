@@ -4,6 +4,7 @@ import os
 import secrets
 import threading
 import time
+import warnings
 from collections.abc import Collection, Mapping
 from contextlib import suppress
 from typing import Any
@@ -11,7 +12,7 @@ from typing import Any
 from ophyd import Component, Signal
 from ophyd.status import DeviceStatus
 
-from krism.errors import HardwareError, InputError
+from krism.errors import HardwareError, InputError, KrismWarning
 from krism.frames import PRODUCTS
 from krism.instrument.design import OPEN_FILTER, SCENE_TARGET, Design
 from krism.instrument.shots import Drive, Shot
@@ -20,7 +21,7 @@ from krism_devices.camera import Camera
 from krism_devices.part import READ_DEADLINE_S, Part, read_only_pv, writable_pv
 from krism_devices.posing import POSE_DEADLINE_S, Poser
 from krism_devices.snapshot import Snapshot
-from krism_devices.state import PART_SUFFIXES, slot_names
+from krism_devices.state import PART_SUFFIXES, PartState, slot_names
 
 OPTIONAL_PARTS = ("aux_camera", "filter_wheel", "target_holder")
 PARK_DEADLINE_S = 5.0
@@ -62,6 +63,7 @@ class Instrument(Part):
     label: the instrument's name in the catalog.
     catalog: where plans look for its calibrations.
     fitted: which of `OPTIONAL_PARTS` the IOC serves. The operator stands in for a missing motor.
+    without: parts that this bench lacks; it may name "polarizer" and "shutter" too.
     camera_prefixes: for a camera that an areaDetector IOC of its own serves.
     allow_for_diffraction: whether its codes change the blur, as those of a real bench do.
     """
@@ -82,6 +84,7 @@ class Instrument(Part):
         label: str,
         catalog: Any = None,
         fitted: Collection[str] = OPTIONAL_PARTS,
+        without: Collection[str] = (),
         camera_prefixes: Mapping[str, str] | None = None,
         allow_for_diffraction: bool = False,
         name: str = "instrument",
@@ -93,7 +96,13 @@ class Instrument(Part):
         self.drive = Drive.nominal(design)
         self.mode.name = "mode"
         # What the operator last said is in place, for a part that has no motor.
-        self.placed_by_hand = {"filter_wheel": OPEN_FILTER, "target_holder": SCENE_TARGET}
+        self.placed_by_hand: dict[str, Any] = {
+            "filter_wheel": OPEN_FILTER,
+            "target_holder": SCENE_TARGET,
+        }
+        resting = {"polarizer": design.polarizer.angle_deg, "shutter": "open"}
+        self.placed_by_hand |= {part: resting[part] for part in resting if part in without}
+        self._closed_for_pause = False
         self._holder_name = f"process {os.getpid()} ({secrets.token_hex(3)})"
         self._claimed = self._was_disconnected = False
         self.holder.subscribe(self._notice_disconnection, event_type=self.holder.SUB_META)
@@ -103,10 +112,11 @@ class Instrument(Part):
         self.parts: dict[str, Any] = {
             part: self._build(part, prefixes[part])
             for part in PART_SUFFIXES
-            if part in fitted or part not in OPTIONAL_PARTS
+            if part not in without and (part in fitted or part not in OPTIONAL_PARTS)
         }
         for device in self.parts.values():
             setattr(self, device.name, device)
+            device._ophyd_labels_ = {"detectors" if isinstance(device, Camera) else "motors"}
         self.poser = Poser(self)
         self.snapshots = {
             part: Snapshot(self, device)
@@ -150,7 +160,7 @@ class Instrument(Part):
 
     def unstage(self) -> list[Any]:
         self.poser.forget()
-        self._claimed = False
+        self._claimed = self._closed_for_pause = False
         for snapshot in self.snapshots.values():
             snapshot.hold_configuration(False)
         # An IOC that is gone holds nothing.
@@ -174,6 +184,40 @@ class Instrument(Part):
             raise self.failure(f"it is in use by {holder}; wait for that run to end")
         self._was_disconnected = False
 
+    def read_states(self) -> dict[str, PartState]:
+        return self.poser.read_states()
+
+    def check_value(self, shot: Shot) -> None:
+        self.poser.check(shot)
+
+    def pause(self) -> None:
+        """Close the shutter, once the exposure in flight has ended."""
+        if (shutter := self.parts.get("shutter")) is None:
+            return
+
+        def close() -> None:
+            for device in self.parts.values():
+                if device is shutter or isinstance(device, Camera):
+                    device.act(lambda: None, POSE_DEADLINE_S).wait()
+            if shutter.position:
+                self._closed_for_pause = True
+                shutter.set("closed").wait()
+
+        try:
+            self.act(close, POSE_DEADLINE_S).wait(PARK_DEADLINE_S)
+        except (HardwareError, TimeoutError) as error:
+            warnings.warn(f"the shutter may still be open: {error}", KrismWarning, stacklevel=2)
+
+    def resume(self) -> None:
+        """Open the shutter again, if `pause` closed it."""
+
+        def reopen() -> None:
+            if self._closed_for_pause:
+                self.parts["shutter"].set("open").wait()
+                self._closed_for_pause = False
+
+        self.act(reopen, POSE_DEADLINE_S).wait()
+
     def set(self, shot: Shot) -> DeviceStatus:
         """Move whatever differs from the shot. The next trigger holds the instrument to it."""
         self.poser.check(shot)
@@ -186,7 +230,8 @@ class Instrument(Part):
 
         def close_and_blank() -> None:
             self.await_connection(self.states, 0)
-            for move in [self.parts["shutter"].set("closed"), self.parts["panel"].set(0)]:
+            parked = [self.parts[part] for part in ("shutter", "panel") if part in self.parts]
+            for move in [device.set(0) for device in parked]:
                 move.wait()
 
         status, run = self.job(close_and_blank, PARK_DEADLINE_S + self.drive.panel_settle_s)
@@ -210,7 +255,7 @@ class Instrument(Part):
 
     @property
     def hints(self) -> dict[str, list[str]]:
-        return {"fields": ["mode", "camera_mean_counts"]}
+        return self.snapshots["camera"].hints
 
     def destroy(self) -> None:
         for device in self.parts.values():

@@ -79,6 +79,9 @@ class Poser:
                 f"the {shot.camera} gives frames of {shape} rows and columns, and the profile's "
                 f"[{shot.camera}] says {wanted}; make the two agree"
             )
+        capped = self._instrument.placed_by_hand.get("shutter") == "closed"
+        if "shutter" not in self._parts and shot.shutter_open == capped:
+            raise InputError(f"this bench has no shutter: {'un' * capped}cap the lens first")
         self._parts[shot.camera].exposure_s.check_value(shot.exposure_s)
         for part, goal in self._shot_goals(shot).items():
             self._parts[part].check_value(goal.value)
@@ -161,7 +164,7 @@ class Poser:
         if shot.shutter_open:
             self._await_moves(goals)
         else:
-            self._await_moves({"shutter": goals["shutter"]})
+            self._await_moves({part: goals[part] for part in goals if part == "shutter"})
             goals = {
                 part: goal if part == "shutter" else Goal(goal.value, 0.0)
                 for part, goal in goals.items()
@@ -193,11 +196,12 @@ class Poser:
 
     def _path_goals(self, path: LightPath) -> dict[str, Goal]:
         settle_s = self._instrument.drive.rotator_settle_s
-        return {
+        goals = {
             "input_rotator": Goal(path.input_volts, settle_s),
             "output_rotator": Goal(path.output_volts, settle_s),
             "polarizer": Goal(path.polarizer_deg),
         }
+        return {part: goal for part, goal in goals.items() if part in self._parts}
 
     def _shot_goals(self, shot: Shot) -> dict[str, Goal]:
         drive = self._instrument.drive

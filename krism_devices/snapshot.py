@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from krism_devices.instrument import Instrument
 
 ROTATORS = ("input_rotator", "output_rotator")
+SELECTORS = ("filter_wheel", "target_holder")
 JSON_TYPES = {"b": "boolean", "i": "integer", "f": "number", "U": "string"}
 
 
@@ -31,6 +32,11 @@ class Values:
     def put(self, values: Mapping[str, Any]) -> None:
         now = time.time()
         self._reading = {key: {"value": value, "timestamp": now} for key, value in values.items()}
+
+    @property
+    def hints(self) -> dict[str, list[str]]:
+        """With none, Bluesky's live table and plots would show every value."""
+        return {"fields": []}
 
     def read(self) -> dict[str, Any]:
         return dict(self._reading)
@@ -53,6 +59,10 @@ class Snapshot(Values):
         super().__init__(f"{camera.name}_snapshot")
         self._instrument, self.camera = instrument, camera
         self._configuration: tuple[dict[str, Any], dict[str, Any]] | None = None
+
+    @property
+    def hints(self) -> dict[str, list[str]]:
+        return {"fields": ["mode", self.camera.mean_counts.name]}
 
     def hold_configuration(self, hold: bool) -> None:
         """While a run holds the instrument it cannot change, so each stream need not read it."""
@@ -109,16 +119,20 @@ class Snapshot(Values):
     def _part_values(self, states: Mapping[str, PartState]) -> dict[str, Any]:
         instrument, panel = self._instrument, states["panel"]
         placed = dict(instrument.placed_by_hand)
-        slots = {part: int(states[part].value) for part in placed if part in states}
+        slots = {part: int(states[part].value) for part in SELECTORS if part in states}
         for part, slot in slots.items():
             names = instrument.parts[part].slots
             placed[part] = names[slot - 1] if slot <= len(names) else f"slot {slot}"
+        values = {part: state.value for part, state in states.items()}
+        values.setdefault("shutter", placed.get("shutter") != "closed")
+        known = isinstance(angle := placed.get("polarizer"), int | float)
+        values.setdefault("polarizer", angle if known else instrument.drive.image.polarizer_deg)
         return {
             "lcos_pattern": instrument.parts["panel"].pattern.with_checksum(panel.value),
             "lcos_checksum": int(panel.value),
             "mode": instrument.poser.mode(states),
-            **{part: states[part].value for part in (*ROTATORS, "polarizer")},
-            "shutter": int(states["shutter"].value),
+            **{part: float(values[part]) for part in (*ROTATORS, "polarizer")},
+            "shutter": int(values["shutter"]),
             **slots,
             "filter": placed["filter_wheel"],
             "target": placed["target_holder"],

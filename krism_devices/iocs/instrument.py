@@ -3,7 +3,7 @@
 import asyncio
 import contextvars
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from caproto.server import PVGroup, pvproperty
@@ -33,7 +33,12 @@ class InstrumentGroup(PVGroup):
     holder = text_pv("Holder_RBV", "Who holds the instrument; empty when it is free")
 
     def __init__(
-        self, prefix: str, *, design: Design, openers: Mapping[str, Callable[[], Driver]]
+        self,
+        prefix: str,
+        *,
+        design: Design,
+        openers: Mapping[str, Callable[[], Driver]],
+        by_hand: Collection[str] = (),
     ) -> None:
         super().__init__(prefix)
         self.parts = {
@@ -45,6 +50,7 @@ class InstrumentGroup(PVGroup):
             for part, group in self.parts.items()
             if isinstance(group, actuators.ActuatorGroup)
         }
+        self._by_hand = by_hand
         self._holding_client: Address | None = None
 
     async def start(self) -> None:
@@ -68,6 +74,7 @@ class InstrumentGroup(PVGroup):
             group.blank() if isinstance(group, actuators.PanelGroup) else group.open.write(0)
             for group in self.parts.values()
             if isinstance(group, actuators.PanelGroup | actuators.ShutterGroup)
+            and group.part not in self._by_hand
         ]
         await asyncio.gather(*moves, return_exceptions=True)
 
