@@ -6,63 +6,16 @@ the outer product of two line spreads.
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import fft
 
 from krism.instrument.design import OpticsDesign
 from krism.optics import Optics
+from krism.pupil import CELLS_PER_BIT, Pupil, line_spread
 
 # Sharp edges give tails that fall only as 1/x², so a support is set by the light it leaves out.
 LOST_ALONG_ROWS = 0.005
 LOST_ALONG_COLUMNS = 0.015
 # The PSF's side lobes move with wavelength: coarser steps would interpolate across them.
 PSF_STEP = 0.04
-_CELLS_PER_BIT = 8
-
-
-def line_spread(
-    bits: ArrayLike,
-    bit_width_um: float,
-    wavelength_nm: ArrayLike,
-    focal_length_mm: float,
-    pixel_um: float,
-    half_width_px: int,
-    *,
-    defocus_um: float = 0.0,
-    axis_um: float | None = None,
-) -> np.ndarray:
-    """The share of a point's light in each of 2 × half_width_px + 1 pixels. It sums to 1.
-
-    bits: the pupil's amplitude in cells of `bit_width_um`, (cells,) or (wavelengths, cells).
-    wavelength_nm: one, or several for a row each.
-    defocus_um: the distance along the axis from the focus to the sensor.
-    axis_um: from the pupil's edge to the ray that meets the middle pixel; by default, its middle.
-    """
-    scale_um2 = np.atleast_1d(wavelength_nm).astype(float)[:, None] * focal_length_mm
-    amplitude = np.atleast_2d(np.asarray(bits))
-    cells = amplitude.shape[1]
-    # The FFT's image repeats with this period, and has enough steps a pixel to hold the intensity.
-    period_px = fft.next_fast_len(6 * half_width_px + 64)
-    steps = int(np.ceil(2 * cells * bit_width_um * pixel_um / scale_um2.min()))
-    size = period_px * steps
-    step_um = scale_um2 / (period_px * pixel_um)
-    count = int(np.ceil(cells * bit_width_um / step_um.min()))
-    edges_um = np.arange(count + 1) * step_um
-
-    pupil = _cell_integrals(amplitude, edges_um / bit_width_um)
-    if defocus_um:
-        axis_um = cells * bit_width_um / 2 if axis_um is None else axis_um
-        from_axis_um = edges_um[:, 1:] - step_um / 2 - axis_um
-        curvature = defocus_um / (scale_um2 * 1000 * focal_length_mm)
-        pupil = pupil * np.exp(1j * np.pi * curvature * from_axis_um**2)
-    # Integrating the pupil over steps dims the field by a sinc, which is undone here.
-    positions = np.clip(fft.fftfreq(size, 1 / steps), -0.25, 0.25)
-    intensity = np.abs(fft.fft(pupil, size) / np.sinc(positions)) ** 2
-    over_pixel = np.sinc(fft.rfftfreq(size, 1 / steps))
-    integrated = fft.irfft(fft.rfft(intensity) * over_pixel, size)
-    spread = np.maximum(integrated[:, np.arange(-half_width_px, half_width_px + 1) * steps], 0)
-    spread[~spread.any(axis=1), half_width_px] = 1  # a closed pupil passes no light to spread
-    spread /= spread.sum(axis=1, keepdims=True)
-    return spread if np.ndim(wavelength_nm) else spread[0]
 
 
 def psf_half_shape(design: OpticsDesign, pixel_um: float) -> tuple[int, int]:
@@ -108,8 +61,8 @@ def shaded_pupils(
     The rainbow plane holds an image of the aperture for each wavelength, so a code (an intensity
     transmission at `samples_nm`) shades every pupil in its own way.
     """
-    amplitude = np.repeat(design.code_bits, _CELLS_PER_BIT)
-    cell_nm = design.bit_width_um / design.dispersion_um_per_nm / _CELLS_PER_BIT
+    amplitude = np.repeat(design.code_bits, CELLS_PER_BIT)
+    cell_nm = design.bit_width_um / design.dispersion_um_per_nm / CELLS_PER_BIT
     offsets_nm = (np.arange(len(amplitude)) - (len(amplitude) - 1) / 2) * cell_nm
     passed = np.interp(wavelengths_nm[:, None] + offsets_nm, samples_nm, code)
     return amplitude * np.sqrt(np.maximum(passed, 0))
@@ -175,16 +128,21 @@ def design_optics(
         spectral_blur=spectral_blur(design.code_bits, bit_nm, bands_nm, samples_nm),
         psfs=down[:, :, None] * across[:, None, :],
         psf_nm=psf_nm,
+        pupil=design_pupil(design, pixel_um, samples_nm),
     )
 
 
-def _cell_integrals(amplitude: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """The integral of each row of cells between the edges in that row, which are in cells."""
-    cells = amplitude.shape[1]
-    whole = np.minimum(edges.astype(int), cells - 1)
-    before = np.take_along_axis(np.cumsum(amplitude, axis=1) - amplitude, whole, axis=1)
-    part = np.take_along_axis(amplitude, whole, axis=1) * np.minimum(edges - whole, 1)
-    return np.diff(before + part, axis=1)
+def design_pupil(design: OpticsDesign, pixel_um: float, samples_nm: np.ndarray) -> Pupil:
+    """The pupil of a design, for pixels of this width and codes at these (S,) wavelengths."""
+    return Pupil(
+        bits=design.code_bits,
+        bit_width_um=design.bit_width_um,
+        bit_nm=design.bit_width_um / design.dispersion_um_per_nm,
+        height_mm=design.aperture_height_mm,
+        focal_length_mm=design.focal_length_mm,
+        pixel_um=pixel_um,
+        samples_nm=samples_nm,
+    )
 
 
 def _band_edges_nm(centres_nm: np.ndarray) -> np.ndarray:

@@ -55,6 +55,8 @@ class Frame:
     variance: of each value. A value that is unknown (a hot or clipped pixel) has a huge one.
     method: the name of the method that asked, from which `reconstruct` picks its estimator.
     exposure_s: None where the bench does not tell.
+    colour_terms: (K, *pattern.shape), the amounts of the terms of `Optics.panel` that were really
+        shown. None if they follow from `pattern`. Read them through `Optics`.
     """
 
     product: Product
@@ -65,6 +67,7 @@ class Frame:
     weight: float = 1.0
     method: str = "lanczos"
     exposure_s: float | None = None
+    colour_terms: np.ndarray | None = field(default=None, repr=False)
 
 
 Requests = Generator[Request, Frame, None]

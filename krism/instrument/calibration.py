@@ -1,26 +1,32 @@
 """All that is known of one instrument: its design, and what calibration has found."""
 
 import dataclasses
-import io
-import json
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from krism.diffraction import design_optics
+from krism.diffraction import design_optics, design_pupil
 from krism.errors import InputError
-from krism.instrument.design import CameraDesign, Design
-from krism.instrument.geometry import Affine, centre
-from krism.instrument.shots import Drive, LightPath
+from krism.instrument import archive
+from krism.instrument.blurs import Aperture, SpatialBlur
+from krism.instrument.design import Design
+from krism.instrument.geometry import Affine, SmoothMap, centre
+from krism.instrument.liquid_crystal import PanelResponse, path_shares
+from krism.instrument.sensor import Glare, Sensor
+from krism.instrument.shots import LightPath, Setpoints
 from krism.optics import Optics
+from krism.panel_colour import PanelColour
 
-FORMAT_VERSION = 1
+__all__ = ["Aperture", "Calibration", "Sensor", "SpatialBlur", "WhiteReference", "design_response"]
+
+FORMAT_VERSION = 2
 _STEPS_PER_BAND = 8
+_PANEL_NODES = 61
 
 # Settings that can change under a calibration: nothing that it holds depends on them.
 _FREE_SETTINGS = (
@@ -31,6 +37,12 @@ _FREE_SETTINGS = (
     "camera.readout_s",
     "panel.refresh_hz",
     "panel.snap_exposure",
+    "panel.half_waves",
+    "panel.cauchy_b_nm2",
+    "input_rotator.exact_nm",
+    "input_rotator.cell",
+    "output_rotator.exact_nm",
+    "output_rotator.cell",
 )
 
 
@@ -40,74 +52,6 @@ def design_response(wavelengths_nm: ArrayLike) -> np.ndarray:
     sensor = np.exp(-0.5 * ((nm - 560.0) / 190.0) ** 2)
     grating = np.sinc(540.0 / nm - 1) ** 2
     return sensor * grating
-
-
-@dataclass(frozen=True, eq=False)
-class Sensor:
-    """A camera in the dark, and its noise. `hot_pixels` are flat indices into a frame."""
-
-    electrons_per_count: float
-    read_noise_counts: float
-    black_counts: float
-    dark_counts_per_s: float = 0.0
-    hot_pixels: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=np.int32))
-
-    @classmethod
-    def nominal(cls, camera: CameraDesign) -> Self:
-        gain = camera.electrons_per_count
-        rounding = np.sqrt(1 / 12)
-        noise_counts = float(np.hypot(camera.read_noise_e / gain, rounding))
-        return cls(gain, noise_counts, camera.black_level_counts)
-
-
-@dataclass(frozen=True, eq=False)
-class Aperture:
-    """The aperture as a narrow line draws it in the rainbow plane.
-
-    bits: each bit's transmission, from the blue side to the red.
-    blur_nm: the standard deviation of the defocus of its edges.
-    """
-
-    bits: np.ndarray
-    bit_nm: float
-    blur_nm: float = 0.0
-
-    @property
-    def code(self) -> str:
-        return "".join("1" if bit > 0.5 else "0" for bit in self.bits)
-
-    def profile(self, offsets_nm: np.ndarray, boxes_nm: tuple[float, ...] = ()) -> np.ndarray:
-        """A line's light per nm, of unit area, after averaging over boxes of the given widths."""
-        step_nm, count = self.bit_nm / 64, 64 * 4 * (len(self.bits) + 4)
-        per_nm = np.fft.rfftfreq(count, step_nm)
-        comb = np.zeros(count)
-        comb[count // 2 + 64 * np.arange(len(self.bits)) - 32 * (len(self.bits) - 1)] = self.bits
-        transfer = np.fft.rfft(comb) * np.exp(-2 * (np.pi * self.blur_nm * per_nm) ** 2)
-        for width_nm in (self.bit_nm, *boxes_nm):
-            transfer *= np.sinc(per_nm * width_nm)
-        fine = np.fft.irfft(transfer, count) / (self.bits.sum() * step_nm)
-        fine[fine < 1e-5 * fine.max()] = 0
-        return np.interp(offsets_nm, (np.arange(count) - count // 2) * step_nm, fine, 0, 0)
-
-
-@dataclass(frozen=True, eq=False)
-class SpatialBlur:
-    """The PSF at wavelengths (n,): a spread over rows (n, h) times one over columns (n, w).
-
-    tilt: the rows by which its long axis drops in each column, if the aperture is turned.
-    """
-
-    wavelengths_nm: np.ndarray
-    down: np.ndarray
-    across: np.ndarray
-    tilt: float = 0.0
-
-    def psfs(self) -> np.ndarray:
-        """(n, h, w)"""
-        rows = np.arange(self.down.shape[1])
-        drop = self.tilt * (np.arange(self.across.shape[1]) - self.across.shape[1] // 2)
-        down = np.array([np.interp(rows[:, None] - drop, rows, one, 0, 0) for one in self.down])
-        return down * self.across[:, None, :]
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,17 +66,43 @@ class WhiteReference:
 class Calibration:
     """An instrument's state. See `krism.instrument.geometry` for the coordinates of the maps.
 
-    grey: (256,) the panel's transmission at each level, with a maximum of 1.
-    field_to_panel: from an image's pixels to where the scene lies on the panel, for masks.
-    rainbow_to_panel, rainbow_to_camera: where the rainbow lies, for codes and for spectra.
-    response: (B,) counts for equal radiance in each band, with a peak near 1.
-    flat: a coarse grid of the vignetting over the field, with a peak near 1.
-    spectrum_gain: the light that the spectrum's path passes, over that of the image's path.
-    steps: the calibration steps that it rests on. The rest is as designed.
+    The attributes from `panel` on describe real parts. Left out, each stands for an ideal one.
+
+    Attributes:
+        design: The design values of the profile.
+        drive: The settings of each light path, and how long the parts take to settle.
+        sensor: The camera.
+        aux_sensor: The auxiliary camera.
+        grey: (256,) the panel's transmission at each level, with a maximum of 1. Where `panel` is
+            known, that takes its place.
+        panel_to_aux: From the panel's pixels to the auxiliary camera's.
+        field_to_panel: From an image's pixels to where the scene lies on the panel, for masks.
+        rainbow_to_panel: Where the rainbow lies on the panel, for codes.
+        rainbow_to_camera: Where the rainbow lies on the camera, for spectra.
+        aperture: The aperture as it appears in the rainbow.
+        response: (B,) counts on the image's path for equal radiance in each band, with a peak near
+            1. The panel's transmission multiplies it.
+        flat: A coarse grid of the vignetting over the field, with a peak near 1.
+        spectrum_gain: The light that the spectrum's path passes, over that of the image's path.
+        blur: The PSF.
+        white: The white standard in the scene's light, for reflectance.
+        steps: The calibration steps that it rests on. The rest is as designed.
+        panel: The panel's transmission and phase against level and wavelength.
+        white_level: The level for a pattern's 1. By default the brightest of `grey`; or, with
+            `panel`, the first at which any wavelength peaks.
+        black_level: The level for a pattern's 0. By default the darkest.
+        panel_flat: A coarse grid over the whole panel, near 1, that multiplies its transmission.
+        spectrum_colour: (B,) near 1. It multiplies `spectrum_gain` in each band.
+        image_leak: (B,) the rainbow that an image holds, as a share of what the same levels would
+            give on the spectrum's path.
+        spectrum_leak: (B,) likewise, the image that a spectrum's frame holds.
+        glare: The veiling glare on the camera.
+        flicker: The RMS by which the lamp wanders between frames, as a share of its light.
+        warnings: Doubts as (step, text). Every cube made with this calibration carries the texts.
     """
 
     design: Design
-    drive: Drive
+    drive: Setpoints
     sensor: Sensor
     aux_sensor: Sensor
     grey: np.ndarray
@@ -147,6 +117,16 @@ class Calibration:
     blur: SpatialBlur
     white: WhiteReference | None = None
     steps: tuple[str, ...] = ()
+    panel: PanelResponse | None = None
+    white_level: int | None = None
+    black_level: int | None = None
+    panel_flat: np.ndarray | None = None
+    spectrum_colour: np.ndarray | None = None
+    image_leak: np.ndarray | None = None
+    spectrum_leak: np.ndarray | None = None
+    glare: Glare | None = None
+    flicker: float = 0.0
+    warnings: tuple[tuple[str, str], ...] = ()
 
     @classmethod
     def nominal(cls, design: Design) -> Self:
@@ -159,9 +139,9 @@ class Calibration:
         panel_centre = centre(panel.shape)
         rainbow_um = np.diag([optics.aperture_height_mm * 1000, optics.dispersion_um_per_nm])
         middle = (0, (optics.min_nm + optics.max_nm) / 2)
-        return cls(
+        plain = cls(
             design=design,
-            drive=Drive.nominal(design),
+            drive=Setpoints.nominal(design),
             sensor=Sensor.nominal(camera),
             aux_sensor=Sensor.nominal(aux),
             grey=np.linspace(1 / panel.contrast, 1, 256),
@@ -181,6 +161,24 @@ class Calibration:
             spectrum_gain=1.0,
             blur=SpatialBlur(ideal.psf_nm, down / down.sum(axis=1, keepdims=True), across),
         )
+        return plain._with_design_colour()
+
+    def _with_design_colour(self) -> Self:
+        design, changes = self.design, dict[str, Any]()
+        nodes_nm = np.linspace(design.optics.min_nm, design.optics.max_nm, _PANEL_NODES)
+        if panel := PanelResponse.nominal(design.panel, nodes_nm):
+            grey = panel.transmission @ design_response(nodes_nm)
+            changes |= {"panel": panel, "grey": grey / grey.max()}
+        if design.input_rotator.exact_nm or design.output_rotator.exact_nm:
+            image, into_image = path_shares(design, "image")
+            spectrum, into_spectrum = path_shares(design, "spectrum")
+            changes |= {
+                "response": self.response * image,
+                "spectrum_colour": spectrum / image,
+                "image_leak": into_image / spectrum,
+                "spectrum_leak": into_spectrum / image,
+            }
+        return dataclasses.replace(self, **changes)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -204,6 +202,64 @@ class Calibration:
         extra = int(np.ceil(half_nm / self.band_nm)) + 1
         return optics.min_nm + self.band_nm * np.arange(-extra, optics.bands + extra)
 
+    @property
+    def ceiling_counts(self) -> float:
+        """The reading from which a pixel of the camera counts as saturated."""
+        return min(self.sensor.ceiling_counts or np.inf, self.design.camera.max_counts)
+
+    @cached_property
+    def level_range(self) -> tuple[int, int]:
+        """The panel's levels for a pattern's 0 and its 1: (black, white)."""
+        black, white = self.black_level, self.white_level
+        if self.panel is None:
+            darkest, brightest = self.grey.argmin(), self.grey.argmax()
+        else:
+            darkest = self.panel.transmission.sum(axis=1).argmin() if black is None else black
+            brightest = self.panel.first_peak_level(int(darkest))
+        return int(darkest if black is None else black), int(brightest if white is None else white)
+
+    @cached_property
+    def transmission(self) -> np.ndarray:
+        """(256, B) what each level of the panel passes in each band."""
+        if self.panel is None:
+            return np.repeat(self.grey[:, None], self.design.optics.bands, axis=1)
+        return np.maximum(self.panel.at(self.design.optics.wavelengths_nm).transmission, 0)
+
+    @property
+    def white_transmission(self) -> np.ndarray:
+        """(B,) what the white level passes in each band."""
+        return np.maximum(self.transmission[self.level_range[1]], 1e-3 * self.transmission.max(0))
+
+    @property
+    def level_values(self) -> np.ndarray:
+        """(256,) the value in a pattern that each level stands for. White's is 1."""
+        return self.transmission.sum(axis=1) / self.white_transmission.sum()
+
+    @property
+    def pattern_levels(self) -> np.ndarray:
+        """The levels that patterns use: from black to white, each brighter than the one before."""
+        black, white = self.level_range
+        levels = np.arange(black, white, 1 if white >= black else -1)
+        values = self.level_values[levels]
+        rises = np.diff(np.maximum.accumulate(values), prepend=-1) > 0
+        return np.append(levels[rises & (values < self.level_values[white])], white)
+
+    @cached_property
+    def panel_colour(self) -> PanelColour | None:
+        """The panel as `Optics` has it: by a pattern's value, and relative to white."""
+        if self.panel is None:
+            return None
+        levels = self.pattern_levels
+        values, passed = self.level_values[levels], self.transmission[levels]
+        phase_rad = self.panel.at(self.design.optics.wavelengths_nm).phase_rad
+        # No level is wholly black, but a pattern may ask for that.
+        start = int(values[0] > 0)
+        return PanelColour(
+            np.pad(values, (start, 0)),
+            np.pad(passed / self.white_transmission, ((start, 0), (0, 0))),
+            None if phase_rad is None else np.pad(phase_rad[levels], ((start, 0), (0, 0)), "edge"),
+        )
+
     def spectral_blur(self) -> np.ndarray:
         """(S, B): the share of each band's light that each sample gets, before the response."""
         # A spectrum is linear between the bands' centres, and ends half a band past the outer two.
@@ -218,43 +274,52 @@ class Calibration:
         )
 
     def optics(self) -> Optics:
+        """The model that methods and estimators use, which the `Reducer`'s frames obey."""
+        return self._optics
+
+    @cached_property
+    def _optics(self) -> Optics:
+        pupil = design_pupil(self.design.optics, self.design.camera.pixel_um, self.samples_nm)
+        bits = (self.aperture.bits > 0.5).astype(int)
         return Optics(
             shape=self.shape,
             wavelengths_nm=self.design.optics.wavelengths_nm,
-            spectral_blur=self.spectral_blur() * self.response,
+            spectral_blur=self.spectral_blur() * self.response * self.white_transmission,
             psfs=self.blur.psfs(),
             psf_nm=self.blur.wavelengths_nm,
+            panel=self.panel_colour,
+            spectrum_gain=self.spectrum_colour,
+            pupil=dataclasses.replace(pupil, bits=bits, bit_nm=self.aperture.bit_nm),
+            flicker=self.flicker,
+            warnings=tuple(text for _, text in self.warnings),
         )
 
     def conflicts(self, design: Design) -> list[str]:
         """The settings of another design that void this calibration, each as a phrase."""
-        then, now = dict(_flatten(self.design.model_dump())), dict(_flatten(design.model_dump()))
+        then, now = (dict(archive.flatten(one.model_dump())) for one in (self.design, design))
         return [
             f"{name} was {value}, is {now[name]}"
             for name, value in then.items()
-            if value != now[name] and not name.startswith(_FREE_SETTINGS)
+            if value != now.get(name, value) and not name.startswith(_FREE_SETTINGS)
         ]
 
     def to_bytes(self) -> bytes:
         """An .npz archive: each array under its dotted name, and the rest as JSON in `header`."""
-        members = dict(_flatten(dataclasses.asdict(self)))
-        members["design"] = self.design.model_dump(mode="json")
-        arrays: dict[str, Any] = {k: v for k, v in members.items() if isinstance(v, np.ndarray)}
-        header = {k: v for k, v in members.items() if k not in arrays}
-        text = json.dumps({"format_version": FORMAT_VERSION, **header}, default=float)
-        buffer = io.BytesIO()
-        np.savez_compressed(buffer, header=np.frombuffer(text.encode(), np.uint8), **arrays)
-        return buffer.getvalue()
+        return self._stored
+
+    @cached_property
+    def _stored(self) -> bytes:
+        tree = dataclasses.asdict(self) | {"design": self.design.model_dump(mode="json")}
+        return archive.pack({"format_version": FORMAT_VERSION, **tree})
 
     @classmethod
     def from_bytes(cls, stored: bytes) -> Self:
+        """The calibration that `to_bytes` of this release, or of an earlier one, stored."""
         try:
-            with np.load(io.BytesIO(stored), allow_pickle=False) as archive:
-                members = dict(archive)
-            members |= json.loads(members.pop("header").tobytes())
+            members = archive.unpack(stored)
             version = members.pop("format_version")
             if version <= FORMAT_VERSION:
-                return cls._from_members(_nest(members))
+                return cls(**{name: _restored(name, value) for name, value in members.items()})
         except (KeyError, TypeError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
             raise InputError("the stored calibration is damaged: calibrate again") from error
         raise InputError(
@@ -262,36 +327,30 @@ class Calibration:
             f"{FORMAT_VERSION}: upgrade krism"
         )
 
-    @classmethod
-    def _from_members(cls, members: dict[str, Any]) -> Self:
-        drive = members["drive"]
-        drive |= {path: LightPath(**drive[path]) for path in ("image", "spectrum")}
-        kinds = {member.name: member.type for member in dataclasses.fields(cls)}
-        kinds["white"] = WhiteReference
-        for name, value in members.items():
-            if isinstance(value, dict):
-                members[name] = kinds[name](**value)  # type: ignore[operator]
-        members["steps"] = tuple(members["steps"])
-        return cls(**members)
-
     def __repr__(self) -> str:
         return f"<Calibration: {', '.join(self.steps) or 'nominal'}>"
 
 
-def _flatten(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for name, value in tree.items():
-        if isinstance(value, Mapping):
-            yield from _flatten(value, f"{prefix}{name}.")
-        else:
-            yield prefix + name, value
+_KINDS: dict[str, Any] = {
+    "drive": Setpoints,
+    "image": LightPath,
+    "spectrum": LightPath,
+    "sensor": Sensor,
+    "aux_sensor": Sensor,
+    "aperture": Aperture,
+    "blur": SpatialBlur,
+    "white": WhiteReference,
+    "panel": PanelResponse,
+    "glare": Glare,
+}
 
 
-def _nest(members: Mapping[str, Any]) -> dict[str, Any]:
-    tree: dict[str, Any] = {}
-    for dotted, value in members.items():
-        *parents, name = dotted.split(".")
-        branch = tree
-        for parent in parents:
-            branch = branch.setdefault(parent, {})
-        branch[name] = value
-    return tree
+def _restored(name: str, stored: Any) -> Any:
+    if isinstance(stored, list):
+        return tuple(_restored(name, item) for item in stored)
+    if not isinstance(stored, dict):
+        return stored
+    if name == "design":
+        return Design(**stored)
+    kind = _KINDS[name] if "matrix" not in stored else SmoothMap if "bends" in stored else Affine
+    return kind(**{member: _restored(member, value) for member, value in stored.items()})

@@ -6,7 +6,7 @@ rainbow plane the aperture's first bit lies towards the blue. The auxiliary came
 panel, centred, as large as `aux_fill` allows.
 """
 
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, model_validator
@@ -15,6 +15,17 @@ Positive = Annotated[float, Field(gt=0, strict=True)]
 NonNegative = Annotated[float, Field(ge=0, strict=True)]
 Settling = Annotated[float, Field(ge=0, le=10, strict=True)]
 Count = Annotated[int, Field(gt=0, strict=True)]
+Contrast = Annotated[float, Field(gt=1, strict=True)]
+Flag = Annotated[bool, Field(strict=True)]
+Wavelength = Annotated[float, Field(ge=100, le=20_000, strict=True)]
+Exposure = Annotated[float, Field(gt=0, le=3600, strict=True)]
+
+# Far beyond any bench, and small enough that a slip of the finger cannot fill the memory.
+MOST_PIXELS_A_SIDE = 8192
+MOST_BANDS = 2048
+MOST_APERTURE_BITS = 1024
+Pixels = Annotated[int, Field(gt=0, le=MOST_PIXELS_A_SIDE, strict=True)]
+PanelPixels = Annotated[int, Field(ge=16, le=MOST_PIXELS_A_SIDE, strict=True)]
 
 OPEN_FILTER = "open"
 SCENE_TARGET = "scene"
@@ -27,16 +38,35 @@ class Settings(BaseModel):
 
 
 class OpticsDesign(Settings):
-    focal_length_mm: Positive = 100.0
-    grooves_per_mm: Positive = 300.0
-    aperture_code: str = Field(default="11011011011000110001111000010101", pattern="^[01]*1[01]*$")
-    bit_width_um: Positive = 100.0
-    aperture_height_mm: Positive = 6.4
-    rows: Count = 550
-    columns: Count = 560
-    bands: Annotated[int, Field(ge=2, strict=True)] = 256
-    min_nm: Positive = 400.0
-    max_nm: Positive = 700.0
+    """The lenses, the grating, the coded aperture, and the grid of the result."""
+
+    focal_length_mm: Positive = Field(
+        default=100.0, description="The focal length of the relay lenses."
+    )
+    grooves_per_mm: Positive = Field(
+        default=300.0, description="The density of the grating's grooves."
+    )
+    aperture_code: str = Field(
+        default="11011011011000110001111000010101",
+        pattern="^[01]*1[01]*$",
+        max_length=MOST_APERTURE_BITS,
+        description="The aperture's bits from the blue side to the red: 1 is open, 0 is opaque.",
+    )
+    bit_width_um: Positive = Field(
+        default=100.0, description="The width of one bit of the aperture."
+    )
+    aperture_height_mm: Positive = Field(
+        default=6.4, description="The length of the aperture's bars."
+    )
+    rows: Pixels = Field(default=550, description="The rows of the result, in the camera's pixels.")
+    columns: Pixels = Field(
+        default=560, description="The columns of the result, in the camera's pixels."
+    )
+    bands: Annotated[int, Field(ge=2, le=MOST_BANDS, strict=True)] = Field(
+        default=256, description="The bands of the result, evenly spaced over the waveband."
+    )
+    min_nm: Positive = Field(default=400.0, description="The centre of the first band.")
+    max_nm: Positive = Field(default=700.0, description="The centre of the last band.")
 
     @model_validator(mode="after")
     def _waveband_ascends(self) -> Self:
@@ -65,16 +95,27 @@ class OpticsDesign(Settings):
 class CameraDesign(Settings):
     """Sizes are those of a frame: binned pixels, within the region that the driver reads."""
 
-    rows: Count = 560
-    columns: Count = 912
-    pixel_um: Positive = 15.0
-    bits: Annotated[int, Field(ge=8, le=16, strict=True)] = 12
-    full_well_e: Positive = 10_000.0
-    read_noise_e: NonNegative = 10.0
-    black_level_counts: NonNegative = 64.0
-    min_exposure_s: Positive = 1e-4
-    max_exposure_s: Positive = 2.0
-    readout_s: NonNegative = 0.03
+    rows: Pixels = Field(default=560, description="The rows of a frame.")
+    columns: Pixels = Field(default=912, description="The columns of a frame.")
+    pixel_um: Positive = Field(default=15.0, description="The width of a pixel, after binning.")
+    bits: Annotated[int, Field(ge=8, le=16, strict=True)] = Field(
+        default=12, description="The bits of each count."
+    )
+    full_well_e: Positive = Field(
+        default=10_000.0, description="The electrons that give the top count."
+    )
+    read_noise_e: NonNegative = Field(
+        default=10.0, description="The RMS noise of a pixel in the dark."
+    )
+    black_level_counts: NonNegative = Field(
+        default=64.0, description="What a pixel reads in the dark."
+    )
+    min_exposure_s: Exposure = Field(default=1e-4, description="The shortest exposure to use.")
+    max_exposure_s: Exposure = Field(default=2.0, description="The longest exposure to use.")
+    readout_s: Annotated[float, Field(ge=0, le=60, strict=True)] = Field(
+        default=0.03,
+        description="The time from the end of an exposure until its frame has arrived.",
+    )
 
     @model_validator(mode="after")
     def _ranges_hold(self) -> Self:
@@ -99,13 +140,30 @@ class CameraDesign(Settings):
 
 
 class PanelDesign(Settings):
-    rows: Count = 1080
-    columns: Count = 1920
-    pixel_um: Positive = 8.0
-    refresh_hz: Positive = 60.0
-    snap_exposure: Annotated[bool, Field(strict=True)] = False
-    settle_s: Settling = 0.05
-    contrast: Annotated[float, Field(gt=1, strict=True)] = 1000.0
+    """The liquid-crystal panel (LCoS) that shows the patterns."""
+
+    rows: PanelPixels = Field(default=1080, description="The rows of the panel.")
+    columns: PanelPixels = Field(default=1920, description="The columns of the panel.")
+    pixel_um: Positive = Field(default=8.0, description="The pitch of the panel's pixels.")
+    refresh_hz: Positive = Field(default=60.0, description="How often the panel is redrawn.")
+    snap_exposure: Flag = Field(
+        default=False, description="Expose for whole refresh periods, for a panel that ripples."
+    )
+    settle_s: Settling = Field(
+        default=0.05, description="The time until a new pattern stands still."
+    )
+    contrast: Contrast = Field(
+        default=1000.0, description="The light at white, over that at black."
+    )
+    half_waves: Annotated[float, Field(ge=0.1, le=1, strict=True)] | None = Field(
+        default=None,
+        description="The retardance of level 255 at 550 nm, in half waves. It gives the nominal "
+        "calibration the panel's colour. Left out, the panel passes all wavelengths alike.",
+    )
+    cauchy_b_nm2: Annotated[float, Field(ge=0, le=1e6, strict=True)] = Field(
+        default=3e4,
+        description="B in the birefringence, which goes as 1 + B / λ². Used with `half_waves`.",
+    )
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -115,12 +173,31 @@ class PanelDesign(Settings):
 class RotatorDesign(Settings):
     """Which state gives which product is a setting: the paper says it both ways."""
 
-    image_volts: NonNegative = 8.0
-    spectrum_volts: NonNegative = 1.5
-    min_volts: NonNegative = 0.0
-    max_volts: Positive = 10.0
-    settle_s: Settling = 0.33
-    contrast: Annotated[float, Field(gt=1, strict=True)] = 400.0
+    image_volts: NonNegative = Field(
+        default=8.0, description="The voltage that selects the image's path."
+    )
+    spectrum_volts: NonNegative = Field(
+        default=1.5, description="The voltage for the spectrum's path."
+    )
+    min_volts: NonNegative = Field(
+        default=0.0, description="The lowest voltage that may be applied."
+    )
+    max_volts: Positive = Field(
+        default=10.0, description="The highest voltage that may be applied."
+    )
+    settle_s: Settling = Field(default=0.33, description="The time that a change of path takes.")
+    contrast: Contrast = Field(
+        default=400.0, description="The light passed over that leaked, at its best."
+    )
+    exact_nm: Wavelength | None = Field(
+        default=None,
+        description="The wavelength that the state of lower voltage turns by exactly 90°. It gives "
+        "the nominal calibration the rotator's colour. Left out, all wavelengths are turned alike.",
+    )
+    cell: Literal["twisted", "retarder"] = Field(
+        default="twisted",
+        description="A twisted nematic cell, or a variable retarder. Used with `exact_nm`.",
+    )
 
     @model_validator(mode="after")
     def _states_within_limits(self) -> Self:
@@ -131,38 +208,53 @@ class RotatorDesign(Settings):
 
 
 class PolarizerDesign(Settings):
-    angle_deg: Annotated[float, Field(strict=True)] = 45.0
+    """The polarizer in front of the input rotator."""
+
+    angle_deg: Annotated[float, Field(strict=True)] = Field(
+        default=45.0, description="The angle at which it lines up with the rotators."
+    )
 
 
 class Filter(Settings):
     """A band-pass filter. Three of them are the references of the wavelength axis."""
 
-    name: str
-    centre_nm: Positive
-    fwhm_nm: Positive
-    reference: Annotated[bool, Field(strict=True)] = False
+    name: str = Field(description="What the filter is called in commands and records.")
+    centre_nm: Positive = Field(description="The centre of its passband.")
+    fwhm_nm: Positive = Field(description="The width of its passband at half the peak.")
+    reference: Flag = Field(
+        default=False, description="Whether it sets the wavelength axis. The others test that axis."
+    )
 
 
 class CalibrationDesign(Settings):
-    """What calibration has to work with.
+    """What calibration has to work with."""
 
-    The wheel's first slot is empty and `filters` fill the rest, in order. `targets` are the
-    holder's slots, in order. `lamp_certificate` is a file that `read_spectrum` can read.
-    """
-
-    filters: tuple[Filter, ...] = (
-        Filter(name="488", centre_nm=488.0, fwhm_nm=1.0, reference=True),
-        Filter(name="514.5", centre_nm=514.5, fwhm_nm=1.0, reference=True),
-        Filter(name="670", centre_nm=670.0, fwhm_nm=3.0, reference=True),
-        Filter(name="532", centre_nm=532.0, fwhm_nm=1.0),
-        Filter(name="632.8", centre_nm=632.8, fwhm_nm=1.0),
+    filters: tuple[Filter, ...] = Field(
+        default=(
+            Filter(name="488", centre_nm=488.0, fwhm_nm=1.0, reference=True),
+            Filter(name="514.5", centre_nm=514.5, fwhm_nm=1.0, reference=True),
+            Filter(name="670", centre_nm=670.0, fwhm_nm=3.0, reference=True),
+            Filter(name="532", centre_nm=532.0, fwhm_nm=1.0),
+            Filter(name="632.8", centre_nm=632.8, fwhm_nm=1.0),
+        ),
+        description="The filters in the wheel, in order from its second slot. The first is empty.",
     )
-    targets: tuple[str, ...] = (SCENE_TARGET, "white", "pattern", "pinhole", "star", "reference")
-    lamp_certificate: str | None = None
-    pinhole_um: Positive = 10.0
-    star_spokes: Count = 36
-    aux_fill: Annotated[float, Field(gt=0, le=1, strict=True)] = 0.88
-    max_age_days: Positive = 30.0
+    targets: tuple[str, ...] = Field(
+        default=(SCENE_TARGET, "white", "pattern", "pinhole", "star", "reference"),
+        description="The targets in the holder's slots, in order.",
+    )
+    lamp_certificate: str | None = Field(
+        default=None,
+        description="A file with the calibrated lamp's spectrum, as `read_spectrum` reads it.",
+    )
+    pinhole_um: Positive = Field(default=10.0, description="The diameter of the pinhole's image.")
+    star_spokes: Count = Field(default=36, description="The bright spokes of the Siemens star.")
+    aux_fill: Annotated[float, Field(gt=0, le=1, strict=True)] = Field(
+        default=0.88, description="The share of the auxiliary camera's frame that the panel spans."
+    )
+    max_age_days: Positive = Field(
+        default=30.0, description="The age at which a calibration is stale."
+    )
 
     @property
     def filter_names(self) -> tuple[str, ...]:
@@ -170,14 +262,29 @@ class CalibrationDesign(Settings):
 
 
 class Design(Settings):
-    optics: OpticsDesign = OpticsDesign()
-    camera: CameraDesign = CameraDesign()
-    aux_camera: CameraDesign = CameraDesign(rows=600, columns=1024)
-    panel: PanelDesign = PanelDesign()
-    input_rotator: RotatorDesign = RotatorDesign()
-    output_rotator: RotatorDesign = RotatorDesign()
-    polarizer: PolarizerDesign = PolarizerDesign()
-    calibration: CalibrationDesign = CalibrationDesign()
+    """An instrument's design values: one table for each part."""
+
+    optics: OpticsDesign = Field(
+        default=OpticsDesign(), description="The optics, and the result's grid."
+    )
+    camera: CameraDesign = Field(
+        default=CameraDesign(), description="The camera that takes both products."
+    )
+    aux_camera: CameraDesign = Field(
+        default=CameraDesign(rows=600, columns=1024),
+        description="The auxiliary camera, which looks at the panel.",
+    )
+    panel: PanelDesign = Field(
+        default=PanelDesign(), description="The panel that shows the patterns."
+    )
+    input_rotator: RotatorDesign = Field(default=RotatorDesign(), description="The first rotator.")
+    output_rotator: RotatorDesign = Field(
+        default=RotatorDesign(), description="The second rotator."
+    )
+    polarizer: PolarizerDesign = Field(default=PolarizerDesign(), description="The polarizer.")
+    calibration: CalibrationDesign = Field(
+        default=CalibrationDesign(), description="The filters, targets and lamp for calibration."
+    )
 
     @model_validator(mode="after")
     def _light_fits(self) -> Self:

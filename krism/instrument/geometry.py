@@ -1,16 +1,21 @@
-"""Affine maps between the instrument's planes, and the resampling that follows from them.
+"""Maps between the instrument's planes, and the resampling that follows from them.
 
 A point of a panel or a camera is (row, column), with whole numbers at the pixels' centres. A point
 of the rainbow plane is (height, nm): the aperture spans heights -0.5 to 0.5, and a line's image of
 the aperture is centred on its wavelength.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
+
+# How far beyond the box that it was fitted in, from its centre, a polynomial is still believed.
+_REACH = 1.5
+_COMPOSED_DEGREE = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +63,11 @@ class Affine:
         return Affine.through(np.linalg.inv(self.linear), self.matrix[:, 2], (0, 0))
 
     def then(self, second: "Affine") -> "Affine":
-        return Affine.through(second.linear @ self.linear, (0, 0), second(self.matrix[:, 2]))
+        """This map, followed by another."""
+        return second._after(self)
+
+    def _after(self, first: "Affine") -> "Affine":
+        return Affine.through(self.linear @ first.linear, (0, 0), self(first.matrix[:, 2]))
 
     def grid(self, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
         """Both coordinates of where each pixel of an array lands."""
@@ -67,15 +76,95 @@ class Affine:
         return first, second
 
 
+@dataclass(frozen=True, eq=False)
+class SmoothMap(Affine):
+    """An affine map plus a small polynomial: a lens's distortion, or a bowed and curved rainbow.
+
+    It serves wherever an `Affine` does. `linear`, `scale` and `tilt_deg` are its affine part's.
+
+    Attributes:
+        box: (2, 2) the lowest and the highest corner of the sources that it was fitted to. A
+            little beyond them the polynomial stops growing.
+        bends: (2, d + 1, d + 1). Entry (k, i, j) adds u^i v^j to coordinate k, where u and v run
+            from -1 to 1 over the box.
+    """
+
+    box: np.ndarray
+    bends: np.ndarray
+
+    @classmethod
+    def fit(cls, sources: np.ndarray, targets: np.ndarray, degree: int = 3) -> Self:
+        """The least-squares map of this total degree between points of shape (n, 2)."""
+        affine = Affine.fit(sources, targets)
+        box = np.array([sources.min(axis=0), sources.max(axis=0)], dtype=float)
+        down, across = (_powers(sources[:, k], box[:, k], degree) for k in (0, 1))
+        i, j = np.nonzero(np.add.outer(np.arange(degree + 1), np.arange(degree + 1)) <= degree)
+        bends = np.zeros((2, degree + 1, degree + 1))
+        left = targets - affine(sources)
+        bends[:, i, j] = np.linalg.lstsq(down[:, i] * across[:, j], left, rcond=1e-8)[0].T
+        return cls(affine.matrix, box, bends)
+
+    @classmethod
+    def of(
+        cls, function: Callable[[np.ndarray], np.ndarray], box: ArrayLike, degree: int = 5
+    ) -> Self:
+        """The map nearest to a function of points (n, 2), between a lowest and a highest corner."""
+        sources = _lattice(np.asarray(box, dtype=float))
+        return cls.fit(sources, function(sources), degree)
+
+    def __call__(self, points: ArrayLike) -> np.ndarray:
+        """Maps points of shape (..., 2)."""
+        points = np.asarray(points)
+        down, across = (self._powers(points[..., k], k) for k in (0, 1))
+        bent = [np.sum((down @ bends) * across, axis=-1) for bends in self.bends]
+        return super().__call__(points) + np.stack(bent, axis=-1)
+
+    def inverse(self) -> "SmoothMap":
+        """The map back, fitted over the same box."""
+        sources = _lattice(self.box)
+        return SmoothMap.fit(self(sources), sources, _COMPOSED_DEGREE)
+
+    def then(self, second: Affine) -> "SmoothMap":
+        """This map, followed by another."""
+        return SmoothMap.of(lambda points: second(self(points)), self.box, _COMPOSED_DEGREE)
+
+    def _after(self, first: Affine) -> "SmoothMap":
+        targets = _lattice(self.box)
+        return SmoothMap.fit(first.inverse()(targets), self(targets), _COMPOSED_DEGREE)
+
+    def grid(self, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+        """Both coordinates of where each pixel of an array lands."""
+        down, across = (self._powers(np.arange(shape[k]), k) for k in (0, 1))
+        first, second = super().grid(shape)
+        first += down @ self.bends[0] @ across.T
+        second += down @ self.bends[1] @ across.T
+        return first, second
+
+    def _powers(self, positions: np.ndarray, axis: int) -> np.ndarray:
+        return _powers(positions, self.box[:, axis], self.bends.shape[1] - 1)
+
+
+def _powers(positions: np.ndarray, ends: np.ndarray, degree: int) -> np.ndarray:
+    scaled = (positions - ends.mean()) / (np.ptp(ends) / 2 or 1.0)
+    return np.clip(scaled, -_REACH, _REACH)[..., None] ** np.arange(degree + 1)
+
+
+def _lattice(box: np.ndarray) -> np.ndarray:
+    down, across = np.linspace(*box, 17).T
+    return np.stack(np.meshgrid(down, across, indexing="ij"), axis=-1).reshape(-1, 2)
+
+
 def centre(shape: tuple[int, ...]) -> np.ndarray:
     return (np.array(shape) - 1) / 2
 
 
 def rms_distance(first: Affine, second: Affine, shape: tuple[int, ...]) -> float:
     """How far apart two maps put the pixels of an array, in the target's units."""
-    difference = Affine(first.matrix - second.matrix)
-    spread = difference.linear**2 @ ((np.array(shape) ** 2 - 1) / 12)
-    return float(np.sqrt(np.sum(difference(centre(shape)) ** 2 + spread)))
+    # These points have the mean and the variance of the pixels', so affine maps come out exactly.
+    even = np.linspace(-1, 1, 32)
+    down, across = ((n - 1) / 2 + even / even.std() * np.sqrt((n**2 - 1) / 12) for n in shape)
+    points = np.stack(np.meshgrid(down, across), axis=-1)
+    return float(np.sqrt(np.mean(np.sum((first(points) - second(points)) ** 2, axis=-1))))
 
 
 def nearest_pixels(

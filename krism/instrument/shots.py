@@ -18,7 +18,7 @@ class LightPath:
 
 
 @dataclass(frozen=True)
-class Drive:
+class Setpoints:
     """How to run the parts: the settings of each light path, and how long to wait."""
 
     image: LightPath
@@ -27,7 +27,7 @@ class Drive:
     rotator_settle_s: float
 
     @classmethod
-    def nominal(cls, design: Design) -> "Drive":
+    def nominal(cls, design: Design) -> "Setpoints":
         first, second = design.input_rotator, design.output_rotator
         angle_deg = design.polarizer.angle_deg
         return cls(
@@ -41,11 +41,15 @@ class Drive:
         return path if isinstance(path, LightPath) else getattr(self, path)
 
 
+Drive = Setpoints
+"""The released name of `Setpoints`."""
+
+
 @dataclass(frozen=True, eq=False)
 class Shot:
     """The whole state of the instrument for one exposure. Only what differs is moved.
 
-    path: a product, which takes its settings from the `Drive`, or explicit settings.
+    path: a product, which takes its settings from the `Setpoints`, or explicit settings.
     levels: uint8, of the panel's shape.
     stream: where a run stores it. A stream's shots share one camera.
     settle_s: replaces the wait after whatever this shot moves, to measure settling.

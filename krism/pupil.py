@@ -1,0 +1,153 @@
+"""The coded aperture as the pupil of the image's path, and the line spread that a pupil gives."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import fft
+
+CELLS_PER_BIT = 8
+_MOST_DEFOCUS_PX = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Pupil:
+    """The aperture's geometry, from which follows how a code diffracts.
+
+    The rainbow plane holds an image of the aperture for each wavelength, so a code shades each
+    wavelength's pupil in its own way, and so changes its PSF along the rows' length.
+
+    Attributes:
+        bits: (n,) 1 for an open bit and 0 for an opaque one, from the blue side to the red.
+        bit_width_um: The width of a bit.
+        bit_nm: The span of wavelengths that a bit's image covers in the rainbow.
+        height_mm: The length of the aperture's bars.
+        focal_length_mm: That of the lens behind the aperture.
+        pixel_um: The width of a pixel of the image.
+        samples_nm: (S,) the wavelength whose image of the aperture is centred on each sample.
+    """
+
+    bits: np.ndarray
+    bit_width_um: float
+    bit_nm: float
+    height_mm: float
+    focal_length_mm: float
+    pixel_um: float
+    samples_nm: np.ndarray
+
+    def under(self, code: np.ndarray, wavelengths_nm: np.ndarray) -> np.ndarray:
+        """A code (S,) at each cell of each wavelength's pupil, (wavelengths, cells)."""
+        cells = len(self.bits) * CELLS_PER_BIT
+        offsets_nm = (np.arange(cells) - (cells - 1) / 2) * self.bit_nm / CELLS_PER_BIT
+        return np.interp(wavelengths_nm[:, None] + offsets_nm, self.samples_nm, code)
+
+    def spreads(
+        self,
+        wavelengths_nm: np.ndarray,
+        half_width_px: int,
+        defocus_um: np.ndarray | float = 0.0,
+        shading: np.ndarray | float = 1.0,
+    ) -> np.ndarray:
+        """Line spreads about the centroid of the clear aperture, where calibration centres a PSF.
+
+        Args:
+            wavelengths_nm: (n,) the wavelengths.
+            half_width_px: How far each spread reaches from its middle.
+            defocus_um: The distance from the focus to the sensor: one, or (n,).
+            shading: (n, cells) the complex amplitude that the panel passes at each cell.
+
+        Returns:
+            (n, 2 × half_width_px + 1), each row summing to 1.
+        """
+        return line_spread(
+            np.repeat(self.bits, CELLS_PER_BIT) * shading,
+            self.bit_width_um / CELLS_PER_BIT,
+            wavelengths_nm,
+            self.focal_length_mm,
+            self.pixel_um,
+            half_width_px,
+            defocus_um=defocus_um,
+            axis_um=(np.flatnonzero(self.bits).mean() + 0.5) * self.bit_width_um,
+        )
+
+    def defocus_um(self, wavelengths_nm: np.ndarray, spreads: np.ndarray) -> np.ndarray:
+        """The defocus (n,) that best explains each of the line spreads (n, w), with w odd."""
+        step_um = self.pixel_um * self.focal_length_mm / self.height_mm
+        tried_um = step_um * np.arange(-_MOST_DEFOCUS_PX, _MOST_DEFOCUS_PX + 0.1, 0.5)
+        # The core of a spread tells its defocus, and costs far less than its tails.
+        middle = spreads.shape[1] // 2
+        half = min(middle, 16)
+        cores = spreads[:, middle - half : middle + half + 1]
+        cores = cores / cores.sum(axis=1, keepdims=True)
+        ideal = np.array([self.spreads(wavelengths_nm, half, um) for um in tried_um])
+        misfits = np.sum((ideal - cores) ** 2, axis=2)
+        best = np.clip(misfits.argmin(axis=0), 1, len(tried_um) - 2)
+        below, at, above = np.take_along_axis(misfits, best + np.array([[-1], [0], [1]]), axis=0)
+        beyond = (below - above) / np.maximum(2 * (below - 2 * at + above), 1e-30)
+        return tried_um[best] + np.clip(beyond, -1, 1) * (tried_um[1] - tried_um[0])
+
+
+def line_spread(
+    bits: ArrayLike,
+    bit_width_um: float,
+    wavelength_nm: ArrayLike,
+    focal_length_mm: float,
+    pixel_um: float,
+    half_width_px: int,
+    *,
+    defocus_um: np.ndarray | float = 0.0,
+    axis_um: float | None = None,
+) -> np.ndarray:
+    """The share of a point's light in each of 2 × half_width_px + 1 pixels. It sums to 1.
+
+    Args:
+        bits: The pupil's amplitude in each cell, (cells,) or (wavelengths, cells). It may be
+            complex: a phase that rises from cell to cell moves the light to higher pixels.
+        bit_width_um: The width of a cell.
+        wavelength_nm: One wavelength, or several for a row each.
+        focal_length_mm: That of the lens behind the pupil.
+        pixel_um: The width of a pixel.
+        half_width_px: How far the result reaches on each side of its middle pixel.
+        defocus_um: The distance along the axis from the focus to the sensor.
+        axis_um: From the pupil's edge to the ray that meets the middle pixel. By default it is
+            half the pupil's width.
+
+    Returns:
+        The shares, (pixels,) for one wavelength and (wavelengths, pixels) for several.
+    """
+    scale_um2 = np.atleast_1d(wavelength_nm).astype(float)[:, None] * focal_length_mm
+    amplitude = np.atleast_2d(np.asarray(bits))
+    cells = amplitude.shape[1]
+    # The FFT's image repeats with this period, and has enough steps a pixel to hold the intensity.
+    period_px = fft.next_fast_len(6 * half_width_px + 64)
+    steps = int(np.ceil(2 * cells * bit_width_um * pixel_um / scale_um2.min()))
+    size = period_px * steps
+    step_um = scale_um2 / (period_px * pixel_um)
+    count = int(np.ceil(cells * bit_width_um / step_um.min()))
+    edges_um = np.arange(count + 1) * step_um
+
+    amplitude = np.broadcast_to(amplitude, (len(edges_um), cells))
+    pupil = _cell_integrals(amplitude, edges_um / bit_width_um)
+    if np.any(defocus_um):
+        axis_um = cells * bit_width_um / 2 if axis_um is None else axis_um
+        from_axis_um = edges_um[:, 1:] - step_um / 2 - axis_um
+        curvature = np.reshape(defocus_um, (-1, 1)) / (scale_um2 * 1000 * focal_length_mm)
+        pupil = pupil * np.exp(1j * np.pi * curvature * from_axis_um**2)
+    # Integrating the pupil over steps dims the field by a sinc, which is undone here.
+    positions = np.clip(fft.fftfreq(size, 1 / steps), -0.25, 0.25)
+    intensity = np.abs(fft.fft(pupil, size) / np.sinc(positions)) ** 2
+    over_pixel = np.sinc(fft.rfftfreq(size, 1 / steps))
+    integrated = fft.irfft(fft.rfft(intensity) * over_pixel, size)
+    spread = np.maximum(integrated[:, np.arange(-half_width_px, half_width_px + 1) * steps], 0)
+    spread[~spread.any(axis=1), half_width_px] = 1  # a closed pupil passes no light to spread
+    spread /= spread.sum(axis=1, keepdims=True)
+    return spread if np.ndim(wavelength_nm) else spread[0]
+
+
+def _cell_integrals(amplitude: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """The integral of each row of cells between the edges in that row, which are in cells."""
+    cells = amplitude.shape[1]
+    whole = np.minimum(edges.astype(int), cells - 1)
+    before = np.take_along_axis(np.cumsum(amplitude, axis=1) - amplitude, whole, axis=1)
+    part = np.take_along_axis(amplitude, whole, axis=1) * np.minimum(edges - whole, 1)
+    return np.diff(before + part, axis=1)
