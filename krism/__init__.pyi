@@ -8,6 +8,8 @@ from .files.spectra import read_spectrum
 from .frames import Bench, Frame, Request
 from .metrics import psnr, reconstruction_snr, sam
 from .optics import Optics
+from .panel_colour import PanelColour
+from .pupil import Pupil
 from .reconstruction import reconstruct
 
 __all__ = [
@@ -17,6 +19,8 @@ __all__ = [
     "KrismWarning",
     "LowRankCube",
     "Optics",
+    "PanelColour",
+    "Pupil",
     "Request",
     "acquire",
     "aperture",
