@@ -4,13 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
 from bluesky.preprocessors import subs_wrapper
 from bluesky.utils import plan
 
-from krism.calibration.names import CHECK, STEP_NAMES, WHITE
+from krism.calibration.certificate import Lamp
+from krism.calibration.names import CHECK, FITTED_STEPS, STEP_NAMES, VERIFICATION, WHITE
 from krism.calibration.outcome import Outcome
-from krism.calibration.response import read_certificate
 from krism.calibration.steps import STEPS, Step
 from krism.errors import InputError, KrismError
 from krism.instrument.calibration import Calibration
@@ -23,12 +22,24 @@ from plans.calibration_records import StoredCalibration
 from plans.stubs import Plan, Recorder, ask_operator, attach, instrument_run
 
 
-@dataclass
+@dataclass(repr=False)
 class Calibrated:
-    """What a plan returns: each step's outcome by its run's uid, and the calibration so far."""
+    """What a calibration plan returns.
+
+    Attributes:
+        stored: The calibration so far, and the steps that it still lacks.
+        outcomes: Each step's verdict and findings, by its run's uid.
+        pictures: Each step's picture as a PNG file, by its run's uid.
+    """
 
     stored: StoredCalibration
     outcomes: dict[str, Outcome] = field(default_factory=dict)
+    pictures: dict[str, bytes | None] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        missing, warnings = self.stored.missing_steps, len(self.stored.warnings)
+        state = f"lacks {', '.join(missing)}" if missing else "in force"
+        return f"<Calibration {str(self.stored.uid)[:8]}: {state}; warnings: {warnings}>"
 
 
 class CalibrationFailed(KrismError):
@@ -39,50 +50,121 @@ class CalibrationFailed(KrismError):
         self.progress = progress
 
 
+@dataclass(frozen=True)
+class _Options:
+    certificate: str | None
+    accept: bool
+    quiet: bool
+    md: dict | None
+
+
 @plan
 def calibrate(
     instrument: Instrument,
     *,
     start: str | None = None,
     certificate: str | None = None,
+    accept: bool = False,
+    quiet: bool = False,
     md: dict | None = None,
 ) -> Plan[Calibrated]:
     """Run every step of calibration in order. The result is in force once the last has passed.
 
-    start: the step to go on from, after one that failed.
-    certificate: the lamp's certificate file, if not the profile's.
+    Args:
+        instrument: The instrument.
+        start: The step to go on from, after one that failed.
+        certificate: The lamp's certificate, if not the profile's. Its unit and column may follow
+            the file's name, as in ``lamp.csv::unit=photons::column=3``.
+        accept: Go on past any limit where there is a fit at all. Every cube then says so.
+        quiet: Do not print each step's findings.
+        md: Metadata for each step's run.
+
+    Returns:
+        The calibration, and each step's outcome.
+
+    Raises:
+        CalibrationFailed: A step was refused. The last whole calibration stays in force.
     """
     first = STEP_NAMES.index(_known(start or STEP_NAMES[0], STEP_NAMES))
     basis = StoredCalibration(Calibration.nominal(instrument.design))
     if first:
         basis = _basis(instrument, STEP_NAMES[first], STEP_NAMES[:first])
-    return (yield from _run_steps(instrument, STEP_NAMES[first:], basis, certificate, md))
+    options = _Options(certificate, accept, quiet, md)
+    basis = replace(basis, unverified=VERIFICATION in STEP_NAMES)
+    return (yield from _run_steps(instrument, STEP_NAMES[first:], basis, options))
 
 
 @plan
 def calibrate_step(
-    instrument: Instrument, step: str, *, certificate: str | None = None, md: dict | None = None
+    instrument: Instrument,
+    step: str,
+    *,
+    certificate: str | None = None,
+    accept: bool = False,
+    quiet: bool = False,
+    md: dict | None = None,
 ) -> Plan[Calibrated]:
     """Run one step alone, to update the newest calibration that has the steps which it needs.
 
-    step: sensor, polarisation, panel, alignment, rainbow, response, pinhole or resolution.
+    Args:
+        instrument: The instrument.
+        step: sensor, polarisation, panel, alignment, rainbow, response, pinhole, resolution or
+            verification.
+        certificate: The lamp's certificate, if not the profile's.
+        accept: Go on past any limit where there is a fit at all. Every cube then says so.
+        quiet: Do not print the step's findings.
+        md: Metadata for the step's run.
+
+    Returns:
+        The calibration, and the step's outcome.
     """
+    if accept and step == CHECK:
+        raise InputError("a check puts nothing in force, so it has nothing to accept")
     basis = _basis(instrument, step, STEPS[_known(step, tuple(STEPS))].needs)
-    return (yield from _run_steps(instrument, (step,), basis, certificate, md))
+    options = _Options(certificate, accept, quiet, md)
+    return (yield from _run_steps(instrument, (step,), basis, options))
 
 
 @plan
-def white_reference(instrument: Instrument, *, md: dict | None = None) -> Plan[Calibrated]:
-    """Measure a white standard in the scene's light, so that results can be reflectance."""
-    return (yield from calibrate_step(instrument, WHITE, md=md))
+def white_reference(
+    instrument: Instrument, *, accept: bool = False, quiet: bool = False, md: dict | None = None
+) -> Plan[Calibrated]:
+    """Measure a white standard in the scene's light, so that results can be reflectance.
+
+    Args:
+        instrument: The instrument.
+        accept: Keep the reference past any limit. Every cube then says so.
+        quiet: Do not print the findings.
+        md: Metadata for the run.
+
+    Returns:
+        The calibration in force, with the reference added.
+    """
+    return (yield from calibrate_step(instrument, WHITE, accept=accept, quiet=quiet, md=md))
 
 
 @plan
 def check_calibration(
-    instrument: Instrument, *, certificate: str | None = None, md: dict | None = None
+    instrument: Instrument,
+    *,
+    certificate: str | None = None,
+    quiet: bool = False,
+    md: dict | None = None,
 ) -> Plan[Calibrated]:
-    """Test whether the calibration in force still holds, and fail if not. It is never replaced."""
-    return (yield from calibrate_step(instrument, CHECK, certificate=certificate, md=md))
+    """Test whether the calibration in force still holds, and fail if not. It is never replaced.
+
+    Args:
+        instrument: The instrument.
+        certificate: The lamp's certificate, if not the profile's.
+        quiet: Do not print the findings.
+        md: Metadata for the run.
+
+    Returns:
+        The calibration in force, and the check's outcome.
+    """
+    return (
+        yield from calibrate_step(instrument, CHECK, certificate=certificate, quiet=quiet, md=md)
+    )
 
 
 def _known(step: str, names: Sequence[str]) -> str:
@@ -93,8 +175,8 @@ def _known(step: str, names: Sequence[str]) -> str:
 
 def _basis(instrument: Instrument, step: str, needs: Sequence[str]) -> StoredCalibration:
     design, catalog, reason = instrument.design, instrument.catalog, ""
-    found = () if catalog is None else records.stored_calibrations(catalog, instrument.label, needs)
-    for stored in found:
+    found = records.stored_calibrations(catalog, instrument.label, needs, step in STEP_NAMES)
+    for stored in () if catalog is None else found:
         conflicts = stored.calibration.conflicts(design)
         if stored.calibration.design.aux_camera.shape != design.aux_camera.shape:
             conflicts.append("aux_camera has another size")
@@ -102,20 +184,16 @@ def _basis(instrument: Instrument, step: str, needs: Sequence[str]) -> StoredCal
             return replace(stored, calibration=replace(stored.calibration, design=design))
         reason = reason or f" with these settings ({conflicts[0]})"
     if needs:
-        earlier = "a whole calibration" if len(needs) == len(STEP_NAMES) else ", ".join(needs)
+        earlier = "a whole calibration" if len(needs) == len(FITTED_STEPS) else ", ".join(needs)
         raise InputError(
             f"the {step} step needs {earlier} first, and the catalog has none for "
             f"{instrument.label!r}{reason}; run `krism calibrate`"
         )
-    return StoredCalibration(Calibration.nominal(design))
+    return StoredCalibration(Calibration.nominal(design), unverified=VERIFICATION in STEP_NAMES)
 
 
 def _run_steps(
-    instrument: Instrument,
-    names: Sequence[str],
-    basis: StoredCalibration,
-    certificate: str | None,
-    md: dict | None,
+    instrument: Instrument, names: Sequence[str], basis: StoredCalibration, options: _Options
 ) -> Plan[Calibrated]:
     steps, design = [STEPS[name] for name in names], instrument.design
     for step in steps:
@@ -124,17 +202,20 @@ def _run_steps(
             raise InputError(
                 f"the {step.name} step needs the auxiliary camera; add it to the profile"
             )
-    certificate = certificate or design.calibration.lamp_certificate
-    lamp = None
+    certificate = options.certificate or design.calibration.lamp_certificate
+    options, lamp = replace(options, certificate=certificate), None
     if "response" in names or (CHECK in names and certificate):
-        lamp = read_certificate(design, certificate)
+        lamp = Lamp.read(design, certificate)
+        if not options.quiet:
+            print(f"Certificate {certificate}: {lamp.description}", *lamp.warnings, "", sep="\n")
 
     # An earlier attempt, in another process, may have left any filter or target in the beam.
-    instrument.placed_by_hand.update(dict.fromkeys(instrument.placed_by_hand, "unknown"))
+    for part in ("filter_wheel", "target_holder"):
+        instrument.placed_by_hand[part] = "unknown"
     progress = Calibrated(basis)
     for step in steps:
         own_lamp = lamp if step.name in ("response", CHECK) else None
-        yield from _run_step(instrument, step, progress, own_lamp, certificate, md)
+        yield from _run_step(instrument, step, progress, own_lamp, options)
         if not progress.stored.missing_steps:
             instrument.drive = progress.stored.calibration.drive
     # The next process takes it that the scene is in view.
@@ -143,13 +224,10 @@ def _run_steps(
 
 
 def _run_step(
-    instrument: Instrument,
-    step: Step,
-    progress: Calibrated,
-    lamp: np.ndarray | None,
-    certificate: str | None,
-    md: dict | None,
+    instrument: Instrument, step: Step, progress: Calibrated, lamp: Lamp | None, options: _Options
 ) -> Plan[None]:
+    from krism.calibration.pictures import picture_bytes
+
     basis = progress.stored.calibration
     metadata = {"plan_name": f"calibrate_{step.name}"} | record.start_metadata(
         records.KIND,
@@ -157,23 +235,30 @@ def _run_step(
         step=step.name,
         calibration_uid=progress.stored.uid,
         history=dict(progress.stored.history),
-        certificate=None if lamp is None else str(certificate),
-        lamp=None if lamp is None else lamp.tolist(),
+        unverified=progress.stored.unverified,
+        accept=bool(options.accept),
+        certificate=None if lamp is None else str(options.certificate),
+        **({"lamp": None} if lamp is None else lamp.to_header()),
     )
     starts: list[dict[str, Any]] = []
 
     def body() -> Plan[Outcome]:
         captures = yield from Recorder(instrument).run(_keeping(step.measure(basis)))
-        outcome = progress.outcomes[starts[0]["uid"]] = step.fit(captures, basis, lamp)
-        yield from attach(records.OUTCOME_STREAM, records.outcome_bytes(basis, outcome))
+        uid, outcome = starts[0]["uid"], step.fit(captures, basis, lamp, options.accept)
+        progress.outcomes[uid], progress.pictures[uid] = outcome, picture_bytes(outcome)
+        stored = records.outcome_bytes(basis, outcome, progress.pictures[uid])
+        yield from attach(records.OUTCOME_STREAM, stored)
+        if not options.quiet:
+            print(f"{outcome.summary()}  run {uid[:8]}", *outcome.table(), "", sep="\n", flush=True)
         if not outcome.passed:
             raise CalibrationFailed(_failure(outcome), progress)
         return outcome
 
-    run = instrument_run(instrument, body(), drive=step.drive(basis), metadata=metadata, md=md)
+    drive = step.drive(basis)
+    run = instrument_run(instrument, body(), drive=drive, metadata=metadata, md=options.md)
     start, outcome = yield from subs_wrapper(run, {"start": lambda _, start: starts.append(start)})
     if step.name != CHECK:
-        progress.stored = StoredCalibration.found_by(start, outcome.calibration)
+        progress.stored = StoredCalibration.found_by(start, outcome.calibration, outcome.warnings)
 
 
 def _keeping(procedure: Shots[None]) -> Shots[list[Capture]]:
@@ -191,4 +276,8 @@ def _failure(outcome: Outcome) -> str:
     if outcome.step == CHECK:
         return f"the calibration did not pass its check: {outcome.advice}"
     again = "--white" if outcome.step == WHITE else f"--from {outcome.step}"
-    return f"the {outcome.step} step failed: {outcome.advice}; then run `krism calibrate {again}`"
+    otherwise = ", with --accept if you would go on past this limit" if outcome.findings else ""
+    return (
+        f"the {outcome.step} step failed: {outcome.advice}; "
+        f"then run `krism calibrate {again}`{otherwise}"
+    )

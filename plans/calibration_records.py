@@ -1,22 +1,23 @@
 """Stored steps of calibration: finding the one in force, and fitting one again.
 
-A step's run holds its frames, and a zip archive of the calibration that it started from, its report
-and, if it passed, the calibration that it found. A step that failed ends its run as failed.
+A step's run holds its frames, and a zip archive of the calibration that it started from, its
+report, its picture and, if it passed, the calibration that it found. A step that failed ends its
+run as failed.
 """
 
 import io
 import json
 import zipfile
-from collections.abc import Collection, Iterator, Mapping
+import zlib
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from krism.calibration.names import CHECK, STEP_NAMES
+from krism.calibration.names import CHECK, FITTED_STEPS, STEP_NAMES, VERIFICATION
 from krism.errors import InputError
 from krism.instrument.calibration import Calibration
 from plans import record
+from plans.documents import DamageError, runs_of
 
 if TYPE_CHECKING:
     from krism.calibration.outcome import Outcome
@@ -24,113 +25,193 @@ if TYPE_CHECKING:
 
 KIND = "calibration"
 OUTCOME_STREAM = "outcome"
-_BASIS, _REPORT, _FOUND = "basis.npz", "report.json", "found.npz"
+_BASIS, _REPORT, _PICTURE, _FOUND = "basis.npz", "report.json", "picture.png", "found.npz"
 
 
 @dataclass(frozen=True)
 class StoredCalibration:
-    """A calibration, the run that found it, and the `uid` and `time` of each step under it."""
+    """A calibration, and the runs that it came from.
+
+    Attributes:
+        calibration: What was found.
+        uid: The run of its latest step, or None for the design values.
+        history: The `uid`, `time` and `warnings` of each step under it, by the step's name.
+        unverified: Whether it has yet to pass the closing test before it comes into force.
+    """
 
     calibration: Calibration
     uid: str | None = None
     history: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    unverified: bool = False
 
     @classmethod
-    def found_by(cls, start: Mapping[str, Any], calibration: Calibration) -> "StoredCalibration":
+    def found_by(
+        cls, start: Mapping[str, Any], calibration: Calibration, warnings: Sequence[str] = ()
+    ) -> "StoredCalibration":
+        """The result of the run with this start document, whose step gave these warnings."""
         header = start["krism"]
-        own = {header["step"]: {"uid": start["uid"], "time": start["time"]}}
-        return cls(calibration, start["uid"], {**header["history"], **own})
+        own = {"uid": start["uid"], "time": start["time"], "warnings": list(warnings)}
+        history = {**header["history"], header["step"]: own}
+        return cls(calibration, start["uid"], history, _unverified(header))
 
     @property
     def time(self) -> float:
-        """A calibration is as old as its oldest step."""
+        """When its oldest step was measured, in seconds since 1970."""
         return min(self.history[step]["time"] for step in self.calibration.steps)
 
     @property
     def missing_steps(self) -> list[str]:
-        return [step for step in STEP_NAMES if step not in self.calibration.steps]
+        """The steps that must still pass before it is in force."""
+        missing = [step for step in FITTED_STEPS if step not in self.calibration.steps]
+        return missing + [VERIFICATION] * self.unverified
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What its steps warned of, or were accepted past. Every cube made with it says so."""
+        steps = [self.history.get(step, {}) for step in self.calibration.steps]
+        return tuple(warning for step in steps for warning in step.get("warnings", ()))
 
 
-def outcome_bytes(basis: Calibration, outcome: "Outcome") -> bytes:
+def outcome_bytes(basis: Calibration, outcome: "Outcome", picture: bytes | None = None) -> bytes:
     """What a run stores beside its frames. It is one archive, as each stream is slow to create."""
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
         archive.writestr(_BASIS, basis.to_bytes())
         archive.writestr(_REPORT, json.dumps(outcome.to_json()))
+        if picture:
+            archive.writestr(_PICTURE, picture)
         if outcome.passed and outcome.step != CHECK:
             archive.writestr(_FOUND, outcome.calibration.to_bytes())
     return buffer.getvalue()
 
 
-def _member(run: Any, name: str) -> bytes | None:
-    stored = record.attachment_of(run, OUTCOME_STREAM)
-    if stored is None:
-        return None
-    try:
-        with zipfile.ZipFile(io.BytesIO(stored)) as archive:
-            return archive.read(name) if name in archive.namelist() else None
-    except zipfile.BadZipFile:
-        uid = run.metadata["start"]["uid"]
-        raise InputError(f"calibration run {uid[:8]} is damaged; run `krism calibrate`") from None
-
-
 def newest_calibration(catalog: Any, instrument: str) -> StoredCalibration | None:
-    """The newest calibration of this instrument in which every step has passed."""
-    return next(stored_calibrations(catalog, instrument, STEP_NAMES), None)
+    """The calibration in force: the instrument's newest in which every step has passed.
+
+    Args:
+        catalog: Where the runs are stored.
+        instrument: The instrument's label.
+
+    Returns:
+        The calibration, or None if there is none.
+
+    Raises:
+        DamageError: Its run is damaged. An older calibration never takes its place unasked.
+    """
+    return next(stored_calibrations(catalog, instrument, FITTED_STEPS), None)
 
 
 def stored_calibrations(
-    catalog: Any, instrument: str, steps: Collection[str]
+    catalog: Any, instrument: str, steps: Collection[str], unverified: bool = False
 ) -> Iterator[StoredCalibration]:
-    """Those that rest on at least these steps, newest first."""
-    from tiled.queries import Key
+    """An instrument's calibrations, newest first.
 
-    runs = catalog.search(Key("start.krism.kind") == KIND)
-    runs = runs.search(Key("start.krism.instrument") == instrument)
-    for run in runs.sort(("start.time", -1)).values():
-        header = run.metadata["start"]["krism"]
+    Args:
+        catalog: Where the runs are stored.
+        instrument: The instrument's label.
+        steps: The steps that each must rest on.
+        unverified: Also give those that have yet to pass the closing test.
+    """
+    for run in runs_of(catalog, kind=KIND, instrument=instrument):
+        start = run.metadata["start"]
+        header = start["krism"]
+        if header["step"] == CHECK or (_unverified(header) and not unverified):
+            continue
         if record.is_finished(run) and {*steps} <= {header["step"], *header["history"]}:
             record.header_of(run, KIND)
-            stored = _member(run, _FOUND)
-            found = None if stored is None else Calibration.from_bytes(stored)
-            if found is not None and {*steps} <= {*found.steps}:
-                yield StoredCalibration.found_by(run.metadata["start"], found)
+            members = _members(run)
+            if _FOUND not in members:
+                raise _damaged(run)
+            found = Calibration.from_bytes(members[_FOUND])
+            if {*steps} & {*STEP_NAMES} <= {*found.steps}:
+                warnings = json.loads(members[_REPORT]).get("warnings", ())
+                yield StoredCalibration.found_by(start, found, warnings)
 
 
-def refit(run: Any, *, certificate: str | None = None) -> "Outcome":
+def refit(run: Any, *, certificate: str | None = None, accept: bool | None = None) -> "Outcome":
     """Fit a stored step of calibration again, with no instrument. Nothing is stored.
 
-    certificate: the file of a lamp certificate to use in place of the one that the run holds.
+    Args:
+        run: The step's run.
+        certificate: A lamp certificate to use in place of the one that the run holds.
+        accept: Whether to pass the step past its limits. By default, as when it ran.
+
+    Returns:
+        The step's verdict, findings and calibration.
     """
-    from krism.calibration.response import read_certificate
+    from krism.calibration.certificate import Lamp
     from krism.calibration.steps import STEPS
 
-    header = record.header_of(run, KIND)
-    stored = _member(run, _BASIS)
-    if stored is None:
+    header, members = record.header_of(run, KIND), _members(run)
+    if _BASIS not in members:
         raise InputError("the step was cut short, and cannot be fitted; run it again")
-    basis = Calibration.from_bytes(stored)
-    lamp = None if header["lamp"] is None else np.array(header["lamp"])
-    if certificate is not None:
-        lamp = read_certificate(basis.design, certificate)
-    return STEPS[header["step"]].fit(list(record.captures_of(run)), basis, lamp)
+    basis = Calibration.from_bytes(members[_BASIS])
+    lamp = Lamp.from_header(header) if certificate is None else Lamp.read(basis.design, certificate)
+    accept = header.get("accept", False) if accept is None else accept
+    return STEPS[header["step"]].fit(list(record.captures_of(run)), basis, lamp, accept)
 
 
 def stored_report(run: Any) -> dict[str, Any] | None:
     """What the step reported when it ran, as `Outcome.to_json` gave it."""
-    stored = _member(run, _REPORT)
+    stored = _members(run).get(_REPORT)
     return None if stored is None else json.loads(stored)
 
 
+def report_step(report: Mapping[str, Any], picture: bytes | None) -> "Step":
+    """A step's part of the calibration's page, from `Outcome.to_json` and its PNG picture."""
+    from krism.report import Step
+
+    rows = [(one["label"], one["text"], one["limit"]) for one in report["findings"]]
+    remarks = [report["advice"], *report.get("warnings", ()), *report.get("notices", ())]
+    advice = " ".join(f"{text[0].upper()}{text[1:]}." for text in remarks if text)
+    return Step(report["title"], report["passed"], rows, advice, picture)
+
+
 def report_steps(run: Any, catalog: Any = None) -> "list[Step]":
-    """The content of a step's page. Given the catalog, the steps under it come first.
+    """The content of a step's page, as it was stored.
 
-    The figures are those that were stored. The pictures are drawn from the frames.
+    Args:
+        run: The step's run.
+        catalog: If given, the steps under this one come first.
+
+    Returns:
+        A part of the page for each step.
     """
-    from krism.calibration.pictures import report_step
-
     header = record.header_of(run, KIND)
     earlier = [header["history"].get(step) for step in STEP_NAMES if step != header["step"]]
     uids = [entry["uid"] for entry in earlier if entry and catalog is not None]
-    runs = [*(catalog[uid] for uid in uids if uid in catalog), run]
-    return [report_step(refit(one), stored_report(one)) for one in runs]
+    return [_page_of(one) for one in (*(catalog[uid] for uid in uids if uid in catalog), run)]
+
+
+def _page_of(run: Any) -> "Step":
+    members = _members(run)
+    picture = members.get(_PICTURE)
+    if picture is None:
+        # Format 1 stored no picture.
+        from krism.calibration.pictures import picture_bytes
+
+        picture = picture_bytes(refit(run))
+    return report_step(json.loads(members[_REPORT]), picture)
+
+
+def _unverified(header: Mapping[str, Any]) -> bool:
+    return bool(header.get("unverified")) and header["step"] != VERIFICATION
+
+
+def _members(run: Any) -> dict[str, bytes]:
+    stored = record.attachment_of(run, OUTCOME_STREAM)
+    if stored is None:
+        return {}
+    try:
+        with zipfile.ZipFile(io.BytesIO(stored)) as archive:
+            return {name: archive.read(name) for name in archive.namelist()}
+    except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, ValueError):
+        raise _damaged(run) from None
+
+
+def _damaged(run: Any) -> DamageError:
+    start = run.metadata["start"]
+    return DamageError(
+        f"calibration run {start['uid'][:8]} is damaged: the result of its "
+        f"{start['krism']['step']} step cannot be read; run `krism calibrate`"
+    )

@@ -2,28 +2,52 @@
 
 import time
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 from krism.errors import InputError
 from krism.instrument.calibration import Calibration
-from krism_devices.instrument import Instrument
+from plans.calibration_records import newest_calibration
+
+if TYPE_CHECKING:
+    from krism_devices.instrument import Instrument
 
 SECONDS_PER_DAY = 86_400
 
 
 @dataclass(frozen=True)
-class InForce:
-    """`uid` is the calibration's run, or None for the design values."""
+class ActiveCalibration:
+    """The calibration that an acquisition uses.
+
+    Attributes:
+        calibration: What is known of the instrument.
+        uid: The calibration's run, or None for the design values.
+        warnings: What every cube that is made with it must say.
+    """
 
     calibration: Calibration
     uid: str | None = None
     warnings: tuple[str, ...] = ()
 
 
-def calibration_in_force(instrument: Instrument, nominal: bool) -> InForce:
-    if nominal:
-        return InForce(Calibration.nominal(instrument.design))
-    from plans.calibration_records import newest_calibration
+InForce = ActiveCalibration
 
+
+def calibration_in_force(instrument: "Instrument", nominal: bool) -> ActiveCalibration:
+    """Find the calibration for an acquisition.
+
+    Args:
+        instrument: The instrument, with its catalog.
+        nominal: Trust the profile's design values, and look for no calibration.
+
+    Returns:
+        The newest whole calibration of the instrument, with its warnings.
+
+    Raises:
+        InputError: There is none, or it was made for other settings.
+        DamageError: Its run is damaged.
+    """
+    if nominal:
+        return ActiveCalibration(Calibration.nominal(instrument.design))
     catalog = instrument.catalog
     stored = None if catalog is None else newest_calibration(catalog, instrument.label)
     if stored is None:
@@ -32,17 +56,18 @@ def calibration_in_force(instrument: Instrument, nominal: bool) -> InForce:
             "the same profile and catalog, or trust the design values with --nominal"
         )
     require_same_settings(stored.calibration, instrument, "run `krism calibrate` again")
-    age_days = (time.time() - stored.time) / SECONDS_PER_DAY
-    old = f"the calibration is {age_days:.0f} days old; `krism calibrate --check` tests it"
-    too_old = age_days > instrument.design.calibration.max_age_days
+    age_days, warnings = (time.time() - stored.time) / SECONDS_PER_DAY, stored.warnings
+    if age_days > instrument.design.calibration.max_age_days:
+        warnings += (
+            f"the calibration is {age_days:.0f} days old; `krism calibrate --check` tests it",
+        )
     # The profile may since have changed settings that do not void it, such as exposure limits.
-    calibration = stored.calibration
-    return InForce(
-        replace(calibration, design=instrument.design), stored.uid, (old,) if too_old else ()
-    )
+    calibration = replace(stored.calibration, design=instrument.design)
+    return ActiveCalibration(calibration, stored.uid, warnings)
 
 
-def require_same_settings(calibration: Calibration, instrument: Instrument, remedy: str) -> None:
+def require_same_settings(calibration: Calibration, instrument: "Instrument", remedy: str) -> None:
+    """Refuse a calibration that the instrument's profile has voided, and name the remedy."""
     if conflicts := calibration.conflicts(instrument.design):
         raise InputError(
             f"the calibration was made for other settings ({'; '.join(conflicts[:3])}); {remedy}"
@@ -50,5 +75,6 @@ def require_same_settings(calibration: Calibration, instrument: Instrument, reme
 
 
 def require_white_reference(calibration: Calibration) -> None:
+    """Refuse a calibration that cannot give reflectance."""
     if calibration.white is None:
         raise InputError("reflectance needs a white reference; run `krism calibrate --white`")

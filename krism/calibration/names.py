@@ -1,6 +1,6 @@
 """What the steps are called. This imports nothing, so that a command's help can list them."""
 
-STEP_NAMES = (
+FITTED_STEPS = (
     "sensor",
     "polarisation",
     "panel",
@@ -10,6 +10,10 @@ STEP_NAMES = (
     "pinhole",
     "resolution",
 )
+"""The steps that every calibration in force rests on."""
+
+VERIFICATION = "verification"
+STEP_NAMES = (*FITTED_STEPS,)
 """A whole calibration, in order."""
 
 WHITE = "white"

@@ -1,5 +1,6 @@
 """A picture of each step, drawn from the curves of its outcome."""
 
+import io
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -9,7 +10,6 @@ from matplotlib.figure import Figure
 
 from krism.calibration.outcome import Outcome
 from krism.calibration.recording import CAMERA_LABELS
-from krism.report import Step
 
 Curves = Mapping[str, Any]
 
@@ -24,11 +24,13 @@ def draw(outcome: Outcome) -> Figure | None:
     return figure
 
 
-def report_step(outcome: Outcome, stored: Mapping[str, Any] | None = None) -> Step:
-    """A step's part of the page. `stored` is the report that it gave when it ran."""
-    report = stored or outcome.to_json()
-    rows = [(one["label"], one["text"], one["limit"]) for one in report["findings"]]
-    return Step(report["title"], report["passed"], rows, report["advice"], draw(outcome))
+def picture_bytes(outcome: Outcome) -> bytes | None:
+    """The step's picture as a PNG file, which its run stores so that a page needs no new fit."""
+    if (figure := draw(outcome)) is None:
+        return None
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=100)
+    return buffer.getvalue()
 
 
 def _show(axes: Axes, image: np.ndarray, title: str, **options: Any) -> Any:

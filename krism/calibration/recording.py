@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from krism.calibration.certificate import Lamp
 from krism.calibration.outcome import StepFailed
 from krism.frames import Product
 from krism.instrument.calibration import Calibration, Sensor
@@ -40,7 +41,7 @@ class Recording:
         self,
         calibration: Calibration,
         captures: Sequence[Capture] = (),
-        lamp: np.ndarray | None = None,
+        lamp: Lamp | None = None,
     ) -> None:
         self.lamp = lamp
         self.calibration = calibration

@@ -7,42 +7,15 @@ from scipy.interpolate import BSpline
 
 from krism.calibration import broadband
 from krism.calibration.broadband import Broadband
+from krism.calibration.certificate import read_certificate as read_certificate
 from krism.calibration.outcome import Finding, Fit, StepFailed
 from krism.calibration.recording import Recording
-from krism.errors import InputError
-from krism.instrument.design import Design
 from krism.instrument.shots import Shots
 
 _KNOT_NM = 10.0
 # The typical second difference of the spline's coefficients, as a share of the mean response.
 _ROUGHNESS = 0.02
 _FAINTEST_RESPONSE = 1e-3
-
-
-def read_certificate(design: Design, path: str | None = None) -> np.ndarray:
-    """The certified lamp's radiance in each band, by default from the profile's file."""
-    from krism.files.spectra import read_spectrum
-
-    path, bands_nm = path or design.calibration.lamp_certificate, design.optics.wavelengths_nm
-    if path is None:
-        raise InputError(
-            "the spectral response needs the lamp's certificate: "
-            "pass --certificate FILE, or set calibration.lamp_certificate in the profile"
-        )
-    lamp = read_spectrum(path)
-    first_nm, last_nm = lamp.wavelengths_nm[[0, -1]]
-    if first_nm > bands_nm[0] + 0.5 or last_nm < bands_nm[-1] - 0.5:
-        raise InputError(
-            f"{path} covers {first_nm:g}–{last_nm:g} nm: "
-            f"give a certificate that covers {bands_nm[0]:g}–{bands_nm[-1]:g} nm"
-        )
-    radiance = _in_bands(lamp.wavelengths_nm, lamp.values, bands_nm)
-    if not np.all(radiance > 0):
-        raise InputError(
-            f"{path} gives no light at {bands_nm[np.argmin(radiance > 0)]:.0f} nm: "
-            "use a lamp that shines over the whole waveband"
-        )
-    return radiance
 
 
 def measure(recording: Recording) -> Shots[None]:
@@ -111,7 +84,7 @@ def fit_response(recording: Recording, white: Broadband) -> tuple[np.ndarray, np
     spans = max(round(np.ptp(bands_nm) / max(_KNOT_NM, 2 * known.band_nm)), 1)
     knots = np.arange(-3.0, spans + 4)
     spline = BSpline.design_matrix(np.linspace(0, spans, len(bands_nm)), knots, 3).toarray()
-    light = white.spectrum.sum() * recording.lamp / recording.lamp.sum()
+    light = white.spectrum.sum() * recording.lamp.radiance / recording.lamp.radiance.sum()
     model = known.spectral_blur() @ (light[:, None] * spline)
 
     weights = white.variance**-0.5
@@ -123,9 +96,3 @@ def fit_response(recording: Recording, white: Broadband) -> tuple[np.ndarray, np
     )[0]
     response = spline @ coefficients
     return np.maximum(response / response.max(), _FAINTEST_RESPONSE), model @ coefficients
-
-
-def _in_bands(nm: np.ndarray, values: np.ndarray, bands_nm: np.ndarray) -> np.ndarray:
-    """Each band's mean, so that a finely sampled certificate's noise is averaged."""
-    within_nm = np.linspace(-0.45, 0.45, 10) * (bands_nm[1] - bands_nm[0])
-    return np.interp(bands_nm[:, None] + within_nm, nm, values).mean(axis=1)

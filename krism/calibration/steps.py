@@ -19,7 +19,8 @@ from krism.calibration import (
     response,
     sensor,
 )
-from krism.calibration.names import CHECK, STEP_NAMES, WHITE
+from krism.calibration.certificate import Lamp
+from krism.calibration.names import CHECK, FITTED_STEPS, STEP_NAMES, WHITE
 from krism.calibration.outcome import Fit, Outcome, StepFailed
 from krism.calibration.recording import Recording
 from krism.calibration.settling import PATIENCE
@@ -79,24 +80,46 @@ class Step:
             yield from self._measure(Recording(calibration))
 
     def fit(
-        self, captures: Sequence[Capture], calibration: Calibration, lamp: np.ndarray | None = None
+        self,
+        captures: Sequence[Capture],
+        calibration: Calibration,
+        lamp: Lamp | np.ndarray | None = None,
+        accept: bool = False,
     ) -> Outcome:
-        """Judges live or stored captures. `lamp` is the certified radiance in each band."""
+        """Fit and judge live or stored captures.
+
+        Args:
+            captures: The frames that `measure` asked for.
+            calibration: The calibration that `measure` was given.
+            lamp: The certified lamp, or its energy per nanometre in each band (B,).
+            accept: Pass whatever the limits say, provided that there is a fit at all.
+
+        Returns:
+            The verdict, with the findings and the new calibration.
+        """
+        lamp = Lamp(lamp) if isinstance(lamp, np.ndarray) else lamp
         try:
             fit = self._fit(Recording(calibration, captures, lamp))
         except (StepFailed, np.linalg.LinAlgError) as failure:
             advice = str(failure) if isinstance(failure, StepFailed) else _UNFIT
             seen = {"last frame": captures[-1]} if captures else {}
             return Outcome(self.name, self.title, calibration, [], advice, seen)
-        for finding in fit.findings:
-            if not finding.passed:
-                advice = (
-                    f"{finding.label} is {finding.text} ({finding.limit_text}): {finding.advice}"
-                )
-                return Outcome(self.name, self.title, calibration, fit.findings, advice, fit.curves)
+        refusals = [f.message for f in fit.findings if f.verdict == "refused"]
+        if refusals and not accept:
+            return Outcome(
+                self.name, self.title, calibration, fit.findings, refusals[0], fit.curves
+            )
+        doubts = [*refusals, *(f.message for f in fit.findings if f.verdict == "warning")]
+        doubts += fit.warnings
+        accepted = accept and bool(doubts)
+        where = f"the calibration's {self.name} step"
+        prefix = f"{where} was accepted past a limit (--accept)" if accepted else f"in {where}"
+        warnings = tuple(f"{prefix}: {doubt}" for doubt in doubts)
         done = tuple(name for name in STEP_NAMES if name in (*fit.calibration.steps, self.name))
         found = dataclasses.replace(fit.calibration, steps=done)
-        return Outcome(self.name, self.title, found, fit.findings, "", fit.curves)
+        return Outcome(
+            self.name, self.title, found, fit.findings, "", fit.curves, warnings, accepted
+        )
 
 
 _ALL = (
@@ -161,7 +184,7 @@ _ALL = (
         reflectance.measure,
         reflectance.fit,
         targets=("reference",),
-        needs=STEP_NAMES,
+        needs=FITTED_STEPS,
     ),
     Step(
         CHECK,
@@ -169,7 +192,7 @@ _ALL = (
         quick_check.measure,
         quick_check.fit,
         targets=("white", "pattern"),
-        needs=STEP_NAMES,
+        needs=FITTED_STEPS,
         uses_aux=True,
     ),
 )

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from krism.calibration.names import CHECK, STEP_NAMES, WHITE
-from krism.errors import KrismError
+from krism.errors import InputError, KrismError
 from profiles.commands import options
 
 if TYPE_CHECKING:
@@ -32,6 +32,21 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--certificate", metavar="FILE", help="the lamp's certificate (default: the profile's)"
     )
+    parser.add_argument(
+        "--certificate-unit",
+        metavar="UNIT",
+        help="the unit of its values where the file states none, such as W/m2/nm or photons",
+    )
+    parser.add_argument(
+        "--certificate-column",
+        metavar="COLUMN",
+        help="the column that holds its values: a heading, or a number counted from 1",
+    )
+    parser.add_argument(
+        "--accept",
+        action="store_true",
+        help="go on past any limit where there is a fit at all; every cube then says so",
+    )
     options.add_out(parser, "write a page with each step's picture (.html)")
     options.add_json(parser)
 
@@ -48,15 +63,19 @@ def run(args: Namespace) -> None:
 
 
 def _calibrate(args: Namespace) -> None:
+    if args.accept and args.step == CHECK:
+        raise InputError("--check puts nothing in force, so it takes no --accept")
     started_s, failure = time.monotonic(), None
     with options.session_of(args) as session:
         from plans.calibration import CalibrationFailed, calibrate, calibrate_step
 
         instrument = session.instrument
+        certificate = _certificate(args, instrument.design.calibration.lamp_certificate)
+        given = {"certificate": certificate, "accept": args.accept, "quiet": args.json}
         if args.step:
-            plan = calibrate_step(instrument, args.step, certificate=args.certificate)
+            plan = calibrate_step(instrument, args.step, **given)
         else:
-            plan = calibrate(instrument, start=args.start, certificate=args.certificate)
+            plan = calibrate(instrument, start=args.start, **given)
         try:
             progress = session.run(plan)
         except CalibrationFailed as failed:
@@ -68,46 +87,72 @@ def _calibrate(args: Namespace) -> None:
         "uid": stored.uid,
         "in_force": not stored.missing_steps,
         "missing_steps": stored.missing_steps,
+        "warnings": list(stored.warnings),
         "seconds": time.monotonic() - started_s,
     }
-    _deliver(args, progress.outcomes, summary)
+    _deliver(args, progress.outcomes, progress.pictures, summary, time.time())
     if failure:
         raise failure
     if args.json:
         return
     if stored.missing_steps:
         print(f"Not yet in force: go on with `krism calibrate --from {stored.missing_steps[0]}`.")
-    else:
-        verdict = "still holds" if args.step == CHECK else "is now in force"
-        print(f"Calibration {str(stored.uid)[:8]} of {instrument.label} {verdict}.")
+        return
+    verdict = "still holds" if args.step == CHECK else "is now in force"
+    print(f"Calibration {str(stored.uid)[:8]} of {instrument.label} {verdict}.")
+    for warning in stored.warnings:
+        print(f"Every cube made with it will warn: {warning}")
 
 
 def _refit(args: Namespace) -> None:
     with options.catalog_of(args) as catalog:
-        from plans.calibration_records import refit
+        from plans.calibration_records import KIND, refit
+        from plans.record import header_of
         from profiles.catalog.lookup import find_run
 
         stored = find_run(catalog, args.refit)
-        outcome = refit(stored, certificate=args.certificate)
-        start = stored.metadata["start"]
-    summary = {"instrument": start["krism"]["instrument"], "uid": start["uid"]}
-    _deliver(args, {start["uid"]: outcome}, summary)
+        start, header = stored.metadata["start"], header_of(stored, KIND)
+        certificate = _certificate(args, header["certificate"])
+        outcome = refit(stored, certificate=certificate, accept=args.accept or None)
+    uid, pictures = start["uid"], {}
+    if not args.json:
+        print(f"{outcome.summary()}  run {uid[:8]}", *outcome.table(), "", sep="\n")
+    if args.out:
+        from krism.calibration.pictures import picture_bytes
+
+        pictures[uid] = picture_bytes(outcome)
+    summary = {"instrument": header["instrument"], "uid": uid}
+    _deliver(args, {uid: outcome}, pictures, summary, start["time"])
     if not outcome.passed:
         raise KrismError(f"the {outcome.step} step does not pass: {outcome.advice}")
 
 
-def _deliver(args: Namespace, outcomes: Mapping[str, "Outcome"], summary: dict[str, Any]) -> None:
+def _certificate(args: Namespace, default: str | None) -> str | None:
+    """The file that the flags ask for with its options, or None if they ask for nothing."""
+    given = {"unit": args.certificate_unit, "column": args.certificate_column}
+    written = "".join(f"::{name}={value}" for name, value in given.items() if value)
+    path = args.certificate or (default if written else None)
+    if written and not path:
+        raise InputError("there is no certificate to give a unit or column; add --certificate FILE")
+    return path and path + written
+
+
+def _deliver(
+    args: Namespace,
+    outcomes: Mapping[str, "Outcome"],
+    pictures: Mapping[str, bytes | None],
+    summary: dict[str, Any],
+    time_s: float,
+) -> None:
+    reports = {uid: outcome.to_json() for uid, outcome in outcomes.items()}
     if args.json:
-        steps = [{"uid": uid} | outcome.to_json() for uid, outcome in outcomes.items()]
+        steps = [{"uid": uid} | report for uid, report in reports.items()]
         passed = all(outcome.passed for outcome in outcomes.values())
         options.print_json({"passed": passed, **summary, "steps": steps})
-    else:
-        for uid, outcome in outcomes.items():
-            print(f"{outcome.summary()}  run {uid[:8]}", *outcome.table(), "", sep="\n")
     if args.out:
-        from krism.calibration.pictures import report_step
         from krism.report import write_calibration_report
+        from plans.calibration_records import report_step
 
-        pages = [report_step(outcome) for outcome in outcomes.values()]
-        details = {"instrument": summary["instrument"], "run": list(outcomes)[-1]}
+        pages = [report_step(report, pictures[uid]) for uid, report in reports.items()]
+        details = {"instrument": summary["instrument"], "uid": list(reports)[-1], "time": time_s}
         write_calibration_report(args.out, pages, details=details, overwrite=args.overwrite)

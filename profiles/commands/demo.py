@@ -44,7 +44,7 @@ def run(args: Namespace) -> None:
         from plans.calibration import calibrate
 
         say(f"Calibrating {session.instrument.label} from camera frames alone.")
-        calibrated = session.run(calibrate(session.instrument))
+        calibrated = session.run(calibrate(session.instrument, quiet=True))
         say(*(outcome.summary() for outcome in calibrated.outcomes.values()), "Acquiring.")
         sample = Path(session.profile.origin["scene"]).stem
         acquired = session.run(lanczos(session.instrument, sample=sample))
@@ -60,12 +60,13 @@ def run(args: Namespace) -> None:
 
 def _write(folder: Path, calibrated: "Calibrated", acquired: "Acquired") -> dict[str, Any]:
     from krism import report
-    from krism.calibration.pictures import report_step
+    from plans.calibration_records import report_step
 
     acquisition = acquired.acquisition
     cube = acquisition.reconstruct()
-    steps = [report_step(outcome) for outcome in calibrated.outcomes.values()]
-    about = {"instrument": cube.provenance["instrument"]}
+    outcomes, stored = calibrated.outcomes, calibrated.stored
+    steps = [report_step(one.to_json(), calibrated.pictures[uid]) for uid, one in outcomes.items()]
+    about = {"instrument": cube.provenance["instrument"], "uid": stored.uid, "time": stored.time}
     paths = {
         "picture": report.write_summary(folder / "result.png", cube, overwrite=True),
         "report": report.write_report(
