@@ -258,7 +258,7 @@ def _run_step(
     run = instrument_run(instrument, body(), drive=drive, metadata=metadata, md=options.md)
     start, outcome = yield from subs_wrapper(run, {"start": lambda _, start: starts.append(start)})
     if step.name != CHECK:
-        progress.stored = StoredCalibration.found_by(start, outcome.calibration, outcome.warnings)
+        progress.stored = StoredCalibration.found_by(start, outcome.calibration)
 
 
 def _keeping(procedure: Shots[None]) -> Shots[list[Capture]]:

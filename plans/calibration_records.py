@@ -9,7 +9,7 @@ import io
 import json
 import zipfile
 import zlib
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -35,7 +35,7 @@ class StoredCalibration:
     Attributes:
         calibration: What was found.
         uid: The run of its latest step, or None for the design values.
-        history: The `uid`, `time` and `warnings` of each step under it, by the step's name.
+        history: The `uid` and `time` of each step under it, by the step's name.
         unverified: Whether it has yet to pass the closing test before it comes into force.
     """
 
@@ -45,12 +45,10 @@ class StoredCalibration:
     unverified: bool = False
 
     @classmethod
-    def found_by(
-        cls, start: Mapping[str, Any], calibration: Calibration, warnings: Sequence[str] = ()
-    ) -> "StoredCalibration":
-        """The result of the run with this start document, whose step gave these warnings."""
+    def found_by(cls, start: Mapping[str, Any], calibration: Calibration) -> "StoredCalibration":
+        """The result of the run with this start document."""
         header = start["krism"]
-        own = {"uid": start["uid"], "time": start["time"], "warnings": list(warnings)}
+        own = {"uid": start["uid"], "time": start["time"]}
         history = {**header["history"], header["step"]: own}
         return cls(calibration, start["uid"], history, _unverified(header))
 
@@ -68,8 +66,7 @@ class StoredCalibration:
     @property
     def warnings(self) -> tuple[str, ...]:
         """What its steps warned of, or were accepted past. Every cube made with it says so."""
-        steps = [self.history.get(step, {}) for step in self.calibration.steps]
-        return tuple(warning for step in steps for warning in step.get("warnings", ()))
+        return tuple(text for _, text in self.calibration.warnings)
 
 
 def outcome_bytes(basis: Calibration, outcome: "Outcome", picture: bytes | None = None) -> bytes:
@@ -124,8 +121,7 @@ def stored_calibrations(
                 raise _damaged(run)
             found = Calibration.from_bytes(members[_FOUND])
             if {*steps} & {*STEP_NAMES} <= {*found.steps}:
-                warnings = json.loads(members[_REPORT]).get("warnings", ())
-                yield StoredCalibration.found_by(start, found, warnings)
+                yield StoredCalibration.found_by(start, found)
 
 
 def refit(run: Any, *, certificate: str | None = None, accept: bool | None = None) -> "Outcome":

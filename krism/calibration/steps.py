@@ -116,7 +116,9 @@ class Step:
         prefix = f"{where} was accepted past a limit (--accept)" if accepted else f"in {where}"
         warnings = tuple(f"{prefix}: {doubt}" for doubt in doubts)
         done = tuple(name for name in STEP_NAMES if name in (*fit.calibration.steps, self.name))
-        found = dataclasses.replace(fit.calibration, steps=done)
+        kept = [entry for entry in fit.calibration.warnings if entry[0] != self.name]
+        kept += [(self.name, warning) for warning in warnings]
+        found = dataclasses.replace(fit.calibration, steps=done, warnings=tuple(kept))
         return Outcome(
             self.name, self.title, found, fit.findings, "", fit.curves, warnings, accepted
         )
