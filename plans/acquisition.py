@@ -19,7 +19,12 @@ from krism.instrument.shots import Shot, Shots
 from krism_devices.instrument import Instrument
 from plans import record, results
 from plans.documents import StoredEvent
-from plans.in_force import InForce, calibration_in_force, require_same_settings
+from plans.in_force import (
+    ActiveCalibration,
+    calibration_in_force,
+    require_same_settings,
+    require_white_reference,
+)
 from plans.pace import floor_seconds
 from plans.stubs import Plan, Recorder, attach, instrument_run
 
@@ -65,7 +70,7 @@ def lanczos(
 def acquire(
     instrument: Instrument,
     *,
-    method: Any = "lanczos",
+    method: Any = methods.DEFAULT_METHOD,
     steps: int | None = None,
     max_frames: int | None = None,
     time_budget_s: float | None = None,
@@ -87,7 +92,9 @@ def acquire(
     if instrument.allow_for_diffraction and method in METHODS_WITH_OFFSET:
         given.setdefault("offset", DIFFRACTION_OFFSET)
     in_force = calibration_in_force(instrument, nominal)
-    labels = {"sample": sample, "notes": notes} | (md or {})
+    # An empty one would hide what `RE.md` holds.
+    labels = {key: text for key, text in (("sample", sample), ("notes", notes)) if text}
+    labels |= md or {}
     return (yield from _acquisition(instrument, method, given, in_force, labels))
 
 
@@ -115,7 +122,7 @@ def resume(
     calibration = results.calibration_of(run)
     require_same_settings(calibration, instrument, "restore the profile, or acquire afresh")
     stored = stored[: resumable_count(map(record.capture_of, stored), calibration)]
-    in_force = InForce(calibration, header["calibration_uid"], tuple(header["warnings"]))
+    in_force = ActiveCalibration(calibration, header["calibration_uid"], tuple(header["warnings"]))
     arguments = {key: value for key, value in header["arguments"].items() if key != "time_budget_s"}
     labels = {key: start[key] for key in header["labels"]} | (md or {})
     return (
@@ -132,11 +139,24 @@ def resume(
     )
 
 
+def check_reconstruction(
+    instrument: Instrument, method: Any, nominal: bool, options: Mapping[str, Any]
+) -> None:
+    """Refuse, before the run, options with which its reconstruction would fail."""
+    options = dict(options)
+    if options.pop("reflectance", False):
+        require_white_reference(calibration_in_force(instrument, nominal).calibration)
+    if options:
+        from krism.preflight import check_options
+
+        check_options(methods.method_name(method), **options)
+
+
 def _acquisition(
     instrument: Instrument,
     method: Any,
     arguments: Mapping[str, Any],
-    in_force: InForce,
+    in_force: ActiveCalibration,
     labels: Mapping[str, Any],
     earlier: Sequence[StoredEvent] = (),
     **details: Any,

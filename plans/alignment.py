@@ -24,7 +24,7 @@ from krism_devices.instrument import Instrument
 from krism_devices.snapshot import Values
 from plans import record
 from plans.in_force import calibration_in_force
-from plans.stubs import Plan, Recorder, instrument_run
+from plans.stubs import Plan, instrument_run, take_unstored
 
 KIND = "alignment"
 
@@ -54,10 +54,20 @@ def align(
 
     It needs no calibration. The run stores the scores, but not the frames.
 
-    path, camera: "image" or "spectrum"; "camera" or "aux_camera".
-    exposure_s: by default it follows the light.
-    duration_s, frames: it ends at whichever comes first.
-    view: is given each frame and its scores. The plan ends early if it returns False.
+    Args:
+        instrument: The instrument.
+        path: The light path, "image" or "spectrum".
+        camera: "camera" or "aux_camera".
+        target: The name of the target to put in view.
+        filter: The name of the filter to put in the beam.
+        exposure_s: The exposure in seconds. By default it follows the light.
+        duration_s: The plan ends after this many seconds.
+        frames: It ends sooner if it has taken this many frames.
+        view: Is given each frame and its scores. The plan ends early if it returns False.
+        md: Metadata for the start document.
+
+    Returns:
+        The scores of each frame.
     """
     _check(instrument, path, camera, duration_s, frames)
     try:
@@ -75,7 +85,7 @@ def align(
         filter=filter,
         target=target,
     )
-    instrument.poser.check(first)
+    instrument.check_value(first)
 
     def body() -> Plan[list[Sharpness]]:
         scorer, shot, scores = _Scorer(instrument, calibration), first, []
@@ -132,11 +142,14 @@ class _Scorer:
         design, is_main = self._instrument.design, shot.camera == "camera"
         sensor = self._calibration.sensor if is_main else self._calibration.aux_sensor
         # Hot pixels and the dark level both grow with the exposure.
-        if self._dark is None or not 0.5 < shot.exposure_s / self._dark_s < 2:
-            closed = yield from self._unstored(replace(shot, shutter_open=False))
+        if "shutter" not in self._instrument.parts:
+            self._dark = self._dark or DarkLevel.of(sensor)
+        elif self._dark is None or not 0.5 < shot.exposure_s / self._dark_s < 2:
+            closed = yield from take_unstored(self._instrument, replace(shot, shutter_open=False))
             self._dark = DarkLevel.of(sensor, [(closed.counts, closed.exposure_s)])
             self._dark_s = shot.exposure_s
-        capture = yield from self._unstored(shot)
+        # Minutes of frames would fill the disk.
+        capture = yield from take_unstored(self._instrument, shot)
         score = sharpness(
             capture.counts,
             capture.exposure_s,
@@ -149,9 +162,3 @@ class _Scorer:
         self._scores.put(asdict(score) | {"exposure_s": float(capture.exposure_s)})
         yield from bpp.rewindable_wrapper(bps.trigger_and_read([self._scores]), False)
         return capture, score
-
-    def _unstored(self, shot: Shot) -> Plan[Capture]:
-        """Minutes of frames would fill the disk."""
-        taking = Recorder(self._instrument).take(shot)
-        bundling = ("create", "save", "drop")
-        return (yield from bpp.msg_mutator(taking, lambda m: None if m.command in bundling else m))

@@ -1,34 +1,31 @@
 """Stubs that take shots through the RunEngine, safely across a pause at any message."""
 
 import warnings
-from collections.abc import Generator, Mapping
+from collections.abc import Callable, Generator, Mapping, Sequence
 from typing import Any, TypeVar
+from uuid import uuid4
 
 import numpy as np
 from bluesky import Msg
 from bluesky import plan_stubs as bps
 from bluesky import preprocessors as bpp
-from bluesky.utils import FailedStatus, RequestAbort, RequestStop, plan
+from bluesky.protocols import Triggerable
+from bluesky.utils import FailedStatus, IllegalMessageSequence, RequestAbort, RequestStop, plan
+from ophyd.device import Staged
 
 from krism.errors import HardwareError, InputError, KrismError, KrismWarning
-from krism.instrument.design import OPEN_FILTER, SCENE_TARGET
+from krism.instrument.design import OPEN_FILTER
 from krism.instrument.shots import Capture, Drive, Shot, Shots
 from krism_devices.instrument import Instrument
 from krism_devices.snapshot import Values
 from plans import record
 from plans.documents import StoredEvent
+from plans.operator import ask_for_darkness, ask_operator
+
+__all__ = ["Plan", "Recorder", "adjust_by_hand", "ask_operator", "attach", "instrument_run"]
 
 T = TypeVar("T")
 Plan = Generator[Msg, Any, T]
-
-TARGET_WORDS = {
-    SCENE_TARGET: "the scene",
-    "white": "the white standard under the certified lamp",
-    "reference": "the white standard in the scene's place, under the scene's own light",
-    "pattern": "the pattern target",
-    "pinhole": "the pinhole",
-    "star": "the Siemens star",
-}
 
 
 class _StreamValues(Values):
@@ -42,30 +39,32 @@ class _StreamValues(Values):
 
 
 class Recorder:
-    """Takes and stores the shots of one run, numbering them across its streams."""
+    """Takes and stores the shots of one run, numbering them across its streams.
 
-    def __init__(self, instrument: Instrument) -> None:
-        self._instrument = instrument
+    Args:
+        instrument: The staged instrument.
+        detectors: More devices to trigger and read with each shot of the stream "primary".
+    """
+
+    def __init__(self, instrument: Instrument, detectors: Sequence[Any] = ()) -> None:
+        self._instrument, self._detectors = instrument, detectors
         self.log: list[dict[str, Any]] = []
         """The scalars of each shot so far, with its stream."""
 
     def take(self, shot: Shot) -> Plan[Capture]:
-        if shot.shutter_open:
-            yield from ask_operator(self._instrument, shot.filter, shot.target)
-        # After a pause the RunEngine goes back to here, so it checks the parts and exposes again.
-        yield from bps.checkpoint()
-        yield from _naming_the_cause(bps.abs_set(self._instrument, shot, wait=True))
-        snapshot = self._instrument.snapshots[shot.camera]
-        yield from _naming_the_cause(bps.trigger(snapshot, wait=True))
+        """Take a shot, and store it as an event of its stream."""
+        detectors = self._detectors if shot.stream == "primary" else ()
+        snapshot = yield from _expose(self._instrument, shot, detectors)
         notes = _StreamValues(shot.stream, record.shot_values(shot, len(self.log)))
-        store = bpp.rewindable_wrapper(_emit(shot.stream, snapshot, notes), False)
-        return self._logged(shot.stream, (yield from store))
+        return self._logged(
+            shot.stream, (yield from _emit(shot.stream, snapshot, notes, *detectors))
+        )
 
     def carry(self, stored: StoredEvent) -> Plan[Capture]:
         """Store an earlier run's shot again, so that this run is whole by itself."""
         stream = record.CARRIED_PREFIX + stored.stream.removeprefix(record.CARRIED_PREFIX)
         copy = _StreamValues(stream, stored.values() | {"shot": len(self.log)})
-        return self._logged(stream, (yield from bpp.rewindable_wrapper(_emit(stream, copy), False)))
+        return self._logged(stream, (yield from _emit(stream, copy)))
 
     def run(self, procedure: Shots[T], first: Shot | None = None) -> Plan[T]:
         """Take each shot of a procedure. `first` is the one that it has already yielded, if any."""
@@ -86,7 +85,45 @@ class Recorder:
 def attach(name: str, data: bytes) -> Plan[None]:
     """Store bytes in the open run, as the one event of the stream `name`."""
     readable = Values(name, {name + record.ATTACHMENT_SUFFIX: np.frombuffer(data, np.uint8)})
-    yield from bpp.rewindable_wrapper(_emit(name, readable), False)
+    yield from _emit(name, readable)
+
+
+def take_unstored(instrument: Instrument, shot: Shot) -> Plan[Capture]:
+    """Take a shot that no event records. It needs no open run."""
+    snapshot = yield from _expose(instrument, shot)
+    values = {key: entry["value"] for key, entry in snapshot.read().items()}
+    return record.capture_from(shot.stream, values | record.shot_values(shot, 0))
+
+
+def adjust_by_hand(
+    instrument: Instrument,
+    part: str,
+    shot: Shot,
+    read: Callable[[np.ndarray, float], float],
+    prompt: str,
+) -> Plan[float]:
+    """Show a live reading while the operator adjusts a part, until they say that it is done.
+
+    Args:
+        instrument: The staged instrument.
+        part: The part that has no motor, such as "polarizer".
+        shot: The frame to take again and again. None of them is stored.
+        read: Gives the reading from a frame's counts and its exposure in seconds. The operator
+            makes it as small as they can.
+        prompt: What the operator is asked to do.
+
+    Returns:
+        The reading, with the part as the operator left it.
+    """
+    request, is_done = uuid4().hex, False
+    while True:
+        capture = yield from take_unstored(instrument, shot)
+        reading = float(read(capture.counts, capture.exposure_s))
+        if is_done:
+            return reading
+        # A session answers False until the operator does. A plain RunEngine waits for Enter.
+        answer = yield Msg("input", prompt=prompt, part=part, reading=reading, request=request)
+        is_done = answer is not False and answer is not None
 
 
 def instrument_run(
@@ -96,13 +133,26 @@ def instrument_run(
     drive: Drive,
     metadata: Mapping[str, Any],
     md: Mapping[str, Any] | None = None,
+    detectors: Sequence[Any] = (),
+    leave_filter: str = OPEN_FILTER,
 ) -> Plan[tuple[dict[str, Any], T]]:
-    """Claim the instrument, run `body` in a run, and park.
+    """Claim the instrument, run a plan in a run of its own, and park. It may be inside another run.
 
-    Returns the start document and the body's value. `metadata` is the plan's, `md` its caller's.
+    Args:
+        instrument: The instrument.
+        body: The plan.
+        drive: The light paths and settling times to use.
+        metadata: The plan's own entries in the start document.
+        md: Its caller's entries.
+        detectors: More devices to stage.
+        leave_filter: The slot at which a motorised filter wheel is left.
+
+    Returns:
+        The start document, and the body's value.
     """
     if "krism" in (md or {}):
         raise InputError("the metadata key 'krism' belongs to the run's record; choose another")
+    yield from require_engine()
     starts: list[dict[str, Any]] = []
     outcome: list[T] = []
 
@@ -113,15 +163,36 @@ def instrument_run(
             # RE.stop() would record a success, and the run would pass for whole.
             raise RequestAbort from None
 
+    def own_run() -> Plan[None]:
+        entries = {**metadata, **(md or {})}
+        try:
+            yield from bpp.run_wrapper(driven_body(), md=entries)
+        except IllegalMessageSequence:
+            if starts:
+                raise
+            # Another run is open. Only now does this one take a key, which baselines cannot follow.
+            yield from bpp.set_run_key_wrapper(bpp.run_wrapper(driven_body(), md=entries), uuid4())
+
     def clean_up() -> Plan[None]:
         # A run that was refused has moved nothing, and should not start now.
         if starts:
-            yield from _park(instrument)
+            yield from _park(instrument, leave_filter)
 
-    run = bpp.run_wrapper(driven_body(), md={**metadata, **(md or {})})
-    run = bpp.subs_wrapper(run, {"start": lambda _, document: starts.append(document)})
-    yield from bpp.stage_wrapper(bpp.finalize_wrapper(run, clean_up), [instrument])
+    run = bpp.subs_wrapper(own_run(), {"start": lambda _, document: starts.append(document)})
+    # The scan around this run may have staged some of them.
+    roots = dict.fromkeys([instrument, *(getattr(device, "root", device) for device in detectors)])
+    unstaged = [device for device in roots if getattr(device, "_staged", None) is not Staged.yes]
+    yield from bpp.stage_wrapper(bpp.finalize_wrapper(run, clean_up), unstaged)
     return starts[0], outcome[0]
+
+
+def require_engine() -> Plan[None]:
+    """Refuse a dry run, in which nothing answers the plan's messages."""
+    if (yield Msg("RE_class")) is None:
+        raise InputError(
+            "an adaptive plan has no dry run, since it computes each pattern and exposure from the "
+            "frames before it; try it on the simulated bench, with `--profile sim-small`"
+        )
 
 
 def driven(instrument: Instrument, drive: Drive, body: Plan[T]) -> Plan[T]:
@@ -133,25 +204,54 @@ def driven(instrument: Instrument, drive: Drive, body: Plan[T]) -> Plan[T]:
         instrument.drive = resting
 
 
-def _park(instrument: Instrument) -> Plan[None]:
+def _expose(instrument: Instrument, shot: Shot, detectors: Sequence[Any] = ()) -> Plan[Any]:
+    """Returns the readable that holds the frame."""
+    if shot.shutter_open:
+        yield from ask_operator(instrument, shot.filter, shot.target)
+    else:
+        yield from ask_for_darkness(instrument)
+    # After a pause the RunEngine goes back to here, so it checks the parts and exposes again.
+    yield from bps.checkpoint()
+    yield from _naming_the_cause(bps.abs_set(instrument, shot, wait=True))
+    snapshot, group = instrument.snapshots[shot.camera], uuid4().hex
+    for device in (snapshot, *(one for one in detectors if isinstance(one, Triggerable))):
+        yield from _naming_the_cause(bps.trigger(device, group=group))
+    yield from _naming_the_cause(bps.wait(group))
+    return snapshot
+
+
+def _park(instrument: Instrument, filter_name: str) -> Plan[None]:
+    doubt = "the shutter may still be open"
     try:
         yield from _naming_the_cause(bps.abs_set(instrument.parked, True, wait=True))
+        doubt = "the filter or the exposure was not put back"
+        wheel, exposure = instrument.parts.get("filter_wheel"), instrument.camera.exposure_s
+        with instrument.naming_failures():
+            has_moved = wheel is not None and not wheel.shows(wheel.position, filter_name)
+        if has_moved:
+            yield from _naming_the_cause(bps.abs_set(wheel, filter_name, wait=True))
+        if chosen_s := getattr(exposure, "chosen", None):
+            yield from _naming_the_cause(bps.abs_set(exposure, chosen_s, wait=True))
     except KrismError as error:
         # Raising would hide the failure that ended the run, or spoil a run that is whole.
-        warnings.warn(f"the shutter may still be open: {error}", KrismWarning, stacklevel=2)
+        warnings.warn(f"{doubt}: {error}", KrismWarning, stacklevel=2)
 
 
 def _emit(stream: str, *readables: Any) -> Plan[dict[str, Any]]:
-    while True:
-        yield from bps.create(stream)
-        readings = []
-        for readable in readables:
-            readings.append((yield Msg("read", readable)))
-        if None not in readings:
-            yield from bps.save()
-            return {key: entry["value"] for reading in readings for key, entry in reading.items()}
-        # A pause cancelled a read, and here the RunEngine replays nothing.
-        yield from bps.drop()
+    def one_event() -> Plan[dict[str, Any]]:
+        while True:
+            yield from bps.create(stream)
+            readings = []
+            for readable in readables:
+                readings.append((yield Msg("read", readable)))
+            if None not in readings:
+                yield from bps.save()
+                return {key: entry["value"] for one in readings for key, entry in one.items()}
+            # A pause cancelled a read, and here the RunEngine replays nothing.
+            yield from bps.drop()
+            yield from require_engine()
+
+    return bpp.rewindable_wrapper(one_event(), False)
 
 
 def _naming_the_cause(stub: Plan[T]) -> Plan[T]:
@@ -161,24 +261,6 @@ def _naming_the_cause(stub: Plan[T]) -> Plan[T]:
         cause = failed.__cause__
         if isinstance(cause, KrismError):
             raise cause from None
-        raise HardwareError(f"{failed.args[0].device.name}: {cause}") from cause
-
-
-def ask_operator(instrument: Instrument, filter_name: str, target_name: str) -> Plan[None]:
-    """Have the operator put in place whichever of the two has no motor and is not there."""
-    wanted = {"filter_wheel": filter_name, "target_holder": target_name}
-    changes = {
-        part: name
-        for part, name in wanted.items()
-        if part not in instrument.parts and instrument.placed_by_hand[part] != name
-    }
-    if not changes:
-        return
-    steps = []
-    if target := changes.get("target_holder"):
-        steps.append(f"put {TARGET_WORDS.get(target, target)} in view")
-    if name := changes.get("filter_wheel"):
-        steps.append("take the filter out" if name == OPEN_FILTER else f"put in filter {name}")
-    yield from bps.checkpoint()
-    yield Msg("input", prompt=f"Please {' and '.join(steps)}, then press Enter. ", changes=changes)
-    instrument.placed_by_hand.update(changes)
+        status = failed.args[0]
+        device = getattr(status, "device", None) or getattr(status, "obj", status)
+        raise HardwareError(f"{getattr(device, 'name', device)}: {cause}") from cause

@@ -1,6 +1,5 @@
 """From a profile to its connected instrument, starting the simulated IOC if there is to be one."""
 
-from collections.abc import Mapping
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any, Self
 
@@ -30,6 +29,7 @@ class Connection:
     def open(self, catalog: Any = None, *, wait: bool = True) -> "Instrument":
         from krism_devices.instrument import Instrument
         from krism_devices.part import forget_server
+        from krism_devices.state import PART_SUFFIXES
 
         profile = self.profile
         if self.simulator:
@@ -45,6 +45,7 @@ class Connection:
             label=profile.label,
             catalog=catalog,
             fitted=profile.fitted,
+            without=PART_SUFFIXES.keys() - profile.fitted,
             allow_for_diffraction=profile.codes_diffract,
             camera_prefixes={part: ioc.prefix for part, ioc in profile.area_detectors.items()},
         )
@@ -52,19 +53,6 @@ class Connection:
         if wait:
             instrument.connect(CONNECT_DEADLINE_S)
         return instrument
-
-    def stand_in(self, slots: Mapping[str, str]) -> None:
-        """On a simulated bench, move what the operator was asked to move."""
-        from krism_devices.actuators import Selector
-        from krism_devices.state import PART_SUFFIXES, slot_names
-
-        for part, slot in slots.items() if self.profile.simulation else ():
-            names = slot_names(self.profile)[part]
-            hand = Selector(self.endpoint.prefix + PART_SUFFIXES[part], name=part, slots=names)
-            try:
-                hand.set(slot).wait()
-            finally:
-                hand.destroy()
 
     def close(self) -> None:
         self._undo.close()

@@ -3,51 +3,148 @@
 import logging
 import signal
 import threading
-from collections.abc import Callable, Generator, Iterator
-from contextlib import contextmanager, suppress
-from functools import partial
-from typing import TYPE_CHECKING, Any
+import time
+from collections.abc import Callable, Generator, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
 
 from bluesky import Msg, RunEngine
 from bluesky import preprocessors as bpp
 from bluesky.run_engine import TransitionError
+from bluesky.utils import DuringTask, RequestAbort
 
 from krism.errors import KrismError
 from krism.instrument.shots import Shot
-from profiles.catalog.lookup import next_scan_id
+from krism_devices.instrument import Instrument
 from profiles.catalog.metadata import check_metadata
 from profiles.catalog.writer import CatalogWriter
-from profiles.operator import Ask, await_operator
-
-if TYPE_CHECKING:
-    from profiles.session import Session
+from profiles.operator import Operator
 
 Plan = Generator[Msg, Any, Any]
+Document = dict[str, Any]
+
+ABORT_DEADLINE_S = 8.0
+# The keys by which a document names the one that it belongs to.
+_PARENT_KEYS = ("run_start", "descriptor", "resource")
 
 
-def build_engine(session: "Session", *, ask: Ask | None, interactive: bool) -> RunEngine:
+@contextmanager
+def new_engine(
+    next_scan_id: Callable[[], int], origin: Mapping[str, Any], *, interactive: bool
+) -> Iterator[RunEngine]:
     """Ctrl-C pauses a run: at the second press, as in Bluesky, or else at the first."""
-    profile = session.profile
     engine = RunEngine(
-        {"profile": profile.origin},
-        scan_id_source=lambda _: next_scan_id(session.catalog),
-        md_normalizer=check_metadata,
+        {"profile": origin},
+        scan_id_source=lambda _: next_scan_id(),
         context_managers=None if interactive else [_pausing_at_first_ctrl_c],
+        # The default keeps Matplotlib's windows alive, and a command has none.
+        during_task=None if interactive else DuringTask(),
     )
-    engine.subscribe(session.writer)
-    engine.register_command("input", partial(await_operator, ask, session.connection.stand_in))
     engine.log.logger.addFilter(_is_unexplained)
-    engine.preprocessors.append(partial(_keeping_storage_close, session.writer))
-    if simulator := session.connection.simulator:
-        engine.preprocessors.append(partial(_after, simulator.revive))
-    return engine
+    try:
+        yield engine
+    finally:
+        engine.loop.call_soon_threadsafe(engine.loop.stop)
 
 
-def stop_engine(engine: RunEngine) -> None:
-    """Abort a run that is still open, so that its plan parks the instrument."""
-    if engine.state == "paused":
-        engine.abort("interrupted")
-    engine.loop.call_soon_threadsafe(engine.loop.stop)
+@contextmanager
+def equipped(
+    engine: RunEngine,
+    instrument: Instrument,
+    writer: CatalogWriter,
+    operator: Operator,
+    *,
+    origin: Mapping[str, Any],
+    is_borrowed: bool,
+    before_plan: Callable[[], None] | None = None,
+) -> Iterator[None]:
+    """Have an engine store runs, ask the operator, and close the shutter in a pause.
+
+    Args:
+        engine: The RunEngine. It is as it was once the context has ended.
+        instrument: The instrument.
+        writer: Stores the runs.
+        operator: Answers requests.
+        origin: What a run records of its profile.
+        is_borrowed: Whether the engine is the user's own. Then only the runs of KRISM's plans are
+            checked and stored, since the engine has its own place for the others.
+        before_plan: Is called before each plan.
+    """
+    normalize, usual_input = engine.md_normalizer, engine._command_registry["input"]
+
+    def normalized(metadata: Mapping[str, Any]) -> Any:
+        metadata = normalize(metadata)
+        if is_borrowed and "krism" not in metadata:
+            return metadata
+        header = metadata.get("krism")
+        is_acquisition = isinstance(header, Mapping) and header.get("kind") == "acquisition"
+        defaults = {"sample": "", "notes": ""} if is_acquisition else {}
+        # Here and not in the plan, where a default would hide what `RE.md` holds.
+        return check_metadata({**defaults, **metadata, "profile": origin})
+
+    async def answer(msg: Msg) -> object:
+        is_ours = not is_borrowed or msg.kwargs.keys() & {"changes", "reading"}
+        return await (operator.answer if is_ours else usual_input)(msg)
+
+    def attended(plan: Plan) -> Plan:
+        if before_plan:
+            before_plan()
+        # An engine tells of a pause only to what the plan's messages have named.
+        yield Msg("null", instrument)
+        yield Msg("null", operator)
+        try:
+            return (yield from _keeping_storage_close(writer, plan))
+        finally:
+            operator.withdraw()
+
+    with ExitStack() as undo:
+        token = engine.subscribe(_of_krism_plans(writer) if is_borrowed else writer)
+        undo.callback(engine.unsubscribe, token)
+        engine.md_normalizer = normalized
+        undo.callback(setattr, engine, "md_normalizer", normalize)
+        engine.register_command("input", answer)
+        undo.callback(engine.register_command, "input", usual_input)
+        engine.preprocessors.append(attended)
+        undo.callback(_discard, engine.preprocessors, attended)
+        undo.callback(abort, engine)
+        yield
+
+
+def abort(engine: RunEngine) -> None:
+    """End a plan that is paused or running, and wait while it parks the instrument."""
+    if engine.state in ("paused", "running", "pausing", "suspending"):
+        # Its handler of Ctrl-C can be installed by the main thread alone.
+        usual, engine.context_managers = engine.context_managers, []
+        with suppress(TransitionError):
+            engine.abort("interrupted")
+        engine.context_managers = usual
+    give_up_s = time.monotonic() + ABORT_DEADLINE_S
+    while engine.state not in ("idle", "panicked") and time.monotonic() < give_up_s:
+        time.sleep(0.01)
+
+
+def _discard(items: list[Any], item: Any) -> None:
+    with suppress(ValueError):
+        items.remove(item)
+
+
+def _of_krism_plans(callback: Callable[[str, Document], None]) -> Callable[[str, Document], None]:
+    runs: dict[str, str] = {}
+
+    def filtered(name: str, document: Document) -> None:
+        parents = [runs[document[key]] for key in _PARENT_KEYS if document.get(key) in runs]
+        if name == "start":
+            parents = [document["uid"]] if "krism" in document else []
+        if not parents:
+            return
+        if name in ("start", "descriptor", "resource"):
+            runs[document["uid"]] = parents[0]
+        elif name == "stop":
+            for uid in [uid for uid, run in runs.items() if run == parents[0]]:
+                del runs[uid]
+        callback(name, document)
+
+    return filtered
 
 
 @contextmanager
@@ -70,12 +167,7 @@ def _pausing_at_first_ctrl_c(engine: RunEngine) -> Iterator[None]:
 
 def _is_unexplained(entry: logging.LogRecord) -> bool:
     """The RunEngine logs a traceback for each failure that it raises. Ours speak for themselves."""
-    return not (entry.exc_info and isinstance(entry.exc_info[1], KrismError))
-
-
-def _after(prepare: Callable[[], None], plan: Plan) -> Plan:
-    prepare()
-    return (yield from plan)
+    return not (entry.exc_info and isinstance(entry.exc_info[1], KrismError | RequestAbort))
 
 
 def _keeping_storage_close(writer: CatalogWriter, plan: Plan) -> Plan:
@@ -85,13 +177,18 @@ def _keeping_storage_close(writer: CatalogWriter, plan: Plan) -> Plan:
     """
     shot: Shot | None = None
     switching = False
+    group = None
 
     def hold(msg: Msg) -> Msg:
-        nonlocal shot, switching
-        if msg.command == "trigger":
+        nonlocal shot, switching, group
+        # Detectors that are triggered together must not be held apart.
+        if msg.command == "trigger" and (group is None or msg.kwargs.get("group") != group):
             writer.wait(0 if switching else 1)
             switching = shot is not None and shot.then not in (None, shot.path)
-        elif msg.command == "set" and isinstance(msg.args[0], Shot):
+            group = msg.kwargs.get("group")
+        elif msg.command == "wait":
+            group = None
+        elif msg.command == "set" and msg.args and isinstance(msg.args[0], Shot):
             shot = msg.args[0]
             if shot.settle_s is not None:
                 # It measures settling, so it must not be held up between its move and its exposure.

@@ -1,51 +1,123 @@
 """Asking the operator to move a part that has no motor."""
 
 import asyncio
+import math
 import select
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from concurrent.futures import Future
+from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 from bluesky import Msg
 
 from krism.errors import KrismError
+from profiles.stand_in import StandIn
 
 Ask = Callable[[str], object]
 POLL_S = 0.05
+READING_INTERVAL_S = 0.2
 
 
-async def await_operator(
-    ask: Ask | None, then: Callable[[dict[str, str]], None], msg: Msg
-) -> object:
-    """The RunEngine's "input" command. Its own watches stdin in a way that Windows cannot.
+@dataclass
+class _Adjustment:
+    request: str
+    answer: Future[object]
+    least: float = math.inf
+    turns: Generator[None, float, None] | None = field(default=None, repr=False)
 
-    then: is given the slots that were asked for, by part, once the operator has answered.
+
+class Operator:
+    """Answers a RunEngine's "input" messages. Its own way watches stdin as Windows cannot.
+
+    Args:
+        ask: Is given each request, and returns once it is done. By default, the terminal asks.
+        stand_in: On a simulated bench, what carries out a request once it has been answered.
+
+    Attributes:
+        reading: The live reading while a part is being adjusted by hand, and else None.
     """
-    answer: Future[object] = Future()
-    withdrawn = threading.Event()
 
-    def wait_for_answer() -> None:
-        answer.set_running_or_notify_cancel()
+    def __init__(self, ask: Ask | None, stand_in: StandIn | None) -> None:
+        self._ask, self._stand_in = ask, stand_in
+        self._withdrawn = threading.Event()
+        self._adjustment: _Adjustment | None = None
+        self.reading: float | None = None
+
+    async def answer(self, msg: Msg) -> object:
+        """The reply to a request. During an adjustment it is False until the operator is done."""
+        if "reading" in msg.kwargs:
+            return await self._follow(**msg.kwargs)
         try:
-            reply = (ask or partial(_ask_at_terminal, withdrawn))(msg.kwargs["prompt"])
-            then(msg.kwargs.get("changes", {}))
-            answer.set_result(reply)
-        except Exception as error:
-            answer.set_exception(error)
+            reply = await asyncio.wrap_future(self._start_asking(msg.kwargs.get("prompt", "")))
+        finally:
+            self.withdraw()
+        if self._stand_in:
+            await asyncio.to_thread(self._stand_in.place, msg.kwargs.get("changes", {}))
+        return reply
 
-    threading.Thread(target=wait_for_answer, name="operator", daemon=True).start()
-    try:
-        return await asyncio.wrap_future(answer)
-    finally:
-        withdrawn.set()
+    def withdraw(self) -> None:
+        """Stop waiting for an answer. If the plan goes on, it asks again."""
+        self._withdrawn.set()
+        self._adjustment = self.reading = None
+
+    def pause(self) -> None:
+        """The RunEngine calls this. During a pause, what is typed belongs to IPython."""
+        self.withdraw()
+
+    def resume(self) -> None:
+        """The RunEngine calls this."""
+
+    def _start_asking(self, prompt: str) -> Future[object]:
+        self._withdrawn = threading.Event()
+        ask = self._ask or partial(_ask_at_terminal, self._withdrawn)
+        answer: Future[object] = Future()
+        answer.set_running_or_notify_cancel()
+
+        def wait_for_answer() -> None:
+            try:
+                answer.set_result(ask(prompt))
+            except Exception as error:
+                answer.set_exception(error)
+
+        threading.Thread(target=wait_for_answer, name="operator", daemon=True).start()
+        return answer
+
+    async def _follow(self, prompt: str, reading: float, request: str, **_: Any) -> bool:
+        self.reading = reading
+        if self._adjustment is None or self._adjustment.request != request:
+            self._adjustment = _Adjustment(request, self._start_asking(prompt.rstrip() + "\n"))
+        adjustment = self._adjustment
+        adjustment.least = min(adjustment.least, reading)
+        if not adjustment.answer.done():
+            await asyncio.sleep(READING_INTERVAL_S)
+            # On one line that is written over, with the operator's Enter to end it.
+            if not adjustment.answer.done():
+                line = f"  reading {reading:9.3f}   least so far {adjustment.least:9.3f} "
+                print(f"\r{line}", end="", file=sys.stderr, flush=True)
+            return False
+        adjustment.answer.result()
+        return self._stand_in is None or await asyncio.to_thread(self._turn, adjustment, reading)
+
+    def _turn(self, adjustment: _Adjustment, reading: float) -> bool:
+        """Whether the stand-in has made its last turn."""
+        assert self._stand_in is not None
+        try:
+            if adjustment.turns is None:
+                adjustment.turns = self._stand_in.turn_polarizer()
+                next(adjustment.turns)
+            else:
+                adjustment.turns.send(reading)
+        except StopIteration:
+            return True
+        return False
 
 
 def _ask_at_terminal(withdrawn: threading.Event, prompt: str) -> str:
     # Standard output is kept for results.
     print(f"\n{prompt}", end="", file=sys.stderr, flush=True)
-    # After a pause, what is typed belongs to IPython.
     while sys.stdin and sys.stdin.isatty() and not _something_is_typed():
         if withdrawn.wait(POLL_S):
             raise KrismError("the request to the operator was withdrawn")

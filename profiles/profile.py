@@ -74,6 +74,26 @@ class Simulation(Settings):
         "of the effects' names.",
         exclude_if=lambda effects: effects is False,
     )
+    effect_scales: dict[str, Annotated[float, Field(ge=0, le=10, strict=True)]] = Field(
+        default_factory=dict,
+        description="For an effect's name, a factor on its size. Naming an effect turns it on.",
+        exclude_if=lambda scales: not scales,
+    )
+    panel_settle_s: Annotated[float, Field(ge=0, le=2, strict=True)] | None = Field(
+        default=None,
+        description="How long the panel really takes to settle, whatever `[panel]` says.",
+        exclude_if=lambda value: value is None,
+    )
+    camera_ceiling: Annotated[int, Field(gt=0, lt=2**16, strict=True)] | None = Field(
+        default=None,
+        description="The count at which the camera really clips.",
+        exclude_if=lambda value: value is None,
+    )
+    exchanged_rotators: Flag = Field(
+        default=False,
+        description="Wire each rotator to the other's controller.",
+        exclude_if=lambda value: not value,
+    )
     without: tuple[OptionalPart, ...] = Field(
         default=(),
         description="Parts that the bench lacks, or that have no motor: `aux_camera`, "
@@ -92,7 +112,7 @@ class Simulation(Settings):
 
     def has(self, effect: str) -> bool:
         """Whether the realistic effect with this name is on."""
-        return self.realistic if isinstance(self.realistic, bool) else effect in self.realistic
+        return self.realistic is True or effect in (*(self.realistic or ()), *self.effect_scales)
 
 
 class Profile(Design):
@@ -176,6 +196,7 @@ class Profile(Design):
             words.append("realistic")
         if isinstance(bench.realistic, tuple):
             words.append(f"({', '.join(bench.realistic)})")
+        words += [f"{name} x{scale:g}" for name, scale in sorted(bench.effect_scales.items())]
         if bench.seed:
             words.append(f"seed {bench.seed}")
         return " ".join(words)
@@ -209,15 +230,28 @@ def load_profile(source: str | Path | None = None, **simulation: Any) -> Profile
             )
         tables["simulation"].update(overrides)
         _anchor_paths(tables, Path.cwd())
-    if "simulation" in tables and isinstance(tables.setdefault("calibration", {}), dict):
-        tables["calibration"].setdefault("lamp_certificate", str(BUILTIN_FOLDER / "sim-lamp.csv"))
     try:
+        if bench := Profile.model_validate(tables).simulation:
+            _fill_in_simulated_parts(tables, bench)
         profile = Profile.model_validate(tables)
     except ValidationError as error:
         faults = "; ".join(_explain(fault) for fault in error.errors()[:3])
         raise InputError(f"profile {source}: {faults}") from None
     profile._source = str(source if source in SIMULATED_PROFILES else path)
     return profile
+
+
+def _fill_in_simulated_parts(tables: dict[str, Any], bench: Simulation) -> None:
+    """State what a lab would take from its parts' data sheets, where the profile does not."""
+    values: dict[tuple[str, str], Any] = {
+        ("calibration", "lamp_certificate"): str(BUILTIN_FOLDER / "sim-lamp.csv")
+    }
+    if bench.has("panel_colour") or bench.has("panel_phase"):
+        values["panel", "half_waves"] = 0.97
+    if bench.has("rotator_colour"):
+        values["input_rotator", "exact_nm"] = values["output_rotator", "exact_nm"] = 550.0
+    for (table, key), value in values.items():
+        tables.setdefault(table, {}).setdefault(key, value)
 
 
 def _parse(path: Path) -> dict[str, Any]:

@@ -17,7 +17,11 @@ SECONDS_PER_HOUR = 3600
 def start_shell(*args: Any, **options: Any) -> None:
     """In IPython or Jupyter: open a session, define its names, and greet.
 
-    It takes what `open_session` takes. Called again, it first closes the session that it opened.
+    Called again, it first closes the session that it opened.
+
+    Args:
+        *args: The profile and the catalog, as `open_session` takes them.
+        **options: The keywords of `open_session`.
     """
     from IPython import get_ipython
 
@@ -30,6 +34,9 @@ def start_shell(*args: Any, **options: Any) -> None:
 
 
 def furnish(shell: "InteractiveShell", session: Session) -> None:
+    """Define a session's names and Bluesky's magics in a shell, and greet."""
+    from bluesky.magics import BlueskyMagics
+
     from profiles.views import LiveView, has_screen
 
     names = namespace(session)
@@ -38,6 +45,7 @@ def furnish(shell: "InteractiveShell", session: Session) -> None:
         names["live_view"] = session.own(LiveView())
         session.RE.subscribe(names["live_view"])
     shell.push(names)
+    shell.register_magics(BlueskyMagics)
     shell.set_custom_exc((KrismError,), _show_failure)
     # Each run deserves its own warning, even if the last run had the same.
     warnings.simplefilter("always", KrismWarning)
@@ -61,6 +69,7 @@ def namespace(session: Session) -> dict[str, Any]:
         "RE": session.RE,
         "catalog": session.catalog,
         "instrument": instrument,
+        "mode": instrument.mode,
         "replay": session.replay,
         "AlignmentView": AlignmentView,
         "LiveView": LiveView,
@@ -77,13 +86,12 @@ def greeting(session: Session) -> str:
     instrument, optics = session.instrument, session.profile.optics
     kind = "simulated" if session.profile.simulation else "real"
     calibration, in_force = _calibration_state(session)
-    nominal = "" if in_force else ", nominal=True"
     commands = {
         "RE(calibrate(instrument))": "calibrate",
-        f'RE(lanczos(instrument, sample="first light"{nominal}))': "acquire",
+        'RE(acquire(instrument, sample="first light"))': "acquire",
         'cube = replay("last")': "reconstruct",
     }
-    width, runs = max(map(len, commands)), len(session.catalog)
+    width, runs = max(map(len, commands)), len(session.runs)
     lines = [
         f"KRISM: {instrument.label} ({kind}), {optics.rows}x{optics.columns}x{optics.bands}, "
         f"{optics.min_nm:g}-{optics.max_nm:g} nm",
@@ -93,16 +101,17 @@ def greeting(session: Session) -> str:
         "Try:",
         *(f"  {command:{width}}  # {meaning}" for command, meaning in commands.items()),
     ]
+    if not in_force:
+        lines.append("To acquire with no calibration, from the design values, add nominal=True.")
     return "\n".join(lines)
 
 
 def _instrument_state(session: Session) -> str:
     instrument = session.instrument
     mode = instrument.mode.get()
-    facts = [
-        "no light path chosen" if mode == "other" else f"{mode} path",
-        "shutter open" if instrument.shutter.position else "shutter closed",
-    ]
+    facts = ["no light path chosen" if mode == "other" else f"{mode} path"]
+    if shutter := instrument.parts.get("shutter"):
+        facts.append("shutter open" if shutter.position else "shutter closed")
     if holder := instrument.holder.get():
         facts.append(f"in use by {holder}")
     errors = {name: getattr(part, "error", None) for name, part in instrument.parts.items()}
@@ -114,7 +123,10 @@ def _instrument_state(session: Session) -> str:
 def _calibration_state(session: Session) -> tuple[str, bool]:
     from plans.calibration_records import newest_calibration
 
-    stored = newest_calibration(session.catalog, session.instrument.label)
+    try:
+        stored = newest_calibration(session.runs, session.instrument.label)
+    except KrismError as error:
+        return str(error), False
     if stored is None:
         return "none yet", False
     if conflicts := stored.calibration.conflicts(session.instrument.design):
