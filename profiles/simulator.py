@@ -21,17 +21,21 @@ def private_endpoint() -> Endpoint:
 
 
 class Simulator:
-    """Starts at once, so that the caller can do other work until `await_ready`."""
+    """Starts at once, so that the caller can do other work until `await_ready`.
 
-    def __init__(self, profile: Profile, endpoint: Endpoint) -> None:
-        self.endpoint = endpoint
-        self._configuration = json.dumps(
-            {
-                "design": profile.design.model_dump(),
-                "bench": profile.model_dump()["simulation"],
-                **endpoint.model_dump(),
-            }
-        )
+    Args:
+        profile: A profile with a [simulation] table.
+        endpoint: Where the IOC is to answer.
+        restarts: Another value gives the same bench with other noise, as a resumed run needs.
+    """
+
+    def __init__(self, profile: Profile, endpoint: Endpoint, restarts: int = 0) -> None:
+        self.endpoint, self._restarts = endpoint, restarts
+        self._configuration = {
+            "design": profile.design.model_dump(),
+            "bench": profile.model_dump()["simulation"],
+            **endpoint.model_dump(),
+        }
         self._start()
 
     def _start(self) -> None:
@@ -51,7 +55,8 @@ class Simulator:
         )
         assert self.process.stdin is not None
         # The child exits when this pipe closes, however the parent ends.
-        print(self._configuration, file=self.process.stdin, flush=True)
+        configuration = json.dumps(self._configuration | {"restarts": self._restarts})
+        print(configuration, file=self.process.stdin, flush=True)
 
     def await_ready(self) -> list[str]:
         """Returns what the bench has to say of its scene."""
@@ -76,10 +81,12 @@ class Simulator:
         """Start again if the process has died."""
         if self.process.poll() is not None:
             self.stop()
+            self._restarts += 1
             self._start()
             self.await_ready()
 
     def stop(self) -> None:
+        """End the process."""
         self.process.terminate()
         try:
             self.process.communicate(timeout=STOP_DEADLINE_S)

@@ -39,9 +39,8 @@ def _serve(configuration: dict[str, Any]) -> None:
     from sim_iocs.parts import openers
 
     design, prefix = Design(**configuration["design"]), configuration["prefix"]
-    options = {key: value for key, value in configuration["bench"].items() if key != "without"}
     with warnings.catch_warnings(record=True) as caught:
-        bench = OpticalBench(design, **options)
+        bench = OpticalBench(design, **configuration["bench"], restarts=configuration["restarts"])
     notices = [*bench.notices, *(str(w.message) for w in caught if "Krism" in w.category.__name__)]
     faults = FaultGroup(prefix + "Sim:", bench=bench)
     instrument = InstrumentGroup(prefix, design=design, openers=faults.wrap(openers(bench)))

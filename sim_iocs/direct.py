@@ -6,32 +6,36 @@ from typing import TypeVar
 import numpy as np
 
 from krism.errors import InputError
-from krism.instrument.shots import Capture, Drive, LightPath, Shot, Shots
+from krism.instrument.shots import Capture, LightPath, Setpoints, Shot, Shots
 from sim_iocs.bench import OpticalBench
 
 T = TypeVar("T")
 
 
 class DirectRig:
-    """Moves what a shot changes, waits as the drive says, and exposes, on a virtual clock.
+    """Moves what a shot changes, waits as the setpoints say, and exposes, on a virtual clock.
 
     `now_s` is the time that the hardware would have forced: settling, exposures and readouts.
+    It also stands in for the operator of a bench with no shutter, and counts `cap_moves`.
     """
 
     def __init__(self, bench: OpticalBench) -> None:
         self.bench = bench
         self.now_s = 0.0
-        self._path = Drive.nominal(bench.design).image
+        self.cap_moves, self._capped = 0, False
+        self._path = Setpoints.nominal(bench.design).image
         self._levels = np.zeros(bench.design.panel.shape, dtype=np.uint8)
         self._moved_s = {"panel": -1000.0, "rotators": -1000.0}
 
     def set_fault(self, name: str, value: float) -> None:
+        """Set one of the bench's faults, from now on."""
         self.bench.set_fault(name, value, self.now_s)
 
-    def take(self, shot: Shot, drive: Drive) -> Capture:
+    def take(self, shot: Shot, setpoints: Setpoints) -> Capture:
+        """One shot, with the voltages and the waits of the setpoints."""
         before = dict(self._moved_s)
-        self._move(shot, drive)
-        waits_s = {"panel": drive.panel_settle_s, "rotators": drive.rotator_settle_s}
+        self._move(shot, setpoints)
+        waits_s = {"panel": setpoints.panel_settle_s, "rotators": setpoints.rotator_settle_s}
         if shot.settle_s is not None:
             waits_s |= {
                 part: shot.settle_s for part in before if self._moved_s[part] > before[part]
@@ -45,10 +49,10 @@ class DirectRig:
         ages_s = (self.now_s - self._moved_s["panel"], self.now_s - self._moved_s["rotators"])
         self.now_s += exposure_s + sensor.design.readout_s
         if shot.then is not None:
-            self._switch(drive.light_path(shot.then))
+            self._switch(setpoints.light_path(shot.then))
         return Capture(shot, counts, exposure_s, *ages_s)
 
-    def run(self, procedure: Shots[T], drive: Drive) -> tuple[T, list[Capture]]:
+    def run(self, procedure: Shots[T], setpoints: Setpoints) -> tuple[T, list[Capture]]:
         """What the procedure returns, and every capture that it was sent."""
         captures: list[Capture] = []
         while True:
@@ -56,17 +60,20 @@ class DirectRig:
                 shot = procedure.send(captures[-1]) if captures else next(procedure)
             except StopIteration as finished:
                 return finished.value, captures
-            captures.append(self.take(shot, drive))
+            captures.append(self.take(shot, setpoints))
 
-    def _move(self, shot: Shot, drive: Drive) -> None:
+    def _move(self, shot: Shot, setpoints: Setpoints) -> None:
         bench, parts = self.bench, self.bench.design.calibration
         bench.set_filter(_slot("filter", shot.filter, parts.filter_names), self.now_s)
         bench.set_target(_slot("target", shot.target, parts.targets), self.now_s)
         bench.set_shutter(shot.shutter_open, self.now_s)
+        if "shutter" in bench.without and self._capped == shot.shutter_open:
+            self.cap_moves, self._capped = self.cap_moves + 1, not self._capped
+            self.set_fault("lens_cap", self._capped)
         bench.show(shot.levels, self.now_s)
         if not np.array_equal(shot.levels, self._levels):
             self._levels, self._moved_s["panel"] = shot.levels.copy(), self.now_s
-        self._switch(drive.light_path(shot.path))
+        self._switch(setpoints.light_path(shot.path))
 
     def _switch(self, path: LightPath) -> None:
         self.bench.set_polarizer(path.polarizer_deg, self.now_s)

@@ -19,6 +19,7 @@ class SceneFaults:
     wrong_filter: the wheel's filters sit this many slots away from where the profile says.
     target_out_of_view: field widths by which every target is displaced.
     panel_knock: camera pixels by which the panel has moved along its rows.
+    lens_cap: 1 while the operator has the lens capped.
     """
 
     lamp_level: float = 1.0
@@ -28,18 +29,22 @@ class SceneFaults:
     wrong_filter: float = 0.0
     target_out_of_view: float = 0.0
     panel_knock: float = 0.0
+    lens_cap: float = 0.0
     _since_s: float = 0.0
 
     def lamp(self, at_s: float) -> float:
+        """The lamp's brightness at an instant, over a healthy one's."""
         return self.lamp_level * math.exp(min(self.lamp_drift * (at_s - self._since_s), 20))
 
     def shift_px(self, at_s: float) -> float:
+        """How far the scene has slid at an instant."""
         return self.scene_shift + self.scene_motion * (at_s - self._since_s)
 
     def changed(self, name: str, value: float, at_s: float) -> Self:
         """With one fault set. A drift or a motion carries on from where it had got to."""
         if name not in SCENE_FAULTS:
-            raise InputError(f"no scene fault is named {name!r}; use {', '.join(SCENE_FAULTS)}")
+            known = ", ".join(SCENE_FAULTS + PART_FAULTS)
+            raise InputError(f"no fault is named {name!r}; use {known}")
         if not math.isfinite(value) or (name == "lamp_level" and value < 0):
             raise InputError(f"the fault {name} cannot be {value}")
         reached = {"lamp_level": self.lamp(at_s), "scene_shift": self.shift_px(at_s)}
@@ -47,3 +52,5 @@ class SceneFaults:
 
 
 SCENE_FAULTS = tuple(f.name for f in dataclasses.fields(SceneFaults) if f.name[0] != "_")
+# These change a part, and `OpticalBench.set_fault` explains them.
+PART_FAULTS = ("panel_settle_s", "camera_ceiling", "exchanged_rotators", "polarizer_deg")

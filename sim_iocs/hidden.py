@@ -1,19 +1,23 @@
 """The ways in which a seeded bench departs from its design. Only tests and benchmarks read them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
 
 from krism.errors import InputError
 from krism.instrument.calibration import design_response
-from krism.instrument.design import CameraDesign, Design, OpticsDesign, RotatorDesign
+from krism.instrument.design import CameraDesign, Design, Filter, OpticsDesign, RotatorDesign
 from krism.instrument.geometry import Affine
+from sim_iocs.effects import PAPER_ROWS, RANGES, Effects
 
 MAX_ROTATION_DEG = 2.0
 MAX_SCALE_ERROR = 0.03
 # Of the field's height: 20 pixels on the paper's bench.
-MAX_SHIFT_SHARE = 20 / 550
+MAX_SHIFT_SHARE = 20 / PAPER_ROWS
+USUAL_HALF_WAVES = 0.97
+# What the black of a printed mask lets through, at ordinary sizes of that effect.
+PRINTED_BLACK = 0.005
 
 
 @dataclass(frozen=True)
@@ -93,6 +97,7 @@ class HiddenErrors:
     rainbow_throughput: of the spectrum's path, over the image's.
     defocus_um: from the image's focus to the sensor.
     rainbow_blur_um: the standard deviation of the rainbow's defocus.
+    effects: how its parts differ from ideal ones.
     """
 
     input_rotator: TrueRotator
@@ -115,9 +120,11 @@ class HiddenErrors:
     defocus_um: float = 0.0
     rainbow_blur_um: float = 0.0
     pinhole_offset_px: tuple[int, int] = (0, 0)
+    effects: Effects = field(default_factory=Effects)
 
     @classmethod
     def draw(cls, design: Design, seed: int) -> Self:
+        """The errors of one seed's bench, with ideal parts. Seed 0 has none."""
         if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
             raise InputError(f"the seed must be a whole number, 0 or more, not {seed!r}")
         return cls._seeded(design, np.random.default_rng(seed)) if seed else cls._none(design)
@@ -172,24 +179,68 @@ class HiddenErrors:
         ripple = sum(a * np.cos(n * phase) for n, a in enumerate(self.response_ripple, start=1))
         return design_response(wavelengths_nm) * np.exp(ripple)
 
-    def transmission(self, design: Design) -> np.ndarray:
-        """(256,) the share of the light that the panel passes at each level."""
-        drive = np.linspace(0, 1, 256)
-        if self.grey_curve is not None:
+    def half_waves(self, design: Design) -> np.ndarray:
+        """(256,) the panel's retardance at each level, in half waves at 550 nm."""
+        drive, designed = np.linspace(0, 1, 256), design.panel.half_waves or USUAL_HALF_WAVES
+        if self.grey_curve is None:
+            retardance = np.arcsin(np.sqrt(drive) * np.sin(np.pi / 2 * designed)) / (np.pi / 2)
+        else:
             gamma, reach = self.grey_curve
-            drive = np.sin(np.pi / 2 * reach * drive**gamma) ** 2
+            retardance = reach * drive**gamma * designed / USUAL_HALF_WAVES
+        return self.effects.panel_half_waves * retardance
+
+    def transmission(self, design: Design) -> np.ndarray:
+        """(256,) the share of the light that an ideal panel passes at each level."""
+        drive = np.sin(np.pi / 2 * self.half_waves(design)) ** 2
         black = 1 / design.panel.contrast
         return black + (1 - black) * drive / drive.max()
 
-    def flat_field(self, design: Design) -> np.ndarray:
-        """(rows, columns) the share of the light that vignetting leaves."""
-        rows, columns = design.optics.rows, design.optics.columns
-        half_diagonal = np.hypot(rows, columns) / 2
-        x = (np.arange(columns) - (columns - 1) / 2) / half_diagonal - self.vignetting_centre[1]
-        y = (np.arange(rows) - (rows - 1) / 2) / half_diagonal - self.vignetting_centre[0]
+    def flat_field(self, design: Design, margin_px: int = 0) -> np.ndarray:
+        """The share of the light that vignetting leaves, over the field and a margin around it."""
+        shape = (design.optics.rows, design.optics.columns)
+        y, x = (
+            (np.arange(-margin_px, size + margin_px) - (size - 1) / 2) / (np.hypot(*shape) / 2)
+            - off
+            for size, off in zip(shape, self.vignetting_centre, strict=True)
+        )
         # The cos⁴ law, scaled to lose `vignetting` at the corners.
         tan_squared = (1 - self.vignetting) ** -0.5 - 1
         return (1 + tan_squared * (x**2 + y[:, None] ** 2)) ** -2
+
+    def field_margin_px(self, design: Design) -> int:
+        """By how much the field stop is wider than the result, on each side."""
+        return round(self.effects.size("wide_field_stop") * min(design.optics.rows / PAPER_ROWS, 1))
+
+    def focus_um(self, design: Design, wavelengths_nm: np.ndarray) -> np.ndarray:
+        """From each wavelength's focus to the sensor."""
+        optics = design.optics
+        along = (wavelengths_nm - optics.min_nm) / (optics.max_nm - optics.min_nm) - 0.5
+        return self.defocus_um + self.effects.signed("chromatic_focus") * along
+
+    def aperture_profile(self, design: Design) -> tuple[np.ndarray, np.ndarray]:
+        """The edges (n + 1,) of the aperture's bars, in µm, and their transmissions (n,)."""
+        optics = self.optics(design)
+        bits, narrow_um = optics.code_bits, self.effects.size("printed_mask")
+        edges_um = (np.arange(len(bits) + 1) - len(bits) / 2) * optics.bit_width_um
+        opening = np.diff(bits, prepend=0, append=0)
+        edges_um += opening * min(narrow_um, 0.9 * optics.bit_width_um) / 2
+        ordinary = RANGES["printed_mask"]
+        assert ordinary is not None
+        black = PRINTED_BLACK * max(narrow_um / ordinary.high, 1) if narrow_um else 0.0
+        return edges_um, np.where(bits, 1.0, black)
+
+    def filters(self, design: Design) -> list[Filter]:
+        """The band-pass filters as they were made."""
+        made = []
+        for ordered in design.calibration.filters:
+            centre, width = (
+                self.effects.signed("filter_tolerance", f"{ordered.name} {which}") * ordered.fwhm_nm
+                for which in ("centre", "width")
+            )
+            fwhm_nm = max(ordered.fwhm_nm + width, 0.2 * ordered.fwhm_nm)
+            update = {"centre_nm": ordered.centre_nm + centre, "fwhm_nm": fwhm_nm}
+            made.append(ordered.model_copy(update=update))
+        return made
 
     def optics(self, design: Design) -> OpticsDesign:
         """The design's optics, with the aperture as it is mounted and the true dispersion."""

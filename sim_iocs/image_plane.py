@@ -1,139 +1,116 @@
 """The image plane, where the scene is blurred by the coded aperture at each wavelength."""
 
-from dataclasses import dataclass
-from typing import Self
-
 import numpy as np
 from scipy import fft, linalg
 
-from krism.convolution import Canvas
-from krism.diffraction import separable_psfs, shaded_pupils
-from krism.instrument.design import Design, OpticsDesign
-from sim_iocs.hidden import HiddenErrors
+from sim_iocs.pupil import LineSpreads
 from sim_iocs.scenes import Scene, centred
 
 # The RMS error that any band may have, as a share of itself, on a scene of white noise.
 # A photon-limited pixel of 10,000 electrons is thirty times noisier.
 TOLERANCE = 3e-4
+# Beyond this many components, a scene's faintest keep the blur of the unshaded aperture.
+SHADED_COMPONENTS = 32
 
 
-@dataclass(frozen=True, eq=False)
-class Blur:
-    """The aperture is a product of two profiles, so its PSF is one too. Each is (bands, taps)."""
+class _Canvas:
+    """An FFT's grid for the field, and for as much of a target around it as can blur into it."""
 
-    down: np.ndarray
-    across: np.ndarray
+    def __init__(self, scene: Scene, spreads: LineSpreads) -> None:
+        field = np.array(scene.field_shape)
+        reach = np.array([spreads.down.shape[1], spreads.across.shape[1]]) // 2
+        margin = np.clip(-((field - scene.images.shape[1:]) // 2), 0, reach)
+        self.shape = tuple(field + 2 * margin)
+        self.window = tuple(map(slice, margin, margin + field))
+        self._reach = np.minimum(reach, margin + field - 1)
+        self.padded = [fft.next_fast_len(n, real=True) for n in margin + field + self._reach]
 
-    @classmethod
-    def of(
-        cls,
-        design: Design,
-        errors: HiddenErrors,
-        wavelengths_nm: np.ndarray,
-        code: tuple[np.ndarray, np.ndarray] | None = None,
-    ) -> Self:
-        """`code` shades the pupil: a transmission, and its wavelengths in the rainbow plane."""
-        optics = errors.optics(design)
-        passed, samples_nm = code or (np.ones(1), np.zeros(1))
-        pupils = shaded_pupils(optics, passed, samples_nm, wavelengths_nm)
-        pupils = pupils * _recentring(optics, errors.defocus_um, wavelengths_nm, pupils.shape[1])
-        down, across = separable_psfs(
-            optics,
-            design.camera.pixel_um,
-            wavelengths_nm,
-            bits=pupils,
-            defocus_um=errors.defocus_um,
-        )
-        return cls(down, across)
+    def along_rows(self, image: np.ndarray) -> np.ndarray:
+        """(frequencies, rows): the transform of each row."""
+        return fft.rfft(centred(image, self.shape), self.padded[1]).T
 
-    @property
-    def reach_px(self) -> tuple[int, int]:
-        return (self.down.shape[1] // 2, self.across.shape[1] // 2)
-
-
-def _recentring(
-    optics: OpticsDesign, defocus_um: float, wavelengths_nm: np.ndarray, cells: int
-) -> np.ndarray:
-    """The tilt of the wavefront that keeps a defocused scene on the camera's grid.
-
-    The code's open bits are not centred on the axis, so defocus alone would also shift the image.
-    """
-    bits = optics.code_bits
-    centroid_um = (np.flatnonzero(bits).mean() - (len(bits) - 1) / 2) * optics.bit_width_um
-    across_um = np.arange(cells) * len(bits) * optics.bit_width_um / cells
-    waves = defocus_um * centroid_um * across_um / (1000 * optics.focal_length_mm**2)
-    return np.exp(-2j * np.pi * waves / wavelengths_nm[:, None])
-
-
-class _Field:
-    """The field on an FFT's canvas, with as much of a target around it as can blur into it."""
-
-    def __init__(self, scene: Scene, blur: Blur) -> None:
-        overfills = np.any(np.greater(scene.images.shape[1:], scene.field_shape))
-        (rows, columns), (top, left) = scene.field_shape, blur.reach_px if overfills else (0, 0)
-        self._window = (slice(top, top + rows), slice(left, left + columns))
-        psf_shape = (blur.down.shape[1], blur.across.shape[1])
-        self._canvas = Canvas((rows + 2 * top, columns + 2 * left), psf_shape)
-
-    def forward(self, image: np.ndarray) -> np.ndarray:
-        return self._canvas.forward(centred(image, self._canvas.shape))
-
-    def inverse(self, transform: np.ndarray) -> np.ndarray:
-        """What the field stop lets through."""
-        return self._canvas.inverse(transform)[self._window]
+    def image(self, transform: np.ndarray) -> np.ndarray:
+        """What the field stop lets through, from a transform (across, down) along both axes."""
+        rows = fft.ifft(transform)[:, self.window[0]]
+        return fft.irfft(rows.T, self.padded[1])[:, self.window[1]]
 
     def transfer(self, spreads: np.ndarray, axis: int) -> np.ndarray:
         """The transfer functions, along one axis, of centred line spreads (bands, taps)."""
-        offsets = np.arange(spreads.shape[1]) - spreads.shape[1] // 2
-        near = np.abs(offsets) < self._canvas.shape[axis]
-        wrapped = np.zeros((len(spreads), self._canvas.padded[axis]), dtype=np.float32)
-        wrapped[:, offsets[near]] = spreads[:, near]
+        middle, reach = spreads.shape[1] // 2, self._reach[axis]
+        wrapped = np.zeros((len(spreads), self.padded[axis]), dtype=np.float32)
+        wrapped[:, : reach + 1] = spreads[:, middle : middle + reach + 1]
+        wrapped[:, self.padded[axis] - reach :] = spreads[:, middle - reach : middle]
         return (fft.rfft if axis else fft.fft)(wrapped)
 
 
 class BlurredScene:
     """The blurred cube, held as a few of its bands and the mixtures that give all the others."""
 
-    def __init__(self, scene: Scene, blur: Blur) -> None:
-        bands, self._mixtures = _spanning_bands(scene.spectra, blur)
-        field = _Field(scene, blur)
-        down, across = field.transfer(blur.down, 0), field.transfer(blur.across, 1)
+    def __init__(self, scene: Scene, spreads: LineSpreads) -> None:
+        bands, self._mixtures = _spanning_bands(scene.spectra, spreads)
+        canvas = _Canvas(scene, spreads)
+        down, across = canvas.transfer(spreads.down, 0), canvas.transfer(spreads.across, 1)
         self._shape = scene.field_shape
         self._layers = np.empty((len(bands), np.prod(self._shape)), dtype=np.float32)
         for layer, band in zip(self._layers, bands, strict=True):
             used = _support(scene.spectra[:, band])
             sharp = np.tensordot(scene.spectra[used, band].astype("f4"), scene.images[used], 1)
-            layer[:] = field.inverse(field.forward(sharp) * down[band, :, None] * across[band]).flat
+            transform = fft.fft(canvas.along_rows(sharp) * across[band, :, None], canvas.padded[0])
+            layer[:] = canvas.image(transform * down[band]).ravel()
 
     def image(self, weights: np.ndarray) -> np.ndarray:
-        """The sum of the bands under their weights."""
-        mixed = (self._mixtures @ weights).astype(np.float32)
-        return (mixed @ self._layers).reshape(self._shape)
+        """(..., rows, columns) the sum of the bands under weights (..., bands)."""
+        mixed = (weights @ self._mixtures.T).astype(np.float32)
+        return (mixed @ self._layers).reshape(*weights.shape[:-1], *self._shape)
 
-    def spectrum(self, mask: np.ndarray) -> np.ndarray:
-        """The sum of the pixels under their weights."""
-        return (self._layers @ mask.astype(np.float32).ravel()) @ self._mixtures
+    def spectrum(self, masks: np.ndarray) -> np.ndarray:
+        """(..., bands) the sum of the pixels under masks (..., rows, columns)."""
+        flat = masks.astype(np.float32, copy=False).reshape(*masks.shape[:-2], -1)
+        return (self._layers @ flat.T).T @ self._mixtures
 
 
 class SharpScene:
-    """The scene before the aperture, for a blur that changes with every pattern."""
+    """The scene before the aperture, for a blur along the rows that changes with every pattern.
 
-    def __init__(self, scene: Scene, blur: Blur) -> None:
-        self._spectra = scene.spectra
-        self._field = _Field(scene, blur)
-        self._transforms = [self._field.forward(image) for image in scene.images]
+    Attributes:
+        whole: Whether it holds all of the scene, and not only its leading components.
+    """
 
-    def image(self, weights: np.ndarray, blur: Blur) -> np.ndarray:
-        """The sum of the bands under their weights, each with its own blur."""
-        # The open slot is symmetric, so its transfer function is real, which halves the work.
-        down = np.ascontiguousarray(self._field.transfer(blur.down, 0).real)
-        across = self._field.transfer(blur.across, 1).view(np.float32)
-        total = np.zeros_like(self._transforms[0])
-        for transform, spectrum in zip(self._transforms, self._spectra, strict=True):
-            used = _support(spectrum)
-            weighted = down[used] * (spectrum * weights)[used, None].astype(np.float32)
-            total += transform * (weighted.T @ across[used]).view(np.complex64)
-        return self._field.inverse(total)
+    def __init__(self, scene: Scene, spreads: LineSpreads) -> None:
+        self.whole = len(scene.images) <= SHADED_COMPONENTS
+        images, self._spectra = (scene.images, scene.spectra) if self.whole else _leading(scene)
+        self._canvas = canvas = _Canvas(scene, spreads)
+        shape = (canvas.padded[1] // 2 + 1, len(images), canvas.shape[0])
+        self._transforms = np.empty(shape, dtype=np.complex64)
+        for index, image in enumerate(images):
+            self._transforms[:, index] = canvas.along_rows(image)
+        # The open slot's spread changes so smoothly with wavelength that a few shapes span it.
+        mixtures, values, shapes = np.linalg.svd(spreads.down.astype(float), full_matrices=False)
+        kept = values > TOLERANCE / 3 * values[0]
+        self._down = canvas.transfer(shapes[kept], 0)
+        self._down_mixtures = (mixtures * values)[:, kept].T
+
+    def image(self, weights: np.ndarray, across: np.ndarray) -> np.ndarray:
+        """The sum of the bands under weights (bands,), each with its spread (bands, taps)."""
+        shares = (self._down_mixtures * weights)[:, None] * self._spectra
+        transfer = self._canvas.transfer(across, 1)
+        filters = shares.reshape(-1, len(weights)).astype(np.float32) @ transfer.view(np.float32)
+        by_frequency = np.ascontiguousarray(filters.view(np.complex64).T)
+        rows = by_frequency.reshape(-1, *shares.shape[:2]) @ self._transforms
+        total = np.zeros((len(rows), self._canvas.padded[0]), dtype=np.complex64)
+        for index, down in enumerate(self._down):
+            transform = fft.fft(rows[:, index], len(down))
+            transform *= down
+            total += transform
+        return self._canvas.image(total)
+
+
+def _leading(scene: Scene) -> tuple[np.ndarray, np.ndarray]:
+    """The images and spectra of a scene's strongest components."""
+    pixels = scene.images.reshape(len(scene.images), -1)
+    gram = scene.spectra.T @ (pixels @ pixels.T) @ scene.spectra
+    spectra = np.linalg.eigh(gram)[1][:, -SHADED_COMPONENTS:].T
+    return np.tensordot((spectra @ scene.spectra.T).astype(np.float32), scene.images, 1), spectra
 
 
 def _support(values: np.ndarray) -> slice:
@@ -142,13 +119,14 @@ def _support(values: np.ndarray) -> slice:
     return slice(nonzero.argmax(), len(values) - nonzero[::-1].argmax())
 
 
-def _spanning_bands(spectra: np.ndarray, blur: Blur) -> tuple[np.ndarray, np.ndarray]:
+def _spanning_bands(spectra: np.ndarray, spreads: LineSpreads) -> tuple[np.ndarray, np.ndarray]:
     """The bands (r,) that span the blurred cube, whatever its images, and mixtures (r, bands).
 
     A blurred band is a Kronecker product of its mixture of images and its two line spreads, so
     the bands' Gram matrix is a product of three, and a pivoted Cholesky factor picks from it.
     """
-    gram = (spectra.T @ spectra) * (blur.down @ blur.down.T) * (blur.across @ blur.across.T)
+    down, across = spreads.down.astype(float), spreads.across.astype(float)
+    gram = (spectra.T @ spectra) * (down @ down.T) * (across @ across.T)
     norms = np.sqrt(np.diag(gram))
     norms = np.where(norms > 0, norms, 1.0)
     gram = gram / np.outer(norms, norms)

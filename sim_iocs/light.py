@@ -1,32 +1,30 @@
-"""The light on each camera, in photoelectrons a second, when every part stands still."""
+"""The light on each camera, in photoelectrons, when every part stands still."""
 
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage, sparse
 
+from krism.diffraction import psf_half_shape
 from krism.errors import InputError
 from krism.instrument.design import SCENE_TARGET, Design
 from krism.instrument.geometry import footprint_means
 from sim_iocs import targets
 from sim_iocs.hidden import HiddenErrors
-from sim_iocs.image_plane import Blur, BlurredScene, SharpScene
+from sim_iocs.image_plane import BlurredScene, SharpScene
 from sim_iocs.maps import TrueMaps
+from sim_iocs.panel import Panel, Pattern, PixelSums
+from sim_iocs.pupil import Pupil
 from sim_iocs.rainbow import FineSpectrum, Rainbow
-from sim_iocs.scenes import Scene
+from sim_iocs.scatter import MaskScatter
+from sim_iocs.scenes import Scene, centred
 
 # The exposures that fill the well under a white panel.
 SCENE_FILL_S = 0.004
 BRIGHTEST_SCENE_FILL_S = 0.001
 WHITE_FILL_S = 0.0015
-
-
-class Pattern:
-    """Levels on the panel. Two are the same only if they are one object, which is quick to tell."""
-
-    def __init__(self, levels: np.ndarray) -> None:
-        self.levels = levels
 
 
 @dataclass(frozen=True)
@@ -39,66 +37,150 @@ class View:
     shift_px: float = 0.0
 
 
-class Light:
-    """Each result is a whole frame, for one path fully open."""
+class _Modulation(NamedTuple):
+    """What a view's pattern does to both paths, for each of the panel's terms."""
 
-    def __init__(
-        self, design: Design, errors: HiddenErrors, scene: Scene, pattern_diffraction: bool
-    ) -> None:
-        self._pattern_diffraction = pattern_diffraction
-        self._design, self._errors, self._scene = design, errors, scene
+    passed: np.ndarray  # (terms, fine wavelengths), in the rainbow plane
+    across: np.ndarray | None  # (bands, taps), the blur under the code
+    masked: np.ndarray  # (terms, bands), the scene's spectrum under the mask
+    coherence: np.ndarray | None
+
+
+class Light:
+    """Renders each path's light on a camera.
+
+    The methods take `seconds`, a number or one for each band: for how long, in effect, the path
+    is open. `wander` is the relative error of the panel's retardance at the time.
+    """
+
+    def __init__(self, design: Design, errors: HiddenErrors, scene: Scene) -> None:
+        self._design, self._errors, self._effects = design, errors, errors.effects
+        self._bands_nm = design.optics.wavelengths_nm
+        self._scene = scene.widened(errors.field_margin_px(design))
         self._fine = FineSpectrum(design)
-        self._blur = Blur.of(design, errors, design.optics.wavelengths_nm)
-        self._grey = errors.transmission(design).astype(np.float32)
-        self._flat = errors.flat_field(design).astype(np.float32)
+        self.panel = Panel(design, errors)
+        self._overfill_px = max(psf_half_shape(errors.optics(design), design.camera.pixel_um))
+        rows, columns = (size + self._overfill_px for size in self._scene.field_shape)
+        reach_px = (rows, columns) if "psf_tails" in self._effects else None
+        self._pupil = Pupil(design, errors, self._bands_nm, reach_px)
+        self._flat = errors.flat_field(design, errors.field_margin_px(design)).astype(np.float32)
         response = errors.response(design, self._fine.wavelengths_nm)
-        filters = [self._fine.transmission(band_pass) for band_pass in design.calibration.filters]
+        filters = [self._fine.transmission(band_pass) for band_pass in errors.filters(design)]
         self._passbands = [response * transmission for transmission in (1.0, *filters)]
-        self._blurred = cache(lambda name: BlurredScene(self._target(name), self._blur))
-        self._sharp = cache(lambda name: SharpScene(self._target(name), self._blur))
+        optics = errors.optics(design)
+        shift = optics.focal_length_mm / (design.panel.pixel_um * optics.dispersion_um_per_nm)
+        self._scatter = MaskScatter(self._fine.wavelengths_nm, shift)
+        self._target = cache(self._make_target)
+        self._blurred = cache(lambda name: BlurredScene(self._target(name), self._pupil.spreads))
+        self._sharp = cache(lambda name: SharpScene(self._target(name), self._pupil.spreads))
         self.place(TrueMaps(design, errors))
         self._gain = self._scene_gain()
         self._lamp = self._calibrated_lamp()
 
     def place(self, maps: TrueMaps) -> None:
+        """Put the panel and the cameras where the maps say."""
         design = self._design
         self._maps = maps
         self._on_panel = Rainbow(maps, self._fine, maps.rainbow_to_panel, design.panel.shape)
         self._on_camera = Rainbow(maps, self._fine, maps.rainbow_to_camera, design.camera.shape)
-        self._field = footprint_means(
-            maps.field_to_panel, self._scene.field_shape, design.panel.shape
-        )
-        for table in ("_aux", "_field_cover"):
+        self._field = footprint_means(maps.stop_to_panel, self._flat.shape, design.panel.shape)
+        self._field.eliminate_zeros()
+        self._over_field = PixelSums(self._field)
+        self._states = lru_cache(maxsize=4)(lambda pattern: self.panel.states(pattern.levels))
+        self._lit_rows = cache(self._find_lit_rows)
+        self.modulation = lru_cache(maxsize=4)(self._modulate)
+        for table in ("_aux", "_field_cover", "_at_cells"):
             self.__dict__.pop(table, None)
 
-    def on_camera(self, view: View) -> tuple[np.ndarray, np.ndarray]:
-        """The image under the panel's code, and the rainbow under its mask."""
-        transmission = self._grey.take(view.pattern.levels)
-        image = np.zeros(self._design.camera.shape, dtype=np.float32)
-        image[self._design.field] = self._coded_image(view, transmission)
-        mask = (self._field @ transmission.ravel()).reshape(self._flat.shape)
-        spectrum = self._spectrum(view, mask) * self._errors.rainbow_throughput
-        return image, self._on_camera.draw(spectrum)
+    def image(self, view: View, seconds: np.ndarray | float, wander: float = 0.0) -> np.ndarray:
+        """The main camera's frame of the image under the panel's code."""
+        passed, across, _, _ = self.modulation(view)
+        colours = self.panel.transmission(self._fine.wavelengths_nm, wander)
+        weights = seconds * self._band_weights(view, np.sum(passed * colours, axis=0))
+        if across is None:
+            image = self._blurred(view.target).image(weights)
+        elif (sharp := self._sharp(view.target)).whole:
+            image = sharp.image(weights, across)
+        else:
+            change = sharp.image(weights, across - self._pupil.spreads.across)
+            image = self._blurred(view.target).image(weights) + change
+        return centred(self._in_field(view, image), self._design.camera.shape)
 
-    def on_aux(self, view: View) -> tuple[np.ndarray, np.ndarray]:
-        """The panel as the image's path lights it, with the rainbow, and as the other path does."""
-        transmission = self._grey.take(view.pattern.levels).ravel()
-        rainbow = self._on_panel.draw(self._spectrum(view, 1.0)).ravel()
-        whole = self._blurred(view.target).image(self._band_weights(view, 1.0))
-        image = (self._field.T @ self._in_field(view, whole).ravel()) * self._field_cover
-        first, second = (
-            (self._aux @ (light * transmission)).reshape(self._design.aux_camera.shape)
-            for light in (rainbow, image)
-        )
-        return first, second
+    def rainbow(self, view: View, seconds: np.ndarray | float, wander: float = 0.0) -> np.ndarray:
+        """The main camera's frame of the rainbow under the panel's mask."""
+        _, _, masked, coherence = self.modulation(view)
+        bands = np.sum(masked * self.panel.transmission(self._bands_nm, wander), axis=0)
+        spectrum = self._fine_spectrum(view, bands * seconds) * self._errors.rainbow_throughput
+        if coherence is None:
+            return self._on_camera.draw(spectrum)
+        size = self._on_camera.fft_size
+        return self._on_camera.draw_transform(self._scatter.spread(spectrum, coherence, size))
 
-    def _coded_image(self, view: View, transmission: np.ndarray) -> np.ndarray:
-        weights = self._band_weights(view, self._on_panel.passed(transmission))
-        if not self._pattern_diffraction:
-            return self._in_field(view, self._blurred(view.target).image(weights))
-        code = self._on_panel.code(transmission)
-        blur = Blur.of(self._design, self._errors, self._design.optics.wavelengths_nm, code)
-        return self._in_field(view, self._sharp(view.target).image(weights, blur))
+    def aux_rainbow(
+        self, view: View, seconds: np.ndarray | float, wander: float = 0.0
+    ) -> np.ndarray:
+        """The auxiliary camera's frame of the rainbow, which the image's path puts on the panel."""
+        bands = self._blurred(view.target).spectrum(_slid(self._flat, -view.shift_px))
+        colours = self.panel.transmission(self._fine.wavelengths_nm, wander)
+        spectra = self._fine_spectrum(view, bands * seconds) * colours
+        return self._through_panel(view, self._on_panel.draw_each(spectra))
+
+    def aux_image(self, view: View, seconds: np.ndarray | float, wander: float = 0.0) -> np.ndarray:
+        """The auxiliary camera's frame of the image, which the other path puts on the panel."""
+        weights = self._band_weights(view, 1.0) * self.panel.transmission(self._bands_nm, wander)
+        images = self._in_field(view, self._blurred(view.target).image(weights * seconds))
+        on_panel = self._field.T @ np.ascontiguousarray(images.reshape(len(images), -1).T)
+        return self._through_panel(view, on_panel, self._field_cover)
+
+    def _through_panel(
+        self, view: View, light: np.ndarray, cover: np.ndarray | float = 1.0
+    ) -> np.ndarray:
+        terms = np.ascontiguousarray(self.panel.terms[:, : self.panel.intensity_terms])
+        passed = np.einsum("pk,pk->p", light, terms.take(self._states(view.pattern), axis=0))
+        return (self._aux @ (passed * cover)).reshape(self._design.aux_camera.shape)
+
+    def _modulate(self, view: View) -> _Modulation:
+        states, count = self._states(view.pattern), self.panel.intensity_terms
+        code = self._on_panel.sums(states, self.panel.terms)
+        across = coherence = None
+        if "pattern_diffraction" in self._effects:
+            means = (self._at_cells @ code).reshape(*self._pupil.cells_nm.shape, -1)
+            across = self._pupil.shaded(self._amplitude(means, self._bands_nm))
+        masks = self._over_field(states, np.ascontiguousarray(self.panel.terms[:, :count]))
+        masks *= self._flat.reshape(-1, 1)
+        masks = _slid(masks.T.reshape(count, *self._flat.shape), -view.shift_px)
+        if "mask_diffraction" in self._effects:
+            window, light = self._lit_rows(view.target)
+            terms = self.panel.terms.take(
+                states.reshape(self._design.panel.shape)[window].ravel(), 0
+            )
+            amplitude = self._amplitude(terms[None], self._scatter.colours_nm)
+            coherence = self._scatter.coherence(amplitude.reshape(-1, *light.shape), light)
+        masked = self._blurred(view.target).spectrum(masks)
+        return _Modulation(self._on_panel.passed(code[:, :count]), across, masked, coherence)
+
+    def _amplitude(self, terms: np.ndarray, wavelengths_nm: np.ndarray) -> np.ndarray:
+        """(wavelengths, places) what the panel passes, from terms (wavelengths or 1, places, k)."""
+
+        def summed(colours: np.ndarray) -> np.ndarray:
+            return (terms[..., : len(colours)] @ colours.T[..., None].astype(np.float32))[..., 0]
+
+        size = np.sqrt(np.maximum(summed(self.panel.transmission(wavelengths_nm)), 1e-12))
+        if (colours := self.panel.amplitude(wavelengths_nm)) is None:
+            return size
+        real, imaginary = summed(colours.real), summed(colours.imag)
+        size /= np.maximum(np.sqrt(real**2 + imaginary**2), 1e-12)
+        return real * size + 1j * (imaginary * size)
+
+    def _find_lit_rows(self, target: str) -> tuple[tuple[np.ndarray, slice], np.ndarray]:
+        """A sample of the panel's rows under a target's image, and the light along each."""
+        image = self._blurred(target).image(self._fine.from_bands.T @ self._passbands[0])
+        light = self._field.T @ np.maximum(image * self._flat, 0).ravel() * self._field_cover
+        light = light.reshape(self._design.panel.shape)
+        rows, columns = self._scatter.sample_rows(light.sum(axis=1)), light.any(axis=0)
+        lit = slice(columns.argmax(), len(columns) - columns[::-1].argmax())
+        sampled = light[rows, lit]
+        return (rows, lit), sampled / np.maximum(sampled.sum(axis=1, keepdims=True), 1e-30)
 
     def _band_weights(self, view: View, passed: np.ndarray | float) -> np.ndarray:
         return self._fine.from_bands.T @ (self._gain * passed * self._passbands[view.filter_index])
@@ -106,15 +188,14 @@ class Light:
     def _in_field(self, view: View, image: np.ndarray) -> np.ndarray:
         return _slid(image, view.shift_px) * self._flat
 
-    def _spectrum(self, view: View, mask: np.ndarray | float) -> np.ndarray:
-        bands = self._blurred(view.target).spectrum(_slid(mask * self._flat, -view.shift_px))
+    def _fine_spectrum(self, view: View, bands: np.ndarray) -> np.ndarray:
         return (self._fine.from_bands @ bands) * self._gain * self._passbands[view.filter_index]
 
-    def _target(self, name: str) -> Scene:
+    def _make_target(self, name: str) -> Scene:
         if name == SCENE_TARGET:
             return self._scene
         lamp = self._scene.illuminant if name == targets.REFERENCE_TARGET else self._lamp
-        return targets.target(name, lamp, self._design, self._errors, max(self._blur.reach_px))
+        return targets.target(name, lamp, self._design, self._errors, self._overfill_px)
 
     def _scene_gain(self) -> float:
         """The experimenter's choice of lamp: image and rainbow straddle a convenient exposure."""
@@ -135,6 +216,10 @@ class Light:
         return spectrum * self._design.camera.full_well_e / WHITE_FILL_S / (rate or 1)
 
     @cached_property
+    def _at_cells(self) -> sparse.csr_array:
+        return self._on_panel.means_at(self._pupil.cells_nm.ravel())
+
+    @cached_property
     def _aux(self) -> sparse.csr_array:
         """Sums the panel's light over each pixel of the auxiliary camera."""
         to_panel = self._maps.panel_to_aux.inverse()
@@ -149,5 +234,8 @@ class Light:
         return (1 / np.maximum(cover, 0.9)).astype(np.float32)
 
 
-def _slid(image: np.ndarray, shift_px: float) -> np.ndarray:
-    return ndimage.shift(image, (0, shift_px), order=1, mode="grid-constant") if shift_px else image
+def _slid(images: np.ndarray, shift_px: float) -> np.ndarray:
+    if not shift_px:
+        return images
+    shift = (*[0] * (images.ndim - 1), shift_px)
+    return ndimage.shift(images, shift, order=1, mode="grid-constant")

@@ -1,11 +1,14 @@
 """The rainbow plane, where each wavelength makes its own image of the coded aperture."""
 
+from functools import cached_property
+
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import fft, ndimage, sparse
 
 from krism.instrument.design import Design, Filter
 from krism.instrument.geometry import Affine
 from sim_iocs.maps import TrueMaps
+from sim_iocs.panel import PixelSums
 
 STEPS_PER_PIXEL = 4
 STEPS_PER_LINE = 6
@@ -29,6 +32,7 @@ class FineSpectrum:
         self.from_bands = _linear_rows(in_bands, 1 / steps, optics.bands)
 
     def transmission(self, band_pass: Filter) -> np.ndarray:
+        """A Gaussian filter's transmission at each wavelength of the grid."""
         detuning = (self.wavelengths_nm - band_pass.centre_nm) / band_pass.fwhm_nm
         return FILTER_PEAK * (0.5 ** (4 * detuning**2) + FILTER_BLOCKING)
 
@@ -45,39 +49,61 @@ class Rainbow:
         self._aperture = _aperture_profile(maps, step_nm, pixel_nm) * pixel_height
 
         height, nm = (position.ravel() for position in to_pixels.inverse().grid(shape))
+        nm, stretch = maps.straightened(height, nm)
         steps = (nm - first_nm) / step_nm + len(self._aperture) // 2
         length = len(fine.wavelengths_nm) + len(self._aperture) - 1
         defocus = maps.errors.rainbow_blur_um / (1000 * maps.design.optics.aperture_height_mm)
         lit = np.clip((0.5 - np.abs(height)) / max(pixel_height, 2.5 * defocus) + 0.5, 0, 1)
         lit[(steps < 0) | (steps > length - 1)] = 0
-        self._pixels = _linear_rows(steps, lit, length)
+        self._pixels = _linear_rows(steps, lit * stretch, length)
         self._steps_nm = first_nm + step_nm * (np.arange(length) - len(self._aperture) // 2)
+        # With room for the light that a mask scatters past the rainbow's ends.
+        self.fft_size = fft.next_fast_len(2 * length, real=True)
+        self._transfer = fft.rfft(self._aperture, self.fft_size)
 
     def draw(self, spectrum: np.ndarray) -> np.ndarray:
         """The light in each pixel, from that at each fine wavelength."""
-        profile = np.convolve(spectrum, self._aperture).astype(np.float32)
-        return (self._pixels @ profile).reshape(self._shape)
+        return self.draw_transform(fft.rfft(spectrum, self.fft_size))
 
-    def passed(self, transmission: np.ndarray) -> np.ndarray:
-        """The share of each fine wavelength that gets through pixels of this transmission."""
-        profile = (self._pixels.T @ transmission.ravel()).astype(float)
-        return np.correlate(profile, self._aperture, "valid")
+    def draw_transform(self, transform: np.ndarray) -> np.ndarray:
+        """Likewise, from the spectrum's transform over `fft_size` steps."""
+        return (self._pixels @ self._profile(transform)).reshape(self._shape)
 
-    def code(self, transmission: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A transmission's mean over the rainbow's height, and the wavelengths where it applies."""
-        passed = self._pixels.T @ transmission.ravel()
-        area = self._pixels.T @ np.ones(transmission.size, dtype=np.float32)
-        covered = area > 1e-3 * area.max()
-        return passed[covered] / area[covered], self._steps_nm[covered]
+    def draw_each(self, spectra: np.ndarray) -> np.ndarray:
+        """(pixels, n) the light in each pixel, for each of n fine spectra."""
+        profiles = self._profile(fft.rfft(spectra, self.fft_size))
+        return self._pixels @ np.ascontiguousarray(profiles.T)
+
+    @cached_property
+    def sums(self) -> PixelSums:
+        """Sums a pattern over the rainbow's height, at each step along its length."""
+        return PixelSums(self._pixels.T.tocsr())
+
+    def passed(self, sums: np.ndarray) -> np.ndarray:
+        """(n, fine wavelengths) the share of the light that gets through, from sums (steps, n)."""
+        transform = fft.rfft(sums.T.astype(float), self.fft_size) * self._transfer.conj()
+        return fft.irfft(transform, self.fft_size)[:, : len(sums) - len(self._aperture) + 1]
+
+    def means_at(self, places_nm: np.ndarray) -> sparse.csr_array:
+        """The matrix from `sums` to a pattern's mean over the rainbow's height, at some places."""
+        area = self._pixels.sum(axis=0)
+        (covered,) = np.nonzero(area > 1e-3 * area.max())
+        positions = np.interp(places_nm, self._steps_nm[covered], np.arange(len(covered)))
+        means = sparse.diags_array(1 / np.maximum(area, 1e-30)).tocsr()[covered]
+        return _linear_rows(positions, 1.0, len(covered)) @ means
+
+    def _profile(self, transform: np.ndarray) -> np.ndarray:
+        profile = fft.irfft(transform * self._transfer, self.fft_size)
+        return profile[..., : len(self._steps_nm)].astype(np.float32)
 
 
 def _aperture_profile(maps: TrueMaps, step_nm: float, pixel_nm: float) -> np.ndarray:
     """The share of one wavelength's light in a column of pixels, by the column's distance."""
-    bits = maps.errors.optics(maps.design).code_bits
-    bit_nm = maps.design.optics.bit_width_um / maps.dispersion_um_per_nm
+    edges_um, passed = maps.errors.aperture_profile(maps.design)
+    edges_nm = edges_um / maps.dispersion_um_per_nm
     defocus_nm = maps.errors.rainbow_blur_um / maps.dispersion_um_per_nm
-    edges_nm = (np.arange(len(bits) + 1) - len(bits) / 2) * bit_nm
-    gathered = np.concatenate([[0], np.cumsum(bits)]) / bits.sum()
+    gathered = np.concatenate([[0], np.cumsum(passed * np.diff(edges_nm))])
+    gathered /= gathered[-1]
     reach = int(np.ceil((edges_nm[-1] + pixel_nm + 4 * defocus_nm) / step_nm))
     offsets_nm = np.arange(-reach, reach + 1) * step_nm
     left, right = (

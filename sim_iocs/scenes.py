@@ -1,7 +1,7 @@
 """What the bench looks at: a built-in scene, a file or an array, on the design's grid."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
 
@@ -38,8 +38,18 @@ class Scene:
         images = centred(self.images, self.field_shape)
         return np.tensordot(images, self.spectra.astype(np.float32), axes=(0, 0))
 
+    def widened(self, margin_px: int) -> "Scene":
+        """On a field that is wider on each side. A scene that filled the field is mirrored."""
+        if not margin_px:
+            return self
+        filled = np.greater_equal(self.images.shape[1:], self.field_shape)
+        margins = [(0, 0), *((margin_px * full,) * 2 for full in filled)]
+        images = np.pad(self.images, margins, "symmetric") if filled.any() else self.images
+        rows, columns = (size + 2 * margin_px for size in self.field_shape)
+        return replace(self, images=images, field_shape=(rows, columns), patches={})
 
-def centred(images: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+
+def centred(images: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Images cropped, or padded with black, about their centre. An odd pixel goes at the end."""
     result = np.zeros((*images.shape[:-2], *shape), dtype=np.float32)
     (rows_in, rows_out), (columns_in, columns_out) = map(_shared, images.shape[-2:], shape)

@@ -3,7 +3,9 @@
 import numpy as np
 
 from krism.instrument.design import CameraDesign
+from sim_iocs.effects import Effects
 from sim_iocs.hidden import TrueSensor
+from sim_iocs.scatter import Halo
 
 # Above this variance, in electrons squared, photon and read noise together are Gaussian to
 # within a skewness of 0.1. Below it the photons are drawn from Poisson's law, which is slower.
@@ -13,10 +15,41 @@ DARK_SPREAD = 0.2
 
 
 class Sensor:
-    def __init__(self, design: CameraDesign, truth: TrueSensor, rng: np.random.Generator) -> None:
+    """One camera.
+
+    Args:
+        design: The camera as designed.
+        truth: Its true gain, noise and dark current.
+        rng: Draws its dark current and its hot pixels.
+        effects: The bench's effects, of which some belong to a camera.
+        name: Tells its fixed patterns from those of another camera.
+
+    Attributes:
+        gain: Each pixel's sensitivity, about a mean of 1.
+        offsets_e: Each pixel's fixed offset, in electrons.
+        ceiling: The highest count that it gives.
+    """
+
+    def __init__(
+        self,
+        design: CameraDesign,
+        truth: TrueSensor,
+        rng: np.random.Generator,
+        effects: Effects | None = None,
+        name: str = "camera",
+    ) -> None:
         self.design = design
         self.truth = truth
-        self._rng = rng
+        self.ceiling = design.max_counts
+        self._effects = effects = effects or Effects()
+
+        def fixed_pattern(effect: str) -> np.ndarray:
+            if not (size := effects.size(effect)):
+                return np.zeros((1, 1), dtype=np.float32)
+            return size * effects.stream(effect, name).standard_normal(design.shape, np.float32)
+
+        self.gain, self.offsets_e = 1 + fixed_pattern("pixel_gain"), fixed_pattern("pixel_offsets")
+        self._glare = Halo(design.shape, effects.size("glare")) if "glare" in effects else None
         spread = np.exp(DARK_SPREAD * rng.standard_normal(design.shape, dtype=np.float32))
         self.dark_e_per_s = np.float32(truth.dark_e_per_s) * spread
         self.hot_pixels = rng.random(design.shape, dtype=np.float32) < truth.hot_share
@@ -28,18 +61,28 @@ class Sensor:
         """The camera times in whole microseconds, within its limits."""
         return min(max(round(seconds, 6), self.design.min_exposure_s), self.design.max_exposure_s)
 
-    def read(self, light_e: np.ndarray, exposure_s: float) -> np.ndarray:
-        """uint16 counts, from the mean number of photoelectrons in each pixel."""
-        truth = self.truth
+    def read(self, light_e: np.ndarray, exposure_s: float, rng: np.random.Generator) -> np.ndarray:
+        """uint16 counts, from the mean number of photons that would be counted in each pixel."""
+        truth, design = self.truth, self.design
+        banding = rng.spawn(1)[0]
+        if self._glare:
+            light_e = self._glare(light_e)
         # The well spills, so a far brighter pixel is no noisier and never reads lower.
-        spill_e = 2 * self.design.max_counts * truth.electrons_per_count
-        electrons = np.clip(light_e + self.dark_e_per_s * np.float32(exposure_s), 0, spill_e)
+        spill_e = 2 * design.max_counts * truth.electrons_per_count
+        electrons = light_e * self.gain + self.dark_e_per_s * np.float32(exposure_s)
+        np.clip(electrons, 0, spill_e, out=electrons)
         variance = electrons + np.float32(truth.read_noise_e**2)
         if truth.read_noise_e**2 < GAUSSIAN_VARIANCE:
             faint = variance < GAUSSIAN_VARIANCE
-            electrons[faint] = self._rng.poisson(electrons[faint])
+            electrons[faint] = rng.poisson(electrons[faint])
             variance[faint] = truth.read_noise_e**2
-        electrons += np.sqrt(variance) * self._rng.standard_normal(variance.shape, np.float32)
+        electrons += np.sqrt(variance) * rng.standard_normal(variance.shape, np.float32)
+        if bend := self._effects.size("nonlinearity"):
+            electrons *= 1 - np.float32(bend / design.full_well_e) * electrons
+        if offset_e := self._effects.size("row_column_offsets"):
+            for shape in ((design.rows, 1), design.columns):
+                electrons += offset_e * banding.standard_normal(shape, np.float32)
+        electrons += self.offsets_e
         counts = electrons / np.float32(truth.electrons_per_count)
         counts += np.float32(truth.black_level_counts + 0.5)
-        return np.clip(counts, 0, self.design.max_counts, out=counts).astype(np.uint16)
+        return np.clip(counts, 0, self.ceiling, out=counts).astype(np.uint16)

@@ -33,18 +33,19 @@ def target(
     name: str, lamp: np.ndarray, design: Design, errors: HiddenErrors, margin_px: int
 ) -> Scene:
     """A target that overfills the field by a margin. A slot of any other name is empty."""
-    optics = design.optics
-    shape = (optics.rows + 2 * margin_px, optics.columns + 2 * margin_px)
+    optics, stop_px = design.optics, errors.field_margin_px(design)
+    rows, columns = optics.rows + 2 * stop_px, optics.columns + 2 * stop_px
+    shape = (rows + 2 * margin_px, columns + 2 * margin_px)
     pictures: dict[str, Callable[[], np.ndarray]] = {
         "white": lambda: np.ones(shape),
         REFERENCE_TARGET: lambda: np.ones(shape),
         "pattern": lambda: _pattern(shape, min(optics.rows, optics.columns)),
-        "pinhole": lambda: _pinhole(shape, design, errors.pinhole_offset_px),
+        "pinhole": lambda: _pinhole(shape, design, errors),
         "star": lambda: _star(shape, design),
     }
     picture = pictures[name]() if name in pictures else np.zeros(shape)
     images = picture.astype(np.float32)[None]
-    return Scene(images, lamp[None], (optics.rows, optics.columns), lamp)
+    return Scene(images, lamp[None], (rows, columns), lamp)
 
 
 def _pattern(shape: tuple[int, int], field_px: int) -> np.ndarray:
@@ -64,12 +65,15 @@ def _pattern(shape: tuple[int, int], field_px: int) -> np.ndarray:
     return picture
 
 
-def _pinhole(shape: tuple[int, int], design: Design, offset_px: tuple[int, int]) -> np.ndarray:
+def _pinhole(shape: tuple[int, int], design: Design, errors: HiddenErrors) -> np.ndarray:
     radius_px = design.calibration.pinhole_um / design.camera.pixel_um / 2
-    centre = (shape[0] // 2 + offset_px[0], shape[1] // 2 + offset_px[1])
+    row, column = (
+        size // 2 + offset + errors.effects.signed("pinhole_offset", axis)
+        for size, offset, axis in zip(shape, errors.pinhole_offset_px, "yx", strict=True)
+    )
     # The nearest subpixels always pass light, however small the hole.
     reach_px = max(radius_px, 1 / SUBPIXELS)
-    hole = _supersampled(shape, centre, lambda y, x: np.hypot(y, x) <= reach_px)
+    hole = _supersampled(shape, (row, column), lambda y, x: np.hypot(y, x) <= reach_px)
     return hole * (PINHOLE_BRIGHTNESS * np.pi * radius_px**2 / hole.sum())
 
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from numpy.random import default_rng
 from scipy import stats
 
 from krism.errors import InputError
@@ -104,13 +105,13 @@ def test_an_interrupted_move_sets_off_from_where_the_part_was():
 
 def sensor(design, **truth):
     ideal = TrueSensor(design.electrons_per_count, design.read_noise_e, design.black_level_counts)
-    return Sensor(design, replace(ideal, **truth), np.random.default_rng(0))
+    return Sensor(design, replace(ideal, **truth), default_rng(0))
 
 
 @pytest.mark.parametrize("electrons", [0, 300, 8000])
 def test_counts_follow_the_photon_transfer_curve(electrons):
     design = CameraDesign()
-    counts = sensor(design).read(np.full(design.shape, electrons, np.float32), 0.01)
+    counts = sensor(design).read(np.full(design.shape, electrons, np.float32), 0.01, default_rng(1))
     gain = 10_000 / (4095 - 64)
     assert counts.dtype == np.uint16
     assert counts.mean() == pytest.approx(64 + electrons / gain, abs=0.2)
@@ -119,7 +120,7 @@ def test_counts_follow_the_photon_transfer_curve(electrons):
 
 def test_a_quiet_sensor_counts_single_photons():
     design = CameraDesign(full_well_e=4031.0, read_noise_e=0.0)
-    photons = sensor(design).read(np.full(design.shape, 1.5, np.float32), 0.01) - 64
+    photons = sensor(design).read(np.full(design.shape, 1.5, np.float32), 0.01, default_rng(1)) - 64
     shares = np.bincount(photons.ravel())[:5] / photons.size
     assert shares == pytest.approx(stats.poisson(1.5).pmf(range(5)), abs=0.003)
 
@@ -127,8 +128,8 @@ def test_a_quiet_sensor_counts_single_photons():
 def test_the_well_saturates_and_hot_pixels_glow_in_the_dark():
     design = CameraDesign()
     warm = sensor(design, dark_e_per_s=50.0, hot_share=5e-4)
-    assert np.all(warm.read(np.full(design.shape, 1e30, np.float32), 0.01) == 4095)
-    dark = warm.read(np.zeros(design.shape, np.float32), 1.0)
+    assert np.all(warm.read(np.full(design.shape, 1e30, np.float32), 0.01, default_rng(1)) == 4095)
+    dark = warm.read(np.zeros(design.shape, np.float32), 1.0, default_rng(1))
     assert np.array_equal(dark > 300, warm.hot_pixels)
     assert np.median(dark) == pytest.approx(64 + 50 / design.electrons_per_count, abs=1)
 
