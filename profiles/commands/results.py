@@ -8,22 +8,37 @@ from profiles.commands import options
 if TYPE_CHECKING:
     from krism.cube import LowRankCube
     from plans.acquisition import Acquired
+    from profiles.session import Session
 
 RECONSTRUCTION_FLAGS = ("estimator", "rank", "spectral", "spatial")
+# These concern the run and its calibration, and no estimator sees them.
+RUN_FLAGS = ("reflectance", "white", "skip_damaged")
 
 
-def add_reconstruction(parser: ArgumentParser) -> None:
+def add_reconstruction(parser: ArgumentParser, *, stored: bool = True) -> None:
+    """`stored` adds the flags that apply only to a run from the catalog."""
     group = parser.add_argument_group("reconstruction")
     group.add_argument("--estimator", help="gaussian, or ritz for the paper's recipe")
     group.add_argument("--rank", type=int, help="the most components to keep")
     group.add_argument("--spectral", help="the paper's deconvolution: smooth, wiener, nonnegative")
     group.add_argument("--spatial", help="the paper's deconvolution: wiener, richardson-lucy, tv")
     group.add_argument("--reflectance", action="store_true", help="divide by the white reference")
+    if stored:
+        group.add_argument(
+            "--white",
+            metavar="RUN",
+            help="give reflectance by this white reference, which may be later than the run",
+        )
+        group.add_argument(
+            "--skip-damaged",
+            action="store_true",
+            help="reconstruct from the frames that are whole; the cube says so",
+        )
     options.add_keywords(parser, "--option", "an option of the estimator, such as eta=1000")
 
 
-def add_arguments(parser: ArgumentParser) -> None:
-    add_reconstruction(parser)
+def add_arguments(parser: ArgumentParser, *, stored: bool = True) -> None:
+    add_reconstruction(parser, stored=stored)
     options.add_out(parser, "write the cube: .npz, .hdr, .nc, .h5, .mat, .tif, .png or .csv")
     options.add_json(parser)
 
@@ -31,19 +46,29 @@ def add_arguments(parser: ArgumentParser) -> None:
 def reconstruction_of(args: Namespace) -> dict[str, Any]:
     given = {name: getattr(args, name) for name in RECONSTRUCTION_FLAGS}
     given = {name: value for name, value in given.items() if value is not None}
-    return given | ({"reflectance": True} if args.reflectance else {}) | dict(args.option)
+    given |= {name: value for name in RUN_FLAGS if (value := getattr(args, name, None))}
+    return given | dict(args.option)
 
 
-def check(args: Namespace, method: str = "lanczos") -> None:
-    """Refuse what would fail only after the run."""
-    from krism.files.export import check_destination
-    from krism.preflight import check_options
-
+def check(args: Namespace, method: str | None = None) -> None:
+    """Refuse what would fail only after the run. A `method` of None is the default one."""
     if args.out:
+        from krism.files.export import check_destination
+
         check_destination(args.out, args.overwrite)
-    choices = reconstruction_of(args)
-    choices.pop("reflectance", None)
-    check_options(method, **choices)
+    # With no choice to check, the estimator need not be imported before the run.
+    if choices := {k: v for k, v in reconstruction_of(args).items() if k not in RUN_FLAGS}:
+        from krism.methods import DEFAULT_METHOD
+        from krism.preflight import check_options
+
+        check_options(method or DEFAULT_METHOD, **choices)
+
+
+def check_white(args: Namespace, session: "Session") -> None:
+    """Refuse, before the run, to give reflectance with no white reference."""
+    from plans.acquisition import check_reconstruction
+
+    check_reconstruction(session.instrument, None, args.nominal, {"reflectance": args.reflectance})
 
 
 def deliver_acquired(args: Namespace, acquired: "Acquired") -> None:
