@@ -1,12 +1,13 @@
 """A bench in memory: any cube, seen through any optics by a noisy camera."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import fft
 
 from krism.convolution import Canvas
-from krism.diffraction import rainbow_samples_nm, separable_psfs, shaded_pupils
+from krism.diffraction import design_pupil, rainbow_samples_nm
 from krism.errors import InputError
 from krism.frames import Product
 from krism.instrument.design import Design
@@ -53,11 +54,26 @@ CAMERAS = {"10ke": Camera(1e4, 10.0), "60dB": Camera(1e6, 1e3)}
 class ArrayBench:
     """A `Bench` on a cube (rows, columns, bands), with black all around it.
 
-    camera: "10ke" or "60dB", which also round patterns to 8 bits; or None, for exact products.
-    pattern_diffraction: the design that `design_optics` made the optics from, to let each code
-        shade the pupil and so change the PSF.
+    It renders whatever the optics hold: the panel's colour, the paths' colour, and flicker.
 
-    `frames` counts the exposures, and `exposure` sums them, in electrons per unit of the cube.
+    Args:
+        cube: The scene, on the optics' grid.
+        optics: The instrument.
+        camera: "10ke" or "60dB", which also round patterns to 8 bits; or None, for exact products.
+        seed: The seed of the noise and the flicker.
+        pattern_diffraction: True lets each code shade the optics' pupil, and so change the PSF.
+            For optics with no pupil, give the design that they were made from.
+
+    Attributes:
+        frames: The number of exposures so far.
+        exposure: Their sum, in electrons per unit of the cube.
+
+    Example:
+        >>> import numpy as np
+        >>> optics = Optics((4, 6), [500.0, 600.0], np.eye(2), np.ones((1, 1, 1)), [550.0])
+        >>> bench = ArrayBench(np.ones((4, 6, 2)), optics, camera=None)
+        >>> bench.spectrum(np.ones((4, 6)))[0].round().tolist()
+        [24.0, 24.0]
     """
 
     def __init__(
@@ -67,7 +83,7 @@ class ArrayBench:
         camera: str | None = "10ke",
         seed: int = 0,
         *,
-        pattern_diffraction: Design | None = None,
+        pattern_diffraction: Design | bool | None = None,
     ) -> None:
         if camera is not None and camera not in CAMERAS:
             raise InputError(f"unknown camera {camera!r}: use {', '.join(CAMERAS)} or None")
@@ -83,26 +99,28 @@ class ArrayBench:
         self._camera = CAMERAS[camera] if camera else None
         self._rng = np.random.default_rng(seed)
         self._canvas = Canvas(optics.shape, optics.psfs.shape)
-        self._design = pattern_diffraction
-        if self._design is not None:
-            self._samples_nm = rainbow_samples_nm(
-                self._design.optics, self._design.camera.pixel_um, optics.wavelengths_nm
-            )
-            if len(self._samples_nm) != optics.samples:
-                raise InputError("pattern_diffraction must be the design that made these optics")
+        self._diffracting = (
+            _with_pupil(optics, pattern_diffraction) if pattern_diffraction else None
+        )
 
     def image(self, code: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        code = self._shown("image", code)
-        passed = code @ self.optics.spectral_blur
-        if self._design is None:
-            light = np.tensordot(passed.astype(self.blurred.dtype), self.blurred, axes=1)
-        else:
-            light = self._diffracted(self._design, code, passed)
+        """A code (S,) in 0..1 gives (values, variance), each (rows, columns)."""
+        code, optics = self._shown("image", code), self.optics
+        passed = code if optics.panel is None else optics.panel.passed(code).T
+        weights = np.sum(np.reshape(passed, (optics.samples, -1)) * optics.spectral_blur, axis=0)
+        light = np.tensordot(weights.astype(self.blurred.dtype), self.blurred, axes=1)
+        if self._diffracting is not None:
+            light = light + self._diffracted(
+                weights[:, None] * self._diffracting.spread_changes(code)
+            )
         return self._read(light, rows=1)
 
     def spectrum(self, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        mask = self._shown("spectrum", mask).astype(self.blurred.dtype)
-        light = self.optics.spectral_blur @ np.tensordot(self.blurred, mask, axes=2)
+        """A mask (rows, columns) in 0..1 gives (values, variance), each (S,)."""
+        optics = self.optics
+        terms = optics.mask_terms(self._shown("spectrum", mask)).astype(self.blurred.dtype)
+        sums = terms.reshape(len(terms), -1) @ self.blurred.reshape(optics.bands, -1).T
+        light = optics.spectral_blur @ np.sum(optics.mask_colours * sums, axis=0)
         return self._read(light, rows=RAINBOW_ROWS)
 
     @cached_property
@@ -116,19 +134,28 @@ class ArrayBench:
             band[:] = canvas.filter(band, canvas.transfer(psf))
         return blurred
 
-    def _diffracted(self, design: Design, code: np.ndarray, passed: np.ndarray) -> np.ndarray:
-        bands = np.flatnonzero(passed)
-        if not len(bands):
-            return np.zeros(self.optics.shape)
-        bands_nm, canvas = self.optics.wavelengths_nm[bands], self._canvas
-        pupils = shaded_pupils(design.optics, code, self._samples_nm, bands_nm)
-        spreads = separable_psfs(design.optics, design.camera.pixel_um, bands_nm, bits=pupils)
-        transform = sum(
-            canvas.forward(passed[band] * self._cube[:, :, band])
-            * canvas.transfer(np.outer(down, across))
-            for band, down, across in zip(bands, *spreads, strict=True)
-        )
-        return canvas.inverse(np.asarray(transform))
+    @cached_property
+    def _row_transforms(self) -> np.ndarray:
+        """(bands, rows, frequencies): each band blurred over rows, and transformed along them."""
+        optics, canvas = self.optics, self._canvas
+        downs = optics.psf_weights() @ optics.psfs.sum(axis=2)
+        transforms = []
+        for index, down in enumerate(downs.astype(self.blurred.dtype)):
+            band = canvas.filter(
+                self._cube[..., index].astype(down.dtype), canvas.transfer(down[:, None])
+            )
+            transforms.append(fft.rfft(band, canvas.padded[1]))
+        return np.array(transforms)
+
+    def _diffracted(self, changes: np.ndarray) -> np.ndarray:
+        """The light that these changes (B, w) of the bands' line spreads move."""
+        columns, padded = self.optics.shape[1], self._canvas.padded[1]
+        offsets = np.arange(changes.shape[1]) - changes.shape[1] // 2
+        near = np.abs(offsets) < columns
+        wrapped = np.zeros((len(changes), padded), dtype=self.blurred.dtype)
+        wrapped[:, offsets[near]] = changes[:, near]
+        moved = np.einsum("brf,bf->rf", self._row_transforms, fft.rfft(wrapped))
+        return fft.irfft(moved, padded)[:, :columns]
 
     def _shown(self, product: Product, pattern: np.ndarray) -> np.ndarray:
         pattern, shape = np.asarray(pattern, dtype=float), self.optics.pattern_shape(product)
@@ -138,8 +165,23 @@ class ArrayBench:
 
     def _read(self, light: np.ndarray, rows: int) -> tuple[np.ndarray, np.ndarray]:
         self.frames += 1
+        if self.optics.flicker:
+            light = light * (1 + self.optics.flicker * self._rng.standard_normal())
         if self._camera is None:
             return light.astype(float), np.zeros(light.shape)
         values, variance, exposure = self._camera.expose(np.maximum(light, 0), self._rng, rows)
         self.exposure += exposure
         return values, variance
+
+
+def _with_pupil(optics: Optics, design: Design | bool) -> Optics:
+    if isinstance(design, Design):
+        pixel_um = design.camera.pixel_um
+        samples_nm = rainbow_samples_nm(design.optics, pixel_um, optics.wavelengths_nm)
+        if len(samples_nm) == optics.samples:
+            return replace(optics, pupil=design_pupil(design.optics, pixel_um, samples_nm))
+    elif optics.pupil is not None:
+        return optics
+    raise InputError(
+        "pattern_diffraction needs optics with a pupil, or the design that made these optics"
+    )

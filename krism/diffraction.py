@@ -7,7 +7,8 @@ the outer product of two line spreads.
 import numpy as np
 from numpy.typing import ArrayLike
 
-from krism.instrument.design import OpticsDesign
+from krism.instrument.design import OpticsDesign, PanelDesign
+from krism.instrument.liquid_crystal import PanelResponse
 from krism.optics import Optics
 from krism.pupil import CELLS_PER_BIT, Pupil, line_spread
 
@@ -105,10 +106,24 @@ def design_optics(
     pixel_um: float,
     shape: tuple[int, int] | None = None,
     wavelengths_nm: ArrayLike | None = None,
+    *,
+    panel: PanelDesign | None = None,
 ) -> Optics:
-    """The ideal optics of a design, with a sample for each camera pixel across the rainbow.
+    """The optics of a design, with a sample for each camera pixel across the rainbow.
 
-    shape, wavelengths_nm: the grid of a cube, if not the design's own.
+    Args:
+        design: The lenses, the grating and the aperture.
+        pixel_um: The width of the camera's pixels.
+        shape: The (rows, columns) of a cube, if not the design's own.
+        wavelengths_nm: (B,) the centres of its bands, if not the design's own.
+        panel: A panel whose colour the optics should have, if its design gives it any.
+
+    Returns:
+        Optics with a flat spectral response under a white panel.
+
+    Example:
+        >>> design_optics(OpticsDesign(), 15.0, (64, 64), range(400, 701, 10))
+        <Optics 64x64x31, 400-700 nm, 834 samples, 15 PSFs>
     """
     shape = shape or (design.rows, design.columns)
     bands_nm = np.asarray(
@@ -122,12 +137,14 @@ def design_optics(
     )
     samples_nm = rainbow_samples_nm(design, pixel_um, bands_nm)
     bit_nm = design.bit_width_um / design.dispersion_um_per_nm
+    response = panel and PanelResponse.nominal(panel, bands_nm)
     return Optics(
         shape=shape,
         wavelengths_nm=bands_nm,
         spectral_blur=spectral_blur(design.code_bits, bit_nm, bands_nm, samples_nm),
         psfs=down[:, :, None] * across[:, None, :],
         psf_nm=psf_nm,
+        panel=response.colour(0, response.first_peak_level()) if response else None,
         pupil=design_pupil(design, pixel_um, samples_nm),
     )
 

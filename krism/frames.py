@@ -1,8 +1,8 @@
 """What a method asks for, and what it gets back."""
 
-from collections.abc import Generator
+from collections.abc import Generator, Mapping
 from dataclasses import dataclass, field
-from typing import Literal, Protocol
+from typing import Any, Literal, Protocol
 
 import numpy as np
 
@@ -28,12 +28,15 @@ class Bench(Protocol):
 class Request:
     """One exposure that a method wants.
 
-    pattern: in 0..1. A code (S,) for an image; a mask (rows, columns) for a spectrum.
-    light: the share, up to 1, of the exposure that fills the camera. To average, ask again.
-    group, weight: the frames of one group, summed under their weights, are one signed product.
-    then: the product of the next request, if known, so that the light path can switch early.
-    parts_left: how many more frames complete this product. A budget never parts them.
-    then_pattern: the next request's pattern too, if known, so that the panel can change early.
+    Attributes:
+        product: "image" or "spectrum".
+        pattern: In 0..1. A code (S,) for an image; a mask (rows, columns) for a spectrum.
+        light: The share, up to 1, of the exposure that fills the camera. To average, ask again.
+        group: The frames of one group, summed under their weights, are one signed product.
+        weight: This frame's weight in that sum.
+        then: The product of the next request, if known, so that the light path can switch early.
+        parts_left: How many more frames complete this product. A budget never parts them.
+        then_pattern: The next request's pattern too, if known, so that the panel can change early.
     """
 
     product: Product
@@ -50,13 +53,20 @@ class Request:
 class Frame:
     """One exposure, reduced to the units of `Bench`.
 
-    pattern: what was really shown. A panel's levels, contrast and edges make it differ from the
-        request's.
-    variance: of each value. A value that is unknown (a hot or clipped pixel) has a huge one.
-    method: the name of the method that asked, from which `reconstruct` picks its estimator.
-    exposure_s: None where the bench does not tell.
-    colour_terms: (K, *pattern.shape), the amounts of the terms of `Optics.panel` that were really
-        shown. None if they follow from `pattern`. Read them through `Optics`.
+    Attributes:
+        product: "image" or "spectrum".
+        pattern: What was really shown. A panel's levels, contrast and edges make it differ from
+            the request's.
+        values: An image (rows, columns) or a spectrum (S,), dark-corrected, per unit of exposure.
+        variance: That of each value. An unknown value (a hot or clipped pixel) has a huge one.
+        group: As in the request.
+        weight: As in the request.
+        method: The name of the method that asked, from which `reconstruct` picks its estimator.
+        exposure_s: The exposure, or None where the bench does not tell.
+        colour_terms: (K, *pattern.shape) the amounts of the terms of `Optics.panel` that were
+            really shown, or None if they follow from `pattern`. Read them through `Optics`.
+        start: On a run's first frame, what an earlier cube hands on to this run, as
+            `krism.methods.carried_over` gives it.
     """
 
     product: Product
@@ -68,6 +78,7 @@ class Frame:
     method: str = "lanczos"
     exposure_s: float | None = None
     colour_terms: np.ndarray | None = field(default=None, repr=False)
+    start: Mapping[str, Any] | None = field(default=None, repr=False)
 
 
 Requests = Generator[Request, Frame, None]

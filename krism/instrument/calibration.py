@@ -16,7 +16,7 @@ from krism.instrument import archive
 from krism.instrument.blurs import Aperture, SpatialBlur
 from krism.instrument.design import Design
 from krism.instrument.geometry import Affine, SmoothMap, centre
-from krism.instrument.liquid_crystal import PanelResponse, path_shares
+from krism.instrument.liquid_crystal import PanelResponse, path_shares, rising_levels, white_of
 from krism.instrument.sensor import Glare, Sensor
 from krism.instrument.shots import LightPath, Setpoints
 from krism.optics import Optics
@@ -223,12 +223,12 @@ class Calibration:
         """(256, B) what each level of the panel passes in each band."""
         if self.panel is None:
             return np.repeat(self.grey[:, None], self.design.optics.bands, axis=1)
-        return np.maximum(self.panel.at(self.design.optics.wavelengths_nm).transmission, 0)
+        return self.panel.at(self.design.optics.wavelengths_nm).transmission
 
     @property
     def white_transmission(self) -> np.ndarray:
         """(B,) what the white level passes in each band."""
-        return np.maximum(self.transmission[self.level_range[1]], 1e-3 * self.transmission.max(0))
+        return white_of(self.transmission, self.level_range[1])
 
     @property
     def level_values(self) -> np.ndarray:
@@ -238,27 +238,14 @@ class Calibration:
     @property
     def pattern_levels(self) -> np.ndarray:
         """The levels that patterns use: from black to white, each brighter than the one before."""
-        black, white = self.level_range
-        levels = np.arange(black, white, 1 if white >= black else -1)
-        values = self.level_values[levels]
-        rises = np.diff(np.maximum.accumulate(values), prepend=-1) > 0
-        return np.append(levels[rises & (values < self.level_values[white])], white)
+        return rising_levels(self.level_values, *self.level_range)
 
     @cached_property
     def panel_colour(self) -> PanelColour | None:
         """The panel as `Optics` has it: by a pattern's value, and relative to white."""
         if self.panel is None:
             return None
-        levels = self.pattern_levels
-        values, passed = self.level_values[levels], self.transmission[levels]
-        phase_rad = self.panel.at(self.design.optics.wavelengths_nm).phase_rad
-        # No level is wholly black, but a pattern may ask for that.
-        start = int(values[0] > 0)
-        return PanelColour(
-            np.pad(values, (start, 0)),
-            np.pad(passed / self.white_transmission, ((start, 0), (0, 0))),
-            None if phase_rad is None else np.pad(phase_rad[levels], ((start, 0), (0, 0)), "edge"),
-        )
+        return self.panel.at(self.design.optics.wavelengths_nm).colour(*self.level_range)
 
     def spectral_blur(self) -> np.ndarray:
         """(S, B): the share of each band's light that each sample gets, before the response."""

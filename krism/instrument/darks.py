@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from krism.instrument.calibration import Sensor
+from krism.instrument.sensor import Sensor
 
 DarkFrames = Sequence[tuple[np.ndarray, float]]
 """Raw counts with the shutter closed, each with its exposure in seconds."""
@@ -14,6 +15,12 @@ DarkFrames = Sequence[tuple[np.ndarray, float]]
 _HOT_SIGMAS = 6.0
 # A real hot pixel's current jumps between levels, by about this share.
 _FLICKER = 0.1
+
+
+def stored_darks(sensor: Sensor) -> DarkFrames:
+    """The dark frames that calibration kept, for a bench that has no shutter."""
+    frames = () if sensor.darks is None else sensor.darks
+    return list(zip(frames, sensor.dark_exposures_s, strict=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,10 +33,13 @@ class DarkLevel:
 
     @classmethod
     def of(cls, sensor: Sensor, darks: DarkFrames = ()) -> Self:
-        """The sensor's calibrated level, brought up to date by any dark frames."""
+        """The sensor's calibrated level, brought up to date by dark frames, or by its own."""
+        darks = darks or stored_darks(sensor)
+        fixed = 0.0 if sensor.offset_counts is None else sensor.offset_counts.astype(np.float32)
         if not darks:
-            return cls(sensor.black_counts, sensor.dark_counts_per_s, sensor.hot_pixels)
+            return cls(sensor.black_counts + fixed, sensor.dark_counts_per_s, sensor.hot_pixels)
         frames = np.array([counts for counts, _ in darks], dtype=np.float32)
+        frames -= fixed
         times_s = np.array([exposure_s for _, exposure_s in darks], dtype=np.float32)
         hot = np.zeros(frames[0].shape, dtype=bool)
         hot.flat[sensor.hot_pixels] = True
@@ -46,19 +56,34 @@ class DarkLevel:
             rate = _denoise(slopes, ~hot, sensor.read_noise_counts**2 / (spread_s @ spread_s))
         black = frames.mean(axis=0) - rate * times_s.mean()
         black = _denoise(black, ~hot, sensor.read_noise_counts**2 / len(frames))
-        return cls(black, rate, np.flatnonzero(hot))
+        return cls(black + fixed, rate, np.flatnonzero(hot))
+
+    @cached_property
+    def mean_black_counts(self) -> float:
+        return float(np.mean(self.black_counts))
+
+    @cached_property
+    def mean_counts_per_s(self) -> float:
+        return float(np.mean(self.counts_per_s))
 
     def subtract(self, counts: np.ndarray, exposure_s: float) -> np.ndarray:
         """The light in a frame, in counts. A hot pixel takes the median of its neighbours."""
         light = counts.astype(np.float32)
-        light -= self.black_counts + self.counts_per_s * np.float32(exposure_s)
-        rows, columns = np.divmod(self.hot_pixels, light.shape[1])
-        around = [
-            light[_mirror(rows + down, light.shape[0]), _mirror(columns + right, light.shape[1])]
-            for down, right in ((-2, 0), (-1, 0), (1, 0), (2, 0), (0, -1), (0, 1))
-        ]
-        light[rows, columns] = np.median(around, axis=0)
+        light -= self.black_counts
+        light -= self.counts_per_s * np.float32(exposure_s)
+        light.flat[self.hot_pixels] = self.stand_ins(counts, exposure_s, self.hot_pixels)
         return light
+
+    def stand_ins(self, counts: np.ndarray, exposure_s: float, pixels: np.ndarray) -> np.ndarray:
+        """The median light among the neighbours of each of some pixels, given as flat indices."""
+        rows, columns = np.divmod(pixels, counts.shape[1])
+        down, right = np.array([[-2, -1, 1, 2, 0, 0], [0, 0, 0, 0, -1, 1]])[..., None]
+        around = _mirror(rows + down, counts.shape[0]), _mirror(columns + right, counts.shape[1])
+        black, rate = (
+            np.broadcast_to(level, counts.shape)[around]
+            for level in (self.black_counts, self.counts_per_s)
+        )
+        return np.median(counts[around] - (black + rate * exposure_s), axis=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,13 +100,13 @@ class HotCurrents:
     sensor: Sensor
 
     @classmethod
-    def of(cls, sensor: Sensor, darks: DarkFrames, level: DarkLevel, max_counts: int) -> Self:
-        black = float(np.mean(level.black_counts))
+    def of(cls, sensor: Sensor, darks: DarkFrames, level: DarkLevel, ceiling: float) -> Self:
+        black = level.mean_black_counts
         if not darks:
             return cls(np.zeros(0, dtype=int), np.zeros(0), np.zeros(0), black, sensor)
         counts = np.array([frame.flat[level.hot_pixels] for frame, _ in darks], dtype=float)
         times_s = np.array([exposure_s for _, exposure_s in darks])
-        longest = np.where(counts < max_counts, times_s[:, None], 0).argmax(axis=0)
+        longest = np.where(counts < ceiling, times_s[:, None], 0).argmax(axis=0)
         seconds = times_s[longest]
         rates = (np.take_along_axis(counts, longest[None], 0)[0] - black) / seconds
         # A pixel that is stuck high reads the same in the shortest dark.
@@ -105,6 +130,7 @@ def _mirror(indices: np.ndarray, size: int) -> np.ndarray:
 
 def _denoise(pattern: np.ndarray, good: np.ndarray, noise_variance: float) -> np.ndarray:
     """Keeps as much of a measured pattern as is not noise, so that darks add no noise to frames."""
-    mean, variance = pattern[good].mean(dtype=float), pattern[good].var(dtype=float)
+    kept = pattern[good]
+    mean, variance = float(kept.mean()), float(kept.var())
     real_share = max(1 - noise_variance / variance, 0) if variance > 0 else 0
     return (mean + real_share * (pattern - mean)).astype(np.float32)

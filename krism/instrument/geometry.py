@@ -71,9 +71,13 @@ class Affine:
 
     def grid(self, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
         """Both coordinates of where each pixel of an array lands."""
-        rows, columns = np.arange(shape[0])[:, None], np.arange(shape[1])
-        first, second = (a * rows + (b * columns + c) for a, b, c in self.matrix)
-        return first, second
+        rows, columns = np.arange(shape[0], dtype=float), np.arange(shape[1], dtype=float)
+        return self.coordinate(0, rows, columns), self.coordinate(1, rows, columns)
+
+    def coordinate(self, axis: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """One coordinate of where each pair of a row and a column lands, in their precision."""
+        a, b, c = self.matrix[axis]
+        return (a * rows[:, None]).astype(rows.dtype) + (b * columns + c).astype(rows.dtype)
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,13 +136,11 @@ class SmoothMap(Affine):
         targets = _lattice(self.box)
         return SmoothMap.fit(first.inverse()(targets), self(targets), _COMPOSED_DEGREE)
 
-    def grid(self, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-        """Both coordinates of where each pixel of an array lands."""
-        down, across = (self._powers(np.arange(shape[k]), k) for k in (0, 1))
-        first, second = super().grid(shape)
-        first += down @ self.bends[0] @ across.T
-        second += down @ self.bends[1] @ across.T
-        return first, second
+    def coordinate(self, axis: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """One coordinate of where each pair of a row and a column lands, in their precision."""
+        down, across = self._powers(rows, 0) @ self.bends[axis], self._powers(columns, 1)
+        bent = down.astype(rows.dtype) @ across.T.astype(rows.dtype)
+        return np.add(super().coordinate(axis, rows, columns), bent, out=bent)
 
     def _powers(self, positions: np.ndarray, axis: int) -> np.ndarray:
         return _powers(positions, self.box[:, axis], self.bends.shape[1] - 1)
@@ -175,13 +177,14 @@ def nearest_pixels(
     A pixel that does not touch the source gets the index just past the source's last.
     """
     reach = 0.5 + to_source.scale / 2
-    index = np.zeros(shape, dtype=np.intp)
+    index = np.zeros(shape, dtype=np.int32)
     outside = np.zeros(shape, dtype=bool)
-    for position, size in zip(to_source.grid(shape), source_shape, strict=True):
+    for position, size in zip(_quick_grid(to_source, shape), source_shape, strict=True):
         outside |= (position <= -reach) | (position >= size - 1 + reach)
-        index = index * size + np.clip(np.rint(position), 0, size - 1).astype(np.intp)
+        index *= size
+        index += np.rint(np.clip(position, 0, size - 1, out=position)).astype(np.int32)
     index[outside] = source_shape[0] * source_shape[1]
-    return index
+    return index.astype(np.intp)
 
 
 def footprint_means(
@@ -192,11 +195,12 @@ def footprint_means(
         _overlaps(position.ravel(), to_source.scale, size)
         for position, size in zip(to_source.grid(shape), source_shape, strict=True)
     )
-    shares = row_shares[:, :, None] * column_shares[:, None, :]
-    indices = rows[:, :, None] * source_shape[1] + columns[:, None, :]
-    starts = np.arange(len(shares) + 1, dtype=np.int32) * shares[0].size
-    size = (len(shares), source_shape[0] * source_shape[1])
-    return sparse.csr_array((shares.ravel(), indices.ravel(), starts), shape=size)
+    count = len(rows) * len(columns)
+    shares = (row_shares[:, None] * column_shares).reshape(count, -1)
+    indices = ((rows * source_shape[1])[:, None] + columns).reshape(count, -1)
+    starts = np.arange(shares.shape[1] + 1, dtype=np.int32) * count
+    size = (shares.shape[1], source_shape[0] * source_shape[1])
+    return sparse.csr_array((shares.T.ravel(), indices.T.ravel(), starts), shape=size)
 
 
 def strip_sums(
@@ -214,10 +218,12 @@ def strip_sums(
     samples, shares = _overlaps(
         (nm[lit] - samples_nm[0]) / step_nm, nm_per_px / step_nm, len(samples_nm)
     )
-    used = shares > 0
-    pixels = np.broadcast_to(lit[:, None].astype(np.int32), used.shape)
-    size = (len(samples_nm), height.size)
-    return sparse.csr_array((shares[used], (samples[used], pixels[used])), shape=size)
+    counts = np.zeros(height.size + 1, dtype=np.int32)
+    counts[lit + 1] = len(samples)
+    columns = (shares.T.ravel(), samples.T.ravel(), np.cumsum(counts, dtype=np.int32))
+    sums = sparse.csc_array(columns, shape=(len(samples_nm), height.size))
+    sums.eliminate_zeros()
+    return sums.tocsr()
 
 
 def enlarge(coarse: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
@@ -232,13 +238,19 @@ def hat_weights(nodes: int, size: int) -> np.ndarray:
     return np.maximum(1 - np.abs(positions[:, None] - np.arange(nodes)), 0)
 
 
+def _quick_grid(to_target: Affine, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+    """`Affine.grid` in single precision, which is good to a thousandth of a pixel."""
+    rows, columns = (np.arange(size, dtype=np.float32) for size in shape)
+    return to_target.coordinate(0, rows, columns), to_target.coordinate(1, rows, columns)
+
+
 def _overlaps(centres: np.ndarray, width: float, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The cells (n, k) that each interval touches, and its share in each."""
+    """The cells (k, n) that each of n intervals touches, and its share in each."""
     starts = centres + (0.5 - width / 2)
     first = np.floor(starts)
-    steps = np.arange(int(np.ceil(width)) + 2, dtype=np.int32)
-    edges = steps.astype(np.float32) - (starts - first).astype(np.float32)[:, None]
-    shares = np.diff(np.clip(edges / np.float32(width), 0, 1), axis=1)
-    cells = first.astype(np.int32)[:, None] + steps[:-1]
+    steps = np.arange(int(np.ceil(width)) + 2, dtype=np.int32)[:, None]
+    edges = (steps.astype(np.float32) - (starts - first).astype(np.float32)) / np.float32(width)
+    shares = np.diff(np.clip(edges, 0, 1, out=edges), axis=0)
+    cells = first.astype(np.int32) + steps[:-1]
     shares[(cells < 0) | (cells >= size)] = 0
-    return np.clip(cells, 0, size - 1), shares
+    return np.clip(cells, 0, size - 1, out=cells), shares

@@ -7,6 +7,7 @@ import numpy as np
 
 from krism.frames import Product
 from krism.instrument.design import Design, PanelDesign, RotatorDesign
+from krism.panel_colour import PanelColour
 
 REFERENCE_NM = 550.0
 
@@ -51,7 +52,7 @@ class PanelResponse:
         nodes = np.eye(len(self.wavelengths_nm))
         weights = np.array([np.interp(wavelengths_nm, self.wavelengths_nm, n) for n in nodes])
         phase_rad = None if self.phase_rad is None else self.phase_rad @ weights
-        return PanelResponse(wavelengths_nm, self.transmission @ weights, phase_rad)
+        return PanelResponse(wavelengths_nm, np.maximum(self.transmission @ weights, 0), phase_rad)
 
     def first_peak_level(self, black_level: int = 0) -> int:
         """The level nearest to black at which some wavelength peaks.
@@ -65,6 +66,32 @@ class PanelResponse:
         passed = (table < 0.9 * highest) & (highest > 0.5 * highest[-1])
         before = np.cumsum(passed, axis=0) == 0
         return int(order[np.where(before, table, 0).argmax(axis=0).min()])
+
+    def colour(self, black_level: int, white_level: int) -> PanelColour:
+        """The panel as `Optics` has it: by a pattern's value, and relative to white."""
+        white = white_of(self.transmission, white_level)
+        values = self.transmission.sum(axis=1) / white.sum()
+        levels = rising_levels(values, black_level, white_level)
+        # No level is wholly black, but a pattern may ask for that.
+        start = int(values[levels[0]] > 0)
+        ends = ((start, 0), (0, 0))
+        return PanelColour(
+            np.pad(values[levels], ends[0]),
+            np.pad(self.transmission[levels] / white, ends),
+            None if self.phase_rad is None else np.pad(self.phase_rad[levels], ends, "edge"),
+        )
+
+
+def white_of(transmission: np.ndarray, white_level: int) -> np.ndarray:
+    """(n,) the white level's row of a table (256, n), kept from zero so that it can divide."""
+    return np.maximum(transmission[white_level], 1e-3 * transmission.max(axis=0) + 1e-12)
+
+
+def rising_levels(values: np.ndarray, black_level: int, white_level: int) -> np.ndarray:
+    """The levels that patterns use: from black to white, each of a higher value than the last."""
+    levels = np.arange(black_level, white_level, 1 if white_level >= black_level else -1)
+    rises = np.diff(np.maximum.accumulate(values[levels]), prepend=-1) > 0
+    return np.append(levels[rises & (values[levels] < values[white_level])], white_level)
 
 
 def missed_share(rotator: RotatorDesign, product: Product, nm: np.ndarray) -> np.ndarray:

@@ -8,8 +8,8 @@ import numpy as np
 from krism.frames import Product
 from krism.instrument.calibration import Calibration
 from krism.instrument.design import Design
+from krism.instrument.frame_log import Reading
 from krism.instrument.geometry import enlarge
-from krism.instrument.ledger import Reading
 
 # The first frames have the broadest patterns, and the last are the most like the next.
 _KEPT_FIRST, _KEPT_LAST = 4, 12
@@ -77,7 +77,13 @@ class Meter:
         # From each reading's values to shares of the range a second.
         self._scales: dict[Product, list[float]] = {"image": [], "spectrum": []}
         self._flat = enlarge(calibration.flat, calibration.shape).astype(np.float32)
-        self._white_spectrum = calibration.spectral_blur() @ calibration.response
+        optics = calibration.optics()
+        self._white_spectrum = optics.spectral_blur.sum(axis=1)
+        # The colour of each of the panel's terms, in the light that falls on each sample.
+        self._panel = optics.panel
+        if optics.panel is not None:
+            light = np.maximum(self._white_spectrum, 1e-30)
+            self._tints = optics.panel.colours @ optics.spectral_blur.T / light
         apart_nm = calibration.samples_nm[:, None] - calibration.samples_nm
         self._broad, self._fine = (
             np.exp(-0.5 * (apart_nm / span_nm) ** 2)
@@ -119,7 +125,10 @@ class Meter:
         """The second moments of a pixel's response to each code."""
         spectra = [reading.frame.values for reading in self._readings["spectrum"]]
         mean = max(spectra, key=np.sum, default=self._white_spectrum)
-        passed = np.array(codes) * np.maximum(mean, 0) / np.abs(mean).sum()
+        shown = np.array(codes)
+        if self._panel is not None:
+            shown = shown + np.einsum("kns,ks->ns", self._panel.terms(shown), self._tints)
+        passed = shown * np.maximum(mean, 0) / np.abs(mean).sum()
         fine_spread = _FINE_COLOUR_SPREAD if spectra else _UNSEEN_LINES_SPREAD
         colours = 1 + _COLOUR_SPREAD**2 * self._broad + fine_spread**2 * self._fine
         return passed @ colours @ passed.T

@@ -1,4 +1,4 @@
-"""Patterns to panel levels, and raw counts to the two products of `Bench`."""
+"""From raw counts to the two products of `Bench`."""
 
 import copy
 from functools import cached_property
@@ -8,174 +8,279 @@ import numpy as np
 from scipy import sparse
 
 from krism.errors import InputError
-from krism.frames import Product
+from krism.frames import Frame, Product
 from krism.instrument import geometry
+from krism.instrument.backgrounds import GlareFilter, row_offsets
 from krism.instrument.calibration import Calibration
-from krism.instrument.darks import DarkFrames, DarkLevel, HotCurrents
+from krism.instrument.clipping import pile_up
+from krism.instrument.darks import DarkFrames, DarkLevel, HotCurrents, stored_darks
+from krism.instrument.display import Display
 
-_TABLE_SIZE = 4096
 _UNKNOWN = 1e30
 # A few clipped pixels among a sample's hundreds are defects or cosmic rays, and spoil little.
 _CLIPPED_SHARE = 0.01
 # A hot pixel is read while its dark current adds less variance than this, over its neighbours'.
 _HOT_VARIANCE_RATIO = 8.0
 _RAINBOW_MARGIN_PX = 4.0
-_STEPS_PER_SAMPLE = 16
-# Evening out deeper vignetting than this would cost the whole field too much light.
-_DIMMEST_FLAT = 0.4
+# The field stop may be wider than the result by this share of its size, on each side.
+_FIELD_MARGIN = 0.08
 
 
 class Reducer:
-    """Applies a calibration. Values are counts a second, and obey ``calibration.optics()``.
+    """Applies a calibration, so that values obey ``calibration.optics()``, in counts a second.
 
-    Vignetting is divided out of images, and masks are dimmed where the field is bright, so that
-    both products see the same even scene.
+    Args:
+        calibration: The instrument. Its stored darks serve until `with_darks` gives others.
+
+    Attributes:
+        display: The panel's side of the calibration.
+        dark: What the camera reads without light.
     """
 
     def __init__(self, calibration: Calibration) -> None:
         self.calibration = calibration
+        self.display = Display(calibration)
+        self._camera = _CameraTables(calibration)
         self._adopt_darks(())
-        self._grey = calibration.grey.astype(np.float32)
-        wanted = np.linspace(self._grey.min(), self._grey.max(), _TABLE_SIZE)
-        self._table = np.abs(wanted[:, None] - self._grey).argmin(axis=1).astype(np.uint8)
-        self._flat = geometry.enlarge(calibration.flat, calibration.shape).astype(np.float32)
-        self._mask_scale = max(float(self._flat.min()), _DIMMEST_FLAT)
 
     def with_darks(self, darks: DarkFrames) -> Self:
-        """A reducer that also uses a run's own dark frames: (counts, exposure_s) pairs."""
+        """A reducer that uses a run's own dark frames, given as (counts, exposure_s) pairs."""
         updated = copy.copy(self)
         updated._adopt_darks(darks)
         return updated
 
     def _adopt_darks(self, darks: DarkFrames) -> None:
-        sensor, top = self.calibration.sensor, self.calibration.design.camera.max_counts
-        self.dark = DarkLevel.of(sensor, darks)
-        self._hot = HotCurrents.of(sensor, darks, self.dark, top)
+        self._darks = list(darks) or stored_darks(self.calibration.sensor)
+        self._lit: dict[Product, np.ndarray] = {}
+        for name in ("dark", "_hot"):
+            self.__dict__.pop(name, None)
+
+    @cached_property
+    def dark(self) -> DarkLevel:
+        return DarkLevel.of(self.calibration.sensor, self._darks)
+
+    @cached_property
+    def _hot(self) -> HotCurrents:
+        known = self.calibration
+        return HotCurrents.of(known.sensor, self._darks, self.dark, known.ceiling_counts)
 
     def levels(self, product: Product, pattern: np.ndarray) -> np.ndarray:
-        """The panel's uint8 levels for a code or a mask in 0..1. The rest of it is black."""
-        shape = self.calibration.samples_nm.shape if product == "image" else self.calibration.shape
-        if np.shape(pattern) != shape:
-            raise InputError(f"a pattern for the {product} must be {shape}, not {pattern.shape}")
-        if not np.isfinite(pattern).all():
-            raise InputError(f"the pattern for the {product} holds NaN or infinity")
-        if product == "image":
-            wanted, source = self._code.spread @ pattern, self._code.steps
-        else:
-            wanted, source = (pattern * (self._mask_scale / self._flat)).ravel(), self._mask_pixels
-        entries = (np.clip(wanted, 0, 1) * (_TABLE_SIZE - 1) + 0.5).astype(np.intp)
-        return np.append(self._table[entries], self._table[0]).take(source)
+        """The panel's uint8 levels for an image's code (S,) or a spectrum's mask, in 0..1."""
+        return self.display.levels(product, pattern)
 
     def shown(self, product: Product, levels: np.ndarray) -> np.ndarray:
-        """The code or the mask that these levels really apply."""
-        if product == "image":
-            return self._code.read(levels, self._grey)
-        means = self._mask_means @ self._grey.take(levels.ravel())
-        return means.reshape(self._flat.shape) * (self._flat / self._mask_scale)
+        """The code or the mask that the panel's levels really apply on a product's path."""
+        return self.display.shown(product, levels)[0]
+
+    def frame(
+        self, product: Product, levels: np.ndarray, counts: np.ndarray, exposure_s: float
+    ) -> Frame:
+        """One exposure as methods and estimators take it.
+
+        Args:
+            product: The light path that was selected.
+            levels: What the panel showed.
+            counts: The camera's raw frame.
+            exposure_s: Its exposure.
+
+        Returns:
+            The frame, with the pattern and the colour terms that were really shown.
+        """
+        shown = self.display.shown(product, levels)
+        # The terms are small corrections, and a long run holds hundreds of masks.
+        terms = shown[1:] if product == "image" else shown[1:].astype(np.float16)
+        return Frame(
+            product,
+            shown[0].copy(),
+            *self.reduce(product, counts, exposure_s),
+            exposure_s=exposure_s,
+            colour_terms=terms if len(terms) else None,
+        )
+
+    def light(
+        self, counts: np.ndarray, exposure_s: float, product: Product | None = None
+    ) -> np.ndarray:
+        """A whole raw frame as counts that are proportional to the light on each pixel.
+
+        It removes the dark level, the response's bend, the pixels' gains and the glare.
+
+        Args:
+            counts: The camera's raw frame.
+            exposure_s: Its exposure.
+            product: If given, the pixels that it leaves unlit remove rows' and columns' offsets.
+        """
+        return self._light(counts, exposure_s, product)[0]
+
+    def _light(
+        self, counts: np.ndarray, exposure_s: float, product: Product | None
+    ) -> tuple[np.ndarray, float, float]:
+        """The light, and the variance of what is left of the rows' and the columns' offsets."""
+        camera, sensor = self.calibration.design.camera, self.calibration.sensor
+        if counts.shape != camera.shape:
+            raise InputError(f"a frame must be {camera.shape}, not {counts.shape}")
+        light = self._camera.linear(self.dark.subtract(counts, exposure_s))
+        if self._camera.glare is not None:
+            light = self._camera.glare.remove(light)
+        if product is None or not (sensor.row_noise_counts or sensor.column_noise_counts):
+            return light, sensor.row_noise_counts**2, sensor.column_noise_counts**2
+        unlit, noise = self._camera.unlit(product), sensor.read_noise_counts
+        rows, row_variance = row_offsets(light, unlit, sensor.row_noise_counts, noise)
+        light -= rows[:, None]
+        columns, column_variance = row_offsets(light.T, unlit.T, sensor.column_noise_counts, noise)
+        light -= columns
+        return light, row_variance, column_variance
 
     def reduce(
         self, product: Product, counts: np.ndarray, exposure_s: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """A raw frame's (values, variance): an image of the field, or a spectrum (S,)."""
-        design, sensor = self.calibration.design, self.calibration.sensor
-        if counts.shape != design.camera.shape:
-            raise InputError(f"a frame must be {design.camera.shape}, not {counts.shape}")
-        light = self.dark.subtract(counts, exposure_s)
-        clipped = counts >= design.camera.max_counts
-        dark_counts = max(float(np.mean(self.dark.counts_per_s)), 0) * exposure_s
+        known, sensor = self.calibration, self.calibration.sensor
+        light, row_variance, column_variance = self._light(counts, exposure_s, product)
+        clipped = counts >= known.ceiling_counts
+        dark_counts = max(self.dark.mean_counts_per_s, 0) * exposure_s
         floor = sensor.read_noise_counts**2 + dark_counts / sensor.electrons_per_count
 
         if product == "image":
-            variance = np.maximum(light, 0) / sensor.electrons_per_count + floor
-            hot, (hot_light, added) = self._hot.pixels, self._hot.light(counts, exposure_s)
-            usable = ~clipped.flat[hot] & (added < _HOT_VARIANCE_RATIO * variance.flat[hot])
-            clipped.flat[self.dark.hot_pixels] = True
-            clipped.flat[hot[usable]] = False
-            light.flat[hot[usable]] = hot_light[usable]
-            variance.flat[hot[usable]] += added[usable]
-            light, variance, clipped = (x[design.field] for x in (light, variance, clipped))
-            scale = self._flat * np.float32(exposure_s)
-            return light / scale, np.where(clipped, _UNKNOWN, variance / scale**2)
+            variance = np.maximum(light, 0)
+            variance /= np.float32(sensor.electrons_per_count)
+            variance += np.float32(floor + row_variance + column_variance)
+            self._read_hot_pixels(counts, exposure_s, light, variance, clipped)
+            field, scale = known.design.field, self.display.flat * np.float32(exposure_s)
+            variance = variance[field] / scale**2
+            variance[clipped[field]] = _UNKNOWN
+            return light[field] / scale, variance
 
         # A sample has hundreds of pixels, so a repaired one costs it nothing.
         clipped.flat[self.dark.hot_pixels] = False
-        sums, pixels = self.sum_along_tilt(light), self._strips[1]
+        sums, pixels = self.sum_along_tilt(light), self._camera.pixels_per_sample
         variance = np.maximum(sums, 0) / sensor.electrons_per_count + floor * pixels
+        if column_variance:
+            variance += column_variance * self._camera.column_weights
         unknown = pixels < 0.9 * np.median(pixels)
         if clipped.any():
             unknown |= self.sum_along_tilt(clipped) > _CLIPPED_SHARE * pixels
-        gain = exposure_s * self.calibration.spectrum_gain * self._mask_scale
+        gain = exposure_s * self.spectrum_scale
         return sums / gain, np.where(unknown, _UNKNOWN, variance / gain**2)
 
+    def _read_hot_pixels(
+        self,
+        counts: np.ndarray,
+        exposure_s: float,
+        light: np.ndarray,
+        variance: np.ndarray,
+        unknown: np.ndarray,
+    ) -> None:
+        """Puts the hot pixels that can still be read into the arrays, and marks the others."""
+        hot, (own, added) = self._hot.pixels, self._hot.light(counts, exposure_s)
+        usable = ~unknown.flat[hot] & (added < _HOT_VARIANCE_RATIO * variance.flat[hot])
+        unknown.flat[self.dark.hot_pixels] = True
+        hot = hot[usable]
+        unknown.flat[hot] = False
+        # The neighbours' median stood in for it, and has had every correction.
+        light.flat[hot] += own[usable] - self.dark.stand_ins(counts, exposure_s, hot)
+        variance.flat[hot] += added[usable]
+
+    def peak_and_ceiling(self, product: Product, counts: np.ndarray) -> tuple[float, float]:
+        """A raw frame's highest reading that counts towards a product, and the one that clips.
+
+        The ceiling is the calibration's, unless a pile-up in the frame shows a lower one.
+        """
+        known, lit = self.calibration, counts * self.lit_pixels(product)
+        piled = pile_up(lit, known.sensor, known.design.camera.max_counts)
+        return float(lit.max()), min(piled, known.ceiling_counts)
+
+    @cached_property
+    def dark_variance(self) -> float:
+        """How far the pixels of a short dark frame scatter about their mean, in counts squared."""
+        sensor = self.calibration.sensor
+        noises = (sensor.read_noise_counts, sensor.row_noise_counts, sensor.column_noise_counts)
+        fixed = 0 if sensor.offset_counts is None else sensor.offset_counts[::4].astype(float).var()
+        return float(np.sum(np.square(noises)) + fixed)
+
+    @property
+    def spectrum_scale(self) -> float:
+        """The counts a second that a spectrum's value of 1 stands for."""
+        return self.calibration.spectrum_gain * self.display.mask_scale
+
     def sum_along_tilt(self, frame: np.ndarray) -> np.ndarray:
-        """(S,) the sum of a frame's pixels in each sample of the rainbow."""
-        return (self._strips[0] @ frame.astype(np.float32, copy=False).ravel()).astype(float)
+        """(S,) the sum of a whole frame's pixels in each sample of the rainbow."""
+        return (self._camera.strips @ frame.astype(np.float32, copy=False).ravel()).astype(float)
+
+    def draw_rainbow(self, sums: np.ndarray) -> np.ndarray:
+        """The whole frame of an even rainbow that has these sums (S,) in its samples."""
+        pixels = self._camera.pixels_per_sample
+        light = (sums / np.maximum(pixels, np.median(pixels))).astype(np.float32)
+        return (light @ self._camera.strips).reshape(self.calibration.design.camera.shape)
 
     def lit_pixels(self, product: Product) -> np.ndarray:
         """Which pixels of a raw frame count towards a product. Hot ones do not."""
-        lit = np.zeros(self.calibration.design.camera.shape, dtype=bool)
-        if product == "image":
-            lit[self.calibration.design.field] = True
-        else:
-            lit.flat[self._strips[0].indices] = True
-        lit.flat[self.dark.hot_pixels] = False
-        return lit
-
-    @cached_property
-    def _code(self) -> "_CodeOnPanel":
-        return _CodeOnPanel(self.calibration)
-
-    @cached_property
-    def _mask_pixels(self) -> np.ndarray:
-        known = self.calibration
-        to_field = known.field_to_panel.inverse()
-        return geometry.nearest_pixels(to_field, known.design.panel.shape, known.shape)
-
-    @cached_property
-    def _mask_means(self) -> sparse.csr_array:
-        known = self.calibration
-        return geometry.footprint_means(known.field_to_panel, known.shape, known.design.panel.shape)
-
-    @cached_property
-    def _strips(self) -> tuple[sparse.csr_array, np.ndarray]:
-        known = self.calibration
-        strips = geometry.strip_sums(
-            known.rainbow_to_camera, known.design.camera.shape, known.samples_nm, _RAINBOW_MARGIN_PX
-        )
-        return strips, strips.sum(axis=1).astype(float)
+        if product not in self._lit:
+            self._lit[product] = self._camera.covered(product)
+            self._lit[product].flat[self.dark.hot_pixels] = False
+            self._lit[product].flags.writeable = False
+        return self._lit[product]
 
 
-class _CodeOnPanel:
-    """A code is spread over fine steps of wavelength, and each panel pixel shows one step.
-
-    Its edges are softened as much as the camera's pixels soften a spectrum's, which keeps the two
-    products adjoint.
-    """
+class _CameraTables:
+    """What depends on the calibration alone, and so outlives each change of darks."""
 
     def __init__(self, calibration: Calibration) -> None:
-        samples_nm, band_nm = calibration.samples_nm, calibration.band_nm
-        to_rainbow = calibration.rainbow_to_panel.inverse()
-        height, nm = to_rainbow.grid(calibration.design.panel.shape)
-        count = len(samples_nm) * _STEPS_PER_SAMPLE
-        steps = np.floor(((nm - samples_nm[0]) / band_nm + 0.5) * _STEPS_PER_SAMPLE)
-        self.steps = np.where((steps < 0) | (steps >= count), count, steps).astype(np.intp)
+        self._known = calibration
+        gain, glare = calibration.sensor.pixel_gain, calibration.glare
+        self._per_gain = None if gain is None else 1 / np.maximum(gain.astype(np.float32), 0.1)
+        self.glare = glare and GlareFilter(glare, calibration.design.camera.shape)
+        self._unlit: dict[Product, np.ndarray] = {}
 
-        panel_pixel_nm = np.linalg.norm(to_rainbow.linear[1])
-        soft = np.sqrt(max(2 * calibration.pixel_nm**2 - panel_pixel_nm**2, 1e-6)) / band_nm
-        positions = (np.arange(count)[:, None] + 0.5) / _STEPS_PER_SAMPLE
-        inner_edges = np.arange(1, len(samples_nm))
-        beyond = np.clip((positions - inner_edges) / soft + 0.5, 0, 1)
-        self.spread = sparse.csr_array(-np.diff(beyond, axis=1, prepend=1, append=0))
+    def linear(self, light: np.ndarray) -> np.ndarray:
+        """Counts above the dark level, straightened and evened out in place."""
+        if bend := self._known.sensor.bend:
+            share = light / np.float32(self._known.design.camera.max_counts)
+            factor = np.zeros_like(share)
+            for coefficient in reversed(bend):
+                factor += coefficient
+                factor *= share
+            light += np.multiply(light, factor, out=factor)
+        if self._per_gain is not None:
+            light *= self._per_gain
+        return light
 
-        # Levels hardly change along the aperture's bars, so a few of the rows tell the code.
-        lit = (np.abs(height) <= 0.5) & (self.steps < count)
-        lit[np.arange(len(lit)) % 8 > 0] = False
-        self._probes = np.flatnonzero(lit)
-        self._probed = self.spread[self.steps.ravel()[self._probes]].T.tocsr()
-        gram = (self._probed @ self._probed.T).toarray()
-        self._unmix = np.linalg.inv(gram + 1e-7 * max(gram.max(), 1) * np.eye(len(gram)))
+    @cached_property
+    def strips(self) -> sparse.csr_array:
+        known = self._known
+        return geometry.strip_sums(
+            known.rainbow_to_camera, known.design.camera.shape, known.samples_nm, _RAINBOW_MARGIN_PX
+        )
 
-    def read(self, levels: np.ndarray, grey: np.ndarray) -> np.ndarray:
-        """The code that best explains the levels. A sample that misses the panel gets zero."""
-        passed = grey.take(levels.ravel().take(self._probes))
-        return np.clip(self._unmix @ (self._probed @ passed), 0, 1)
+    @cached_property
+    def pixels_per_sample(self) -> np.ndarray:
+        return self.strips.sum(axis=1).astype(float)
+
+    @cached_property
+    def column_weights(self) -> np.ndarray:
+        """(S,) the variance that offsets of the columns, each of unit variance, give a sample."""
+        strips, columns = self.strips, self._known.design.camera.columns
+        by_column = (strips.data, strips.indices % columns, strips.indptr)
+        sums = sparse.csr_array(by_column, shape=(strips.shape[0], columns)).toarray()
+        return np.sum(sums.astype(float) ** 2, axis=1)
+
+    def covered(self, product: Product) -> np.ndarray:
+        covered = np.zeros(self._known.design.camera.shape, dtype=bool)
+        if product == "image":
+            covered[self._known.design.field] = True
+        else:
+            covered.ravel()[self.strips.indices] = True
+        return covered
+
+    def unlit(self, product: Product) -> np.ndarray:
+        """1 for the pixels that a product's own light should not reach, and 0 for the others."""
+        if product not in self._unlit:
+            lit = self.covered(product)
+            if product == "image":
+                rows, columns = (
+                    slice(max(part.start - margin, 0), part.stop + margin)
+                    for part in self._known.design.field
+                    for margin in [round(_FIELD_MARGIN * (part.stop - part.start))]
+                )
+                lit[rows, columns] = True
+            self._unlit[product] = (~lit).astype(np.float32)
+        return self._unlit[product]

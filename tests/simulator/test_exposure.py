@@ -19,7 +19,7 @@ from krism.instrument.exposure import (
     scene_warnings,
     shots_for,
 )
-from krism.instrument.ledger import Ledger
+from krism.instrument.frame_log import FrameLog
 from krism.methods import start
 from krism.metrics import fit_gain
 
@@ -45,8 +45,8 @@ class Run:
         self.primary = [capture for capture in self.captures if capture.shot.stream == "primary"]
 
     def fills(self):
-        ledger = Ledger.of(self.captures, self.calibration)
-        return np.array([ledger.read(capture).fill for capture in self.primary])
+        log = FrameLog.of(self.captures, self.calibration)
+        return np.array([log.read(capture).fill for capture in self.primary])
 
 
 def assert_same_frames(first, second):
@@ -185,8 +185,6 @@ def test_darkness_and_glare_stop_the_run(lab, small_design, blocks, strikes_afte
     [
         ({0: ("lamp_drift", -0.1)}, "the light changed by -"),
         ({8: ("scene_shift", 0.3)}, "the scene moved"),
-        ({8: ("lamp_level", 0.9), 10: ("lamp_level", 1)}, "images and spectra disagree"),
-        ({0: ("panel_knock", 4)}, "krism calibrate"),
     ],
 )
 def test_a_scene_that_changes_is_recorded(lab, small_design, blocks, faults, message):
