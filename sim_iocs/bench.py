@@ -226,10 +226,13 @@ class OpticalBench:
 
     def turning_points(self, start_s: float, end_s: float) -> list[float]:
         """The instants within a window at which any part starts or ends a move."""
+        return sorted({t for part in self._parts for t in part.turning_points(start_s, end_s)})
+
+    @property
+    def _parts(self) -> list[Timeline]:
         rotators = (rotator.volts for rotator in self._paths.rotators.values())
         others = (self._paths.polarizer, self._shutter, self._filter_slot, self._target_slot)
-        parts: list[Timeline] = [self._panel, *others, *rotators]
-        return sorted({t for part in parts for t in part.turning_points(start_s, end_s)})
+        return [self._panel, *others, *rotators]
 
     def _set_part(self, name: str, value: float, at_s: float) -> None:
         camera = self.sensors["camera"]
@@ -286,8 +289,10 @@ class OpticalBench:
     def _instants(self, start_s: float, end_s: float) -> Iterator[tuple[float, float]]:
         edges = [start_s, *self.turning_points(start_s, end_s), end_s]
         for first_s, last_s in itertools.pairwise(edges):
-            step_s = (last_s - first_s) / INSTANTS_PER_MOVE
-            yield from ((first_s + (n + 0.5) * step_s, step_s) for n in range(INSTANTS_PER_MOVE))
+            moving = any(len(part.blend((first_s + last_s) / 2)) > 1 for part in self._parts)
+            count = INSTANTS_PER_MOVE if moving or self._faults.lamp_drift else 1
+            step_s = (last_s - first_s) / count
+            yield from ((first_s + (n + 0.5) * step_s, step_s) for n in range(count))
 
     def _view(self, pattern: Pattern, filter_slot: int, target_slot: int, at_s: float) -> View:
         parts, faults = self.design.calibration, self._faults

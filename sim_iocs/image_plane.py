@@ -11,6 +11,8 @@ from sim_iocs.scenes import Scene, centred
 TOLERANCE = 3e-4
 # Beyond this many components, a scene's faintest keep the blur of the unshaded aperture.
 SHADED_COMPONENTS = 32
+# This many frequencies at a time stay in the processor's cache.
+_FREQUENCIES = 16
 
 
 class _Canvas:
@@ -22,16 +24,24 @@ class _Canvas:
         margin = np.clip(-((field - scene.images.shape[1:]) // 2), 0, reach)
         self.shape = tuple(field + 2 * margin)
         self.window = tuple(map(slice, margin, margin + field))
-        self._reach = np.minimum(reach, margin + field - 1)
-        self.padded = [fft.next_fast_len(n, real=True) for n in margin + field + self._reach]
+        reach = np.minimum(reach, margin + field - 1)
+        # The slot's tails are so faint that the farthest may wrap around, which halves the grid.
+        beyond = np.cumsum(spreads.down[:, ::-1], axis=1).max(axis=0)[: spreads.down.shape[1] // 2]
+        clear = min(np.count_nonzero(beyond > TOLERANCE / 3), reach[0]), reach[1]
+        sizes = np.maximum(margin + field + clear, self.shape)
+        self.padded = [fft.next_fast_len(size, real=True) for size in sizes]
+        self._reach = np.minimum(reach, (np.array(self.padded) - 1) // 2)
 
     def along_rows(self, image: np.ndarray) -> np.ndarray:
         """(frequencies, rows): the transform of each row."""
         return fft.rfft(centred(image, self.shape), self.padded[1]).T
 
-    def image(self, transform: np.ndarray) -> np.ndarray:
-        """What the field stop lets through, from a transform (across, down) along both axes."""
-        rows = fft.ifft(transform)[:, self.window[0]]
+    def rows(self, transform: np.ndarray) -> np.ndarray:
+        """The field's rows (frequencies, rows), from a transform along both axes."""
+        return fft.ifft(transform, overwrite_x=True)[:, self.window[0]]
+
+    def image(self, rows: np.ndarray) -> np.ndarray:
+        """What the field stop lets through, from the transforms (frequencies, rows) of its rows."""
         return fft.irfft(rows.T, self.padded[1])[:, self.window[1]]
 
     def transfer(self, spreads: np.ndarray, axis: int) -> np.ndarray:
@@ -56,7 +66,7 @@ class BlurredScene:
             used = _support(scene.spectra[:, band])
             sharp = np.tensordot(scene.spectra[used, band].astype("f4"), scene.images[used], 1)
             transform = fft.fft(canvas.along_rows(sharp) * across[band, :, None], canvas.padded[0])
-            layer[:] = canvas.image(transform * down[band]).ravel()
+            layer[:] = canvas.image(canvas.rows(transform * down[band])).ravel()
 
     def image(self, weights: np.ndarray) -> np.ndarray:
         """(..., rows, columns) the sum of the bands under weights (..., bands)."""
@@ -66,7 +76,7 @@ class BlurredScene:
     def spectrum(self, masks: np.ndarray) -> np.ndarray:
         """(..., bands) the sum of the pixels under masks (..., rows, columns)."""
         flat = masks.astype(np.float32, copy=False).reshape(*masks.shape[:-2], -1)
-        return (self._layers @ flat.T).T @ self._mixtures
+        return flat @ self._layers.T @ self._mixtures
 
 
 class SharpScene:
@@ -86,7 +96,7 @@ class SharpScene:
             self._transforms[:, index] = canvas.along_rows(image)
         # The open slot's spread changes so smoothly with wavelength that a few shapes span it.
         mixtures, values, shapes = np.linalg.svd(spreads.down.astype(float), full_matrices=False)
-        kept = values > TOLERANCE / 3 * values[0]
+        kept = values > TOLERANCE * values[0]
         self._down = canvas.transfer(shapes[kept], 0)
         self._down_mixtures = (mixtures * values)[:, kept].T
 
@@ -95,14 +105,19 @@ class SharpScene:
         shares = (self._down_mixtures * weights)[:, None] * self._spectra
         transfer = self._canvas.transfer(across, 1)
         filters = shares.reshape(-1, len(weights)).astype(np.float32) @ transfer.view(np.float32)
-        by_frequency = np.ascontiguousarray(filters.view(np.complex64).T)
-        rows = by_frequency.reshape(-1, *shares.shape[:2]) @ self._transforms
-        total = np.zeros((len(rows), self._canvas.padded[0]), dtype=np.complex64)
-        for index, down in enumerate(self._down):
-            transform = fft.fft(rows[:, index], len(down))
-            transform *= down
-            total += transform
-        return self._canvas.image(total)
+        # Real products are the quicker: a filter's real and imaginary parts are applied apart.
+        by_frequency = np.ascontiguousarray(filters.T).reshape(-1, 2 * len(shares), shares.shape[1])
+        canvas, rows = self._canvas, []
+        for first in range(0, len(by_frequency), _FREQUENCIES):
+            some = slice(first, first + _FREQUENCIES)
+            parts = (by_frequency[some] @ self._transforms[some].view(np.float32)).view("c8")
+            real, imaginary = np.split(parts, 2, axis=1)
+            imaginary *= 1j
+            real += imaginary
+            transforms = fft.fft(real, canvas.padded[0])
+            transforms *= self._down
+            rows.append(canvas.rows(transforms.sum(axis=1)))
+        return canvas.image(np.concatenate(rows))
 
 
 def _leading(scene: Scene) -> tuple[np.ndarray, np.ndarray]:

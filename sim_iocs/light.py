@@ -144,11 +144,11 @@ class Light:
         code = self._on_panel.sums(states, self.panel.terms)
         across = coherence = None
         if "pattern_diffraction" in self._effects:
-            means = (self._at_cells @ code).reshape(*self._pupil.cells_nm.shape, -1)
+            means = (self._at_cells @ code.T).reshape(*self._pupil.cells_nm.shape, -1)
             across = self._pupil.shaded(self._amplitude(means, self._bands_nm))
-        masks = self._over_field(states, np.ascontiguousarray(self.panel.terms[:, :count]))
-        masks *= self._flat.reshape(-1, 1)
-        masks = _slid(masks.T.reshape(count, *self._flat.shape), -view.shift_px)
+        masks = self._over_field(states, self.panel.terms[:, :count])
+        masks *= self._flat.ravel()
+        masks = _slid(masks.reshape(count, *self._flat.shape), -view.shift_px)
         if "mask_diffraction" in self._effects:
             window, light = self._lit_rows(view.target)
             terms = self.panel.terms.take(
@@ -157,7 +157,7 @@ class Light:
             amplitude = self._amplitude(terms[None], self._scatter.colours_nm)
             coherence = self._scatter.coherence(amplitude.reshape(-1, *light.shape), light)
         masked = self._blurred(view.target).spectrum(masks)
-        return _Modulation(self._on_panel.passed(code[:, :count]), across, masked, coherence)
+        return _Modulation(self._on_panel.passed(code[:count]), across, masked, coherence)
 
     def _amplitude(self, terms: np.ndarray, wavelengths_nm: np.ndarray) -> np.ndarray:
         """(wavelengths, places) what the panel passes, from terms (wavelengths or 1, places, k)."""

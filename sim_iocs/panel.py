@@ -16,6 +16,8 @@ TRANSMISSION_TOLERANCE = 5e-5
 AMPLITUDE_TOLERANCE = 2e-3
 # The room's temperature swings once in this many frames.
 DRIFT_PERIOD_FRAMES = 1000
+# A strip of the panel this tall stays in the processor's cache.
+_STRIP_ROWS = 32
 _LIQUID_CRYSTAL = ("colour", "phase", "unevenness", "ripple", "crosstalk", "drift")
 
 
@@ -74,16 +76,19 @@ class Panel:
         """(pixels,) each pixel's row of `terms`."""
         if self._ideal:
             return levels.ravel()
-        steps = (self._half_waves / self._step).astype(np.float32)[levels]
-        if share := np.float32(self._effects.size("panel_crosstalk")):
-            for lines in (steps, steps.T):
-                flow = lines[1:] - lines[:-1]
-                flow *= min(share, np.float32(0.5))
+        table = (self._half_waves / self._step).astype(np.float32)
+        share = np.float32(min(self._effects.size("panel_crosstalk"), 0.5))
+        thickness = np.broadcast_to(self.thickness, levels.shape)
+        states = np.empty(levels.shape, dtype=np.int32)
+        for top in range(0, len(levels), _STRIP_ROWS):
+            strip, above = slice(top, top + _STRIP_ROWS), min(top, 1)
+            steps = table.take(levels[top - above : strip.stop + 1], mode="clip")
+            for lines in (steps, steps.T) if share else ():
+                flow = share * (lines[1:] - lines[:-1])
                 lines[:-1] += flow
                 lines[1:] -= flow
-        steps *= self.thickness
-        steps += np.float32(0.5)
-        return steps.astype(np.uint16).ravel()
+            states[strip] = steps[above : above + _STRIP_ROWS] * thickness[strip] + np.float32(0.5)
+        return states.ravel()
 
     def transmission(self, wavelengths_nm: np.ndarray, wander: float = 0.0) -> np.ndarray:
         """(intensity_terms, wavelengths), while the retardance is off by the share `wander`."""
@@ -153,13 +158,15 @@ class PixelSums:
     def __init__(self, weights: sparse.csr_array) -> None:
         self._weights = weights
         self._pixels = weights.indices.astype(np.intp)
+        self._totals = weights @ np.ones(weights.shape[1], dtype=np.float32)
 
     def __call__(self, states: np.ndarray, terms: np.ndarray) -> np.ndarray:
-        """(sums, terms), from the pixels' `states` and a table (states, terms)."""
+        """(terms, sums), from the pixels' `states` and a table (states, terms)."""
         weights = self._weights
-        columns = states.take(self._pixels).astype(weights.indptr.dtype)
+        columns = states.take(self._pixels, mode="clip").astype(weights.indptr.dtype, copy=False)
         shape = (weights.shape[0], len(terms))
-        return sparse.csr_array((weights.data, columns, weights.indptr), shape=shape) @ terms
+        by_state = sparse.csr_array((weights.data, columns, weights.indptr), shape=shape)
+        return np.stack([by_state @ t if np.ptp(t) else t[0] * self._totals for t in terms.T])
 
 
 def _leading(table: np.ndarray, tolerance: float) -> np.ndarray:

@@ -80,9 +80,9 @@ class Rainbow:
         return PixelSums(self._pixels.T.tocsr())
 
     def passed(self, sums: np.ndarray) -> np.ndarray:
-        """(n, fine wavelengths) the share of the light that gets through, from sums (steps, n)."""
-        transform = fft.rfft(sums.T.astype(float), self.fft_size) * self._transfer.conj()
-        return fft.irfft(transform, self.fft_size)[:, : len(sums) - len(self._aperture) + 1]
+        """(n, fine wavelengths) the share of the light that gets through, from sums (n, steps)."""
+        transform = fft.rfft(sums.astype(float), self.fft_size) * self._transfer.conj()
+        return fft.irfft(transform, self.fft_size)[:, : sums.shape[1] - len(self._aperture) + 1]
 
     def means_at(self, places_nm: np.ndarray) -> sparse.csr_array:
         """The matrix from `sums` to a pattern's mean over the rainbow's height, at some places."""
@@ -90,7 +90,7 @@ class Rainbow:
         (covered,) = np.nonzero(area > 1e-3 * area.max())
         positions = np.interp(places_nm, self._steps_nm[covered], np.arange(len(covered)))
         means = sparse.diags_array(1 / np.maximum(area, 1e-30)).tocsr()[covered]
-        return _linear_rows(positions, 1.0, len(covered)) @ means
+        return (_linear_rows(positions, 1.0, len(covered)) @ means).astype(np.float32)
 
     def _profile(self, transform: np.ndarray) -> np.ndarray:
         profile = fft.irfft(transform * self._transfer, self.fft_size)

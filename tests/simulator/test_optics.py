@@ -47,7 +47,7 @@ def test_the_compact_blurred_scene_equals_a_linear_convolution_of_each_band(smal
     mask, weights = rng.random((112, 120)), rng.random(optics.bands)
     assert compact.spectrum(mask) == pytest.approx(np.tensordot(mask, expected, 2), rel=5e-4)
     if (sharp := SharpScene(scene, blur)).whole:
-        assert sharp.image(weights, blur.across) == pytest.approx(expected @ weights, rel=1e-4)
+        assert sharp.image(weights, blur.across) == pytest.approx(expected @ weights, rel=3e-4)
 
 
 @pytest.mark.parametrize("line_nm", [488, 670])
