@@ -192,7 +192,11 @@ class Optics:
         if self.pupil is None:
             return np.zeros((self.bands, 2 * half_px + 1))
         values = np.maximum(self.pupil.under(_shown(code)[0], self.wavelengths_nm), 0)
-        shading = np.sqrt(values) if self.panel is None else self.panel.amplitude(values)
+        shading = (
+            np.sqrt(values, dtype=np.float32)
+            if self.panel is None
+            else self.panel.amplitude(values)
+        )
         defocus_um, clear = self._clear_pupil
         return self.pupil.spreads(self.wavelengths_nm, half_px, defocus_um, shading) - clear
 

@@ -10,6 +10,7 @@ from krism.errors import InputError
 MOST_TERMS = 4
 # The RMS error that the terms may leave, as a share of white. A panel's level is ten times this.
 _TOLERANCE = 4e-4
+_AMPLITUDES = 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,10 +71,20 @@ class PanelColour:
 
     def amplitude(self, values: np.ndarray) -> np.ndarray:
         """The complex amplitude (B, n) that values (n,) or (B, n) pass in each band."""
-        magnitude = np.sqrt(np.maximum(self.passed(values), 0))
+        roots = np.sqrt(np.clip(values, 0, 1), dtype=np.float32)
+        entries = (roots * (_AMPLITUDES - 1) + 0.5).astype(np.intp)
+        starts = _AMPLITUDES * np.arange(len(self._amplitudes))[:, None]
+        return self._amplitudes.take(entries + starts)
+
+    @cached_property
+    def _amplitudes(self) -> np.ndarray:
+        """(B, n) at even steps of a value's root, in which amplitude and phase are near linear."""
+        values = np.linspace(0, 1, _AMPLITUDES) ** 2
+        magnitude = np.sqrt(np.maximum(self.passed(values), 0), dtype=np.float32)
         if self.phase_rad is None:
             return magnitude
-        return magnitude * np.exp(1j * self._looked_up(self.phase_rad, values))
+        phase_rad = self._looked_up(self.phase_rad, values).astype(np.float32)
+        return magnitude * (np.cos(phase_rad) + 1j * np.sin(phase_rad))
 
     def _looked_up(self, table: np.ndarray, values: np.ndarray) -> np.ndarray:
         places = np.interp(values, self.values, np.arange(len(self.values)))

@@ -8,6 +8,7 @@ from scipy import fft
 
 CELLS_PER_BIT = 8
 _MOST_DEFOCUS_PX = 4
+_MOST_RAD_A_CELL = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +61,7 @@ class Pupil:
             (n, 2 × half_width_px + 1), each row summing to 1.
         """
         return line_spread(
-            np.repeat(self.bits, CELLS_PER_BIT) * shading,
+            np.repeat(self.bits, CELLS_PER_BIT).astype(np.float32) * shading,
             self.bit_width_um / CELLS_PER_BIT,
             wavelengths_nm,
             self.focal_length_mm,
@@ -116,38 +117,43 @@ def line_spread(
         The shares, (pixels,) for one wavelength and (wavelengths, pixels) for several.
     """
     scale_um2 = np.atleast_1d(wavelength_nm).astype(float)[:, None] * focal_length_mm
-    amplitude = np.atleast_2d(np.asarray(bits))
-    cells = amplitude.shape[1]
-    # The FFT's image repeats with this period, and has enough steps a pixel to hold the intensity.
-    period_px = fft.next_fast_len(6 * half_width_px + 64)
-    steps = int(np.ceil(2 * cells * bit_width_um * pixel_um / scale_um2.min()))
-    size = period_px * steps
-    step_um = scale_um2 / (period_px * pixel_um)
-    count = int(np.ceil(cells * bit_width_um / step_um.min()))
-    edges_um = np.arange(count + 1) * step_um
-
-    amplitude = np.broadcast_to(amplitude, (len(edges_um), cells))
-    pupil = _cell_integrals(amplitude, edges_um / bit_width_um)
+    pupil, cell_um = np.atleast_2d(np.asarray(bits)), bit_width_um
     if np.any(defocus_um):
-        axis_um = cells * bit_width_um / 2 if axis_um is None else axis_um
-        from_axis_um = edges_um[:, 1:] - step_um / 2 - axis_um
-        curvature = np.reshape(defocus_um, (-1, 1)) / (scale_um2 * 1000 * focal_length_mm)
-        pupil = pupil * np.exp(1j * np.pi * curvature * from_axis_um**2)
-    # Integrating the pupil over steps dims the field by a sinc, which is undone here.
-    positions = np.clip(fft.fftfreq(size, 1 / steps), -0.25, 0.25)
-    intensity = np.abs(fft.fft(pupil, size) / np.sinc(positions)) ** 2
-    over_pixel = np.sinc(fft.rfftfreq(size, 1 / steps))
-    integrated = fft.irfft(fft.rfft(intensity) * over_pixel, size)
-    spread = np.maximum(integrated[:, np.arange(-half_width_px, half_width_px + 1) * steps], 0)
+        width_um = pupil.shape[1] * cell_um
+        curvature = np.pi * np.reshape(defocus_um, (-1, 1)) / (scale_um2 * 1000 * focal_length_mm)
+        # A cell has one phase, so it is split until the wavefront hardly tilts across it.
+        parts = int(np.ceil(np.abs(curvature).max() * width_um * cell_um / _MOST_RAD_A_CELL))
+        pupil, cell_um = np.repeat(pupil, parts, axis=1), cell_um / parts
+        across_um = (np.arange(pupil.shape[1]) + 0.5) * cell_um
+        from_axis_um = across_um - (width_um / 2 if axis_um is None else axis_um)
+        phase = curvature.astype(np.float32) * (from_axis_um**2).astype(np.float32)
+        pupil = pupil * (np.cos(phase) + 1j * np.sin(phase))
+
+    # The transfer function is the pupil's autocorrelation, which is linear between whole cells.
+    cells = pupil.shape[1]
+    field = fft.fft(pupil, 2 * fft.next_fast_len(cells + 1))
+    by_lag = fft.rfft(field.real**2 + field.imag**2)[:, : cells + 2]
+    by_lag[:, cells:] = 0
+    period_px = fft.next_fast_len(6 * half_width_px + 64)
+    lag_step = scale_um2 / (period_px * pixel_um * cell_um)
+    frequencies = np.arange(int(cells / lag_step.min()) + 1)
+    precision = by_lag.real.dtype
+    lags = np.minimum(frequencies.astype(precision) * lag_step.astype(precision), cells)
+    whole = np.floor(lags)
+    below = whole.astype(np.intp)
+    below += (cells + 2) * np.arange(len(by_lag))[:, None]
+    transfer = np.diff(by_lag.ravel()).take(below, mode="clip")
+    transfer *= lags - whole
+    transfer += by_lag.take(below, mode="clip")
+    transfer *= np.where(frequencies, np.sinc(frequencies / period_px), 0.5).astype(precision)
+
+    # Sampling at the pixels folds the frequencies. Those below zero are these, conjugated.
+    folded = transfer[:, :period_px]
+    for start in range(period_px, len(frequencies), period_px):
+        alias = transfer[:, start : start + period_px]
+        folded[:, : alias.shape[1]] += alias
+    spread = fft.ifft(folded, period_px).real[:, np.arange(-half_width_px, half_width_px + 1)]
+    spread = np.maximum(spread, 0)
     spread[~spread.any(axis=1), half_width_px] = 1  # a closed pupil passes no light to spread
     spread /= spread.sum(axis=1, keepdims=True)
     return spread if np.ndim(wavelength_nm) else spread[0]
-
-
-def _cell_integrals(amplitude: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """The integral of each row of cells between the edges in that row, which are in cells."""
-    cells = amplitude.shape[1]
-    whole = np.minimum(edges.astype(int), cells - 1)
-    before = np.take_along_axis(np.cumsum(amplitude, axis=1) - amplitude, whole, axis=1)
-    part = np.take_along_axis(amplitude, whole, axis=1) * np.minimum(edges - whole, 1)
-    return np.diff(before + part, axis=1)

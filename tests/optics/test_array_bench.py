@@ -60,7 +60,7 @@ def test_a_code_with_edges_spreads_a_point_and_an_even_one_does_not():
     shaded = ArrayBench(point, optics, None, pattern_diffraction=design)
 
     grey = np.full(optics.samples, 0.5)
-    assert shaded.image(grey)[0] == pytest.approx(plain.image(grey)[0], abs=1e-9)
+    assert shaded.image(grey)[0] == pytest.approx(plain.image(grey)[0], abs=1e-6)
     half = np.arange(optics.samples) < optics.samples / 2
     sharp, soft = plain.image(half)[0], shaded.image(half)[0]
     assert soft.sum() == pytest.approx(sharp.sum())
