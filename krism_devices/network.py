@@ -6,11 +6,12 @@ from collections.abc import Iterable
 
 LOOPBACK = "127.0.0.1"
 ADDRESS_LIST, BROADCAST = "EPICS_CA_ADDR_LIST", "EPICS_CA_AUTO_ADDR_LIST"
-# Which entries of the list are ours. It is in the environment, as child processes inherit the list.
-ADDED = "KRISM_CA_ADDED"
+# Set while the list holds only our default, so that a child process does not take it for a choice.
+IS_DEFAULT = "KRISM_CA_ADDR_LIST_IS_DEFAULT"
 
-# The addresses that open sessions want, once for each session.
+# The addresses that open sessions want, once for each session, and those of them that we listed.
 _wanted: list[str] = []
+_added: set[str] = set()
 
 
 def default_to_loopback() -> None:
@@ -35,11 +36,13 @@ def stop_searching(addresses: Iterable[str]) -> None:
 
 def _publish_search_list() -> None:
     # Read afresh, since the user may have changed it after a session opened.
-    added = os.environ.get(ADDED, "").split()
-    users = [place for place in os.environ.get(ADDRESS_LIST, "").split() if place not in added]
-    listed = list(dict.fromkeys([*users, *_wanted])) or [LOOPBACK]
-    os.environ[ADDRESS_LIST] = " ".join(listed)
-    os.environ[ADDED] = " ".join(place for place in listed if place not in users)
+    ours = _added | ({LOOPBACK} if os.environ.pop(IS_DEFAULT, None) else set())
+    users = [place for place in os.environ.get(ADDRESS_LIST, "").split() if place not in ours]
+    _added.clear()
+    _added.update(set(_wanted) - set(users))
+    os.environ[ADDRESS_LIST] = " ".join(dict.fromkeys([*users, *_wanted])) or LOOPBACK
+    if not (users or _wanted):
+        os.environ[IS_DEFAULT] = "1"
     if not os.environ.get(BROADCAST, "").strip():
         os.environ[BROADCAST] = "NO"
 
