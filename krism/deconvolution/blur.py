@@ -5,21 +5,21 @@ from scipy import sparse
 
 from krism.convolution import Canvas
 
-SURROUNDS = ("black", "mirror")
+BORDERS = ("black", "mirror")
 
 
-class Blur:
+class Convolution:
     """A PSF at work on images of one shape.
 
-    surround: the scene beyond the image. It is "black" behind a field stop; a scene that goes on
+    border: the scene beyond the image. It is "black" behind a field stop; a scene that goes on
         is best taken as a "mirror" image.
     """
 
-    def __init__(self, psf: np.ndarray, shape: tuple[int, int], surround: str = "black") -> None:
+    def __init__(self, psf: np.ndarray, shape: tuple[int, int], border: str = "black") -> None:
         self._canvas = self._wide = Canvas(shape, psf.shape)
         self.transfer = self._wide_transfer = self._canvas.transfer(psf)
         self._mirrors: list[sparse.csr_array] = []
-        if surround == "mirror":
+        if border == "mirror":
             reaches = [size // 2 for size in psf.shape]
             self._mirrors = [_mirror(n, reach) for n, reach in zip(shape, reaches, strict=True)]
             self._inner = tuple(slice(r, r + n) for n, r in zip(shape, reaches, strict=True))

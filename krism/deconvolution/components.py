@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from krism.cube import LowRankCube
-from krism.deconvolution.blur import SURROUNDS
+from krism.deconvolution.blur import BORDERS
 from krism.deconvolution.choices import SPATIAL, SPECTRAL, check_choice, check_weight
 from krism.deconvolution.spatial import deconvolve_image
 from krism.deconvolution.spectral import deconvolve_spectrum
@@ -41,12 +41,12 @@ class Recipe:
     spectral_weight: Weights = None
     spatial_weight: Weights = None
     iterations: int | None = None
-    surround: str = "black"
+    border: str = "black"
 
     def __post_init__(self) -> None:
         check_choice("spectral deconvolution", self.spectral, SPECTRAL)
         check_choice("spatial deconvolution", self.spatial, SPATIAL)
-        check_choice("surround", self.surround, SURROUNDS)
+        check_choice("border", self.border, BORDERS)
         check_count("iterations", self.iterations)
         for name in ("spectral_weight", "spatial_weight"):
             for weight in np.atleast_1d(np.array(getattr(self, name), dtype=object)):
@@ -55,6 +55,8 @@ class Recipe:
     @classmethod
     def of(cls, options: dict[str, Any], **defaults: str) -> "Recipe":
         """From an estimator's keyword arguments, among which `eta` names the spectral weight."""
+        if "surround" in options:  # the older name of `border`
+            options = {"border" if name == "surround" else name: v for name, v in options.items()}
         known = [*cls.__dataclass_fields__, "eta"]
         if strangers := sorted(set(options) - set(known)):
             raise InputError(f"unknown option {strangers[0]!r}: use rank, {', '.join(known)}")
@@ -89,7 +91,7 @@ class Recipe:
         self, images: np.ndarray, noise_powers: np.ndarray, psfs: Sequence[np.ndarray]
     ) -> np.ndarray:
         weights = _for_each(self.spatial_weight, len(images))
-        options: dict[str, Any] = {"iterations": self.iterations, "surround": self.surround}
+        options: dict[str, Any] = {"iterations": self.iterations, "border": self.border}
         return np.array(
             [
                 deconvolve_image(image, psf, self.spatial, variance=power, weight=w, **options)

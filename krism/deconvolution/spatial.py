@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 from scipy import fft, ndimage
 from scipy.sparse.linalg import LinearOperator, cg
 
-from krism.deconvolution.blur import SURROUNDS, Blur
+from krism.deconvolution.blur import BORDERS, Convolution
 from krism.deconvolution.choices import SPATIAL, check_choice, check_weight
 from krism.deconvolution.variation import gradient, least_variation
 from krism.errors import InputError
@@ -31,18 +31,30 @@ def deconvolve_image(
     variance: ArrayLike = 0.0,
     weight: float | None = None,
     iterations: int | None = None,
-    surround: str = "black",
+    border: str = "black",
+    surround: str | None = None,
 ) -> np.ndarray:
-    """The image, of any sign, that `psf` (centred at h // 2, w // 2) turned into `measured`.
+    """Undo the blur of one image, which may have any sign.
 
-    method: "wiener", "richardson-lucy", "tv" or "none".
-    weight: for "wiener", the ratio of noise to signal power. For "tv", that of the total variation
-        against ½‖y − p ∗ x‖², for an image that peaks at 1. By default, from `variance`.
-    iterations: of the solver. By default Richardson–Lucy stops when it starts to fit the noise.
-    surround: "black" or "mirror", the scene beyond the borders.
+    Args:
+        measured: (rows, columns) the blurred image.
+        psf: (h, w) the blur, centred at (h // 2, w // 2).
+        method: "wiener", "richardson-lucy", "tv" or "none".
+        variance: That of each pixel, or of all.
+        weight: For "wiener", the ratio of noise to signal power. For "tv", that of the total
+            variation against ½‖y − p ∗ x‖², for an image that peaks at 1. By default it follows
+            from `variance`.
+        iterations: Those of the solver. By default Richardson–Lucy stops when it starts to fit
+            the noise.
+        border: The scene beyond the image's edges: "black" or "mirror".
+        surround: An older name for `border`.
+
+    Returns:
+        (rows, columns) the sharp image.
     """
+    border = surround or border
     check_choice("spatial deconvolution", method, SPATIAL)
-    check_choice("surround", surround, SURROUNDS)
+    check_choice("border", border, BORDERS)
     check_weight("the spatial weight", weight)
     check_count("iterations", iterations)
     if method == "richardson-lucy" and weight is not None:
@@ -56,7 +68,7 @@ def deconvolve_image(
     if method == "none" or peak == 0:
         return measured
     measured, noise_power = measured / peak, noise_power / peak**2
-    blur = Blur(psf / psf.sum(), (len(measured), measured.shape[1]), surround)
+    blur = Convolution(psf / psf.sum(), (len(measured), measured.shape[1]), border)
     if method == "richardson-lucy":
         image = _richardson_lucy(measured, blur, noise_power, iterations)
     elif method == "wiener":
@@ -91,7 +103,7 @@ def _ring_means(power: np.ndarray) -> np.ndarray:
     return (np.bincount(rings.ravel(), power.ravel()) / counts)[rings]
 
 
-def _best_ratio(measured: np.ndarray, blur: Blur, noise_power: float) -> float:
+def _best_ratio(measured: np.ndarray, blur: Convolution, noise_power: float) -> float:
     """The Wiener constant with the least expected error, given the image's power in each ring."""
     if noise_power == 0:
         return 0.0
@@ -109,7 +121,7 @@ def _best_ratio(measured: np.ndarray, blur: Blur, noise_power: float) -> float:
     return float(_WIENER_RATIOS[np.argmin(errors)])
 
 
-def _wiener(measured: np.ndarray, blur: Blur, ratio: float, iterations: int) -> np.ndarray:
+def _wiener(measured: np.ndarray, blur: Convolution, ratio: float, iterations: int) -> np.ndarray:
     """Conjugate gradients fit the borders. The Wiener filter, exact elsewhere, speeds them."""
     shape, square = measured.shape, (measured.size, measured.size)
     inverse = 1 / (np.abs(blur.transfer) ** 2 + max(ratio, 1e-3))
@@ -131,7 +143,7 @@ def _wiener(measured: np.ndarray, blur: Blur, ratio: float, iterations: int) -> 
 
 
 def _richardson_lucy(
-    measured: np.ndarray, blur: Blur, noise_power: float, iterations: int | None
+    measured: np.ndarray, blur: Convolution, noise_power: float, iterations: int | None
 ) -> np.ndarray:
     """The method needs light, so a signed image stands on a pedestal that is taken off again."""
     tiny = 1e-9
@@ -148,7 +160,11 @@ def _richardson_lucy(
 
 
 def _total_variation(
-    measured: np.ndarray, blur: Blur, noise_power: float, weight: float | None, iterations: int
+    measured: np.ndarray,
+    blur: Convolution,
+    noise_power: float,
+    weight: float | None,
+    iterations: int,
 ) -> np.ndarray:
     start = _wiener(measured, blur, _best_ratio(measured, blur, noise_power), WIENER_ITERATIONS)
     if weight is None:

@@ -27,13 +27,21 @@ def deconvolve_spectrum(
     weight: float | None = None,
     bounds: Bounds = (0.0, np.inf),
 ) -> np.ndarray:
-    """The spectrum (B,) that `blur` (S, B) turned into `measured` (S,).
+    """Undo the blur of one spectrum.
 
-    method: "wiener" penalises the spectrum's power, and "smooth" that of its first difference.
-        "nonnegative" is "smooth" within `bounds`. "none" reads each band off the blurred spectrum.
-    weight: for "wiener", the ratio of noise to signal power, for a blur whose largest gain is 1.
-        Otherwise the paper's η in ½‖y − a ∗ v‖² + η‖∇v‖², for a code a that peaks at 1.
-        By default each sample counts by its `variance`, and the noise sets the weight.
+    Args:
+        measured: (S,) the blurred spectrum.
+        blur: (S, B) from bands to samples.
+        method: "wiener" penalises the spectrum's power, and "smooth" that of its first difference.
+            "nonnegative" is "smooth" within `bounds`. "none" reads each band off `measured`.
+        variance: That of each sample, or of all.
+        weight: For "wiener", the ratio of noise to signal power, for a blur whose largest gain is
+            1. Otherwise the paper's η in ½‖y − a ∗ v‖² + η‖∇v‖², for a code a that peaks at 1.
+            By default each sample counts by its `variance`, and the noise sets the weight.
+        bounds: The lowest and the highest value of each band, for "nonnegative".
+
+    Returns:
+        (B,) the sharp spectrum.
     """
     check_choice("spectral deconvolution", method, SPECTRAL)
     check_weight("the spectral weight", weight)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from krism.deconvolution.blur import Blur
+from krism.deconvolution.blur import Convolution
 
 # The dual variable carries over between iterations, so a few steps on it are enough.
 _DUAL_STEPS = 3
@@ -17,7 +17,7 @@ def gradient(image: np.ndarray) -> np.ndarray:
 
 
 def least_variation(
-    measured: np.ndarray, blur: Blur, weight: float, start: np.ndarray, iterations: int
+    measured: np.ndarray, blur: Convolution, weight: float, start: np.ndarray, iterations: int
 ) -> np.ndarray:
     """Minimise ½‖measured − blur(x)‖² + weight × Σ|∇x|."""
     if weight == 0:

@@ -26,8 +26,14 @@ def direct(
 ) -> LowRankCube:
     """The frames' principal components that stand above the noise, each deconvolved.
 
-    rank: by default all of those, up to 32.
-    options: those of `ritz`.
+    Args:
+        frames: Images whose codes span the spectrum. Any spectra among them are left out.
+        optics: The instrument.
+        rank: The components to keep. By default all that stand above the noise, up to 32.
+        **options: Those of `ritz`.
+
+    Returns:
+        The cube.
     """
     recipe = Recipe.of(options)
     frames = [f for f in frames if f.product == "image" and not unknown(f.values, f.variance).all()]
@@ -35,7 +41,11 @@ def direct(
         raise InputError("the direct estimator needs images: use it on a scan or a Hadamard run")
     blurred, deviations = _principal_components(frames, optics, max(rank or 0, MOST_COMPONENTS))
     codes = np.array([frame.pattern for frame in frames]) / deviations[:, None]
-    blur = codes @ optics.spectral_blur
+    blur = np.array([optics.band_weights(frame) for frame in frames]) / deviations[:, None]
+    # Flicker scales a whole frame, and so every component's weight in it.
+    blurred = replace(
+        blurred, variances=blurred.variances + (optics.flicker * blurred.spectra) ** 2
+    )
     if recipe.spectral == "none":
         to_samples = np.linalg.pinv(codes, 1e-3)
         blur, blurred = to_samples @ blur, replace(blurred, spectra=blurred.spectra @ to_samples.T)

@@ -7,6 +7,7 @@ import numpy as np
 
 from krism.cube import LowRankCube
 from krism.deconvolution.components import Components, Recipe
+from krism.estimators.achromatic import achromatic
 from krism.estimators.sketch import Side, fit_components, row_space
 from krism.frames import Frame
 from krism.optics import Optics
@@ -20,8 +21,15 @@ def ritz(
 ) -> LowRankCube:
     """Subtract each pair of frames, cut the Ritz vectors to `rank`, and deconvolve each.
 
-    options: spectral, spatial, spectral_weight (or eta), spatial_weight, iterations and surround,
-        as `deconvolve_spectrum` and `deconvolve_image` take them.
+    Args:
+        frames: A Lanczos run's frames.
+        optics: The instrument.
+        rank: The components to keep; 4 by default.
+        **options: spectral, spatial, spectral_weight (or eta), spatial_weight, iterations and
+            border, as `deconvolve_spectrum` and `deconvolve_image` take them.
+
+    Returns:
+        The cube.
     """
     return Recipe.of(options).cube(ritz_components(frames, optics, rank or DEFAULT_RANK), optics)
 
@@ -32,16 +40,18 @@ def ritz_components(frames: Sequence[Frame], optics: Optics, rank: int) -> Compo
     In exact arithmetic this is the SVD of Lanczos's bidiagonal matrix. Fitting to the patterns
     that were really shown also allows for the panel's rounding, and for a run that was cut short.
     """
-    spectra = Side.of(frames, "spectrum", optics)
-    to_basis = row_space(spectra.values)
-    if _ends_on_half_a_code(frames, to_basis @ spectra.values):
+    if _ends_on_half_a_code(frames, optics):
         frames = frames[:-1]
-    return fit_components(Side.of(frames, "image", optics), spectra, to_basis, rank, optics)
+    frames = achromatic(frames, optics)
+    images, spectra = Side.of(frames, "image", optics), Side.of(frames, "spectrum", optics)
+    return fit_components(images, spectra, row_space(spectra.values), rank, optics)
 
 
-def _ends_on_half_a_code(frames: Sequence[Frame], basis: np.ndarray) -> bool:
+def _ends_on_half_a_code(frames: Sequence[Frame], optics: Optics) -> bool:
     """One sign of a code lies outside the span of the spectra, and would spoil the fit."""
-    if len(basis) < 2 or [frame.product for frame in frames[-2:]] != ["spectrum", "image"]:
+    if [frame.product for frame in frames[-2:]] != ["spectrum", "image"]:
         return False
-    code = frames[-1].pattern
-    return bool(np.linalg.norm(basis @ code) < _HALF_CODE_COSINE * np.linalg.norm(code))
+    spectra, code = Side.of(frames, "spectrum", optics).values, frames[-1].pattern
+    basis = row_space(spectra) @ spectra
+    is_outside = np.linalg.norm(basis @ code) < _HALF_CODE_COSINE * np.linalg.norm(code)
+    return len(basis) > 1 and bool(is_outside)

@@ -10,6 +10,7 @@ from krism.cube import LowRankCube
 from krism.deconvolution.components import Components, Recipe, Weights, mean_psf
 from krism.deconvolution.spatial import fill_unknown
 from krism.errors import InputError
+from krism.estimators.achromatic import achromatic
 from krism.estimators.sketch import above_noise
 from krism.estimators.sparse import recover, shrink
 from krism.frames import Frame
@@ -34,11 +35,19 @@ def wavelet(
 ) -> LowRankCube:
     """Recover the image of each principal component of the spectra. The PSF is part of the model.
 
-    rank: by default the components that stand above the noise, up to 8.
-    spectral, spectral_weight, eta: as for `ritz`.
+    Args:
+        frames: Spectra under random masks. Any images among them are left out.
+        optics: The instrument.
+        rank: The components to keep. By default those that stand above the noise, up to 8.
+        spectral: The spectral deconvolution, as for `ritz`.
+        spectral_weight: Its weight, as for `ritz`.
+        eta: The paper's name for `spectral_weight`.
+
+    Returns:
+        The cube.
     """
     recipe = Recipe.of({"spectral": spectral, "spectral_weight": spectral_weight, "eta": eta})
-    frames = [frame for frame in frames if frame.product == "spectrum"]
+    frames = achromatic([frame for frame in frames if frame.product == "spectrum"], optics)
     if not frames:
         raise InputError("the wavelet estimator needs spectra: use it on a multiplexed run")
     filled = [fill_unknown(frame.values, frame.variance) for frame in frames]
@@ -52,7 +61,9 @@ def wavelet(
     down, across = _enlargers(optics.shape, _POINTS_PER_FRAME * len(frames))
     light = np.abs(axes[0] @ optics.spectral_blur)
     sensing = _sensing_matrix(frames, mean_psf(optics, light), down, across)
-    coarse = _sparse_images(sensing, amounts, noise_power)
+    # Flicker adds noise to each component in proportion to its size.
+    excess = np.sqrt(1 + optics.flicker**2 * np.mean(amounts**2, axis=0) / (noise_power or np.inf))
+    coarse = _sparse_images(sensing, amounts / excess, noise_power) * excess[:, None, None]
     blurred = Components(down @ coarse @ across.T, np.zeros(len(axes)), axes, variances)
     return recipe.result(blurred.images, recipe.spectra(blurred, optics.spectral_blur), optics)
 

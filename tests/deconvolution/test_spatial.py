@@ -3,7 +3,7 @@ import pytest
 from scipy import ndimage
 
 from krism.deconvolution import deconvolve_image
-from krism.deconvolution.blur import SURROUNDS, Blur
+from krism.deconvolution.blur import BORDERS, Convolution
 from krism.diffraction import design_optics
 from krism.errors import InputError
 from krism.instrument.design import OpticsDesign
@@ -20,26 +20,26 @@ def blurred(image, deviation, mode="constant"):
     return ndimage.convolve(image, PSF, mode=mode) + noise
 
 
-@pytest.mark.parametrize("surround", SURROUNDS)
-def test_the_blur_has_its_adjoint(surround):
+@pytest.mark.parametrize("border", BORDERS)
+def test_the_blur_has_its_adjoint(border):
     rng = np.random.default_rng(2)
-    blur, (x, y) = Blur(rng.random((4, 30)), (7, 9), surround), rng.random((2, 7, 9))
+    blur, (x, y) = Convolution(rng.random((4, 30)), (7, 9), border), rng.random((2, 7, 9))
     assert np.vdot(blur(x), y) == pytest.approx(np.vdot(x, blur.adjoint(y)))
 
 
-@pytest.mark.parametrize(("surround", "mode"), [("black", "constant"), ("mirror", "reflect")])
-def test_without_noise_wiener_is_exact_up_to_the_borders(surround, mode):
-    found = deconvolve_image(blurred(PATCHES, 0, mode), PSF, surround=surround)
+@pytest.mark.parametrize(("border", "mode"), [("black", "constant"), ("mirror", "reflect")])
+def test_without_noise_wiener_is_exact_up_to_the_borders(border, mode):
+    found = deconvolve_image(blurred(PATCHES, 0, mode), PSF, border=border)
     assert found == pytest.approx(PATCHES, abs=1e-4)
 
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("image", [PATCHES, PATCHES - 0.5, -1e6 * PATCHES])
-@pytest.mark.parametrize(("surround", "mode"), [("black", "constant"), ("mirror", "reflect")])
-def test_every_method_sharpens_an_image_of_any_sign(method, image, surround, mode):
+@pytest.mark.parametrize(("border", "mode"), [("black", "constant"), ("mirror", "reflect")])
+def test_every_method_sharpens_an_image_of_any_sign(method, image, border, mode):
     deviation = 0.003 * np.abs(image).max()
     measured = blurred(image, deviation, mode)
-    found = deconvolve_image(measured, PSF, method, variance=deviation**2, surround=surround)
+    found = deconvolve_image(measured, PSF, method, variance=deviation**2, border=border)
     assert psnr(image, found) > psnr(image, measured / PSF.sum()) + 10
 
 
@@ -76,7 +76,7 @@ def test_a_hot_pixel_leaves_no_mark():
     "options",
     [
         {"method": "smooth"},
-        {"surround": "wrap"},
+        {"border": "wrap"},
         {"iterations": 0},
         {"method": "richardson-lucy", "weight": 1},
     ],
