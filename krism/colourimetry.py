@@ -32,9 +32,14 @@ def linear_rgb_weights(wavelengths_nm: np.ndarray) -> np.ndarray:
     """(bands, 3): a spectral radiance times this is linear sRGB."""
     if not is_visible(wavelengths_nm):
         wavelengths_nm = np.linspace(*_VISIBLE_NM, len(wavelengths_nm))
+    return xyz_weights(wavelengths_nm) @ _XYZ_TO_LINEAR_SRGB.T
+
+
+def xyz_weights(wavelengths_nm: np.ndarray) -> np.ndarray:
+    """(bands, 3): a spectral radiance times this is CIE 1931 XYZ."""
     table_nm, table = _matching_functions()
     xyz = np.stack([np.interp(wavelengths_nm, table_nm, f, left=0, right=0) for f in table.T], 1)
-    return (xyz * band_widths_nm(wavelengths_nm)[:, None]) @ _XYZ_TO_LINEAR_SRGB.T
+    return xyz * band_widths_nm(wavelengths_nm)[:, None]
 
 
 def balanced_weights(wavelengths_nm: np.ndarray, white: np.ndarray) -> np.ndarray:

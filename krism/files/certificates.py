@@ -10,9 +10,11 @@ from numpy.typing import ArrayLike
 
 from krism.errors import InputError, KrismWarning
 from krism.files import lamps
+from krism.files.columns import counts_rows, is_accessory
 from krism.files.radiometry import Quantity, quantity_in, stated_quantity
 from krism.files.source import PathLike, option_hint, reading, split_options, warn
 from krism.files.spectra import OPTIONS, Spectrum, parse_spectrum
+from krism.files.wavelengths import RECIPROCAL_NM
 
 _SLACK_NM = 0.5
 _POINTS_BEYOND = 2
@@ -37,7 +39,8 @@ class Certificate:
         column: The position of the column that was read, counted from 1.
         heading: That column's heading, which may be empty.
         unit: What the values were taken to be, such as "photons per nm".
-        temperature_k: The temperature of the black body nearest in shape over `wavelengths_nm`.
+        temperature_k: The temperature of the nearest black body: in shape for an incandescent
+            lamp, and in colour for another.
         incandescent: Whether it was interpolated as a smooth function times a black body.
         warnings: Reasons to look at the file again.
     """
@@ -148,6 +151,8 @@ def inspect_certificate(
     }
     with reading(file, issue=False) as doubts:
         spectrum = parse_spectrum(file, **options)
+        if options["column"] is None:
+            _check_column(spectrum)
         quantity = _quantity(spectrum, unit)
         points_nm, points = _merged(spectrum)
         points = quantity.as_energy_per_nm(points_nm, points)
@@ -155,7 +160,8 @@ def inspect_certificate(
         smooth = lamps.incandescent_curve(nm, values)
         doubts += lamps.check_steps(nm, np.atleast_1d(wanted_nm), smooth is not None)
         curve = smooth or (lambda at: np.interp(at, nm, values))
-        temperature_k = lamps.nearest_temperature_k(nm, values)
+        nearest = lamps.nearest_temperature_k if smooth else lamps.colour_temperature_k
+        temperature_k = nearest(nm, values)
         if odd := lamps.oddity(nm, values, smooth is not None):
             warn(f"no lamp has this shape: {odd}; check the column, the unit and the numbers")
         elif smooth:
@@ -176,6 +182,15 @@ def inspect_certificate(
     )
 
 
+def _check_column(spectrum: Spectrum) -> None:
+    if is_accessory(spectrum.label) or counts_rows(spectrum.values):
+        raise InputError(
+            f"column {spectrum.column} {spectrum.label!r} holds uncertainties, bandwidths or row "
+            "numbers; give the file with the lamp's values, or if these are they, say so with "
+            f"{option_hint('column', spectrum.column)}"
+        )
+
+
 def _quantity(spectrum: Spectrum, unit: str | None) -> Quantity:
     if unit is not None:
         if not (given := quantity_in(unit)):
@@ -185,10 +200,10 @@ def _quantity(spectrum: Spectrum, unit: str | None) -> Quantity:
             )
         return given
     stated = stated_quantity(spectrum.label, spectrum.header)
-    if spectrum.axis_unit == "cm-1" and not stated.interval:
+    if spectrum.axis_unit in RECIPROCAL_NM and not stated.interval:
         raise InputError(
-            "its axis is in wavenumbers, so its values may be per nanometre or per wavenumber; "
-            f"choose with {option_hint('unit', 'W/cm-1')} or 'W/nm'"
+            f"its axis is in {spectrum.axis_unit}, so its values may be per that or per nanometre; "
+            f"choose with {option_hint('unit', f'W/{spectrum.axis_unit}')} or 'W/nm'"
         )
     if not stated and re.search(r"\b(counts?|adu|dn)\b", spectrum.label, re.I):
         warn(

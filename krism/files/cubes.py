@@ -30,17 +30,34 @@ _DEEPEST_NESTING = 3
 def read_cube(path: PathLike, **options: Any) -> StoredCube:
     """Read ENVI, MATLAB, NPZ, NPY, HDF5, NetCDF-4, a TIFF stack, or a folder of band pictures.
 
-    A file that is ambiguous is refused with the name of the option that settles it:
+    A file that is ambiguous is refused with the name of the option that settles it. An option may
+    also follow the path, as in ``scene.mat::variable=Y``.
 
-    variable: the cube's array; a TIFF's stack, from 1; part of the name of a folder's pictures.
-    wavelengths: the wavelengths' array, or "none" to ignore them.
-    wavelength_unit: "nm", "um", "angstrom", "mm" or "m".
-    band_axis: 0, 1 or 2, in the array as its own program shows it.
-    shape, pixel_order: for bands by pixels, (rows, columns), and "rows" or "columns".
-    interleave, byte_order, data_type, header_offset: in place of an ENVI header's.
-    max_bytes: the largest cube to read, 4 GiB by default.
+    Args:
+        path: The file or folder. For ENVI, either the header or the data.
+        **options: Any of these.
 
-    An option may also follow the path, as in ``scene.mat::variable=Y``.
+            - `variable`: the cube's array; a TIFF's stack, from 1; or part of the name of a
+              folder's pictures.
+            - `wavelengths`: the wavelengths' array, or "none" to ignore them.
+            - `wavelength_unit`: "nm", "um", "angstrom", "mm", "m", "cm-1", "eV" or "THz".
+            - `band_axis`: 0, 1 or 2, in the array as its own program shows it.
+            - `shape`, `pixel_order`: for a matrix of bands by pixels, the picture's
+              (rows, columns), and whether pixels run along "rows" or "columns".
+            - `interleave`, `byte_order`, `data_type`, `header_offset`: in place of an ENVI
+              header's.
+            - `max_bytes`: the largest cube to read, 4 GiB by default.
+
+    Returns:
+        The stored values as `.data`, (rows, columns, bands), with `.wavelengths_nm`. Its
+        `.physical()` applies the file's scale, offset and marks for no data.
+
+    Example:
+        >>> import tempfile, numpy as np
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     np.savez(f"{folder}/a.npz", cube=np.ones((4, 5, 3)), wavelengths=[450, 550, 650])
+        ...     read_cube(f"{folder}/a.npz")
+        <StoredCube 4x5x3 float64, 450-650 nm>
     """
     parsers = {f.name: int if f.name in _WHOLE_NUMBERS else str for f in fields(CubeOptions)}
     if unknown := options.keys() - parsers.keys():

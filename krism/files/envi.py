@@ -27,7 +27,9 @@ def read_envi(header_path: Path, options: CubeOptions, data: Path | None = None)
         from krism.files.tiff import read_tiff
 
         cube = read_tiff(data or data_beside(header_path, None), options)
-        return replace(cube, wavelengths_nm=header.wavelengths_nm(cube.data.shape[2], options))
+        bands = cube.data.shape[2]
+        wavelengths_nm = header.wavelengths_nm(bands, options)
+        return replace(cube, wavelengths_nm=wavelengths_nm, **header.packing(bands))
     if re.search(
         "[1-9]", "".join(header.fields.get(f"{m} frame offsets", "") for m in ("major", "minor"))
     ):
@@ -56,7 +58,9 @@ def read_envi(header_path: Path, options: CubeOptions, data: Path | None = None)
             f"the header's interleave is {header.fields['interleave'][:20]!r}; give bsq, bil or "
             f"bip with {option_hint('interleave', 'bsq')}"
         )
-    return StoredCube(_arrange(values, shape, interleave), wavelengths_nm, header.ignore_value())
+    return StoredCube(
+        _arrange(values, shape, interleave), wavelengths_nm, **header.packing(shape[2])
+    )
 
 
 def _setting(header: Header, options: CubeOptions, key: str) -> int | None:

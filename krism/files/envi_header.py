@@ -1,13 +1,15 @@
 """An ENVI header's fields, and the pairing of a header with its data file."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from krism.errors import InputError
 from krism.files.layout import CubeOptions
-from krism.files.source import option_hint
+from krism.files.source import option_hint, warn
 from krism.files.text import read_text
 from krism.files.wavelengths import labelled_wavelengths
 
@@ -38,7 +40,30 @@ class Header:
             raise InputError(f"the header's {key!r} is {text[:40]!r}; make it a whole number")
         return int(float(text)) if text else None
 
-    def ignore_value(self) -> float | None:
+    def packing(self, bands: int) -> dict[str, Any]:
+        """The fields of `StoredCube` that say what the values stand for, where they are stated."""
+        stated = {
+            "ignore_value": self._ignore_value(),
+            "scale": self._factors("data gain values", bands),
+            "offset": self._factors("data offset values", bands),
+        }
+        packing: dict[str, Any] = {k: value for k, value in stated.items() if value is not None}
+        divisor = self._factors("reflectance scale factor", bands)
+        if divisor is not None and np.all(divisor) and np.all(packing.get("scale", 1) == 1):
+            packing["scale"] = 1 / divisor
+        return packing
+
+    def _factors(self, key: str, bands: int) -> float | np.ndarray | None:
+        if not (text := self.fields.get(key, "").strip("{} ")):
+            return None
+        with suppress(InputError):
+            values = _numbers(text, bands if "values" in key else 1)
+            if values.size in (1, bands) and np.isfinite(values).all():
+                return values if np.ptp(values) else float(values[0])
+        warn(f"the header's {key} is not 1 or {bands} numbers, so physical() leaves it out")
+        return None
+
+    def _ignore_value(self) -> float | None:
         text = self.fields.get("data ignore value", "")
         return float(text) if re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", text, re.I) else None
 

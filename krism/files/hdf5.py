@@ -1,7 +1,10 @@
 """HDF5 files, which include NetCDF-4 and MATLAB's version 7.3."""
 
 import re
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
@@ -10,6 +13,12 @@ from krism.files.layout import CubeOptions, StoredCube
 from krism.files.source import check_complete
 from krism.files.variables import Variable, assemble
 from krism.files.wavelengths import names_wavelength
+
+_NO_DATA_KEYS = ("fillvalue", "missingvalue", "dataignorevalue", "nodata", "nodatavalue")
+_PACKING_KEYS = (
+    *_NO_DATA_KEYS,
+    *("scalefactor", "reflectancescalefactor", "addoffset", "validmin", "validmax", "validrange"),
+)
 
 
 def read_hdf5(path: Path, options: CubeOptions) -> StoredCube:
@@ -55,8 +64,51 @@ def _describe(dataset: h5py.Dataset, matlab: bool) -> Variable:
         dataset.dtype.itemsize,
         lambda: np.asarray(dataset[()]).T if matlab else np.asarray(dataset[()]),
         unit=_text(dataset, "units") or _text(dataset, "Units") or _text(dataset, "unit"),
-        band_axis=spectral[0] if len(spectral) == 1 and dataset.ndim == 3 else None,
+        band_axis=spectral[0] if len(spectral) == 1 and dataset.ndim == 3 else _across(scales),
+        packing=partial(_packing, dataset),
     )
+
+
+def _across(dimensions: list[str]) -> int | None:
+    """The third axis, where the names of two show that they are a picture's."""
+    spatial = r"(x|y|lat\w*|lon\w*|rows?|col\w*|lines?|samples?|\w+track|easting|northing)\b"
+    rest = [a for a, name in enumerate(dimensions) if not re.match(spatial, name.strip(), re.I)]
+    return rest[0] if len(rest) == 1 and len(dimensions) == 3 else None
+
+
+def _packing(dataset: h5py.Dataset) -> dict[str, Any]:
+    """The attributes of the CF conventions, and their relatives, that say what values mean."""
+    numbers, spellings = {}, {}
+    for name in dataset.attrs:
+        key = re.sub(r"[\W_]", "", name).lower()
+        if key in _PACKING_KEYS:
+            with suppress(ValueError, TypeError):
+                numbers[key] = np.ravel(dataset.attrs[name]).astype(float)
+                spellings[key] = name
+
+    def first(*keys: str, default: float) -> Any:
+        found = next((numbers[key] for key in keys if key in numbers), np.array([default]))
+        return found if found.size > 1 else found.item()
+
+    marks = [mark for key in _NO_DATA_KEYS for mark in numbers.get(key, np.empty(0)).tolist()]
+    scale = first("scalefactor", default=1.0)
+    # NEON follows ENVI, whose factor divides.
+    if spellings.get("scalefactor") == "Scale_Factor" and "dataignorevalue" in numbers:
+        scale = 1 / scale if np.all(scale > 1) else scale
+    packing = {
+        "scale": scale / first("reflectancescalefactor", default=1.0),
+        "offset": first("addoffset", default=0.0),
+    }
+    if marks:
+        packing |= {"ignore_value": marks[0], "other_ignore_values": tuple({*marks} - {marks[0]})}
+    limits = first("validmin", default=-np.inf), first("validmax", default=np.inf)
+    limits = tuple(numbers.get("validrange", limits))
+    # A range in floats on packed integers describes the unpacked values.
+    names = [name for key, name in spellings.items() if key.startswith("valid")]
+    kinds = {np.asarray(dataset.attrs[name]).dtype.kind == "f" for name in names}
+    if len(limits) == 2 and kinds == {dataset.dtype.kind == "f"}:
+        packing["valid_range"] = limits
+    return packing
 
 
 def _wavelength_attributes(item: h5py.HLObject) -> list[Variable]:

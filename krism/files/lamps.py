@@ -7,6 +7,7 @@ from numpy.polynomial import Polynomial
 from scipy.interpolate import CubicSpline, PchipInterpolator
 from scipy.optimize import minimize_scalar
 
+from krism.colourimetry import xyz_weights
 from krism.errors import InputError
 
 Curve = Callable[[np.ndarray], np.ndarray]
@@ -42,6 +43,27 @@ def nearest_temperature_k(nm: np.ndarray, values: np.ndarray) -> float:
     return float(np.exp(minimize_scalar(misfit, bounds=np.log(_SEARCHED_K)).x))
 
 
+def colour_temperature_k(nm: np.ndarray, values: np.ndarray) -> float:
+    """The temperature of the black body that looks most alike (CIE 1960), or is nearest in shape.
+
+    The shape decides where the points do not span the visible.
+    """
+    if nm[0] > 430 or nm[-1] < 670:
+        return nearest_temperature_k(nm, values)
+    weights = xyz_weights(nm)
+
+    def chromaticity(spectrum: np.ndarray) -> np.ndarray:
+        x, y, z = spectrum @ weights
+        return np.array([4 * x, 6 * y]) / ((x + 15 * y + 3 * z) or 1)
+
+    def distance(log_k: float) -> float:
+        shape = log_black_body(nm, np.exp(log_k))
+        return float(np.linalg.norm(chromaticity(np.exp(shape - shape.max())) - seen))
+
+    seen = chromaticity(values)
+    return float(np.exp(minimize_scalar(distance, bounds=np.log(_SEARCHED_K)).x))
+
+
 def incandescent_curve(nm: np.ndarray, values: np.ndarray) -> Curve | None:
     """A smooth function times a black body through every point, if the points are of that kind."""
     if len(nm) < 3 or values.min() <= 0:
@@ -65,6 +87,8 @@ def check_steps(nm: np.ndarray, wanted_nm: np.ndarray, incandescent: bool) -> li
     after = np.searchsorted(nm, wanted_nm).clip(1, len(nm) - 1)
     between = np.minimum(wanted_nm - nm[after - 1], nm[after] - wanted_nm) > 0.5
     steps, doubts = np.diff(nm), []
+    usual_nm = np.median(steps)
+    regular = np.mean(np.abs(steps - usual_nm) < 0.2 * usual_nm) > 0.6
     for index in np.unique(after[between]) - 1:
         low_nm, high_nm, step_nm = nm[index], nm[index + 1], steps[index]
         if incandescent:
@@ -72,12 +96,13 @@ def check_steps(nm: np.ndarray, wanted_nm: np.ndarray, incandescent: bool) -> li
         elif bridged := step_nm <= _FINE_STEP_NM + 0.5:
             continue
         else:
-            usual_nm = np.median(steps[max(0, index - 3) : index + 4])
-            bridged = step_nm <= min(_COARSE_STEP_NM + 5, 2.5 * usual_nm)
-            doubts = [
-                f"it is no incandescent lamp's, and straight lines between points {step_nm:g} nm "
-                "apart may miss its shape; ask for a finer table"
-            ]
+            # A table with no regular step has its points where its maker saw the curve bend.
+            bridged = step_nm <= _COARSE_STEP_NM + 5 and not (regular and step_nm > 2.5 * usual_nm)
+            if regular or step_nm > 2 * _FINE_STEP_NM:
+                doubts = [
+                    f"it is no incandescent lamp's, and straight lines between points {step_nm:g} "
+                    "nm apart may miss its shape; ask for a finer table"
+                ]
         if not bridged:
             raise InputError(
                 f"it has a gap from {low_nm:g} to {high_nm:g} nm, too wide to bridge; give a "

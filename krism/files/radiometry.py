@@ -46,6 +46,11 @@ _NO_LAMP = (
     r"reflect|reflex|transmi|absorb|optical density|responsiv|sensitivit|efficien"
     r"|(?:/|per) ?counts?\b|\b(?:lm|lumens?|lux|lx|cd) ?(?:/|m-2|nm-1)"
 )
+# With a number after it, this would be a total that the meter worked out.
+_PHOTON_TITLE = re.compile(
+    r"(?:(?:photon|quantum) (?:flux|irradiance|radiance|counts?|units)|photons|quanta)(?!.*\d)",
+    re.I,
+)
 _DECLARATION = re.compile(
     r"^\W*(?:y[ _-]?(?:axis)?[ _-]?)?(?:units?|einheit|unités?|quantity)\b|^\W*y[ _-]?axis", re.I
 )
@@ -90,6 +95,9 @@ def stated_quantity(heading: str, header: str) -> Quantity:
         return headed
     lines = header.splitlines()
     declared = [line for line in lines if _DECLARATION.search(line)]
+    if not heading:
+        # The headings could not be matched to the columns.
+        declared += [line for line in lines[-2:] if re.match(r"\W*(wave(?!.?n)|nm|λ)", line, re.I)]
     for text in [] if headed.counted else [heading, *declared]:
         if re.search(_NO_LAMP, _plain(text)):
             raise InputError(
@@ -106,6 +114,11 @@ def stated_quantity(heading: str, header: str) -> Quantity:
     found = {q for q in map(quantity_in, declared) if q} or {
         q for q in map(quantity_in, lines) if q.counted and q.interval
     }
+    if not (found or headed.counted) and (title := _PHOTON_TITLE.search(header)):
+        raise InputError(
+            f"its header speaks of {title[0]!r} but gives no unit; choose with "
+            f"{option_hint('unit', 'photons')} or 'energy'"
+        )
     found = {
         Quantity(headed.counted or q.counted, headed.interval or q.interval) for q in found
     } or {headed}

@@ -9,12 +9,15 @@ import numpy as np
 from krism.errors import InputError
 from krism.files import numerals
 from krism.files.columns import choose_columns, counts_rows
-from krism.files.sheets import Row, Sheet, read_sheets
+from krism.files.points import check_cells, read_points
+from krism.files.sheets import Sheet
 from krism.files.source import PathLike, option_hint, reading, split_options, warn
+from krism.files.spectrum_formats import read_sheets
 from krism.files.tables import Table, find_tables
 from krism.files.wavelengths import (
     NM_PER_UNIT,
     OPTICAL_NM,
+    RECIPROCAL_NM,
     in_nm,
     is_optical,
     names_wavelength,
@@ -62,14 +65,31 @@ def read_spectrum(
     table: str | int | None = None,
     encoding: str | None = None,
 ) -> Spectrum:
-    """Read a text table or an .xlsx workbook. The options are for files that are ambiguous.
+    """Read a spectrum from a text table, an .xlsx workbook, JCAMP-DX or IES TM-27 (.spdx).
 
-    column, wavelength_column: a position counted from 1, or part of a heading.
-    wavelength_unit: "nm", "um", "angstrom", "mm" or "m".
-    decimal: "." or ",".
-    table: a sheet's name, or a table's number counted from 1.
+    The options are for files that are ambiguous, and an error names the one that is needed. An
+    option may also follow the path, as in ``lamp.csv::column=3``.
 
-    An option may also follow the path, as in ``lamp.csv::column=3``.
+    Args:
+        path: The file.
+        column: The values' column, as a position counted from 1 or as part of its heading.
+        wavelength_column: The wavelengths' column, given in the same way.
+        wavelength_unit: "nm", "um", "angstrom", "mm", "m", "cm-1", "eV" or "THz".
+        decimal: The decimal mark, "." or ",".
+        table: A sheet's name, or a table's number counted from 1.
+        encoding: The text's encoding, such as "cp1252".
+
+    Returns:
+        The points in order of wavelength. Values stay in the file's unit, even where the axis
+        was in wavenumbers; `read_certificate` converts them.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     file = pathlib.Path(folder, "filter.csv")
+        ...     _ = file.write_text("Wavelength (um);T\\n0,4;0,25\\n0,7;0,5\\n")
+        ...     read_spectrum(file)
+        <Spectrum 'T', 2 points, 400-700 nm>
     """
     file, written = split_options(path, dict.fromkeys(OPTIONS, str))
     given = (column, wavelength_column, wavelength_unit, decimal, table, encoding)
@@ -92,20 +112,18 @@ def parse_spectrum(
         raise InputError(f"decimal must be '.' or ',', not {decimal!r}")
     found = _choose_table(read_sheets(file, encoding), table)
     if column is None:
-        _check_commas(found)
-        _check_separators(found)
+        check_cells(found)
     x, y = choose_columns(found, column, wavelength_column)
-    wavelengths, values = _read_points(found, x, y, decimal)
+    wavelengths, values = read_points(found, x, y, decimal)
     unit = wavelength_unit or _unit(found, x, wavelengths)
     _check_length(found)
     wavelengths_nm = in_nm(wavelengths, unit)
     order = np.argsort(wavelengths_nm, kind="stable")
-    header = "\n".join(row.text for row in found.above)
-    return Spectrum(wavelengths_nm[order], values[order], found.names[y], y + 1, header, unit)
+    return Spectrum(wavelengths_nm[order], values[order], found.names[y], y + 1, found.header, unit)
 
 
 def _choose_table(sheets: list[Sheet], wanted: str | int | None) -> Table:
-    if not any(sheet.rows for sheet in sheets):
+    if not any(map(len, sheets)):
         raise InputError("the file is empty; export it again")
     tables = find_tables(sheets)
     if not tables:
@@ -124,91 +142,22 @@ def _choose_table(sheets: list[Sheet], wanted: str | int | None) -> Table:
     return tables[0]
 
 
-def _check_commas(table: Table) -> None:
-    """Refuse commas that part both the columns and the digits of a number."""
-    if table.sheet.separator != ",":
-        return
-    widths = [len(row.cells) for row in table.rows]
-    named = any(table.names.values()) and len(table.above[-1].cells) > 1
-    expected = len(table.above[-1].cells) if named else min(w for w in widths if w > 1)
-    for row in table.rows:
-        digits = any(str(cell).isdigit() for cell in row.cells[:-1])
-        if digits and any(map(numerals.is_number, row.cells[expected:])):
-            raise InputError(
-                f"line {row.line} has {len(row.cells)} cells where {expected} are expected, so "
-                "commas seem to be inside its numbers too; save it with semicolons or tabs"
-            )
-
-
-def _check_separators(table: Table) -> None:
-    """Refuse what is left when decimal commas were taken for separators, as in 178;23 401;471."""
-    between = [c for c in range(min(table.names), max(table.names)) if c not in table.names]
-    for column in between:
-        if all(re.fullmatch(r"\d+\s+-?\d+", str(cell)) for cell in table.cells(column)):
-            raise InputError(
-                f"line {table.rows[0].line} has two numbers in one cell, so the file mixes "
-                "separators; export it again"
-            )
-
-
-def _read_points(
-    table: Table, x: int, y: int, decimal: str | None
-) -> tuple[np.ndarray, np.ndarray]:
-    x_cells, y_cells = table.cells(x), table.cells(y)
-    shared = numerals.proven_mark([cell for c in table.names for cell in table.cells(c)])
-    x_mark = decimal or numerals.axis_mark(x_cells) or shared
-    y_mark = decimal or numerals.proven_mark(y_cells) or x_mark
-    y_mark = y_mark or numerals.assumed_mark(y_cells, table.sheet.separator)
-    wavelengths = numerals.values_of(x_cells, x_mark or y_mark)
-    values = numerals.values_of(y_cells, y_mark)
-    usable = np.isfinite(wavelengths) & np.isfinite(values)
-    rows = [row for row, good in zip(table.rows, usable, strict=True) if not good]
-    rows += _damaged_neighbours(table, x, y, wavelengths[usable])
-    for row in rows:
-        for cell in (row[x], row[y]):
-            if not (numerals.is_number(cell) or numerals.is_missing(cell)):
-                raise InputError(
-                    f"line {row.line}: {str(cell)[:40]!r} is not a number; correct it, or delete "
-                    "the line"
-                )
-    if usable.sum() < 2:
-        raise InputError("fewer than two lines have both a wavelength and a value; export it again")
-    if lines := sorted(row.line for row in rows if (row[x], row[y]) != ("", "")):
-        listing = ", ".join(map(str, lines[:5])) + (", ..." if len(lines) > 5 else "")
-        warn(f"left out {len(lines)} of its points for lack of a number (line {listing})")
-    return wavelengths[usable], values[usable]
-
-
-def _damaged_neighbours(table: Table, x: int, y: int, wavelengths: np.ndarray) -> list[Row]:
-    """The lines next to the table that are points with a spoilt cell, and not header or footer."""
-    if len(wavelengths) < 2:
-        return []
-    damaged = []
-    for rows, (end, inner) in (
-        (table.above[-1:], wavelengths[:2]),
-        (table.below[:1], wavelengths[:-3:-1]),
-    ):
-        for row in rows:
-            number = re.search(r"\d+([.,]\d+)?", str(row[x]))
-            fits = number and abs(numerals.value_of(number[0]) - end) <= 2 * abs(inner - end)
-            if numerals.is_number(row[y]) and (fits or numerals.is_missing(row[x])):
-                damaged.append(row)
-    return damaged
-
-
 def _unit(table: Table, x: int, wavelengths: np.ndarray) -> str:
-    header = "\n".join(row.text for row in table.above)
+    header = table.header
     declared = re.search(r"\bx[ _-]?(?:axis)?[ _-]?(?:units?|mode)\W+(.*)", header, re.I)
     headed = unit_in(table.names[x])
     # A title such as "Fibre 600 um" may stand where a heading would.
     if headed in NM_PER_UNIT and not is_optical(in_nm(wavelengths, headed)):
         headed = headed if names_wavelength(table.names[x]) else None
     unit = (
-        unit_in(numerals.unit_of(table.rows[0][x]))
+        unit_in(numerals.unit_of(table.row(0)[x]))
         or headed
         or unit_in(declared[1] if declared else "")
     )
     span = f"column {x + 1} runs from {wavelengths.min():g} to {wavelengths.max():g}"
+    # A Raman shift is in wavenumbers too, but counts from the laser's line.
+    if unit in RECIPROCAL_NM and (wavelengths.min() <= 0 or re.search("(?i)raman", header)):
+        unit = "other"
     if unit == "other" or (unit is None and counts_rows(wavelengths)):
         raise InputError(
             f"{span} and holds no wavelengths; export against wavelength, or if they are, say so "
@@ -219,14 +168,14 @@ def _unit(table: Table, x: int, wavelengths: np.ndarray) -> str:
         unit = "nm"
     if unit is None or not is_optical(in_nm(wavelengths, unit)):
         likely = "um" if middle < OPTICAL_NM[0] else "angstrom" if unit is None else "nm"
+        likely = "cm-1" if unit is None and wavelengths.min() > 10_000 else likely
         cause = f"which cannot be in {unit}" if unit else "and names no unit"
         raise InputError(f"{span}, {cause}; give it with {option_hint('wavelength_unit', likely)}")
     return unit
 
 
 def _check_length(table: Table) -> None:
-    header = "\n".join(row.text for row in table.above)
-    declared = re.search(r"(?:Number of Pixels in [\w ]*Spectrum|#Length)\W+(\d+)", header)
+    declared = re.search(r"(?:Number of Pixels in [\w ]*Spectrum|#Length)\W+(\d+)", table.header)
     if declared and len(table.rows) < int(declared[1]):
         warn(
             f"its header announces {declared[1]} points but it has {len(table.rows)}; it may have "

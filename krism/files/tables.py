@@ -1,91 +1,111 @@
 """Finding the tables of numbers among a sheet's titles, notes and footers."""
 
 import re
-from collections import Counter
 from dataclasses import dataclass
-from itertools import zip_longest
+from functools import cached_property
+from itertools import pairwise
+from statistics import median
 
 import numpy as np
 
-from krism.files.numerals import Cell, axis_values, is_missing, is_number
+from krism.errors import InputError
+from krism.files.numerals import Cell, Numbers, is_missing, is_number
 from krism.files.sheets import Row, Sheet
 from krism.files.source import warn
+from krism.files.wavelengths import unit_in
 
-_UNITS_CELL = re.compile(r"[(\[].*[)\]]|nm|[μu]m|microns?|Å|%", re.I)
+_UNITS_CELL = re.compile(r"[(\[].*[)\]]|nm|[μu]m|microns?|Å|%|cm\^?-1|1/cm", re.I)
 _RULE = re.compile(r"[-=_+*:| ]+|>>>.*")
 _COMMENT = re.compile(r"(#|//|%|!)(?![A-Z/0]+[!?]?( |$))")
+_HEADER_ROWS = 500
+_MOST_TABLES = 2000
+_MOST_COLUMNS = 10_000
+_AXIS_CANDIDATES = 50
 
 
 @dataclass(frozen=True)
 class Table:
-    """rows: from the first line of numbers to the last. above: every row before them.
-
-    names: the heading of each column of numbers, which may be empty.
-    """
+    """rows: the positions in the sheet of its lines of numbers. columns: those of its numbers."""
 
     sheet: Sheet
-    rows: list[Row]
-    above: list[Row]
-    below: list[Row]
-    names: dict[int, str]
+    rows: np.ndarray
+    columns: list[int]
+
+    @cached_property
+    def above(self) -> list[Row]:
+        return [self.sheet.row(i) for i in range(max(0, self.rows[0] - _HEADER_ROWS), self.rows[0])]
+
+    @property
+    def next_row(self) -> Row | None:
+        return self.sheet.row(self.rows[-1] + 1) if self.rows[-1] + 1 < len(self.sheet) else None
+
+    @cached_property
+    def header(self) -> str:
+        return "\n".join(row.text for row in self.above)
+
+    @cached_property
+    def names(self) -> dict[int, str]:
+        """The heading of each column of numbers, which may be empty."""
+        return _names(self.sheet, self.above, self.columns)
+
+    def row(self, index: int) -> Row:
+        return self.sheet.row(self.rows[index])
 
     def cells(self, column: int) -> list[Cell]:
-        return [row[column] for row in self.rows]
+        return [self.sheet.cells[i] for i in self.sheet.places(column, self.rows).tolist()]
+
+    def numbers(self, column: int) -> Numbers:
+        return self.sheet.numbers[self.sheet.places(column, self.rows)]
 
     def __str__(self) -> str:
-        lines = f"lines {self.rows[0].line}-{self.rows[-1].line}"
+        lines = f"lines {self.row(0).line}-{self.row(-1).line}"
         return f"{self.sheet.name!r} {lines}" if self.sheet.name else lines
 
 
 def find_tables(sheets: list[Sheet]) -> list[Table]:
-    tables = [table for sheet in sheets for table in _tables_of(_upright(sheet))]
-    longest = max((len(table.rows) for table in tables), default=0)
-    # Headers and footers hold a few rows of numbers too: coefficients, peaks, totals.
-    least = min(longest, max(3, min(longest // 20, 12)))
+    tables = [table for sheet in sheets for table in _tables_of(sheet)]
+    least = _fewest_rows(max((len(table.rows) for table in tables), default=0))
     return [table for table in tables if len(table.rows) >= least]
 
 
-def _numeric_columns(rows: list[Row]) -> Counter[int]:
-    """How often each column has a number, in rows that have several."""
-    counts: Counter[int] = Counter()
-    for row in rows:
-        columns = [column for column, cell in enumerate(row.cells) if is_number(cell)]
-        counts.update(columns if len(columns) > 1 else ())
-    return counts
+def _fewest_rows(longest: int) -> int:
+    # Headers and footers hold a few rows of numbers too: coefficients, peaks, totals.
+    return min(longest, max(3, min(longest // 20, 12)))
 
 
-def _upright(sheet: Sheet) -> Sheet:
-    """Turn a sheet whose wavelengths run along a row."""
-    rows = [row for row in sheet.rows if sum(map(is_number, row.cells)) > 1]
-    if not 1 < len(rows) < 4 or min(sum(map(is_number, row.cells)) for row in rows) < 8:
-        return sheet
-    columns = zip_longest(*(row.cells for row in rows), fillvalue="")
-    return Sheet(sheet.name, [Row(n, list(cells)) for n, cells in enumerate(columns, 1)])
+def _column_counts(sheet: Sheet, rows: np.ndarray) -> np.ndarray:
+    """How often each column has a number, in those of the rows that have several."""
+    return np.bincount(sheet.numbers_of(rows[sheet.numbers_in_row[rows] > 1])[1], minlength=1)
 
 
 def _tables_of(sheet: Sheet) -> list[Table]:
-    counts = _numeric_columns(sheet.rows)
-    if not counts:
+    every = np.arange(len(sheet))
+    counts = _column_counts(sheet, every)
+    usual = counts > 0.1 * counts.max()
+    if not usual.any():
         return []
-    columns = sorted(c for c, count in counts.items() if count > 0.1 * max(counts.values()))
-    full = np.array([sum(is_number(row[c]) for c in columns) > 1 for row in sheet.rows])
-    candidates = (axis_values([row[column] for row in sheet.rows]) for column in columns)
-    axis = max(candidates, key=lambda values: _orderliness(values[full]))
+    columns = np.flatnonzero(usual)
+    if len(columns) > _MOST_COLUMNS:
+        raise InputError(f"it has over {_MOST_COLUMNS:,} columns; save the spectrum alone")
+    row, column = sheet.numbers_of(every)
+    in_columns = np.bincount(row[np.isin(column, columns)], minlength=len(sheet))
+    data = in_columns > 0
+    if usual[0]:
+        for index in np.flatnonzero(data & ~sheet.numbers[sheet.starts].present):
+            data[index] = not _COMMENT.match(str(sheet.cells[sheet.starts[index]]))
+    candidates = (sheet.numbers[sheet.places(c)].axis_values() for c in columns[:_AXIS_CANDIDATES])
+    axis = max(candidates, key=lambda values: _orderliness(values[in_columns > 1]))
+    runs = _runs(data, axis)
+    if len(runs) > _MOST_TABLES:
+        raise InputError(f"it has over {_MOST_TABLES:,} tables; save the spectrum alone")
     tables = []
-    for run in _runs(sheet.rows, columns, axis):
-        run = _without_stray_ends(sheet.rows, run, axis)
-        rows = [row for row in sheet.rows[run[0] : run[-1] + 1] if _is_data(row, columns)]
-        own = _numeric_columns(rows)
-        numeric = sorted(c for c, count in own.items() if count > max(1, 0.1 * len(rows)))
+    for run in runs:
+        run = _without_stray_ends(sheet, run, axis)
+        rows = run[0] + np.flatnonzero(data[run[0] : run[-1] + 1])
+        numeric = np.flatnonzero(_column_counts(sheet, rows) > max(1, 0.1 * len(rows))).tolist()
         if len(numeric) > 1:
-            above, below = sheet.rows[: run[0]], sheet.rows[run[-1] + 1 :]
-            tables.append(Table(sheet, rows, above, below, _names(above, numeric, sheet.separator)))
+            tables.append(Table(sheet, rows, numeric))
     return tables
-
-
-def _is_data(row: Row, columns: list[int]) -> bool:
-    commented = _COMMENT.match(str(row[0])) and columns[0] == 0
-    return not commented and any(is_number(row[column]) for column in columns)
 
 
 def _orderliness(values: np.ndarray) -> float:
@@ -97,44 +117,40 @@ def _orderliness(values: np.ndarray) -> float:
     return float(np.sum(steps * usual > 0) + np.sum(np.abs(steps - usual) < 0.5 * abs(usual)))
 
 
-def _runs(rows: list[Row], columns: list[int], axis: np.ndarray) -> list[list[int]]:
+def _runs(data: np.ndarray, axis: np.ndarray) -> list[np.ndarray]:
     """The rows of each table. Text ends a table unless the same sweep goes on after it."""
-    pieces: list[list[int]] = [[]]
-    for index, row in enumerate(rows):
-        piece = pieces[-1]
-        if not _is_data(row, columns):
-            pieces.append([])
-        elif np.isfinite(axis[index]):
-            restarts = len(piece) > 2 and axis[index] == axis[piece[0]] != axis[piece[-1]]
-            if restarts and index + 1 < len(rows) and axis[index + 1] == axis[piece[1]]:
-                pieces.append([index])
-            else:
-                piece.append(index)
-    runs: list[list[int]] = []
-    for piece in filter(None, pieces):
-        if runs and _continues(axis[runs[-1][-50:]], axis[piece[:50]]):
-            runs[-1] += piece
-        else:
-            runs.append(piece)
-    return runs
+    rows = np.flatnonzero(data & np.isfinite(axis))
+    after_text = (np.diff((~data).cumsum()[rows], prepend=-1) > 0).tolist()
+    x = axis[rows].tolist()
+    pieces, first = [], 0
+    for index, value in enumerate(x):
+        restarts = value == x[first] != x[index - 1] and index - first > 2
+        if after_text[index] or (restarts and x[index + 1 : index + 2] == [x[first + 1]]):
+            pieces.append(first := index)
+    starts: list[int] = []
+    for start, end in pairwise([*pieces, len(x)]):
+        before = x[max(starts[-1], start - 8) : start] if starts else []
+        if not (before and _continues(before, x[start : min(end, start + 8)])):
+            starts.append(start)
+    return [rows[start:end] for start, end in pairwise([*starts, len(x)]) if end - start > 1]
 
 
-def _continues(first: np.ndarray, second: np.ndarray) -> bool:
-    steps = np.concatenate([np.diff(first), np.diff(second)])
+def _continues(first: list[float], second: list[float]) -> bool:
+    steps = [b - a for part in (first, second) for a, b in pairwise(part)]
     gap = second[0] - first[-1]
-    if not steps.size:
+    if not steps:
         return False
     # A lone row must fit closely. Two long stretches need only follow each other.
-    reach = 3 * np.abs(steps).max() if min(len(first), len(second)) < 3 else np.inf
-    return bool(gap * np.median(steps) > 0 and abs(gap) <= reach)
+    reach = 3 * max(map(abs, steps)) if min(len(first), len(second)) < 3 else np.inf
+    return gap * median(steps) > 0 and abs(gap) <= reach
 
 
-def _without_stray_ends(rows: list[Row], run: list[int], axis: np.ndarray) -> list[int]:
+def _without_stray_ends(sheet: Sheet, run: np.ndarray, axis: np.ndarray) -> np.ndarray:
     """Leave out a count above the table, or a total below it."""
     for _ in range(2):
-        if len(run) > 4 and _is_stray(rows[run[0]], axis[run[0]], axis[run[1:-1]]):
-            row = rows[run[0]]
-            if sum(map(is_number, row.cells)) > 1:
+        row = sheet.row(run[0])
+        if len(run) > 4 and _is_stray(row, axis[run[0]], axis[run[1:-1]]):
+            if sheet.numbers_in_row[run[0]] > 1:
                 warn(f"line {row.line} ({row.text[:40]}) does not fit the table and was left out")
             run = run[1:]
         run = run[::-1]
@@ -159,18 +175,20 @@ def _is_spoilt_point(row: Row, columns: list[int]) -> bool:
     return is_number(row[columns[-1]]) and (is_missing(first) or bool(re.search(r"\d", str(first))))
 
 
-def _names(above: list[Row], columns: list[int], separator: str) -> dict[int, str]:
+def _names(sheet: Sheet, above: list[Row], columns: list[int]) -> dict[int, str]:
     """Headings come from the last line of text, or the last two if that one holds only units."""
     names = dict.fromkeys(columns, "")
     lines = [row for row in above[-4:] if not _RULE.fullmatch(row.text)]
     while lines and _is_spoilt_point(lines[-1], columns):
         lines.pop()
     for row in reversed(lines[-2:]):
-        cells = row.cells[1:] if separator == " " and row[0] in ("#", "%", "//") else row.cells
+        cells = _heading_cells(sheet, row, columns[-1] + 1)
         headings = [str(Row(0, cells)[column]).lstrip("# ") for column in columns]
-        if separator == " " and len(cells) != columns[-1] + 1:
+        if sheet.separator == " " and len(cells) != columns[-1] + 1:
             # The words cannot be matched to columns, but the first may still name the unit.
-            headings = [" ".join(map(str, cells[:2]))] + [""] * (len(columns) - 1)
+            words = [str(cell) for cell in cells]
+            count = next((n for n, w in enumerate(words, 1) if "/" not in w and unit_in(w)), 1)
+            headings = [" ".join(words[: max(count, 2)])] + [""] * (len(columns) - 1)
         elif ":" in headings[0] or any(
             is_number(h) for h in headings if "wave" not in row.text.lower()
         ):
@@ -180,3 +198,16 @@ def _names(above: list[Row], columns: list[int], separator: str) -> dict[int, st
         if not any(_UNITS_CELL.fullmatch(heading) for heading in headings):
             break
     return names
+
+
+def _heading_cells(sheet: Sheet, row: Row, width: int) -> list[Cell]:
+    """Where spaces part the columns, a heading of several words has to be put together again."""
+    if sheet.separator != " ":
+        return row.cells
+    cells = row.cells[1:] if row[0] in ("#", "%", "//") else row.cells
+    line = sheet.source[row.line - 1].strip("#%/ \t") if sheet.source else ""
+    for parting in (r"\s{2,}|\t", r"(?<=[)\]]),? (?![(\[])"):
+        parts: list[Cell] = list(re.split(parting, line))
+        if len(parts) == width and '"' not in line:
+            return parts
+    return cells

@@ -17,7 +17,6 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
 _OTHER_SCRIPTS = ["cp1251", "cp932", "gb18030", "cp949", "cp950", "cp1253", "cp866"]
-_LINE_END = re.compile("\r*\n|\r")
 
 
 def read_text(path: PathLike, *, encoding: str | None = None, warn: bool = True) -> str:
@@ -42,7 +41,10 @@ def read_text(path: PathLike, *, encoding: str | None = None, warn: bool = True)
             message = f"{path} is not Unicode and was read as {code_page}; save it as UTF-8"
             warnings.warn(message, KrismWarning, stacklevel=2)
     # Old Windows tools end a file with Ctrl-Z; joined files have marks in the middle.
-    return _LINE_END.sub("\n", text.replace("\0", "").replace("\ufeff", "")).rstrip("\x1a")
+    text = text.replace("\0", "").replace("\ufeff", "")
+    if "\r\r" in text:
+        text = re.sub("(?<!\r)\r++\n", "\n", text)
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
 def _decode(data: bytes, encoding: str | None) -> str | None:

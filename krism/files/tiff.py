@@ -5,6 +5,7 @@ import re
 import struct
 from collections import Counter
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import tifffile
@@ -33,13 +34,36 @@ def read_tiff(path: Path, options: CubeOptions) -> StoredCube:
         check_size(shape, stack[0].dtype.itemsize, options.max_bytes)
         _check_values_are_present(file, stack)
         labelled = _wavelengths(file, stack)
-        band_axis = next(axis for axis, letter in enumerate(axes) if letter not in "YX")
-        # Q marks an array that was saved with no word on what its axes mean.
-        if options.band_axis is not None or axes == "QYX":
-            band_axis = choose_band_axis(shape, 0, len(labelled[0]) if labelled else None, options)
+        packing = _packing(file.pages.first)
         arrays = [series.asarray() for series in stack]
-    data = np.moveaxis((np.stack(arrays) if arrays[1:] else arrays[0]).reshape(shape), band_axis, 2)
-    return StoredCube(data, labelled and options.wavelengths_nm(*labelled, data.shape[2]))
+    data = (np.stack(arrays) if arrays[1:] else arrays[0]).reshape(shape)
+    band_axis = next(axis for axis, letter in enumerate(axes) if letter not in "YX")
+    # Q marks an array that was saved with no word on what its axes mean.
+    if options.band_axis is not None or axes == "QYX":
+        band_axis = choose_band_axis(data, 0, len(labelled[0]) if labelled else None, options)
+    data = np.moveaxis(data, band_axis, 2)
+    wavelengths_nm = labelled and options.wavelengths_nm(*labelled, data.shape[2])
+    return StoredCube(data, wavelengths_nm, **packing)
+
+
+def _gdal_items(page: tifffile.TiffPage) -> list[tuple[dict[str, str], str]]:
+    """The attributes and the text of each item of GDAL's metadata, in the order of the bands."""
+    items = re.findall(r"<Item ([^>]*)>([^<]*)", page.tags.valueof("GDAL_METADATA", ""))
+    parsed = [(dict(re.findall(r'(\w+)="([^"]*)"', keys.lower())), text) for keys, text in items]
+    return sorted(parsed, key=lambda item: int(item[0].get("sample", -1)))
+
+
+def _packing(page: tifffile.TiffPage) -> dict[str, Any]:
+    packing: dict[str, Any] = {}
+    if mark := str(page.tags.valueof("GDAL_NODATA", "")).strip():
+        packing["ignore_value"] = float(mark.replace(",", "."))
+    for role, neutral in (("scale", 1.0), ("offset", 0.0)):
+        values = np.full(page.samplesperpixel, neutral)
+        for keys, text in _gdal_items(page):
+            if keys.get("role") == role:
+                values[int(keys.get("sample", 0))] = float(text)
+        packing[role] = values if np.ptp(values) else float(values[0])
+    return packing
 
 
 def _check_pages_are_present(path: Path) -> None:
@@ -109,19 +133,23 @@ def _wavelengths(
             if names_wavelength(key) and isinstance(value, list):
                 return np.array(value, dtype=float), str(metadata.get("wavelength_units", key))
     ome = file.ome_metadata or ""
-    gdal = file.pages.first.tags.valueof("GDAL_METADATA", "")
+    gdal = _gdal_items(file.pages.first)
     if values := re.findall(r'EmissionWavelength="([^"]+)"', ome):
         unit = re.search(r'EmissionWavelengthUnit="([^"]+)"', ome)
         return np.array(values, dtype=float), unit[1] if unit else "nm"
-    if values := re.findall(r'name="wavelength" sample="\d+"[^>]*>([^<]+)', gdal, re.I):
-        unit = re.search(r'name="wavelength_units"[^>]*>([^<]+)', gdal, re.I)
-        return np.array(values, dtype=float), unit[1] if unit else ""
+    named = {keys.get("name"): text for keys, text in gdal}
+    for name, unit_text in (
+        ("wavelength", named.get("wavelength_units", "")),
+        ("central_wavelength_um", "um"),
+    ):
+        if values := [text for keys, text in gdal if keys.get("name") == name and "sample" in keys]:
+            return np.array(values, dtype=float), unit_text
     slices = (file.imagej_metadata or {}).get("Labels", [])
     pages = [page.aspage() for series in stack for page in series if page is not None]
     for labels in (
         [slices] if isinstance(slices, str) else slices,
         re.findall(r'<Channel [^>]*\bName="([^"]*)"', ome),
-        re.findall(r'role="description"[^>]*>([^<]*)', gdal),
+        [text for keys, text in gdal if keys.get("role") == "description"],
         [str(page.tags.valueof("PageName", "")) for page in pages],
         [page.description for page in pages if len(pages) > 1],
     ):

@@ -4,15 +4,23 @@ import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from krism.errors import InputError
 from krism.files.layout import CubeOptions, StoredCube, choose_band_axis, roughness
-from krism.files.source import check_size, option_hint, shape_text
-from krism.files.wavelengths import OPTICAL_NM, names_wavelength
+from krism.files.source import check_size, option_hint, shape_text, warn
+from krism.files.wavelengths import OPTICAL_NM, names_wavelength, unit_in
 
-_MAYBE_WAVELENGTHS = re.compile(r"bands?|band_?cent\w+|cent(er|re)s?|wv|wls|lambdas|lam|nm", re.I)
+_MAYBE_WAVELENGTHS = re.compile(
+    r"bands?|band_?cent\w+|cent(er|re)s?|(.*_)?(wa?ve?l|wl|lamb?da).*|wvs?|wavs?|cwl|lam|nm", re.I
+)
+_NOT_SPECTRAL = re.compile(
+    r"(?<![a-z])([xy]|lat|lon|east|north|row|col|line|sample|time|elev|alt|height|depth|temp|pres"
+    r"|index|idx|id|gain|dark|white|mean|exposure)(?![a-z])|itude|easting|northing|column|band",
+    re.I,
+)
 _NOT_CENTRES = re.compile(r"fwhm|width|unit|range|error|step|min|max", re.I)
 _IMAGE_SIZES = (
     ("nrow", "ncol"),
@@ -34,6 +42,7 @@ class Variable:
 
     name: with dots between the levels of a struct or a group.
     band_axis: if the file says.
+    packing: the fields of `StoredCube` that say what its values stand for.
     """
 
     name: str
@@ -42,6 +51,7 @@ class Variable:
     load: Callable[[], np.ndarray]
     unit: str = ""
     band_axis: int | None = None
+    packing: Callable[[], dict[str, Any]] = dict
 
     @property
     def leaf(self) -> str:
@@ -66,6 +76,8 @@ def assemble(variables: list[Variable], options: CubeOptions, pixel_order: str) 
     axes = _wavelength_variables(variables, options)
     size = options.image_shape() or _image_size(variables, options)
     cube = _choose_cube(variables, axes, size, options)
+    if not axes and options.wavelengths is None:
+        axes = _unnamed_wavelengths(variables, cube, options)
     axis = _choose_axis(axes, cube, options)
     bands = math.prod(axis.shape) if axis else None
     if len(cube.extents) == 2:
@@ -73,12 +85,15 @@ def assemble(variables: list[Variable], options: CubeOptions, pixel_order: str) 
     elif options.band_axis is None and cube.band_axis is not None:
         data = np.moveaxis(cube.read(options), cube.band_axis, 2)
     else:
-        band_axis = choose_band_axis(cube.extents, 2, bands, options)
-        data = np.moveaxis(cube.read(options), band_axis, 2)
+        data = cube.read(options)
+        data = np.moveaxis(data, choose_band_axis(data, 2, bands, options), 2)
     if axis is None:
-        return StoredCube(data)
-    unit = axis.unit or axis.leaf
-    return StoredCube(data, options.wavelengths_nm(axis.read(options), unit, data.shape[2]))
+        return StoredCube(data, **cube.packing())
+    centres = axis.read(options)
+    if packing := axis.packing():
+        centres = centres * packing.get("scale", 1) + packing.get("offset", 0)
+    wavelengths_nm = options.wavelengths_nm(centres, axis.unit or axis.leaf, data.shape[2])
+    return StoredCube(data, wavelengths_nm, **cube.packing())
 
 
 def _named(variables: list[Variable], name: str) -> Variable:
@@ -109,6 +124,39 @@ def _wavelength_variables(variables: list[Variable], options: CubeOptions) -> li
         for v in vectors
         if (v.leaf == "w" or _MAYBE_WAVELENGTHS.fullmatch(v.leaf)) and _are_optical(v.read(options))
     ]
+
+
+def _unnamed_wavelengths(
+    variables: list[Variable], cube: Variable, options: CubeOptions
+) -> list[Variable]:
+    """The one rising vector that is as long as an axis of the cube and in light's range."""
+    lengths = cube.extents if cube.band_axis is None else [cube.extents[cube.band_axis]]
+    found = []
+    for v in variables:
+        vector = len(v.shape) > 0 and max(v.shape) == math.prod(v.shape) > 2
+        known = _NOT_CENTRES.search(v.leaf) or _NOT_SPECTRAL.search(v.leaf)
+        if vector and max(v.shape) in lengths and not known and (not v.unit or unit_in(v.unit)):
+            values = v.read(options).astype(float).ravel()
+            # Detectors that overlap step back once or twice.
+            rising = np.mean(np.diff(values) > 0) > 0.97 and np.ptp(values) > 0.02 * values[0]
+            in_nm = values.min() >= 200 and values.max() <= 15_000
+            in_um = 0.3 <= values.min() < 1.1 and values.max() < 3 and (values % 1).any()
+            if rising and (in_nm or in_um) and v.unit not in ("m", "mm"):
+                found.append(v)
+    if any(not np.array_equal(v.read(options), found[0].read(options)) for v in found[1:]):
+        warn(
+            f"several arrays could be the wavelengths ({_listing(found)}), so none was read; "
+            f"choose with {option_hint('wavelengths', found[0].name)}"
+        )
+        return []
+    # Were it a map's coordinate, it would put the bands on a wrong axis.
+    guessed = cube.band_axis is None and len(cube.extents) == 3 and options.band_axis is None
+    if found and guessed and max(found[0].shape) != cube.extents[2]:
+        warn(
+            f"{found[0].name} was taken for the wavelengths by its values alone; confirm with "
+            f"{option_hint('wavelengths', found[0].name)}, or ignore it with 'none'"
+        )
+    return found[:1]
 
 
 def _are_optical(values: np.ndarray) -> bool:

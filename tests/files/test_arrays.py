@@ -75,6 +75,38 @@ def test_the_wavelengths_show_which_axis_has_the_bands(save, data, nm):
         read_cube(save(x=data, wavelengths=nm[:5]))
 
 
+def test_the_data_shows_that_the_bands_come_first(tmp_path):
+    random = np.random.default_rng(0)
+    spectra = 1 + 0.3 * np.sin(np.arange(31) / 9 + np.arange(3)[:, None])
+    cube = random.random((48, 64, 3)) @ spectra
+    np.save(tmp_path / "last.npy", cube)
+    np.save(tmp_path / "first.npy", np.moveaxis(cube, 2, 0))
+    np.save(tmp_path / "bars.npy", np.broadcast_to(cube[:1], cube.shape))
+    assert read_cube(tmp_path / "last.npy").data.shape == cube.shape
+    assert read_cube(tmp_path / "bars.npy").data.shape == cube.shape
+    with pytest.raises(InputError, match="::band_axis="):
+        read_cube(tmp_path / "first.npy")
+
+
+@pytest.mark.parametrize("name", ["wvls2b", "wavlength", "spectral_axis"])
+def test_wavelengths_are_found_under_any_name(tmp_path, data, nm, name):
+    savemat(
+        tmp_path / "a.mat", {"ref": data, name: nm, "y": 500.0 + np.arange(14), "kept": range(12)}
+    )
+    np.testing.assert_array_equal(read_cube(tmp_path / "a.mat").wavelengths_nm, nm)
+
+
+def test_packed_netcdf_gives_what_xarray_does(tmp_path, data):
+    values = data / 1000
+    values[0, 0] = np.nan
+    packing = {"dtype": "i2", "scale_factor": 0.001, "add_offset": 0.1, "_FillValue": -9999}
+    array = xarray.DataArray(values, dims=("y", "x", "channel"), name="r")
+    array.transpose("channel", ...).to_netcdf(tmp_path / "a.nc", encoding={"r": packing})
+    cube = read_cube(tmp_path / "a.nc")
+    assert (cube.ignore_value, cube.data[0, 0, 0], cube.data.dtype) == (-9999, -9999, np.int16)
+    np.testing.assert_allclose(cube.physical(), values, atol=1e-6)
+
+
 def test_a_stack_of_square_pictures_is_not_taken_for_rows(tmp_path):
     np.save(tmp_path / "a.npy", np.zeros((8, 32, 32)))
     with pytest.raises(InputError, match="::band_axis="):

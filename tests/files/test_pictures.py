@@ -159,3 +159,21 @@ def test_a_faulty_folder_names_the_picture(tmp_path, data):
     with pytest.raises(InputError, match="::variable="):
         read_cube(tmp_path)
     np.testing.assert_array_equal(read_cube(tmp_path, variable="dark").data, data)
+
+
+@pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
+@pytest.mark.parametrize(("driver", "name"), [("GTiff", "a.tif"), ("ENVI", "a.img")])
+@pytest.mark.parametrize(("kind", "mark"), [("int16", -9999), ("float32", np.finfo("f4").min)])
+def test_gdals_scale_offset_and_no_data(tmp_path, data, driver, name, kind, mark):
+    import rasterio
+
+    stored, scales = data.astype(kind), np.linspace(0.001, 0.002, 12)
+    stored[0, 0] = mark
+    with rasterio.open(tmp_path / name, "w", driver, 19, 14, 12, dtype=kind, nodata=mark) as file:
+        file.write(np.moveaxis(stored, 2, 0))
+        file.scales, file.offsets = scales, [0.1] * 12
+    cube, expected = read_cube(tmp_path / name), data * scales + 0.1
+    expected[0, 0] = np.nan
+    np.testing.assert_array_equal(cube.data, stored)
+    assert cube.ignore_value == pytest.approx(mark)
+    np.testing.assert_allclose(cube.physical(), expected, rtol=1e-6)

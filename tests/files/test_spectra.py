@@ -83,6 +83,32 @@ READABLE = {
     "AvaSoft scope": "Wave;Sample;Dark;Reference\n[nm];[counts];[counts];[counts]\n"
     + lines("{x};{y};0;0"),
     "ThorSpectra": "#XAxisUnit;nm_air\n#Length;20\n[Data]\n" + lines("{x};{y}") + "[EndOfFile]",
+    "times ten": lines("{x} {y} x 10^0"),
+    "thousands spaces after a comma": "nm,E\n" + lines("{x},{y:_}", {"_": " "}),
+    "colons": lines("{x} nm: {y}"),
+    "labelled rows": "CCT [K],3100\nPeak [nm],608\n" + lines("Spectral Data {x}[nm],{y}"),
+    "Sekonic's two sweeps": lines("Data {x}[nm],{y}")
+    + f"Data {NM[0]}[nm],1\nData {NM[9]}[nm],1\nData {NM[-1]}[nm],1\n"
+    + lines("TM-30 hue bin{i},0.9,0.1"),
+    "labels along a row": "id,"
+    + ",".join(f"nm{x}" for x in NM)
+    + "\nA,"
+    + ",".join(map(str, VALUES)),
+    "steps in a line": '"Lamp 17","[W/nm]",01/02/26,400.5,1255.5,45\n' + lines("{y}"),
+    "steps by name": "Step;45\nStart (nm);400,5\nEnd (nm);1255,5\n" + lines("{y}", COMMAS),
+    "steps on lines": "400.5\n1255.5\n45\n" + lines("{y}"),
+    "a header of steps over pairs": '"Lamp","[W/nm]",12/16/21,400,1300,0\t\n' + lines("{x},\t{y}"),
+    "bandwidths": "FWHM (nm),Wavelength (nm),Bandwidth / nm,E\n" + lines("2,{x},5,{y}"),
+    "uncertain wavelengths": "Wavelength,Wavelength error,E\n" + lines("{x},0.1,{y}"),
+    "coverage factor": "nm,U (%),Irradiance (k=2)\n" + lines("{x},1.5,{y}"),
+    "a standard lamp": "nm,Std lamp with 2% uncertainty,Std. dev.\n" + lines("{x},{y},1.5"),
+    "headings of several words": "Wavelength [nm]  Rel. uncertainty  Spectral irradiance\n"
+    + lines("{x} 1.5 {y}"),
+    "USGS": "( -1.23e34  indicates a deleted number)\nAlunite GDS84\ncopy of splib05a r 5\n"
+    + lines("  {um}  {y}  0.000000"),
+    "TM-27": '<?xml version="1.0" encoding="UTF-16"?><IESTM2714 xmlns="iestm2714">'
+    + lines('<SpectralData wavelength="{x}">{y}</SpectralData>')
+    + "</IESTM2714>",
     "Enlighten": "Pixel,Wavelength,Wavenumber,Processed\n" + lines("{i},{x},{um},{y}"),
 }
 
@@ -147,7 +173,17 @@ def test_a_mark_before_three_digits_is_never_guessed_silently(read):
         ("Wavelength,Transmission\n" + lines(change=COMMAS), "commas seem to be inside"),
         (lines("{x:,},{y}"), "commas seem to be inside"),
         (lines("{x}\t{y}", {".": ";"}), "mixes separators"),
-        ("Wavenumber (cm-1),A\n" + lines(), "holds no wavelengths"),
+        ("Raman shift (cm-1),A\n" + lines(), "holds no wavelengths"),
+        (lines("{x}\t{y}\tE-0{i}"), "'E-00' seems to belong to the number"),
+        (lines("{x} {y} mW").replace("mW", "uW", 5), "seems to belong to the number"),
+        (lines("{x} 950").replace(" 950", " 1 050", 1), "'050' seems to belong"),
+        (lines("{x} nm\t{y}").replace("400.5 nm", "400.5 um"), "mixes the units"),
+        (lines().replace("\n", "²\n", 2), "is not a number"),
+        ("400,1300,10\n" + lines("{y}"), "does not fit its 20 values"),
+        (lines("{x};{y} ± 2;1.5"), "± 2' is not a number"),
+        ("%PDF-1.7\n" + lines(), "a PDF document"),
+        (" splib07a Record=5: Alunite\n" + lines("{y}"), "a USGS spectral library record"),
+        ("IESNA:LM-63-2002\n" + lines(), "an IES LM-63 file"),
         ("XAxis mode: Pixels\n" + lines("{i}\t{y}"), "holds no wavelengths"),
         (lines("{x}e1,{y}"), "wavelength_unit=angstrom"),
     ],
@@ -157,6 +193,55 @@ def test_a_faulty_file_is_refused_in_one_line(read, text, message):
         read(text)
     assert "s.txt: " in str(caught.value)
     assert "\n" not in str(caught.value)
+
+
+@pytest.mark.parametrize("fill", ["-1.23e34", "-99999", "9.96921e36", "*******"])
+def test_fill_values_are_no_points(read, fill):
+    with pytest.warns(KrismWarning, match="left out 1"):
+        assert_right(read(lines() + f"1300.5,{fill}\n"))
+
+
+def test_a_number_like_a_fill_value_is_kept_among_its_kind(read):
+    assert read("400,-950\n410,-999\n420,9999\n430,8000\n").values[1:3].tolist() == [-999, 9999]
+
+
+@pytest.mark.parametrize(
+    ("heading", "product"), [("Wavenumber (cm⁻¹)", 1e7), ("E (eV)", 1239.84198)]
+)
+def test_an_axis_that_runs_against_wavelength(read, heading, product):
+    rows = "".join(f"{product / x},{y}\n" for x, y in zip(NM, VALUES, strict=True))
+    spectrum = read(f"{heading},A\n{rows}")
+    np.testing.assert_allclose(spectrum.wavelengths_nm, NM)
+    np.testing.assert_array_equal(spectrum.values, VALUES)
+
+
+JCAMP = (
+    "##TITLE=a\n##JCAMP-DX=4.24 $$ a remark\n##XUNITS=NANOMETERS\n##XFACTOR=0.5\n##YFACTOR=0.1\n"
+    "##FIRSTX=400\n##LASTX=490\n##NPOINTS=10\n##{}\n##END=\n"
+)
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        "XYDATA=(X++(Y..Y))\n800 1 2 3 3 2\n900 1 0 -1 -2 -13",
+        "XYDATA=(X++(Y..Y))\n800+1+2+3+3+2+1+0-1-2-1.3E+1",
+        "XYDATA=(X++(Y..Y))\n800ABCCB\n900A@aba3",
+        "XYDATA=(X++(Y..Y))\n800AJT%jT\n900AjUj1\n980a3",
+        "XYPOINTS=(XY..XY)\n800,1;820,2;840,3;860,3;880,2\n900, 1 920, 0 940, -1 960, -2 980, -13",
+    ],
+)
+def test_jcamp_in_each_form_with_its_factors(read, table):
+    spectrum = read(JCAMP.format(table))
+    np.testing.assert_allclose(spectrum.wavelengths_nm, np.arange(400, 500, 10))
+    np.testing.assert_allclose(10 * spectrum.values, [1, 2, 3, 3, 2, 1, 0, -1, -2, -13])
+
+
+def test_a_damaged_jcamp_file_is_refused(read):
+    with pytest.raises(InputError, match="announces 10 points but it has 5"):
+        read(JCAMP.format("XYDATA=(X++(Y..Y))\n800 1 2 3 3 2"))
+    with pytest.raises(InputError, match="check value"):
+        read(JCAMP.format("XYDATA=(X++(Y..Y))\n800AJT%jT\n900BjUj1\n980a3"))
 
 
 def test_a_comma_before_a_space_is_no_decimal_mark(read):
