@@ -33,6 +33,7 @@ class Actuator(Part):
 
     @property
     def position(self) -> Any:
+        """The readback."""
         return self.readback.get()
 
     def encode(self, value: Any) -> Any:
@@ -42,6 +43,7 @@ class Actuator(Part):
         return float(value)
 
     def check_value(self, value: Any) -> None:
+        """Refuse a value that the part cannot take."""
         self.encode(value)
 
     def shows(self, reading: float, value: Any) -> bool:
@@ -49,7 +51,15 @@ class Actuator(Part):
         return bool(abs(reading - self.encode(value)) <= self.tolerance)
 
     def set(self, value: Any, *, settle_s: float | None = None) -> DeviceStatus:
-        """Move. `settle_s` first changes how long the IOC waits after a move."""
+        """Move, and finish once the part has settled.
+
+        Args:
+            value: Where to go, in the part's own units.
+            settle_s: First changes how long the IOC waits after each move.
+
+        Returns:
+            The move's status.
+        """
         encoded = self.encode(value)
         deadline_s = self.move_deadline_s + state.MAX_SETTLE_S
 
@@ -69,7 +79,13 @@ class Actuator(Part):
 
 
 class LCRotator(Actuator):
-    """A liquid-crystal polarization rotator, set in volts."""
+    """A liquid-crystal polarization rotator, set in volts.
+
+    Args:
+        *args: The PV prefix.
+        limits: The lowest and the highest voltage that it may be given.
+        **options: As for any ophyd device.
+    """
 
     setpoint = writable_pv("Voltage")
     readback = read_only_pv("Voltage_RBV", "hinted")
@@ -95,13 +111,15 @@ class Polarizer(Actuator):
 
     setpoint = writable_pv("Angle")
     readback = read_only_pv("Angle_RBV", "hinted")
+    tolerance_deg = read_only_pv("Tolerance_RBV")
     move_deadline_s = 18.0
 
     def encode(self, value: Any) -> float:
         return super().encode(value) % 360
 
     def shows(self, reading: float, value: Any) -> bool:
-        return state.angle_between_deg(reading, value) <= state.ANGLE_TOLERANCE_DEG
+        miss_deg = state.angle_between_deg(reading, value)
+        return miss_deg <= state.ANGLE_TOLERANCE_DEG or miss_deg <= self.tolerance_deg.get()
 
 
 class Shutter(Actuator):
@@ -117,7 +135,13 @@ class Shutter(Actuator):
 
 
 class Selector(Actuator):
-    """A filter wheel or a target holder. Set to a slot's name, or to its number from 1."""
+    """A filter wheel or a target holder. Set to a slot's name, or to its number from 1.
+
+    Args:
+        *args: The PV prefix.
+        slots: The names of its slots, in order.
+        **options: As for any ophyd device.
+    """
 
     setpoint = writable_pv("Slot")
     readback = read_only_pv("Slot_RBV", "hinted")
@@ -138,18 +162,26 @@ class Selector(Actuator):
 class _Pattern(Signal):
     """The levels on the panel. They cross the network only if another client put them there."""
 
-    _known: tuple[int, np.ndarray] | None = None
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        # The newest first: the last frame's, this one's, and the next one's.
+        self._known: list[tuple[int, np.ndarray]] = []
 
-    def remember(self, levels: np.ndarray) -> None:
-        self._known = (state.checksum(levels), levels)
+    def remember(self, levels: np.ndarray) -> int:
+        """Keep a copy of these levels. Returns their checksum."""
+        known = self._known
+        entry = next((entry for entry in known if np.array_equal(entry[1], levels)), None)
+        entry = entry or (state.checksum(levels), levels.copy())
+        self._known = [entry, *(other for other in known if other is not entry)][:3]
+        return entry[0]
 
     def with_checksum(self, checksum: float) -> np.ndarray:
-        if self._known is None or self._known[0] != checksum:
-            levels = self.parent.setpoint.get().astype(np.uint8).reshape(self.parent.shape)
-            self.remember(levels)
-        if self._known is None or self._known[0] != checksum:
+        """The levels that have this checksum, which the panel must be showing."""
+        if checksum not in dict(self._known):
+            self.remember(self.parent.setpoint.get().astype(np.uint8).reshape(self.parent.shape))
+        if (levels := dict(self._known).get(int(checksum))) is None:
             raise self.parent.failure("its pattern changed while it was being read")
-        return self._known[1]
+        return levels
 
     def get(self, **_: Any) -> np.ndarray:
         self._metadata["timestamp"] = time.time()
@@ -183,6 +215,7 @@ class LCoS(Actuator):
 
     @property
     def shape(self) -> tuple[int, int]:
+        """(rows, columns)."""
         if self._shape is None:
             self._shape = (self.rows.get(), self.columns.get())
         return self._shape
@@ -201,5 +234,5 @@ class LCoS(Actuator):
     def set(self, value: Any, *, settle_s: float | None = None) -> DeviceStatus:
         status = super().set(value, settle_s=settle_s)
         # Now and not on arrival, as a dark frame does not wait for the panel.
-        self.pattern.remember(self.encode(value).reshape(self.shape).copy())
+        self.pattern.remember(self.encode(value).reshape(self.shape))
         return status

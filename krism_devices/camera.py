@@ -2,13 +2,15 @@
 
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from ophyd import Component, Signal
 from ophyd.status import DeviceStatus
 
 from krism.errors import HardwareError, InputError
+from krism_devices.camera_setup import CameraSetup
+from krism_devices.caproto_internals import plain_pv
 from krism_devices.part import READ_DEADLINE_S, Part, read_only_pv, writable_pv
 
 ERROR_STATES = ("Error", "Disconnected", "Aborted")
@@ -16,10 +18,18 @@ ERROR_STATES = ("Error", "Disconnected", "Aborted")
 ANSWER_DEADLINE_S = 8.0
 # Another IOC's image plugin may publish a little after its camera has finished.
 PLUGIN_DEADLINE_S = 1.0
+POLL_S = 0.005
+DEPTHS = {f"{sign}Int{bits}": bits for sign in ("", "U") for bits in (8, 16, 32)}
 
 
 class _Exposure(Signal):
-    """Seconds. The camera snaps a request to its steps, and this reads what it really took."""
+    """Seconds. The camera snaps a request to its steps, and this reads what it really took.
+
+    Attributes:
+        chosen: What the user last set, as against what a shot did.
+    """
+
+    chosen: float | None = None
 
     def get(self, **_: Any) -> float:
         self._metadata["timestamp"] = time.time()
@@ -30,7 +40,8 @@ class _Exposure(Signal):
 
     def set(self, value: float, **_: Any) -> DeviceStatus:
         self.check_value(value)
-        return self.parent.act(lambda: self.change(value), ANSWER_DEADLINE_S)
+        self.chosen = float(value)
+        return self.parent.act(lambda: self.parent.get_ready(value), ANSWER_DEADLINE_S)
 
     def check_value(self, value: float) -> None:
         if not 0 < value < np.inf:
@@ -61,8 +72,27 @@ class _Image(Signal):
         return {self.name: {"source": f"PV:{self.parent.array_data.pvname}", **description}}
 
 
+class _Stamp(NamedTuple):
+    """What tells one frame in the image plugin from the next.
+
+    No one of them will do: an id may be the camera's own, which can start anywhere, wrap, or
+    restart with each acquisition.
+    """
+
+    published: int
+    unique_id: int
+    time: float
+
+
 class Camera(Part):
-    """A trigger takes one frame, and fails unless the frame's number is that trigger's."""
+    """A trigger takes one frame, and fails unless that frame is proven to be the trigger's own.
+
+    Args:
+        *args: The PV prefix, which comes before `cam1:` and `image1:`.
+        bits: The depth that frames must have, if it is known.
+        foreign: Whether an IOC other than KRISM's serves it. It is then set up before use.
+        **options: As for any ophyd device.
+    """
 
     image = Component(_Image, value=np.zeros((0, 0), np.uint16), kind="normal")
     mean_counts = Component(Signal, value=0.0, kind="hinted")
@@ -93,15 +123,27 @@ class Camera(Part):
     array_height = read_only_pv("image1:ArraySize1_RBV")
     data_type = read_only_pv("image1:DataType_RBV", string=True)
     unique_id = read_only_pv("image1:UniqueId_RBV")
+    image_counter = read_only_pv("image1:ArrayCounter_RBV")
+    time_stamp = read_only_pv("image1:TimeStamp_RBV")
+    color_mode = read_only_pv("image1:ColorMode_RBV", string=True)
 
-    _count_mask: int | None = None
+    def __init__(
+        self, *args: Any, bits: int | None = None, foreign: bool = True, **options: Any
+    ) -> None:
+        super().__init__(*args, **options)
+        self.foreign, self._bits = foreign, bits
+        self._setup = CameraSetup(self, bits)
+        self._armed = False
+        # The camera's count when its plugin was last known to have published every frame.
+        self._published: int | None = None
 
     def frame_shape(self) -> tuple[int, int]:
+        """(rows, columns) of the region that is read."""
         return (self.rows.get(), self.columns.get())
 
     def disarm(self) -> None:
         """Have the next frame set the camera up again, as another client may have changed it."""
-        self._count_mask = None
+        self._armed = False
 
     def stage(self) -> list[Any]:
         self.disarm()
@@ -112,66 +154,120 @@ class Camera(Part):
         return self.act(lambda: self.take_frame(exposure_s), self.frame_deadline_s(exposure_s))
 
     def frame_deadline_s(self, exposure_s: float) -> float:
+        """How long a frame of this exposure may take, with its driver's retries."""
         return 4 * exposure_s + ANSWER_DEADLINE_S
 
+    def get_ready(self, exposure_s: float | None = None) -> None:
+        """Do all that must come before a trigger, and set the exposure if one is given. Blocks."""
+        # The exposure comes second, as a camera on automatic exposure ignores it.
+        if not self._armed and (self.foreign or exposure_s is None):
+            self.arm()
+        if exposure_s is not None:
+            self.exposure_s.change(exposure_s)
+
     def arm(self) -> None:
-        """Stop any free run, and have each trigger give one frame."""
-        for signal, value in (
-            (self.acquire, 0),
-            (self.image_mode, 0),
-            (self.array_callbacks, 1),
-            (self.enable_callbacks, 1),
-        ):
-            self.put_and_wait(signal, value, READ_DEADLINE_S)
+        """Stop any free run, and have each trigger give one linear frame. Blocks."""
+        self.put_and_wait(self.acquire, 0, READ_DEADLINE_S)
         give_up_s = time.monotonic() + self.frame_deadline_s(self.exposure_s.get())
         while self.acquiring.get():
             if time.monotonic() > give_up_s:
                 raise self.failure("it does not stop acquiring")
-            time.sleep(0.01)
-        # Channel Access has only signed types, which turn high counts negative.
-        self._count_mask = 0xFF if self.data_type.get() in ("Int8", "UInt8") else 0xFFFF
+            time.sleep(POLL_S)
+        self.put_and_wait(self.image_mode, 0, READ_DEADLINE_S)
+        for signal in (self.array_callbacks, self.enable_callbacks):
+            self.put_and_wait(signal, 1, READ_DEADLINE_S)
+        if self.foreign and self._setup.apply():
+            self.exposure_s.change(self.acquire_time.get())
+        self._armed = True
 
     def take_frame(self, exposure_s: float, exposed: Callable[[], None] = lambda: None) -> None:
-        """Blocks. `exposure_s` only sets the deadline.
+        """Expose once, and keep the frame in `image`. Blocks.
 
-        exposed: is called once the IOC holds the frame, before that is fetched.
+        Args:
+            exposure_s: Only sets the deadline.
+            exposed: Is called once the IOC holds the frame, before that is fetched.
         """
         try:
-            if self._count_mask is None:
-                self.arm()
-            expected_id = self.counter.get() + 1
+            self.get_ready()
+            count, stamp = self._await_plugin()
             deadline_s = self.frame_deadline_s(exposure_s)
             give_up_s = time.monotonic() + deadline_s
-            self.put_and_wait(
-                self.acquire, 1, deadline_s, lambda: self.unique_id.get() == expected_id
-            )
-            self._await_frame(expected_id, give_up_s)
+
+            def has_come() -> bool:
+                return self._stamp() != stamp and self.counter.get() != count
+
+            self.put_and_wait(self.acquire, 1, deadline_s, has_come)
+            self._await_frame(has_come, give_up_s)
             exposed()
             counts = self._read_counts()
-            if self.unique_id.get() != expected_id:
+            published, taken = self.image_counter.get(), self.counter.get()
+            # Counters wrap at 32 bits.
+            if (taken - count) % 2**32 != 1 or (published - stamp.published) % 2**32 > 1:
                 raise self.failure("another client triggered it while the frame was being read")
         except (HardwareError, OSError):
             self.disarm()
             raise
-        self.image.put(counts)
-        self.frame_id.put(expected_id)
-        self.mean_counts.put(float(counts.mean()))
+        self._published = taken
+        self.keep(counts, taken)
 
-    def _await_frame(self, expected_id: int, give_up_s: float) -> None:
-        while self.unique_id.get() != expected_id:
-            if self.detector_state.get() in ERROR_STATES:
-                raise self.failure(self.status_message.get() or "the exposure failed")
+    def keep(self, counts: np.ndarray, frame_id: int) -> None:
+        """Make a frame's uint16 `counts`, and its number, the camera's reading."""
+        self.image.put(counts)
+        self.frame_id.put(frame_id)
+        self.mean_counts.put(int(counts.sum(dtype=np.uint64)) / counts.size)
+
+    def destroy(self) -> None:
+        self._setup.destroy()
+        super().destroy()
+
+    def _stamp(self) -> _Stamp:
+        return _Stamp(self.image_counter.get(), self.unique_id.get(), self.time_stamp.get())
+
+    def _await_plugin(self) -> tuple[int, _Stamp]:
+        """The camera's count and the plugin's stamp, once no earlier frame can be on its way."""
+        seen = count, stamp = self.counter.get(), self._stamp()
+        if not self.foreign or count in (self._published, stamp.published):
+            return seen
+        began_s = changed_s = time.monotonic()
+        while time.monotonic() < changed_s + PLUGIN_DEADLINE_S:
+            time.sleep(10 * POLL_S)
+            if (now := (self.counter.get(), self._stamp())) != seen:
+                seen, changed_s = now, time.monotonic()
+            if changed_s > began_s + READ_DEADLINE_S:
+                raise self.failure("its frames keep coming; see that no other client triggers it")
+        return seen
+
+    def _await_frame(self, has_come: Callable[[], bool], give_up_s: float) -> None:
+        while not has_come():
             if not self.acquiring.get():
+                if self.detector_state.get() in ERROR_STATES:
+                    raise self.failure(self.status_message.get() or "the exposure failed")
                 give_up_s = min(give_up_s, time.monotonic() + PLUGIN_DEADLINE_S)
             if time.monotonic() > give_up_s:
                 raise self.failure(
                     "no frame came for this trigger; see that no other session is using it"
                 )
-            time.sleep(0.005)
+            time.sleep(POLL_S)
 
     def _read_counts(self) -> np.ndarray:
+        data_type, color_mode = self.data_type.get(), self.color_mode.get()
+        depth = DEPTHS.get(data_type, 0)
+        if color_mode != "Mono" or depth < (self._bits or 8):
+            raise self.failure(
+                f"its frames are {color_mode} {data_type}, not whole monochrome counts of "
+                f"{self._bits or 8} bits; set its pixel format, or correct bits in the profile"
+            )
         rows, columns = self.array_height.get(), self.array_width.get()
         flat = np.asarray(self.array_data.get(count=rows * columns))
-        if flat.size != rows * columns:
+        if flat.size != rows * columns or not flat.size:
             raise self.failure(f"a frame of {rows}x{columns} came with {flat.size} values")
-        return (flat.astype(np.uint16) & (self._count_mask or 0xFFFF)).reshape(rows, columns)
+        if depth > 8 and plain_pv(self.array_data.pvname).channel.native_data_type.name == "CHAR":
+            raise self.failure("its image plugin sends 8 bits; load it with TYPE=Int16,FTVL=SHORT")
+        # Channel Access has only signed types, which turn high counts negative.
+        counts = flat.astype(np.int64) & (2**depth - 1)
+        if counts.max() >= 2 ** (self._bits or 16):
+            raise self.failure(
+                f"its counts reach {counts.max()}, more than {self._bits or 16} bits hold; if it "
+                "shifts them to the top of 16 bits, turn that off or set bits = 16 in the profile"
+            )
+        return counts.astype(np.uint16).reshape(rows, columns)

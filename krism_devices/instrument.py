@@ -1,12 +1,9 @@
 """The whole instrument as one ophyd device."""
 
-import os
-import secrets
 import threading
 import time
 import warnings
 from collections.abc import Collection, Mapping
-from contextlib import suppress
 from typing import Any
 
 from ophyd import Component, Signal
@@ -14,14 +11,14 @@ from ophyd.status import DeviceStatus
 
 from krism.errors import HardwareError, InputError, KrismWarning
 from krism.frames import PRODUCTS
-from krism.instrument.design import OPEN_FILTER, SCENE_TARGET, Design
+from krism.instrument.design import Design
 from krism.instrument.shots import Drive, Shot
 from krism_devices.actuators import Actuator, LCoS, LCRotator, Polarizer, Selector, Shutter
 from krism_devices.camera import Camera
-from krism_devices.part import READ_DEADLINE_S, Part, read_only_pv, writable_pv
-from krism_devices.posing import POSE_DEADLINE_S, Poser
+from krism_devices.control import MOVE_DEADLINE_S, ShotControl
+from krism_devices.link import IOCLink
 from krism_devices.snapshot import Snapshot
-from krism_devices.state import PART_SUFFIXES, PartState, slot_names
+from krism_devices.state import PART_SUFFIXES, slot_names
 
 OPTIONAL_PARTS = ("aux_camera", "filter_wheel", "target_holder")
 PARK_DEADLINE_S = 5.0
@@ -32,7 +29,7 @@ class _Mode(Signal):
 
     def get(self, **_: Any) -> str:
         self._metadata["timestamp"] = time.time()
-        return self.parent.poser.mode(self.parent.poser.read_states())
+        return self.parent.control.product(self.parent.read_states())
 
     def put(self, value: str, **_: Any) -> None:
         self.set(value).wait()
@@ -40,8 +37,8 @@ class _Mode(Signal):
     def set(self, value: str, **_: Any) -> DeviceStatus:
         if value not in PRODUCTS:
             raise InputError(f'mode is "image" or "spectrum", not {value!r}')
-        self.parent.poser.carry_on()
-        return self.parent.act(lambda: self.parent.poser.switch_path(value), POSE_DEADLINE_S)
+        self.parent.control.carry_on()
+        return self.parent.act(lambda: self.parent.control.switch_path(value), MOVE_DEADLINE_S)
 
     def describe(self) -> dict[str, Any]:
         return {self.name: {"source": "derived:light path", "dtype": "string", "shape": []}}
@@ -54,27 +51,34 @@ class _Parked(Signal):
         return self.parent.park()
 
 
-class Instrument(Part):
-    """Set `mode` to choose the light path, or set the device itself to a `Shot`.
+class Instrument(IOCLink):
+    """Every part of a bench as one device. Set `mode` to a product, or the device to a `Shot`.
 
     A trigger takes a frame once everything has settled, and proves that nothing moved meanwhile.
     Staging claims the instrument from its IOC, so that no other session can move it.
 
-    label: the instrument's name in the catalog.
-    catalog: where plans look for its calibrations.
-    fitted: which of `OPTIONAL_PARTS` the IOC serves. The operator stands in for a missing motor.
-    without: parts that this bench lacks; it may name "polarizer" and "shutter" too.
-    camera_prefixes: for a camera that an areaDetector IOC of its own serves.
-    allow_for_diffraction: whether its codes change the blur, as those of a real bench do.
+    Args:
+        prefix: The prefix of its IOC's PVs.
+        design: The design values of its profile.
+        label: Its name in the catalog.
+        catalog: Where plans look for its calibrations.
+        fitted: Which of "aux_camera", "filter_wheel" and "target_holder" the IOC serves.
+        without: Parts that the bench lacks, which may include "polarizer" (its motor) and
+            "shutter". The operator stands in for a missing motor.
+        camera_prefixes: The PV prefix of each camera that has an areaDetector IOC of its own.
+        allow_for_diffraction: Whether its patterns change the blur, as on a real bench.
+        name: Its name in documents.
+        **options: As for any ophyd device.
+
+    Attributes:
+        parts: The device of each part that is fitted, by the name of its table in the profile.
+        snapshots: For each camera, what to trigger and read for its frame with every setting.
+        placed_by_hand: For each part with no motor, what the operator last put in place. With no
+            shutter, "closed" means that the lens is capped.
     """
 
     mode = Component(_Mode, kind="hinted")
     parked = Component(_Parked, kind="omitted")
-    states = read_only_pv("State_RBV")
-    refresh = writable_pv("Refresh")
-    claim = writable_pv("Claim", string=True)
-    release = writable_pv("Release", string=True)
-    holder = read_only_pv("Holder_RBV", string=True)
 
     def __init__(
         self,
@@ -93,152 +97,149 @@ class Instrument(Part):
         super().__init__(prefix, name=name, **options)
         self.design, self.label, self.catalog = design, label, catalog
         self.allow_for_diffraction = allow_for_diffraction
-        self.drive = Drive.nominal(design)
         self.mode.name = "mode"
-        # What the operator last said is in place, for a part that has no motor.
-        self.placed_by_hand: dict[str, Any] = {
-            "filter_wheel": OPEN_FILTER,
-            "target_holder": SCENE_TARGET,
-        }
-        resting = {"polarizer": design.polarizer.angle_deg, "shutter": "open"}
-        self.placed_by_hand |= {part: resting[part] for part in resting if part in without}
         self._closed_for_pause = False
-        self._holder_name = f"process {os.getpid()} ({secrets.token_hex(3)})"
-        self._claimed = self._was_disconnected = False
-        self.holder.subscribe(self._notice_disconnection, event_type=self.holder.SUB_META)
-        self.frame_shapes: dict[str, tuple[int, int]] = {}
-        prefixes = {part: prefix + suffix for part, suffix in PART_SUFFIXES.items()}
-        prefixes.update(camera_prefixes or {})
-        self.parts: dict[str, Any] = {
-            part: self._build(part, prefixes[part])
-            for part in PART_SUFFIXES
-            if part not in without and (part in fitted or part not in OPTIONAL_PARTS)
-        }
-        for device in self.parts.values():
-            setattr(self, device.name, device)
-            device._ophyd_labels_ = {"detectors" if isinstance(device, Camera) else "motors"}
-        self.poser = Poser(self)
+        for part in PART_SUFFIXES:
+            if part not in without and (part in fitted or part not in OPTIONAL_PARTS):
+                device = self.parts[part] = self._build(part, (camera_prefixes or {}).get(part))
+                setattr(self, device.name, device)
+        self.control = self.poser = ShotControl(self, design)
+        self.placed_by_hand = self.control.placed_by_hand
+        self.frame_shapes = self.control.frame_shapes
         self.snapshots = {
-            part: Snapshot(self, device)
+            part: Snapshot(self, self.control, part)
             for part, device in self.parts.items()
             if isinstance(device, Camera)
         }
 
-    def _build(self, part: str, prefix: str) -> Camera | Actuator:
+    def _build(self, part: str, foreign_prefix: str | None) -> Camera | Actuator:
+        prefix = foreign_prefix or self.prefix + PART_SUFFIXES[part]
+        if part.endswith("camera"):
+            return Camera(
+                prefix,
+                bits=getattr(self.design, part).bits,
+                foreign=foreign_prefix is not None,
+                name=part,
+                parent=self,
+                labels={"detectors"},
+            )
+        options: dict[str, Any] = {"name": part, "parent": self, "labels": {"motors"}}
         if part == "panel":
-            return LCoS(prefix, name="lcos", parent=self)
+            return LCoS(prefix, **options | {"name": "lcos"})
         if part.endswith("rotator"):
             rotator = getattr(self.design, part)
-            limits = (rotator.min_volts, rotator.max_volts)
-            return LCRotator(prefix, name=part, parent=self, limits=limits)
+            return LCRotator(prefix, limits=(rotator.min_volts, rotator.max_volts), **options)
         if slots := slot_names(self.design).get(part):
-            return Selector(prefix, name=part, parent=self, slots=slots)
-        kind = {"polarizer": Polarizer, "shutter": Shutter}.get(part, Camera)
-        return kind(prefix, name=part, parent=self)
+            return Selector(prefix, slots=slots, **options)
+        return {"polarizer": Polarizer, "shutter": Shutter}[part](prefix, **options)
+
+    @property
+    def drive(self) -> Drive:
+        """The settings of each light path and the settling times, which a plan may replace."""
+        return self.control.drive
+
+    @drive.setter
+    def drive(self, drive: Drive) -> None:
+        self.control.drive = drive
+
+    @property
+    def is_staged(self) -> bool:
+        """Whether a run holds the instrument through this device."""
+        return self._claimed
 
     def connect(self, deadline_s: float = 10.0) -> None:
-        """Wait for every PV; the error names the part that is missing."""
+        """Wait up to `deadline_s` for each PV. The error names the part that is missing."""
         for device in (self, *self.parts.values()):
             for walk in device.walk_signals():
                 device.await_connection(walk.item, deadline_s)
 
     def stage(self) -> list[Any]:
+        """Claim the instrument, and have the IOC read every part again."""
         with self.naming_failures():
             self._claim()
-            self._claimed = True
             try:
-                self.put_and_wait(self.refresh, 1, POSE_DEADLINE_S)
-                self.poser.forget()
-                for part, snapshot in self.snapshots.items():
+                self.put_and_wait(self.refresh, 1, MOVE_DEADLINE_S)
+                self.control.forget()
+                for snapshot in self.snapshots.values():
                     snapshot.camera.disarm()
                     snapshot.hold_configuration(True)
-                    self.frame_shapes[part] = snapshot.camera.frame_shape()
                 return super().stage()
             except Exception:
                 self.unstage()
                 raise
 
     def unstage(self) -> list[Any]:
-        self.poser.forget()
-        self._claimed = self._closed_for_pause = False
+        """Let other clients have the instrument."""
+        self.control.forget()
+        self._closed_for_pause = False
         for snapshot in self.snapshots.values():
             snapshot.hold_configuration(False)
-        # An IOC that is gone holds nothing.
-        if self.release.connected:
-            with suppress(HardwareError), self.naming_failures():
-                self.put_and_wait(self.release, self._holder_name, READ_DEADLINE_S)
+        self._release()
         return super().unstage()
 
-    def reclaim(self) -> None:
-        """An IOC that restarted has forgotten its holder."""
-        if self._claimed and self._was_disconnected:
-            self._claim()
-
-    def _notice_disconnection(self, connected: bool, **_: Any) -> None:
-        self._was_disconnected |= not connected
-
-    def _claim(self) -> None:
-        self.put_and_wait(self.claim, self._holder_name, READ_DEADLINE_S)
-        self.await_connection(self.holder)
-        if (holder := self.holder.get()) != self._holder_name:
-            raise self.failure(f"it is in use by {holder}; wait for that run to end")
-        self._was_disconnected = False
-
-    def read_states(self) -> dict[str, PartState]:
-        return self.poser.read_states()
-
     def check_value(self, shot: Shot) -> None:
-        self.poser.check(shot)
+        """Refuse a shot that this instrument cannot take. Nothing moves."""
+        self.control.check(shot)
+
+    def set(self, shot: Shot, *, settle: bool = True) -> DeviceStatus:
+        """Move whatever differs from a shot. The next trigger holds the instrument to it.
+
+        Args:
+            shot: The state of every part, and the exposure.
+            settle: If False, finish as soon as the moves have begun. A trigger waits for them in
+                the IOC anyway, and then exposes with no delay.
+
+        Returns:
+            The move's status.
+        """
+        self.check_value(shot)
+        self.control.carry_on()
+        return self.act(lambda: self.control.move_to(shot, settle), MOVE_DEADLINE_S)
 
     def pause(self) -> None:
-        """Close the shutter, once the exposure in flight has ended."""
+        """Close the shutter once the exposure in flight has ended. The RunEngine calls it."""
         if (shutter := self.parts.get("shutter")) is None:
             return
 
         def close() -> None:
-            for device in self.parts.values():
-                if device is shutter or isinstance(device, Camera):
-                    device.act(lambda: None, POSE_DEADLINE_S).wait()
-            if shutter.position:
+            for device in (shutter, *(snapshot.camera for snapshot in self.snapshots.values())):
+                device.act(lambda: None, MOVE_DEADLINE_S).wait()
+            # A shutter that is on its way reads NaN, and may be opening.
+            if self.read_states()["shutter"].value != 0:
                 self._closed_for_pause = True
                 shutter.set("closed").wait()
 
         try:
-            self.act(close, POSE_DEADLINE_S).wait(PARK_DEADLINE_S)
+            self.act(close, MOVE_DEADLINE_S).wait(PARK_DEADLINE_S)
         except (HardwareError, TimeoutError) as error:
-            warnings.warn(f"the shutter may still be open: {error}", KrismWarning, stacklevel=2)
+            cause = error if isinstance(error, HardwareError) else "a move or exposure goes on"
+            warnings.warn(f"the shutter may still be open: {cause}", KrismWarning, stacklevel=2)
 
     def resume(self) -> None:
-        """Open the shutter again, if `pause` closed it."""
+        """Open the shutter again, if `pause` closed it. The RunEngine calls it."""
 
         def reopen() -> None:
             if self._closed_for_pause:
                 self.parts["shutter"].set("open").wait()
                 self._closed_for_pause = False
 
-        self.act(reopen, POSE_DEADLINE_S).wait()
-
-    def set(self, shot: Shot) -> DeviceStatus:
-        """Move whatever differs from the shot. The next trigger holds the instrument to it."""
-        self.poser.check(shot)
-        self.poser.carry_on()
-        return self.act(lambda: self.poser.pose(shot), POSE_DEADLINE_S)
+        self.act(reopen, MOVE_DEADLINE_S).wait()
 
     def park(self) -> DeviceStatus:
         """Close the shutter and blank the panel, without waiting for any action in flight."""
-        self.poser.halt()
+        self.control.halt()
+        deadline_s = PARK_DEADLINE_S + self.drive.panel_settle_s
 
         def close_and_blank() -> None:
-            self.await_connection(self.states, 0)
-            parked = [self.parts[part] for part in ("shutter", "panel") if part in self.parts]
-            for move in [device.set(0) for device in parked]:
-                move.wait()
+            self.await_connection(self.request, 0)
+            self.control.park(deadline_s)
 
-        status, run = self.job(close_and_blank, PARK_DEADLINE_S + self.drive.panel_settle_s)
+        status, run = self.job(close_and_blank, deadline_s)
         threading.Thread(target=run, name="park", daemon=True).start()
         return status
 
     def trigger(self) -> DeviceStatus:
+        """Take a frame with the main camera. `read` then gives it, with every setting."""
         return self.snapshots["camera"].trigger()
 
     def read(self) -> dict[str, Any]:

@@ -9,37 +9,47 @@ from typing import Any
 
 import caproto
 import ophyd
-from caproto.threading.pyepics_compat import PV
 from ophyd import Component, Device, EpicsSignal, EpicsSignalRO
 from ophyd.status import DeviceStatus
 from ophyd.utils import InvalidState
 
 from krism.errors import HardwareError
+from krism_devices import caproto_internals
 from krism_devices.network import LOOPBACK
 
-# With netifaces installed, caproto would look for its repeater on an outside interface.
-caproto.get_local_address = lambda: LOOPBACK
-if ophyd.get_cl().name != "caproto":
-    ophyd.set_cl("caproto")
+caproto_internals.register_repeater_at(LOOPBACK)
+forget_server = caproto_internals.forget_server
 
 READ_DEADLINE_S = 5.0
 RECONNECT_DEADLINE_S = 10.0
-POLL_S = 0.1
+SEARCH_PERIOD_S = 0.1
+LOST_COMPLETION_S = 0.5
+
+
+def _caproto_layer() -> Any:
+    """Ours alone: the user's other devices keep the control layer that they have."""
+    theirs = ophyd.get_cl()
+    ophyd.set_cl("caproto")
+    ours, ophyd.cl = ophyd.get_cl(), theirs
+    return ours
+
+
+# pyepics takes 200 ms over a pattern, and hides a put that failed.
+CONTROL_LAYER = _caproto_layer()
 
 
 def writable_pv(suffix: str, kind: str = "omitted", **options: Any) -> Any:
-    return Component(EpicsSignal, suffix, kind=kind, timeout=READ_DEADLINE_S, **options)
+    """A component for the PV `suffix`, of this ophyd `kind`. `options` go to its signal."""
+    return _component(EpicsSignal, suffix, kind=kind, **options)
 
 
 def read_only_pv(suffix: str, kind: str = "omitted", **options: Any) -> Any:
-    return Component(EpicsSignalRO, suffix, kind=kind, timeout=READ_DEADLINE_S, **options)
+    """As `writable_pv`, for a readback."""
+    return _component(EpicsSignalRO, suffix, kind=kind, **options)
 
 
-def forget_server(port: int) -> None:
-    """Drop the connection to a server for good, so that its PVs are not searched for again."""
-    for (address, _), circuit in list(PV.default_context().circuit_managers.items()):
-        if address[1] == port:
-            circuit.disconnect()
+def _component(*args: Any, **options: Any) -> Any:
+    return Component(*args, timeout=READ_DEADLINE_S, cl=CONTROL_LAYER, **options)
 
 
 class Part(Device):
@@ -77,23 +87,27 @@ class Part(Device):
         return status, run
 
     def failure(self, cause: str) -> HardwareError:
+        """An error that names this part, and then `cause`."""
         return HardwareError(f"{self.name}: {cause}")
 
     @contextmanager
     def naming_failures(self) -> Iterator[None]:
+        """Turn a failure of Channel Access into an error that names this part."""
         try:
             yield
         except (OSError, caproto.CaprotoError) as error:
             raise self._no_answer() from error
 
     def await_connection(self, signal: Any, deadline_s: float = RECONNECT_DEADLINE_S) -> None:
-        give_up_s = time.monotonic() + deadline_s
+        """Wait until `signal` is connected, for `deadline_s` at most."""
+        give_up_s, search_s = time.monotonic() + deadline_s, 0.0
         while not signal.connected:
-            if time.monotonic() > give_up_s:
+            if (now_s := time.monotonic()) > give_up_s:
                 raise self._no_answer()
-            # Left alone, caproto backs off to one search in 5 s.
-            PV.default_context().broadcaster.search_now()
-            time.sleep(POLL_S)
+            if now_s > search_s:
+                caproto_internals.search_now()
+                search_s = now_s + SEARCH_PERIOD_S
+            time.sleep(0.005)
 
     def put_and_wait(
         self,
@@ -102,18 +116,37 @@ class Part(Device):
         deadline_s: float,
         arrived: Callable[[], bool] = lambda: False,
     ) -> None:
-        """Put, and wait for the IOC's completion. Should that be lost, `arrived` is polled too."""
+        """Put, and wait for the IOC's completion.
+
+        Args:
+            signal: The PV.
+            value: What to put.
+            deadline_s: How long to wait.
+            arrived: Whether the put has had its effect. It is polled in case no completion comes.
+        """
         self.await_connection(signal)
+        self.start_put(signal, value, deadline_s, arrived)()
+
+    def start_put(
+        self, signal: Any, value: Any, deadline_s: float, arrived: Callable[[], bool]
+    ) -> Callable[[], None]:
+        """The first half of `put_and_wait`. It returns the function that waits."""
         completed = threading.Event()
         give_up_s = time.monotonic() + deadline_s
         signal.put(value, callback=lambda *_: completed.set(), timeout=deadline_s)
-        while not completed.wait(POLL_S * 5):
-            if not signal.connected:
-                raise self._no_answer()
-            if arrived():
-                return
-            if time.monotonic() > give_up_s:
-                raise self.failure(f"not done after {deadline_s:.3g} s; check its power and cable")
+
+        def wait() -> None:
+            while not completed.wait(LOST_COMPLETION_S):
+                if not signal.connected:
+                    raise self._no_answer()
+                if arrived():
+                    return
+                if time.monotonic() > give_up_s:
+                    raise self.failure(
+                        f"not done after {deadline_s:.3g} s; check its power and cable"
+                    )
+
+        return wait
 
     def destroy(self) -> None:
         self._actions.shutdown(wait=False, cancel_futures=True)

@@ -2,26 +2,30 @@
 
 import time
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from ophyd.status import DeviceStatus
 
 from krism.errors import InputError
-from krism_devices.camera import Camera
-from krism_devices.posing import POSE_DEADLINE_S
+from krism_devices.control import ShotControl
+from krism_devices.link import IOCLink
 from krism_devices.state import PartState
-
-if TYPE_CHECKING:
-    from krism_devices.instrument import Instrument
 
 ROTATORS = ("input_rotator", "output_rotator")
 SELECTORS = ("filter_wheel", "target_holder")
+# A last resort, above any exposure: each request has a deadline of its own.
+TRIGGER_DEADLINE_S = 3600.0
 JSON_TYPES = {"b": "boolean", "i": "integer", "f": "number", "U": "string"}
 
 
 class Values:
-    """A readable of plain values and arrays, which describes itself from them."""
+    """A readable of plain values and arrays, which describes itself from them.
+
+    Args:
+        name: Its name in documents.
+        values: The first reading, by key.
+    """
 
     parent: Any = None
 
@@ -30,6 +34,7 @@ class Values:
         self.put(values or {})
 
     def put(self, values: Mapping[str, Any]) -> None:
+        """Replace the reading."""
         now = time.time()
         self._reading = {key: {"value": value, "timestamp": now} for key, value in values.items()}
 
@@ -53,12 +58,20 @@ class Values:
 
 
 class Snapshot(Values):
-    """Reading gives the last trigger's values, whatever has moved since."""
+    """A camera's frame with the state of every part. A reading is that of the last trigger.
 
-    def __init__(self, instrument: "Instrument", camera: Camera) -> None:
-        super().__init__(f"{camera.name}_snapshot")
-        self._instrument, self.camera = instrument, camera
-        self._configuration: tuple[dict[str, Any], dict[str, Any]] | None = None
+    Args:
+        instrument: The instrument.
+        control: What holds it to a shot.
+        part: "camera" or "aux_camera".
+    """
+
+    def __init__(self, instrument: IOCLink, control: ShotControl, part: str) -> None:
+        self.camera = instrument.parts[part]
+        super().__init__(f"{self.camera.name}_snapshot")
+        self._instrument, self._control, self._part = instrument, control, part
+        self._configuration: dict[str, Any] | None = None
+        self._description: dict[str, Any] | None = None
 
     @property
     def hints(self) -> dict[str, list[str]]:
@@ -68,16 +81,17 @@ class Snapshot(Values):
         """While a run holds the instrument it cannot change, so each stream need not read it."""
         self._configuration = None
         if hold:
-            self._configuration = (self.read_configuration(), self.describe_configuration())
+            self.describe_configuration()
+            held = self._configuration = self.read_configuration()
+            rows, columns = (
+                held[size.name]["value"] for size in (self.camera.rows, self.camera.columns)
+            )
+            self._control.frame_shapes[self._part] = (rows, columns)
 
     def trigger(self) -> DeviceStatus:
-        poser = self._instrument.poser
-        poser.carry_on()
-        exposure_s = poser.shot.exposure_s if poser.shot else self.camera.exposure_s.get()
-        return self._instrument.act(
-            lambda: poser.retrying(lambda: self._take(exposure_s), poser.restore),
-            POSE_DEADLINE_S + self.camera.frame_deadline_s(exposure_s),
-        )
+        """Take a frame once everything has settled, and prove that nothing moved meanwhile."""
+        self._control.carry_on()
+        return self._instrument.act(self._take, TRIGGER_DEADLINE_S)
 
     def read(self) -> dict[str, Any]:
         if not (reading := super().read()):
@@ -85,52 +99,41 @@ class Snapshot(Values):
         return reading
 
     def read_configuration(self) -> dict[str, Any]:
-        return self._configuration[0] if self._configuration else self.camera.read_configuration()
+        """The camera's identity, gain and region."""
+        return self._configuration or self.camera.read_configuration()
 
     def describe_configuration(self) -> dict[str, Any]:
-        return (
-            self._configuration[1] if self._configuration else self.camera.describe_configuration()
+        """The types of `read_configuration`, which never change."""
+        self._description = self._description or self.camera.describe_configuration()
+        return self._description
+
+    def _take(self) -> None:
+        if (exposure := self._control.expose(self._part)) is None:
+            return
+        camera = self.camera
+        signals = (camera.image, camera.frame_id, camera.mean_counts)
+        self.put(
+            {signal.name: signal.get() for signal in signals}
+            | {camera.exposure_s.name: exposure.exposure_s, "retries": exposure.retries}
+            | self._part_values(exposure.states)
         )
 
-    def _take(self, exposure_s: float) -> None:
-        poser = self._instrument.poser
-        before = poser.await_steady()
-        part_values = self._part_values(before)
-
-        def prove_and_move_on() -> None:
-            with self._instrument.naming_failures():
-                after = poser.read_states()
-            for part, state in after.items():
-                if state[:2] != before[part][:2]:
-                    raise self._instrument.parts[part].failure(
-                        "it moved during the exposure; see that nothing else is driving it"
-                    )
-            poser.start_next(after)
-
-        with self.camera.naming_failures():
-            self.camera.take_frame(exposure_s, prove_and_move_on)
-        self.put(self._frame_values() | part_values)
-
-    def _frame_values(self) -> dict[str, Any]:
-        camera = self.camera
-        signals = (camera.image, camera.exposure_s, camera.frame_id, camera.mean_counts)
-        return {signal.name: signal.get() for signal in signals}
-
     def _part_values(self, states: Mapping[str, PartState]) -> dict[str, Any]:
-        instrument, panel = self._instrument, states["panel"]
-        placed = dict(instrument.placed_by_hand)
+        parts, panel = self._instrument.parts, states["panel"]
+        placed = dict(self._control.placed_by_hand)
         slots = {part: int(states[part].value) for part in SELECTORS if part in states}
         for part, slot in slots.items():
-            names = instrument.parts[part].slots
+            names = parts[part].slots
             placed[part] = names[slot - 1] if slot <= len(names) else f"slot {slot}"
         values = {part: state.value for part, state in states.items()}
         values.setdefault("shutter", placed.get("shutter") != "closed")
-        known = isinstance(angle := placed.get("polarizer"), int | float)
-        values.setdefault("polarizer", angle if known else instrument.drive.image.polarizer_deg)
+        if not isinstance(angle_deg := placed.get("polarizer"), int | float):
+            angle_deg = self._control.drive.image.polarizer_deg
+        values.setdefault("polarizer", angle_deg)
         return {
-            "lcos_pattern": instrument.parts["panel"].pattern.with_checksum(panel.value),
+            "lcos_pattern": parts["panel"].pattern.with_checksum(panel.value),
             "lcos_checksum": int(panel.value),
-            "mode": instrument.poser.mode(states),
+            "mode": self._control.product(states),
             **{part: float(values[part]) for part in (*ROTATORS, "polarizer")},
             "shutter": int(values["shutter"]),
             **slots,

@@ -12,8 +12,10 @@ from typing import Any
 from caproto.server import PVGroup
 
 from krism.errors import HardwareError, InputError
+from krism_devices.caproto_internals import intercept
 from krism_devices.iocs.instrument import InstrumentGroup
 from krism_devices.iocs.part import handles, text_pv
+from krism_devices.messages import Goal, Request
 from krism_devices.state import PART_SUFFIXES
 from sim_iocs.bench import OpticalBench
 
@@ -65,11 +67,15 @@ class FaultGroup(PVGroup):
         return {part: partial(open_faulty, part) for part in openers}
 
     def tamper_with(self, instrument: InstrumentGroup) -> None:
+        """Let the faults of the network strike each part's own PVs, and the requests for it."""
         for part, group in instrument.parts.items():
             for channel in group.pvdb.values():
                 channel.publish = partial(self._publish, part, channel.publish)
                 if not channel.pvspec.read_only:
-                    channel.write_from_dbr = partial(self._write, part, channel.write_from_dbr)
+                    intercept(channel, "write", partial(partial, self._put, part))
+        intercept(instrument.request, "write", partial(partial, self._put_request))
+        sequencer = instrument.sequencer
+        sequencer.start_move = partial(self._start_move, sequencer.start_move)  # type: ignore
 
     def _strikes(self, part: str, kind: str) -> bool:
         if self._pending[part, kind] <= 0:
@@ -85,13 +91,29 @@ class FaultGroup(PVGroup):
         if self._strikes(part, "fail"):
             raise HardwareError("an injected fault")
 
-    async def _write(self, part: str, write: Callable[..., Any], *args: Any, **options: Any) -> Any:
+    async def _put(self, part: str, put: Callable[..., Any], *args: Any, **options: Any) -> Any:
         if self._strikes(part, "lose_put"):
             return None
-        result = await write(*args, **options)
+        result = await put(*args, **options)
         if self._strikes(part, "lose_completion"):
             await asyncio.Event().wait()
         return result
+
+    async def _put_request(
+        self, put: Callable[..., Any], host: str, user: str, data: Any, *args: Any, **options: Any
+    ) -> Any:
+        request = Request.decode(data)
+        put_request = partial(put, host, user, data, *args, **options)
+        if request.camera and request.expose:
+            return await self._put(request.camera, put_request)
+        result = await put_request()
+        if any(self._strikes(part, "lose_completion") for part in request.goals):
+            await asyncio.Event().wait()
+        return result
+
+    def _start_move(self, start: Callable[[str, Goal], None], part: str, goal: Goal) -> None:
+        if not self._strikes(part, "lose_put"):
+            start(part, goal)
 
     async def _publish(self, part: str, publish: Callable[..., Any], flags: int) -> None:
         if not self._strikes(part, "lose_monitor"):

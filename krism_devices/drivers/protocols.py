@@ -11,6 +11,8 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
+from krism_devices.state import ANGLE_TOLERANCE_DEG
+
 
 @dataclass(frozen=True)
 class Region:
@@ -95,3 +97,23 @@ class SelectorDriver(Driver, Protocol):
         """Return on arrival."""
 
     def slot(self) -> int: ...
+
+
+def gain_of(driver: CameraDriver) -> float:
+    """A camera's gain in its own units, from the optional method `read_gain`. Otherwise 0."""
+    return float(_optional(driver, "read_gain", 0))
+
+
+def lost_frames_of(driver: CameraDriver) -> int:
+    """How many grabs a camera has retried, from the optional method `count_lost_frames`."""
+    return int(_optional(driver, "count_lost_frames", 0))
+
+
+def angle_tolerance_deg(driver: PolarizerDriver) -> float:
+    """How far a mount may land from its target. The optional `landing_tolerance_deg` widens it."""
+    return max(_optional(driver, "landing_tolerance_deg", 0), ANGLE_TOLERANCE_DEG)
+
+
+def _optional(driver: Driver, method: str, default: float) -> float:
+    call = getattr(driver, method, None)
+    return call() if callable(call) else default

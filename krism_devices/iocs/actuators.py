@@ -7,18 +7,31 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from caproto import SkipWrite
 from caproto.server import pvproperty
 
 from krism.errors import HardwareError, InputError
 from krism.instrument.design import PanelDesign, RotatorDesign
 from krism_devices import state
+from krism_devices.caproto_internals import make_room
 from krism_devices.drivers import protocols
-from krism_devices.iocs.part import PartGroup, enum_pv, handles
+from krism_devices.iocs.part import PartGroup, bytes_pv, enum_pv, handles
 
 
 def require_within(name: str, value: float, low: float, high: float) -> None:
+    """Refuse a value outside `low` to `high`, or NaN. `name` says what it is."""
     if not low <= value <= high:
         raise InputError(f"{name} {value:g} is outside {low:g} to {high:g}")
+
+
+Command = Callable[[Any], None]
+
+
+async def _put_setpoint(group: "ActuatorGroup", _: Any, value: Any) -> None:
+    if failure := await group.start_move(value):
+        raise HardwareError(failure)
+    # The move has stored it. By now a later move may have stored its own.
+    raise SkipWrite
 
 
 class ActuatorGroup(PartGroup):
@@ -27,29 +40,50 @@ class ActuatorGroup(PartGroup):
     settle_time = pvproperty(name="SettleTime", value=0.0, units="s", precision=3)
     busy = enum_pv("Busy_RBV", ("Done", "Moving"), read_only=True)
 
+    setpoint: Any
     readback: Any
     read_part: Callable[..., float]
+    plan_move: Callable[..., tuple[float, Command]]
     tolerance = 0.0
     deadline_s = 5.0
 
     def __init__(self, prefix: str, *, settle_s: float = 0.0, **options: Any) -> None:
         super().__init__(prefix, **options)
         self._initial_settle_s = settle_s
-        self._value = math.nan
-        self._moves_in_progress = 0
+        self._value = self._target = math.nan
+        self._unconfirmed = 0
+        self._moves: set[asyncio.Task[Any]] = set()
         self._mark_change()
 
     def differ(self, first: float, second: float) -> bool:
+        """Whether two readbacks are further apart than the part's tolerance."""
         return not abs(first - second) <= self.tolerance
 
+    @property
+    def is_moving(self) -> bool:
+        """Whether its value is unknown for the moment. Settling comes after this."""
+        return bool(self._unconfirmed) or self.in_use.locked()
+
+    def is_at(self, target: float) -> bool:
+        """Whether it has confirmed this readback, and has been sent nowhere since."""
+        return not self.differ(self.state().value, target)
+
+    def is_bound_for(self, target: float) -> bool:
+        """Whether it is at this readback, or on its way there."""
+        return not self.differ(self._target if self._unconfirmed else self._value, target)
+
     def state(self) -> state.PartState:
+        """Its entry in `State_RBV`."""
+        value = math.nan if self._unconfirmed else self._value
         age_s = time.monotonic() - self._changed_s
-        return state.PartState(self._value, self._changed_at, age_s, self.settle_time.value)
+        return state.PartState(value, self._changed_at, age_s, self.settle_time.value)
 
     async def start(self) -> None:
+        """Give the PVs their first values."""
         await self.restore_settle_time()
 
     async def restore_settle_time(self) -> None:
+        """Go back to the profile's settling time."""
         await self.settle_time.write(self._initial_settle_s)
 
     @handles(settle_time.putter)
@@ -64,32 +98,66 @@ class ActuatorGroup(PartGroup):
                 self._mark_change()
             await self._publish(value)
 
-    async def move(self, target: float, command: Callable[[Any], None]) -> None:
-        """Run ``command(driver)``, confirm the target by reading back, and let it settle."""
+    def start_move(
+        self, value: Any, settle_s: float | None = None, target: float | None = None
+    ) -> asyncio.Task[str]:
+        """Command the part, confirm the move by reading it back, and let it settle.
 
+        Args:
+            value: What a client would put to the setpoint. A wrong one raises `InputError` at once.
+            settle_s: A new settling time.
+            target: The readback that `value` must lead to, if the caller knows it.
+
+        Returns:
+            A task whose result is why the move failed, or nothing.
+        """
+        value, command = self.plan_move(value)
+        self._target = self.readback_for(value) if target is None else target
+        self._unconfirmed += 1
+        task = asyncio.create_task(self._move(value, self._target, command, settle_s))
+        self._moves.add(task)
+        return task
+
+    def readback_for(self, value: Any) -> float:
+        """The readback of a part that has reached this value."""
+        return value
+
+    async def _move(
+        self, value: Any, target: float, command: Command, settle_s: float | None
+    ) -> str:
+        try:
+            await self.busy.write("Moving")
+            if settle_s not in (None, self.settle_time.value):
+                await self.settle_time.write(settle_s)
+            await self._command(value, target, command)
+            # A loop, since another move may restart the wait.
+            while (remaining_s := self.settle_time.value - self.state().age_s) > 0:
+                await asyncio.sleep(remaining_s)
+        except HardwareError as error:
+            await self.report(str(error))
+            return str(error)
+        finally:
+            self._moves.discard(asyncio.current_task())  # type: ignore[arg-type]
+            if not self._moves:
+                await self.busy.write("Done")
+        return ""
+
+    async def _command(self, value: Any, target: float, command: Command) -> None:
         def command_and_read(driver: Any) -> float:
             command(driver)
             self._mark_change()
             return self.read_part(driver)
 
-        self._moves_in_progress += 1
         try:
-            await self.busy.write("Moving")
             async with self.in_use:
                 self._value = math.nan
                 await self._publish(await self.drive(command_and_read, self.deadline_s))
+                await self.setpoint.write(value, verify_value=False)
                 if self.differ(self._value, target):
                     raise HardwareError(f"sent to {target:g}, it reads {self._value:g}")
-            await self._settle()
+                await self.report("")
         finally:
-            self._moves_in_progress -= 1
-            if not self._moves_in_progress:
-                await self.busy.write("Done")
-
-    async def _settle(self) -> None:
-        # A loop, since another put may restart the wait.
-        while (remaining_s := self.settle_time.value - self.state().age_s) > 0:
-            await asyncio.sleep(remaining_s)
+            self._unconfirmed -= 1
 
     async def _publish(self, value: float) -> None:
         self._value = value
@@ -100,7 +168,9 @@ class ActuatorGroup(PartGroup):
 
 
 class RotatorGroup(ActuatorGroup):
-    voltage = pvproperty(name="Voltage", value=0.0, units="V", precision=3)
+    """A liquid-crystal rotator, which is kept within the voltages of its design."""
+
+    setpoint = pvproperty(name="Voltage", value=0.0, units="V", precision=3, put=_put_setpoint)
     readback = pvproperty(name="Voltage_RBV", value=0.0, units="V", precision=3, read_only=True)
     tolerance = state.VOLTAGE_TOLERANCE_V
 
@@ -117,46 +187,56 @@ class RotatorGroup(ActuatorGroup):
     def read_part(self, driver: protocols.RotatorDriver) -> float:
         return driver.voltage()
 
-    @handles(voltage.putter)
-    async def _put_voltage(self, _: Any, volts: float) -> None:
+    def plan_move(self, volts: float) -> tuple[float, Command]:
         require_within("the voltage", volts, self._design.min_volts, self._design.max_volts)
-        await self.move(volts, lambda driver: driver.set_voltage(float(volts)))
+        return volts, lambda driver: driver.set_voltage(float(volts))
 
 
 class PolarizerGroup(ActuatorGroup):
-    angle = pvproperty(name="Angle", value=0.0, units="deg", precision=3)
+    """A rotation mount. Its driver may allow a wider tolerance than the usual one."""
+
+    setpoint = pvproperty(name="Angle", value=0.0, units="deg", precision=3, put=_put_setpoint)
     readback = pvproperty(name="Angle_RBV", value=0.0, units="deg", precision=3, read_only=True)
+    tolerance_rbv = pvproperty(name="Tolerance_RBV", value=0.0, units="deg", read_only=True)
+    tolerance = state.ANGLE_TOLERANCE_DEG
     deadline_s = 15.0
+
+    def prepare(self, driver: protocols.PolarizerDriver) -> None:
+        self.tolerance = protocols.angle_tolerance_deg(driver)
 
     def read_part(self, driver: protocols.PolarizerDriver) -> float:
         return driver.angle()
 
     def differ(self, first: float, second: float) -> bool:
-        return not state.angle_between_deg(first, second) <= state.ANGLE_TOLERANCE_DEG
+        return not state.angle_between_deg(first, second) <= self.tolerance
 
-    @handles(angle.putter)
-    async def _put_angle(self, _: Any, degrees: float) -> None:
+    def plan_move(self, degrees: float) -> tuple[float, Command]:
         require_within("the angle", degrees, -360, 360)
-        await self.move(degrees, lambda driver: driver.move_to(float(degrees)))
+        return degrees, lambda driver: driver.move_to(float(degrees))
+
+    @handles(tolerance_rbv.getter)
+    async def _get_tolerance(self, _: Any) -> float:
+        return self.tolerance
 
 
 class ShutterGroup(ActuatorGroup):
-    open = pvproperty(name="Open", value=0, doc="1 opens, 0 closes")
+    """A shutter."""
+
+    setpoint = pvproperty(name="Open", value=0, doc="1 opens, 0 closes", put=_put_setpoint)
     readback = pvproperty(name="Open_RBV", value=0, read_only=True)
 
     def read_part(self, driver: protocols.ShutterDriver) -> float:
         return int(driver.is_open())
 
-    @handles(open.putter)
-    async def _put_open(self, _: Any, is_open: int) -> None:
+    def plan_move(self, is_open: float) -> tuple[float, Command]:
         require_within("the shutter's state", is_open, 0, 1)
-        await self.move(is_open, lambda driver: driver.set_open(bool(is_open)))
+        return int(is_open), lambda driver: driver.set_open(bool(int(is_open)))
 
 
 class SelectorGroup(ActuatorGroup):
     """A filter wheel or a target holder."""
 
-    slot = pvproperty(name="Slot", value=1, doc="Counts from 1")
+    setpoint = pvproperty(name="Slot", value=1, doc="Counts from 1", put=_put_setpoint)
     readback = pvproperty(name="Slot_RBV", value=1, read_only=True)
     deadline_s = 30.0
 
@@ -167,45 +247,35 @@ class SelectorGroup(ActuatorGroup):
     def read_part(self, driver: protocols.SelectorDriver) -> float:
         return driver.slot()
 
-    @handles(slot.putter)
-    async def _put_slot(self, _: Any, slot: int) -> None:
+    def plan_move(self, slot: float) -> tuple[float, Command]:
         require_within("slot", slot, 1, self._slots)
-        await self.move(slot, lambda driver: driver.move_to(int(slot)))
+        return int(slot), lambda driver: driver.move_to(int(slot))
 
 
 class PanelGroup(ActuatorGroup):
     """The LCoS panel. Nothing comes back from it, so its readback is the pattern's checksum."""
 
-    pattern = pvproperty(
-        name="Pattern",
-        value=b"\0\0",
-        dtype=bytes,
-        max_length=2,
-        strip_null_terminator=False,
-        doc="Every level, row by row",
-    )
+    setpoint = bytes_pv("Pattern", "Every level, row by row", put=_put_setpoint)
     readback = pvproperty(name="Checksum_RBV", value=0, read_only=True)
     rows = pvproperty(name="Rows_RBV", value=0, read_only=True)
     columns = pvproperty(name="Columns_RBV", value=0, read_only=True)
 
     def __init__(self, prefix: str, *, design: PanelDesign, **options: Any) -> None:
         super().__init__(prefix, settle_s=design.settle_s, **options)
-        self._black = np.zeros(design.shape, np.uint8)
-        self._shown = self._black
-        # A pvproperty's length is fixed with its class, and a panel's size by its profile.
-        self.pattern._max_length = self._black.size
+        self.black = self._shown = np.zeros(design.shape, np.uint8)
+        make_room(self.setpoint, self.black.size)
 
     async def start(self) -> None:
         await super().start()
-        await self.rows.write(self._black.shape[0])
-        await self.columns.write(self._black.shape[1])
-        await self.pattern.write(self._black.ravel(), verify_value=False)
+        await self.rows.write(self.black.shape[0])
+        await self.columns.write(self.black.shape[1])
+        await self.setpoint.write(self.black.ravel(), verify_value=False)
 
     def prepare(self, driver: protocols.PanelDriver) -> None:
-        if tuple(driver.shape()) != self._black.shape:
+        if tuple(driver.shape()) != self.black.shape:
             raise HardwareError(
                 f"it has {driver.shape()} rows and columns, but the profile's [panel] says "
-                f"{self._black.shape}"
+                f"{self.black.shape}"
             )
         driver.show(self._shown)
         self._mark_change()
@@ -213,18 +283,17 @@ class PanelGroup(ActuatorGroup):
     def read_part(self, driver: protocols.PanelDriver) -> float:
         return state.checksum(self._shown)
 
-    async def blank(self) -> None:
-        await self.pattern.write(self._black.ravel())
+    def readback_for(self, value: np.ndarray) -> float:
+        return state.checksum(value)
 
-    @handles(pattern.putter)
-    async def _put_pattern(self, _: Any, data: Any) -> None:
+    def plan_move(self, data: Any) -> tuple[Any, Command]:
         flat = np.frombuffer(data, np.uint8)
-        if flat.size != self._black.size:
-            raise InputError(f"a pattern has {self._black.size} levels, not {flat.size}")
-        levels = flat.reshape(self._black.shape)
+        if flat.size != self.black.size:
+            raise InputError(f"a pattern has {self.black.size} levels, not {flat.size}")
+        levels = flat.reshape(self.black.shape)
 
         def show(driver: protocols.PanelDriver) -> None:
             driver.show(levels)
             self._shown = levels
 
-        await self.move(state.checksum(levels), show)
+        return flat, show

@@ -1,5 +1,6 @@
 """The subset of areaDetector's PVs that ophyd's stock camera and image plugin need."""
 
+import math
 from typing import Any
 
 from caproto import ChannelType
@@ -24,7 +25,6 @@ FIXED = {
     "trigger_mode",
     "num_exposures",
     "gain",
-    "acquire_period",
     "data_type",
     "color_mode",
     "array_port",
@@ -57,6 +57,8 @@ async def _put_setting(group: "AreaDetectorPVs", channel: Any, value: Any) -> An
 
 
 class AreaDetectorPVs(PVGroup):
+    """The PVs, with no camera behind them. A subclass acts on them in `apply`."""
+
     acquire = enum_pv("cam1:Acquire", ("Done", "Acquire"), put=_put_setting)
     acquire_rbv = _readback("cam1:Acquire", "Done", ("Done", "Acquiring"))
     acquire_time, acquire_time_rbv = _setting("cam1:AcquireTime", 0.01)
@@ -116,4 +118,6 @@ class AreaDetectorPVs(PVGroup):
             raise InputError(f"{name} is fixed at {readback.value}")
         if name == "num_images" and value < 1:
             raise InputError("num_images must be at least 1")
+        if name == "acquire_period" and not 0 <= value < math.inf:
+            raise InputError("acquire_period must be 0 or more seconds")
         await readback.write(value)

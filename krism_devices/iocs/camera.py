@@ -1,8 +1,11 @@
 """A camera's PV group, with the names and the order of events of areaDetector."""
 
+import asyncio
 import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from caproto import ChannelType, SkipWrite
@@ -10,10 +13,12 @@ from caproto.server import pvproperty
 
 from krism.errors import HardwareError, InputError
 from krism.instrument.design import CameraDesign
-from krism_devices.drivers.protocols import CameraDriver, Region
+from krism_devices.caproto_internals import make_room
+from krism_devices.drivers.protocols import CameraDriver, Region, gain_of, lost_frames_of
 from krism_devices.iocs.actuators import require_within
 from krism_devices.iocs.area_detector import AreaDetectorPVs
 from krism_devices.iocs.part import PartGroup, fit_text
+from krism_devices.messages import FrameFacts
 
 CALL_DEADLINE_S = 5.0
 MAX_EXPOSURE_S = 600.0
@@ -25,6 +30,14 @@ REGION_FIELDS = {
     "bin_x": "binning",
     "bin_y": "binning",
 }
+
+
+class Frame(NamedTuple):
+    """A grab's uint16 counts, the Unix time at which it began, and its driver's retries."""
+
+    counts: np.ndarray
+    started_at: float
+    retries: int
 
 
 class CameraGroup(AreaDetectorPVs, PartGroup):
@@ -44,10 +57,10 @@ class CameraGroup(AreaDetectorPVs, PartGroup):
         self._design = design
         self._exposure_s = max(design.min_exposure_s, min(0.01, design.max_exposure_s))
         self._region: Region | None = None
-        self._acquiring = False
-        self._stop_requested = False
-        # A pvproperty's length is fixed with its class, and a frame's size by the profile.
-        self.array_data._max_length = design.rows * design.columns
+        self._acquiring = asyncio.Lock()
+        self._stop_requested = asyncio.Event()
+        self._requested_s: float | None = None
+        make_room(self.array_data, design.rows * design.columns)
 
     def prepare(self, driver: CameraDriver) -> None:
         if self._region is not None:
@@ -56,12 +69,12 @@ class CameraGroup(AreaDetectorPVs, PartGroup):
 
     async def refresh(self) -> None:
         async with self.in_use:
-            info, region = await self.drive(
-                lambda driver: (driver.info(), driver.region()), CALL_DEADLINE_S
+            info, region, gain = await self.drive(
+                lambda driver: (driver.info(), driver.region(), gain_of(driver)), CALL_DEADLINE_S
             )
-        self.array_data._max_length = max(
-            self.array_data.max_length, info.sensor_width * info.sensor_height
-        )
+        make_room(self.array_data, info.sensor_width * info.sensor_height)
+        await self.gain_rbv.write(gain)
+        await self.gain.write(gain, verify_value=False)
         await self.manufacturer.write(fit_text(info.manufacturer, 40))
         await self.model.write(fit_text(info.model, 40))
         await self.serial_number.write(fit_text(info.serial_number, 40))
@@ -78,16 +91,21 @@ class CameraGroup(AreaDetectorPVs, PartGroup):
         if name == "acquire":
             await self._start_or_stop(value)
         elif name == "acquire_time":
-            require_within("the exposure", value, 0, MAX_EXPOSURE_S)
-            async with self.in_use:
-                self._exposure_s = await self.drive(
-                    lambda driver: driver.set_exposure(float(value)), CALL_DEADLINE_S
-                )
-            await self.acquire_time_rbv.write(self._exposure_s)
+            await self._set_exposure(float(value))
         elif name in REGION_FIELDS:
             await self._change_region(REGION_FIELDS[name], int(value))
         else:
             await super().apply(name, value)
+
+    async def _set_exposure(self, seconds: float) -> None:
+        require_within("the exposure", seconds, 0, MAX_EXPOSURE_S)
+        async with self.in_use:
+            self._requested_s = None
+            self._exposure_s = await self.drive(
+                lambda driver: driver.set_exposure(seconds), CALL_DEADLINE_S
+            )
+            self._requested_s = seconds
+        await self.acquire_time_rbv.write(self._exposure_s)
 
     async def _change_region(self, field: str, value: int) -> None:
         largest = max(self.max_size_x.value, self.max_size_y.value)
@@ -107,52 +125,91 @@ class CameraGroup(AreaDetectorPVs, PartGroup):
         await self.array_size_y.write(region.height)
         await self.array_bytes.write(2 * region.width * region.height)
 
-    async def _start_or_stop(self, command: str) -> None:
-        self._stop_requested = command == "Done"
-        if self._stop_requested:
-            return
-        if self._acquiring:
+    async def get_ready(self, exposure_s: float | None) -> None:
+        """End any free run, and set the exposure if one is given."""
+        self._stop_requested.set()
+        async with self._acquiring:
+            if exposure_s is not None and exposure_s != self._requested_s:
+                await self._set_exposure(exposure_s)
+                await self.acquire_time.write(exposure_s, verify_value=False)
+
+    @asynccontextmanager
+    async def acquisition(self) -> AsyncIterator[None]:
+        """Show clients an acquisition, within which frames are grabbed and published."""
+        if self._acquiring.locked():
             raise InputError("it is already acquiring")
-        self._acquiring = True
-        outcome = "Idle"
-        try:
-            await self.acquire.write("Acquire", verify_value=False)
-            await self.detector_state.write("Acquire")
-            await self.acquire_rbv.write("Acquiring")
+        async with self._acquiring:
+            outcome = "Idle"
+            try:
+                await self.acquire.write("Acquire", verify_value=False)
+                await self.detector_state.write("Acquire")
+                await self.acquire_rbv.write("Acquiring")
+                yield
+                await self.report("")
+            except HardwareError as error:
+                outcome = "Error"
+                await self.report(str(error))
+                raise
+            finally:
+                await self.detector_state.write(outcome)
+                await self.acquire.write("Done", verify_value=False)
+                # Last of all: clients take this edge to mean that everything else is published.
+                await self.acquire_rbv.write("Done")
+
+    async def grab(self) -> Frame:
+        """Expose once."""
+
+        def grab(driver: CameraDriver) -> Frame:
+            started_at, lost = time.time(), lost_frames_of(driver)
+            counts = np.ascontiguousarray(driver.grab(), np.uint16)
+            return Frame(counts, started_at, lost_frames_of(driver) - lost)
+
+        # A driver may retry a failed grab.
+        deadline_s = 4 * (self._exposure_s + self._design.readout_s) + CALL_DEADLINE_S
+        async with self.in_use:
+            return await self.drive(grab, deadline_s)
+
+    async def publish_frame(self, frame: Frame) -> FrameFacts:
+        """Count a frame, and give it to the image plugin's PVs."""
+        frame_id = (self.array_counter_rbv.value + 1) % 2**31
+        rows, columns = frame.counts.shape
+        await self.array_counter_rbv.write(frame_id)
+        if "Disable" not in (self.array_callbacks.value, self.enable_callbacks.value):
+            await self.height.write(rows)
+            await self.width.write(columns)
+            flat = frame.counts.view(np.int16).ravel()
+            # caproto would copy an array that can be written to.
+            flat.flags.writeable = False
+            await self.array_data.write(flat)
+            await self.time_stamp.write(frame.started_at)
+            await self.unique_id.write(frame_id)
+            await self.image_counter_rbv.write((self.image_counter_rbv.value + 1) % 2**31)
+        return FrameFacts(
+            shape=(rows, columns),
+            frame_id=frame_id,
+            exposure_s=self._exposure_s,
+            retries=frame.retries,
+        )
+
+    async def _start_or_stop(self, command: str) -> None:
+        if command == "Done":
+            self._stop_requested.set()
+            return
+        async with self.acquisition():
+            self._stop_requested.clear()
             await self._take_frames()
-        except HardwareError as error:
-            outcome = "Error"
-            await self.report(str(error))
-            raise
-        finally:
-            await self.detector_state.write(outcome)
-            await self.acquire.write("Done", verify_value=False)
-            self._acquiring = False
-            # Last of all: clients take this edge to mean that everything else is published.
-            await self.acquire_rbv.write("Done")
         raise SkipWrite
 
     async def _take_frames(self) -> None:
         limits = {"Single": 1, "Multiple": self.num_images.value, "Continuous": np.inf}
         taken = 0
-        while taken < limits[self.image_mode.value] and not self._stop_requested:
-            # A driver may retry a failed grab.
-            deadline_s = 4 * (self._exposure_s + self._design.readout_s) + CALL_DEADLINE_S
-            async with self.in_use:
-                started_at = time.time()
-                counts = await self.drive(lambda driver: driver.grab(), deadline_s)
+        while not self._stop_requested.is_set():
+            next_s = time.monotonic() + self.acquire_period_rbv.value
+            frame = await self.grab()
             taken += 1
             await self.num_images_counter.write(taken)
-            await self._publish_frame(counts, started_at)
-
-    async def _publish_frame(self, counts: np.ndarray, started_at: float) -> None:
-        frame_id = self.array_counter_rbv.value + 1
-        await self.array_counter_rbv.write(frame_id)
-        if "Disable" in (self.array_callbacks.value, self.enable_callbacks.value):
-            return
-        await self.height.write(counts.shape[0])
-        await self.width.write(counts.shape[1])
-        await self.array_data.write(np.ascontiguousarray(counts, np.uint16).view(np.int16).ravel())
-        await self.time_stamp.write(started_at)
-        await self.unique_id.write(frame_id)
-        await self.image_counter_rbv.write(self.image_counter_rbv.value + 1)
+            await self.publish_frame(frame)
+            if taken >= limits[self.image_mode.value]:
+                return
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._stop_requested.wait(), next_s - time.monotonic())

@@ -2,35 +2,48 @@
 
 import asyncio
 import contextvars
-import logging
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
+import numpy as np
+from caproto import SkipWrite
 from caproto.server import PVGroup, pvproperty
 
 from krism.errors import InputError, KrismError
 from krism.instrument.design import Design
-from krism_devices import state
+from krism_devices import messages, state
+from krism_devices.caproto_internals import make_room
 from krism_devices.drivers.protocols import Driver
 from krism_devices.iocs import actuators
 from krism_devices.iocs.camera import CameraGroup
-from krism_devices.iocs.part import PartGroup, handles, text_pv
+from krism_devices.iocs.part import PartGroup, bytes_pv, handles, text_pv
+from krism_devices.iocs.sequencer import Sequencer
+from krism_devices.messages import Reply, Request
 
 Address = tuple[str, int]
 CLIENT: contextvars.ContextVar[Address | None] = contextvars.ContextVar("client", default=None)
-"""The connection whose put is being handled."""
+"""The connection whose put or read is being handled."""
 
-log = logging.getLogger(__name__)
+NO_REPLY = Reply(id="").encode()
 
 
 class InstrumentGroup(PVGroup):
-    """While one client holds the instrument, no other may put to any part."""
+    """While one client holds the instrument, no other may put to any part.
+
+    Args:
+        prefix: The prefix of every PV.
+        design: The design values of the profile.
+        openers: For each part to serve, a function that opens its driver.
+        by_hand: Simulated parts that stand in for the operator's hand. They are never parked.
+    """
 
     part_states = pvproperty(name="State_RBV", value=[0.0] * state.STATE_LENGTH, read_only=True)
     refresh = pvproperty(name="Refresh", value=0, doc="Any put reads every part again")
     claim = text_pv("Claim", "A holder's name; refused while another holds", read_only=False)
     release = text_pv("Release", "The holder's name, to let go", read_only=False)
     holder = text_pv("Holder_RBV", "Who holds the instrument; empty when it is free")
+    request = bytes_pv("Request", "Moves, waits and an exposure, in one put")
+    reply = bytes_pv("Reply_RBV", "The answer to this client's last request", read_only=True)
 
     def __init__(
         self,
@@ -51,36 +64,65 @@ class InstrumentGroup(PVGroup):
             if isinstance(group, actuators.ActuatorGroup)
         }
         self._by_hand = by_hand
+        self.sequencer = Sequencer(self.parts)
+        self._replies: dict[Address | None, np.ndarray] = {}
+        make_room(self.request, messages.request_bytes(design.panel.rows * design.panel.columns))
         self._holding_client: Address | None = None
 
     async def start(self) -> None:
+        """Open and read every part."""
         for group in self._actuators.values():
             await group.start()
         await self._refresh_parts()
+        cameras = [group for group in self.parts.values() if isinstance(group, CameraGroup)]
+        pixels = max((camera.array_data.max_length for camera in cameras), default=0)
+        make_room(self.reply, messages.HEADER_BYTES + 2 * pixels)
 
     def require_access(self) -> None:
+        """Refuse the client that is being served, if another holds the instrument."""
         if self._holding_client not in (None, CLIENT.get()):
             raise InputError(f"the instrument is in use by {self.holder.value}")
 
     async def client_left(self, client: Address) -> None:
         """A holder that vanished cannot clean up after itself."""
+        self._replies.pop(client, None)
         if client == self._holding_client:
             await self.park()
             await self._hand_to(None, "")
 
     async def park(self) -> None:
         """Close the shutter and blank the panel, as far as they still answer."""
+        self.sequencer.abandon()
         moves = [
-            group.blank() if isinstance(group, actuators.PanelGroup) else group.open.write(0)
-            for group in self.parts.values()
-            if isinstance(group, actuators.PanelGroup | actuators.ShutterGroup)
-            and group.part not in self._by_hand
+            group.start_move(group.black if isinstance(group, actuators.PanelGroup) else 0)
+            for part, group in self._actuators.items()
+            if part in ("panel", "shutter") and part not in self._by_hand
         ]
-        await asyncio.gather(*moves, return_exceptions=True)
+        await asyncio.gather(*moves)
 
     @handles(part_states.getter)
     async def _get_states(self, _: Any) -> list[float]:
         return state.pack({part: group.state() for part, group in self._actuators.items()})
+
+    @handles(request.putter)
+    async def _put_request(self, _: Any, data: Any) -> None:
+        client, request = CLIENT.get(), Request.decode(data)
+        working = self._replies[client] = Reply(id=request.id, done=False).encode()
+        try:
+            self.require_access()
+            reply = await self.sequencer.run(request)
+        except InputError as error:
+            reply = Reply(id=request.id, error=str(error)).encode()
+        # Unless the client has left, or has asked again.
+        if self._replies.get(client) is working:
+            self._replies[client] = reply
+        raise SkipWrite
+
+    @handles(reply.getter)
+    async def _get_reply(self, _: Any) -> np.ndarray:
+        reply = self._replies.get(CLIENT.get(), NO_REPLY)
+        make_room(self.reply, reply.size)
+        return reply
 
     @handles(refresh.putter)
     async def _put_refresh(self, _: Any, value: int) -> None:
@@ -111,7 +153,6 @@ async def _refresh(group: PartGroup) -> None:
     try:
         await group.refresh()
     except KrismError as error:
-        log.warning("%s: %s", group.part, error)
         await group.report(str(error))
     else:
         await group.report("")

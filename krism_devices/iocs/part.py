@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import logging
 import queue
 import threading
 from collections.abc import Callable
@@ -18,8 +19,11 @@ T = TypeVar("T")
 TEXT_LENGTH = 512
 OPEN_DEADLINE_S = 30.0
 
+log = logging.getLogger(__name__)
+
 
 def text_pv(name: str, doc: str, *, read_only: bool = True) -> Any:
+    """A line of text, as a character waveform."""
     return pvproperty(
         name=name,
         value="",
@@ -30,7 +34,21 @@ def text_pv(name: str, doc: str, *, read_only: bool = True) -> Any:
     )
 
 
+def bytes_pv(name: str, doc: str, **options: Any) -> Any:
+    """An array of any bytes. Its group gives it its length, with `make_room`."""
+    return pvproperty(
+        name=name,
+        value=b"\0\0",
+        dtype=bytes,
+        max_length=2,
+        strip_null_terminator=False,
+        doc=doc,
+        **options,
+    )
+
+
 def enum_pv(name: str, choices: tuple[str, ...], value: str = "", **options: Any) -> Any:
+    """One of `choices`, which starts as `value` or else as the first."""
     return pvproperty(
         name=name,
         value=value or choices[0],
@@ -126,6 +144,7 @@ class PartGroup(PVGroup):
                 await self._within(OPEN_DEADLINE_S, open_driver)
             result = await self._within(deadline_s, lambda: action(worker.driver))
         except Exception as error:
+            log.warning("%s: %s", self.part, error)
             await self.connected.write("No")
             raise HardwareError(str(error) or type(error).__name__) from error
         if self.connected.value != "Yes":
@@ -143,6 +162,7 @@ class PartGroup(PVGroup):
         return future.result()
 
     async def report(self, message: str) -> None:
+        """Publish why the last command failed, or nothing after a success."""
         if (text := fit_text(message)) != self.error.value:
             await self.error.write(text)
             await self.error.alarm.write(

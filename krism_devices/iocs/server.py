@@ -6,14 +6,15 @@ import logging
 import signal
 import socket
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
-from caproto import CAStatus, ChannelData
-from caproto.asyncio.server import Context
+from caproto import CAStatus
+from caproto.asyncio.server import Context, VirtualCircuit
 from caproto.server import PVGroup
 
-from krism.errors import KrismError
-from krism_devices import network
+from krism.errors import HardwareError, KrismError
+from krism_devices import caproto_internals, network
 from krism_devices.iocs.instrument import CLIENT, Address, InstrumentGroup
 from krism_devices.iocs.part import PartGroup
 
@@ -23,15 +24,20 @@ CLOSE_DEADLINE_S = 3.0
 log = logging.getLogger(__name__)
 
 
+class _Circuit(VirtualCircuit):
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        caproto_internals.tune_circuit(self)
+
+
 class _Server(Context):
+    CircuitClass = _Circuit
+
     def __init__(self, instrument: InstrumentGroup, pvdb: dict[str, Any], interface: str) -> None:
         super().__init__(pvdb, [interface])
         self._instrument = instrument
 
     async def tcp_handler(self, client: Any, addr: Address) -> None:
-        # Without this, two replies in quick succession wait 40 ms for an acknowledgement.
-        connection = client.writer.get_extra_info("socket")
-        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         await super().tcp_handler(client, addr)
         await self._instrument.client_left(addr)
 
@@ -44,7 +50,15 @@ def serve(
     extra_groups: Sequence[PVGroup] = (),
     on_ready: Callable[[], None] = lambda: None,
 ) -> None:
-    """Serve until interrupted or terminated; then park the instrument and close its drivers."""
+    """Serve until interrupted or terminated; then park the instrument and close its drivers.
+
+    Args:
+        instrument: The instrument's PV group.
+        interface: The address of the one network interface to listen on.
+        port: The port, for both TCP and UDP.
+        extra_groups: Other PV groups to serve with it.
+        on_ready: Is called once clients can connect.
+    """
     _require_free(interface, port)
     network.listen_only_on(interface, port)
     # With no repeater to hear them, every beacon would log a traceback.
@@ -53,8 +67,10 @@ def serve(
     groups: list[PVGroup] = [instrument, *instrument.parts.values(), *extra_groups]
     for group in groups:
         pvdb.update(group.pvdb)
-        for channel in group.pvdb.values():
-            _answer_every_put(channel, group, instrument)
+        for name, channel in group.pvdb.items():
+            guard = partial(_answering_every_put, name, group, instrument)
+            caproto_internals.intercept(channel, "write", guard)
+    caproto_internals.intercept(instrument.reply, "read", _knowing_the_client)
     try:
         with contextlib.suppress(KeyboardInterrupt):
             asyncio.run(_run(instrument, pvdb, interface, on_ready))
@@ -73,7 +89,11 @@ async def _run(
     await instrument.start()
     serving = asyncio.create_task(_Server(instrument, pvdb, interface).run(startup_hook=announce))
     loop = asyncio.get_running_loop()
-    signal.signal(signal.SIGTERM, lambda *_: loop.call_soon_threadsafe(serving.cancel))
+    # A terminal that closes sends SIGHUP, and on Windows SIGBREAK.
+    for name in ("SIGTERM", "SIGHUP", "SIGBREAK"):
+        # Under nohup it is ignored, and must stay so.
+        if (number := getattr(signal, name, None)) and signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, lambda *_: loop.call_soon_threadsafe(serving.cancel))
     try:
         await serving
     finally:
@@ -92,9 +112,18 @@ def _require_free(interface: str, port: int) -> None:
         ) from error
 
 
-def _answer_every_put(channel: ChannelData, group: PVGroup, instrument: InstrumentGroup) -> None:
+def _knowing_the_client(read: Callable[..., Any]) -> Callable[..., Any]:
+    async def read_for_client(*args: Any, user_address: Address, **options: Any) -> Any:
+        CLIENT.set(user_address)
+        return await read(*args, user_address=user_address, **options)
+
+    return read_for_client
+
+
+def _answering_every_put(
+    name: str, group: PVGroup, instrument: InstrumentGroup, write: Callable[..., Any]
+) -> Callable[..., Any]:
     """Turn a refusal into a failed completion and a message. Left alone, it gets no answer."""
-    write = channel.auth_write
     part = group if isinstance(group, PartGroup) else None
 
     async def guarded_write(*args: Any, user_address: Address, **options: Any) -> Any:
@@ -104,7 +133,9 @@ def _answer_every_put(channel: ChannelData, group: PVGroup, instrument: Instrume
                 instrument.require_access()
             await write(*args, user_address=user_address, **options)
         except Exception as error:
-            log.warning("%s refused: %s", channel.pvname, error)
+            # A part's own failures are logged where they happen.
+            if not isinstance(error, HardwareError):
+                log.warning("%s refused: %s", name, error)
             if part:
                 await part.report(str(error))
             return CAStatus.ECA_PUTFAIL
@@ -112,4 +143,4 @@ def _answer_every_put(channel: ChannelData, group: PVGroup, instrument: Instrume
             await part.report("")
         return CAStatus.ECA_NORMAL
 
-    channel.auth_write = guarded_write
+    return guarded_write

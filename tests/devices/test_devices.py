@@ -97,10 +97,10 @@ def test_every_level_reaches_the_panel_and_can_be_read_by_another_client(instrum
     ],
 )
 def test_a_wrong_value_is_refused_before_anything_moves(instrument, part, value, cause):
-    before = instrument.poser.read_states()
+    before = instrument.read_states()
     with pytest.raises(InputError, match=cause):
         getattr(instrument, part).set(value)
-    after = instrument.poser.read_states()
+    after = instrument.read_states()
     assert [state[:2] for state in after.values()] == [state[:2] for state in before.values()]
 
 

@@ -1,0 +1,280 @@
+"""Turn shots into requests to the IOC, and try again when one fails."""
+
+import threading
+import time
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from krism.errors import HardwareError, InputError
+from krism.frames import PRODUCTS, Product
+from krism.instrument.design import OPEN_FILTER, SCENE_TARGET, Design
+from krism.instrument.shots import Drive, LightPath, Shot
+from krism_devices import messages, state
+from krism_devices.camera import Camera
+from krism_devices.link import IOCLink
+from krism_devices.messages import Goal, Reply
+from krism_devices.state import PartState
+
+T = TypeVar("T")
+
+ATTEMPTS = 3
+# No new attempt starts after this long, which bounds how long a failure takes to show.
+RETRY_WINDOW_S = 8.0
+MOVE_DEADLINE_S = 60.0
+
+
+class Exposure(NamedTuple):
+    """What is known of a frame, which itself is left in the camera's `image`.
+
+    Attributes:
+        exposure_s: As the camera took it.
+        states: Those of the parts, throughout the exposure.
+        retries: The attempts that failed since the last frame.
+    """
+
+    exposure_s: float
+    states: Mapping[str, PartState]
+    retries: int
+
+
+class ShotControl:
+    """Holds an instrument to one shot at a time. Blocking methods run on the instrument's thread.
+
+    Args:
+        link: The instrument, with its `parts` built.
+        design: Its design.
+
+    Attributes:
+        drive: The settings of each light path, and the settling times.
+        shot: The shot that the next frame is held to, if any.
+        placed_by_hand: For each part that has no motor, what the operator last put in place.
+    """
+
+    def __init__(self, link: IOCLink, design: Design) -> None:
+        self._link, self._parts, self._design = link, link.parts, design
+        self._actuators = [part for part in state.ACTUATOR_SUFFIXES if part in link.parts]
+        self.drive = Drive.nominal(design)
+        resting = {"polarizer": design.polarizer.angle_deg, "shutter": "open"}
+        self.placed_by_hand: dict[str, Any] = {
+            "filter_wheel": OPEN_FILTER,
+            "target_holder": SCENE_TARGET,
+            **{part: value for part, value in resting.items() if part not in link.parts},
+        }
+        self.frame_shapes: dict[str, tuple[int, int]] = {}
+        self._halted = False
+        self._sending = threading.Lock()
+        self._retries = 0
+        self.forget()
+
+    def forget(self) -> None:
+        """Hold the instrument to no shot: a trigger then takes it as it stands."""
+        self.shot: Shot | None = None
+        self._goals: dict[str, Goal] = {}
+        self._sent_pattern: int | None = None
+
+    def halt(self) -> None:
+        """Have the action in flight send no further request, and end quietly."""
+        with self._sending:
+            self._halted = True
+        self.forget()
+
+    def carry_on(self) -> None:
+        """Undo `halt`."""
+        self._halted = False
+
+    def read_states(self) -> dict[str, PartState]:
+        """The state of each part that moves."""
+        return self._link.read_states()
+
+    def product(self, states: Mapping[str, PartState]) -> str:
+        """The product whose light path these states are, or "other"."""
+        for product in PRODUCTS:
+            goals = self._path_goals(product).items()
+            if all(self._parts[part].shows(states[part].value, goal.value) for part, goal in goals):
+                return product
+        return "other"
+
+    def check(self, shot: Shot) -> None:
+        """Refuse a shot that cannot be taken, before anything moves."""
+        if shot.camera not in self._parts:
+            raise InputError(f"this needs the {shot.camera}; add [drivers.{shot.camera}]")
+        wanted = getattr(self._design, shot.camera).shape
+        shape = self.frame_shapes.get(shot.camera, wanted)
+        # A camera that could not be opened has no size, and its own error says more.
+        if any(shape) and shape != wanted:
+            raise InputError(
+                f"the {shot.camera} gives frames of {shape} rows and columns, and the profile's "
+                f"[{shot.camera}] says {wanted}; make the two agree"
+            )
+        capped = self.placed_by_hand.get("shutter") == "closed"
+        if "shutter" not in self._parts and shot.shutter_open == capped:
+            raise InputError(f"this bench has no shutter: {'un' * capped}cap the lens first")
+        self._parts[shot.camera].exposure_s.check_value(shot.exposure_s)
+        self._parts["panel"].check_value(shot.levels)
+        self._shot_goals(shot)
+
+    def move_to(self, shot: Shot, settle: bool) -> None:
+        """Move whatever differs from the shot and, if `settle`, wait for it. Blocks."""
+        self.shot = shot
+        self._goals = {}
+        self._retrying(lambda _: self._move_to(shot, settle))
+
+    def switch_path(self, product: Product) -> None:
+        """Move the polarizer and the rotators to a product's light path. Blocks."""
+        self.forget()
+        goals = self._path_goals(product)
+        self._retrying(lambda _: self._ask(goals=goals, wait_for=list(goals)))
+
+    def expose(self, part: str) -> Exposure | None:
+        """Take a frame with the camera `part`, once all is steady. Blocks.
+
+        It returns None if the instrument was parked first.
+        """
+
+        def attempt(again: bool) -> Exposure:
+            if self.shot is not None and (again or not self._goals):
+                self._move_to(self.shot, settle=False)
+            camera = self._parts[part]
+            exposure_s = self.shot.exposure_s if self.shot else camera.exposure_s.get()
+            if camera.foreign:
+                return self._expose_foreign(camera, exposure_s)
+            return self._expose_in_ioc(part, camera, exposure_s)
+
+        if exposure := self._retrying(attempt):
+            retries, self._retries = self._retries, 0
+            return exposure._replace(retries=exposure.retries + retries)
+        return None
+
+    def park(self, deadline_s: float) -> None:
+        """Close the shutter and blank the panel, overtaking any request in flight. Blocks."""
+        black = np.zeros(self._design.panel.shape, np.uint8)
+        pattern = self._parts["panel"].pattern.remember(black)
+        goals = {"shutter": Goal(0), "panel": Goal(pattern)}
+        goals = {part: goal for part, goal in goals.items() if part in self._parts}
+        payload = messages.compress(black)
+        self._link.send(
+            deadline_s,
+            goals=goals,
+            force=True,
+            wait_for=list(goals),
+            pattern=pattern,
+            payload=payload,
+        )()
+
+    def _retrying(self, attempt: Callable[[bool], T]) -> T | None:
+        give_up_s = time.monotonic() + RETRY_WINDOW_S
+        for number in range(1, ATTEMPTS + 1):
+            try:
+                with self._link.naming_failures():
+                    return attempt(number > 1)
+            except HardwareError:
+                self._sent_pattern = None
+                if self._halted:
+                    break
+                if number == ATTEMPTS or time.monotonic() > give_up_s:
+                    self._retries = 0
+                    raise
+                self._retries += 1
+        return None
+
+    def _ask(self, deadline_s: float = MOVE_DEADLINE_S, **fields: Any) -> Reply:
+        for signal in (self._link.request, self._link.reply):
+            self._link.await_connection(signal)
+        self._link.reclaim()
+        with self._sending:
+            if self._halted:
+                raise self._link.failure("it is being parked")
+            await_reply = self._link.send(deadline_s, **fields)
+        return await_reply()
+
+    def _with_pattern(self, goals: dict[str, Goal], levels: np.ndarray) -> dict[str, Any]:
+        """Add the panel to `goals`. Returns the fields that carry its pattern, if any must."""
+        panel = self._parts["panel"]
+        flat = panel.encode(levels)
+        pattern = panel.pattern.remember(flat.reshape(panel.shape))
+        goals["panel"] = Goal(pattern, self.drive.panel_settle_s)
+        if pattern == self._sent_pattern:
+            return {}
+        self._sent_pattern = pattern
+        return {"pattern": pattern, "payload": messages.compress(flat)}
+
+    def _move_to(self, shot: Shot, settle: bool) -> None:
+        goals, camera = self._shot_goals(shot), self._parts[shot.camera]
+        fields = self._with_pattern(goals, shot.levels)
+        if camera.foreign:
+            with camera.naming_failures():
+                camera.get_ready(shot.exposure_s)
+        else:
+            fields |= {"camera": shot.camera, "exposure_s": float(shot.exposure_s)}
+        awaited = [part for part in goals if settle and (shot.shutter_open or part == "shutter")]
+        reply = self._ask(goals=goals, settle_s=shot.settle_s, wait_for=awaited, **fields)
+        for part in reply.moved:
+            if None not in (shot.settle_s, goals[part].settle_s):
+                goals[part] = Goal(goals[part].value, shot.settle_s)
+        self._goals = goals
+
+    def _steady_fields(self) -> dict[str, Any]:
+        dark = self.shot is not None and not self.shot.shutter_open
+        return {"goals": self._goals, "wait_for": self._actuators, "dark": dark}
+
+    def _next_fields(self) -> dict[str, Any]:
+        """The moves that the shot foresees. The next `move_to` does the rest."""
+        if (shot := self.shot) is None or shot.then is None:
+            return {}
+        goals = self._path_goals(shot.then)
+        fields = {} if shot.then_levels is None else self._with_pattern(goals, shot.then_levels)
+        return {"then": goals, **fields}
+
+    def _expose_in_ioc(self, part: str, camera: Camera, exposure_s: float) -> Exposure:
+        shot = self.shot
+        reply = self._ask(
+            MOVE_DEADLINE_S + camera.frame_deadline_s(exposure_s),
+            camera=part,
+            exposure_s=float(shot.exposure_s) if shot and shot.camera == part else None,
+            expose=True,
+            **self._steady_fields(),
+            **self._next_fields(),
+        )
+        frame = reply.frame
+        assert frame is not None
+        counts = np.frombuffer(reply.payload, "<u2").reshape(frame.shape)
+        camera.keep(counts.astype(np.uint16), frame.frame_id)
+        return Exposure(frame.exposure_s, reply.states, frame.retries)
+
+    def _expose_foreign(self, camera: Camera, exposure_s: float) -> Exposure:
+        """The same steps from here, as the camera is in another IOC."""
+        with camera.naming_failures():
+            camera.get_ready()
+        before = self._ask(**self._steady_fields()).states
+
+        def prove_and_move_on() -> None:
+            with self._link.naming_failures():
+                if part := state.first_moved(before, self.read_states()):
+                    raise self._parts[part].failure(state.MOVED_DURING_EXPOSURE)
+                if fields := self._next_fields():
+                    self._ask(goals=fields.pop("then"), **fields)
+
+        with camera.naming_failures():
+            camera.take_frame(exposure_s, prove_and_move_on)
+            return Exposure(camera.exposure_s.get(), before, 0)
+
+    def _path_goals(self, path: Product | LightPath) -> dict[str, Goal]:
+        path, settle_s = self.drive.light_path(path), self.drive.rotator_settle_s
+        volts = {"input_rotator": path.input_volts, "output_rotator": path.output_volts}
+        return self._goals_of(volts, settle_s) | self._goals_of({"polarizer": path.polarizer_deg})
+
+    def _shot_goals(self, shot: Shot) -> dict[str, Goal]:
+        """Those of every part but the panel."""
+        slots = {"filter_wheel": shot.filter, "target_holder": shot.target}
+        return self._path_goals(shot.path) | self._goals_of({"shutter": shot.shutter_open, **slots})
+
+    def _goals_of(
+        self, values: Mapping[str, Any], settle_s: float | None = None
+    ) -> dict[str, Goal]:
+        return {
+            part: Goal(self._parts[part].encode(value), settle_s)
+            for part, value in values.items()
+            if part in self._parts
+        }

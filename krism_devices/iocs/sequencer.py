@@ -1,0 +1,153 @@
+"""Carry out a request inside the IOC: move, wait, expose, and prove that nothing moved."""
+
+import asyncio
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+import numpy as np
+
+from krism.errors import InputError, KrismError
+from krism_devices import messages, state
+from krism_devices.iocs.actuators import ActuatorGroup, PanelGroup
+from krism_devices.iocs.camera import CameraGroup
+from krism_devices.iocs.part import PartGroup
+from krism_devices.messages import Goal, Reply, Request
+
+KEPT_PATTERNS = 4
+POLL_S = 0.001
+
+
+class _PartFailure(Exception):
+    def __init__(self, part: str, cause: str) -> None:
+        super().__init__(cause)
+        self.part = part
+
+
+@contextmanager
+def _blaming(part: str) -> Iterator[None]:
+    try:
+        yield
+    except KrismError as error:
+        raise _PartFailure(part, str(error)) from error
+
+
+class Sequencer:
+    """The newest request wins: an older one starts nothing more, so parking need not wait.
+
+    Args:
+        parts: The PV group of each part.
+    """
+
+    def __init__(self, parts: Mapping[str, PartGroup]) -> None:
+        self._actuators = {k: v for k, v in parts.items() if isinstance(v, ActuatorGroup)}
+        self._cameras = {k: v for k, v in parts.items() if isinstance(v, CameraGroup)}
+        self._patterns: dict[float, bytes] = {}
+        self._current: Request | None = None
+
+    def abandon(self) -> None:
+        """Have the request in progress, if any, start nothing more."""
+        self._current = None
+
+    async def run(self, request: Request) -> np.ndarray:
+        """Carry out a request, and return the bytes of its reply."""
+        self._current = request
+        reply = Reply(id=request.id)
+        try:
+            return reply.encode(await self._run(request, reply))
+        except (_PartFailure, KrismError) as error:
+            return Reply(
+                id=request.id, error=str(error), part=getattr(error, "part", None)
+            ).encode()
+
+    async def _run(self, request: Request, reply: Reply) -> np.ndarray | None:
+        self._require_parts(request)
+        if request.pattern is not None:
+            self._patterns.pop(request.pattern, None)
+            self._patterns[request.pattern] = request.payload
+            self._patterns = dict(list(self._patterns.items())[-KEPT_PATTERNS:])
+        goals = dict(request.goals)
+        for part, goal in goals.items():
+            if not self._actuators[part].is_at(goal.value):
+                reply.moved.append(part)
+                if None not in (goal.settle_s, request.settle_s):
+                    goals[part] = Goal(goal.value, request.settle_s)
+        await self._start_moves(request, goals)
+        if request.camera is not None:
+            with _blaming(request.camera):
+                await self._cameras[request.camera].get_ready(request.exposure_s)
+        reply.states = await self._await_steady(request, goals)
+        if request.camera is None or not request.expose:
+            return None
+        camera = self._cameras[request.camera]
+        with _blaming(request.camera):
+            async with camera.acquisition():
+                frame = await camera.grab()
+                if part := state.first_moved(reply.states, self._states(request)):
+                    raise _PartFailure(part, state.MOVED_DURING_EXPOSURE)
+                await self._start_moves(request, request.then)
+                reply.frame = await camera.publish_frame(frame)
+        return frame.counts.astype("<u2", copy=False)
+
+    def _require_parts(self, request: Request) -> None:
+        missing = {*request.goals, *request.then, *request.wait_for} - self._actuators.keys()
+        if request.camera is not None and request.camera not in self._cameras:
+            missing.add(request.camera)
+        if missing:
+            raise InputError(f"the IOC serves no {min(missing)}; restart it with this profile")
+
+    def _require_current(self, request: Request) -> None:
+        if self._current is not request:
+            raise InputError("a later request took this one's place")
+
+    async def _start_moves(self, request: Request, goals: Mapping[str, Goal]) -> None:
+        self._require_current(request)
+        # The panel first: its settling is what a frame waits for most often.
+        for part in sorted(goals, key=lambda part: part != "panel"):
+            if request.force or not self._actuators[part].is_bound_for(goals[part].value):
+                with _blaming(part):
+                    self.start_move(part, goals[part])
+        await asyncio.sleep(0)
+
+    def start_move(self, part: str, goal: Goal) -> None:
+        """Send one part on its way."""
+        group = self._actuators[part]
+        if not isinstance(group, PanelGroup):
+            group.start_move(goal.value, goal.settle_s)
+        elif goal.value in self._patterns:
+            levels = messages.decompress(self._patterns[goal.value], group.black.size)
+            group.start_move(levels, goal.settle_s, goal.value)
+        else:
+            raise InputError("the IOC was not sent this pattern")
+
+    def _states(self, request: Request) -> dict[str, state.PartState]:
+        return {part: self._actuators[part].state() for part in request.wait_for}
+
+    async def _await_steady(
+        self, request: Request, goals: Mapping[str, Goal]
+    ) -> dict[str, state.PartState]:
+        while True:
+            self._require_current(request)
+            states = self._states(request)
+            waits_s = [
+                self._remaining_s(part, now, goals.get(part), request.dark and part != "shutter")
+                for part, now in states.items()
+            ]
+            if (wait_s := max(waits_s, default=0.0)) <= 0:
+                return states
+            await asyncio.sleep(wait_s)
+
+    def _remaining_s(
+        self, part: str, now: state.PartState, goal: Goal | None, unlit: bool
+    ) -> float:
+        group = self._actuators[part]
+        settle_s = now.settle_s if goal is None or goal.settle_s is None else goal.settle_s
+        settle_s *= not unlit
+        if group.is_moving:
+            # Its settling may have begun already, as that counts from its acknowledgement.
+            return max(POLL_S, settle_s / 2)
+        if math.isnan(now.value) or (goal and not group.is_at(goal.value)):
+            raise _PartFailure(
+                part, group.error.value or f"it did not move, and reads {now.value:g}"
+            )
+        return settle_s - now.age_s

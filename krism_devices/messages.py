@@ -1,0 +1,129 @@
+"""A request to the IOC and its reply, which together take the place of many puts and reads.
+
+Each is a line of JSON and then bytes: a compressed pattern in a request, a frame in a reply.
+"""
+
+from typing import Annotated, NamedTuple, Self
+
+import lz4.block
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from krism.errors import InputError
+from krism_devices.state import MAX_SETTLE_S, PartState
+
+HEADER_BYTES = 8192
+SettlingTime = Annotated[float, Field(ge=0, le=MAX_SETTLE_S)]
+
+
+class Goal(NamedTuple):
+    """Where a part should be.
+
+    Attributes:
+        value: What its readback should show. For the panel, that is a pattern's checksum.
+        settle_s: The wait after it has moved, or None for the IOC's own.
+    """
+
+    value: float
+    settle_s: SettlingTime | None = None
+
+
+class _Message(BaseModel):
+    model_config = ConfigDict(extra="forbid", ser_json_inf_nan="constants")
+
+    id: str = Field(max_length=64)
+    payload: bytes = Field(b"", exclude=True)
+
+    def encode(self, array: np.ndarray | None = None) -> np.ndarray:
+        """The bytes of the message, as uint8. `array` is sent in place of the payload."""
+        tail = self.payload if array is None else np.ascontiguousarray(array).data
+        return np.frombuffer(b"".join([self.model_dump_json().encode(), b"\n", tail]), np.uint8)
+
+    @classmethod
+    def decode(cls, data: np.ndarray | bytes) -> Self:
+        """The message that `encode` gave these bytes for."""
+        view = memoryview(np.frombuffer(data, np.uint8))
+        header = bytes(view[:HEADER_BYTES]).partition(b"\n")[0]
+        try:
+            message = cls.model_validate_json(header)
+        except ValidationError as error:
+            fault = error.errors()[0]
+            place = ".".join(map(str, fault["loc"]))
+            raise InputError(f"it is no {cls.__name__.lower()}: {place} {fault['msg']}") from None
+        message.payload = bytes(view[len(header) + 1 :])
+        return message
+
+
+class Request(_Message):
+    """What the IOC is to do, in the order of these attributes.
+
+    Attributes:
+        pattern: The checksum of the pattern in the payload. The IOC keeps the last few.
+        goals: The parts to move, unless they are already there or on their way.
+        force: Move them even so.
+        settle_s: Replaces the settling time of each part that does move and has one in `goals`.
+        camera: The camera that `exposure_s` and `expose` are for.
+        exposure_s: The exposure to set.
+        wait_for: The parts that must have arrived and settled.
+        dark: Only the shutter need have settled.
+        expose: Take a frame, and fail if any part of `wait_for` moves meanwhile.
+        then: The moves to start as soon as the frame is read out.
+    """
+
+    pattern: int | None = None
+    goals: dict[str, Goal] = {}
+    force: bool = False
+    settle_s: SettlingTime | None = None
+    camera: str | None = None
+    exposure_s: float | None = None
+    wait_for: list[str] = []
+    dark: bool = False
+    expose: bool = False
+    then: dict[str, Goal] = {}
+
+
+class FrameFacts(BaseModel):
+    """What the camera knows of a frame. `retries` counts the grabs that its driver lost first."""
+
+    shape: tuple[int, int]
+    frame_id: int
+    exposure_s: float
+    retries: int = 0
+
+
+class Reply(_Message):
+    """How a request ended. A frame is the payload, as little-endian uint16.
+
+    Attributes:
+        done: False while the IOC is still at work.
+        error: Why it failed, or nothing.
+        part: The part that failed, if one did.
+        moved: The parts that had to move.
+        states: Those of the parts waited for, just before any exposure.
+        frame: Present if the request exposed.
+    """
+
+    done: bool = True
+    error: str = ""
+    part: str | None = None
+    moved: list[str] = []
+    states: dict[str, PartState] = {}
+    frame: FrameFacts | None = None
+
+
+def compress(levels: np.ndarray) -> bytes:
+    """A pattern's uint8 levels, as one LZ4 block."""
+    return lz4.block.compress(levels.data, mode="fast", acceleration=8, store_size=False)
+
+
+def decompress(block: bytes, size: int) -> np.ndarray:
+    """The flat levels in an LZ4 block, of which there may be `size` at most."""
+    try:
+        return np.frombuffer(lz4.block.decompress(block, uncompressed_size=size), np.uint8)
+    except lz4.block.LZ4BlockError:
+        raise InputError(f"the pattern is not an LZ4 block of {size} levels") from None
+
+
+def request_bytes(pixels: int) -> int:
+    """The longest request for a panel of this many pixels. LZ4 can lengthen noise a little."""
+    return HEADER_BYTES + pixels + pixels // 200
