@@ -10,7 +10,7 @@ import numpy as np
 from krism.errors import HardwareError, InputError
 from krism.frames import PRODUCTS, Product
 from krism.instrument.design import OPEN_FILTER, SCENE_TARGET, Design
-from krism.instrument.shots import Drive, LightPath, Shot
+from krism.instrument.shots import LightPath, Setpoints, Shot
 from krism_devices import messages, state
 from krism_devices.camera import Camera
 from krism_devices.link import IOCLink
@@ -55,7 +55,7 @@ class ShotControl:
     def __init__(self, link: IOCLink, design: Design) -> None:
         self._link, self._parts, self._design = link, link.parts, design
         self._actuators = [part for part in state.ACTUATOR_SUFFIXES if part in link.parts]
-        self.drive = Drive.nominal(design)
+        self.drive = Setpoints.nominal(design)
         resting = {"polarizer": design.polarizer.angle_deg, "shutter": "open"}
         self.placed_by_hand: dict[str, Any] = {
             "filter_wheel": OPEN_FILTER,

@@ -12,7 +12,7 @@ from ophyd.status import DeviceStatus
 from krism.errors import HardwareError, InputError, KrismWarning
 from krism.frames import PRODUCTS
 from krism.instrument.design import Design
-from krism.instrument.shots import Drive, Shot
+from krism.instrument.shots import Setpoints, Shot
 from krism_devices.actuators import Actuator, LCoS, LCRotator, Polarizer, Selector, Shutter
 from krism_devices.camera import Camera
 from krism_devices.control import MOVE_DEADLINE_S, ShotControl
@@ -134,12 +134,12 @@ class Instrument(IOCLink):
         return {"polarizer": Polarizer, "shutter": Shutter}[part](prefix, **options)
 
     @property
-    def drive(self) -> Drive:
+    def drive(self) -> Setpoints:
         """The settings of each light path and the settling times, which a plan may replace."""
         return self.control.drive
 
     @drive.setter
-    def drive(self, drive: Drive) -> None:
+    def drive(self, drive: Setpoints) -> None:
         self.control.drive = drive
 
     @property

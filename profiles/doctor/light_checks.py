@@ -11,7 +11,7 @@ import numpy as np
 from krism.frames import PRODUCTS
 from krism.instrument.design import Design
 from krism.instrument.metering import Exposures
-from krism.instrument.shots import Drive, Shot, Shots
+from krism.instrument.shots import Setpoints, Shot, Shots
 from profiles.doctor.findings import Finding
 
 CHECKS = ("image path", "spectrum path", "path switching")
@@ -50,7 +50,9 @@ class View:
 class LightChecks:
     """`targets` are tried in turn until one is lit."""
 
-    def __init__(self, design: Design, drive: Drive, targets: tuple[str, ...], aux: bool) -> None:
+    def __init__(
+        self, design: Design, drive: Setpoints, targets: tuple[str, ...], aux: bool
+    ) -> None:
         self._design, self._drive, self._targets, self._aux = design, drive, targets, aux
 
     def run(self) -> Shots[list[Finding]]:
