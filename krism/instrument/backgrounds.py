@@ -38,35 +38,42 @@ def _half_blur(size: int, sigma_px: float) -> np.ndarray:
     return (weights / np.sqrt(2 * np.pi * half_px)).astype(np.float32)
 
 
-def row_offsets(
-    frame: np.ndarray, unlit: np.ndarray, sigma_counts: float, read_noise_counts: float
-) -> tuple[np.ndarray, float]:
+class RowOffsets:
     """Each row's offset in one frame, as far as the pixels that see no scene can tell.
 
     Whatever stray light those pixels hold makes their means scatter more than offsets would, and
     they are then believed that much less. So a wrong guess of what is unlit does little harm.
 
     Args:
-        frame: (rows, columns) in counts above the dark level.
-        unlit: (rows, columns) 1 for each pixel to use, and 0 for the others.
+        unlit: (rows, columns) True for each pixel to use.
         sigma_counts: The RMS of the offsets.
         read_noise_counts: The RMS noise of a pixel.
-
-    Returns:
-        The offsets (rows,), and the variance of what is left of them.
     """
-    offsets, pixels = np.zeros(len(frame), dtype=np.float32), unlit.sum(axis=1)
-    seen = np.flatnonzero(pixels >= _FEWEST_UNLIT)
-    if sigma_counts == 0 or len(seen) < 2 * _SMOOTH_LINES:
-        return offsets, sigma_counts**2
-    means = np.einsum("ij,ij->i", frame, unlit)[seen] / pixels[seen]
-    padded = np.pad(means, _SMOOTH_LINES // 2, "reflect")
-    means -= np.median(np.lib.stride_tricks.sliding_window_view(padded, _SMOOTH_LINES), axis=1)
-    expected = sigma_counts**2 + read_noise_counts**2 / pixels[seen]
-    means[means**2 > _OUTLIER_SIGMAS**2 * expected] = 0
-    local = np.convolve(np.pad(means**2, _SMOOTH_LINES, "reflect"), np.ones(2 * _SMOOTH_LINES + 1))
-    scatter = local[2 * _SMOOTH_LINES : -2 * _SMOOTH_LINES] / (2 * _SMOOTH_LINES + 1)
-    trust = sigma_counts**2 / np.maximum(expected, scatter)
-    offsets[seen] = trust * means
-    removed = np.sum(trust, where=means != 0) / len(frame) * (1 - 2 / _SMOOTH_LINES)
-    return offsets, float(sigma_counts**2 * (1 - removed))
+
+    def __init__(self, unlit: np.ndarray, sigma_counts: float, read_noise_counts: float) -> None:
+        pixels = unlit.sum(axis=1)
+        self._rows = np.flatnonzero(pixels >= _FEWEST_UNLIT)
+        self._columns = np.flatnonzero(unlit[self._rows].any(axis=0))
+        self._weights = unlit[:, self._columns] / np.maximum(pixels, 1).astype(np.float32)[:, None]
+        self._variance = sigma_counts**2
+        self._expected = sigma_counts**2 + read_noise_counts**2 / pixels[self._rows]
+
+    def remove(self, frame: np.ndarray) -> float:
+        """Subtract the offsets from a frame in place. Returns the variance of what is left."""
+        if self._variance == 0 or len(self._rows) < 2 * _SMOOTH_LINES:
+            return self._variance
+        means = np.einsum("ij,ij->i", frame[:, self._columns], self._weights)[self._rows]
+        means -= np.median(_windows(means, _SMOOTH_LINES // 2), axis=1)
+        means[means**2 > _OUTLIER_SIGMAS**2 * self._expected] = 0
+        scatter = _windows(means**2, _SMOOTH_LINES).mean(axis=1)
+        trust = self._variance / np.maximum(self._expected, scatter)
+        offsets = np.zeros(len(frame), dtype=np.float32)
+        offsets[self._rows] = trust * means
+        frame -= offsets[:, None]
+        # The running median takes a little of the offsets for stray light.
+        removed = trust.sum() / len(frame) * (1 - 2 / _SMOOTH_LINES)
+        return float(self._variance * (1 - removed))
+
+
+def _windows(values: np.ndarray, reach: int) -> np.ndarray:
+    return np.lib.stride_tricks.sliding_window_view(np.pad(values, reach, "reflect"), 2 * reach + 1)

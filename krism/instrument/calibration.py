@@ -306,7 +306,10 @@ class Calibration:
             members = archive.unpack(stored)
             version = members.pop("format_version")
             if version <= FORMAT_VERSION:
-                return cls(**{name: _restored(name, value) for name, value in members.items()})
+                found = cls(**{name: _restored(name, value) for name, value in members.items()})
+                if version == FORMAT_VERSION:
+                    found.__dict__["_stored"] = bytes(stored)  # spares packing it for each run
+                return found
         except (KeyError, TypeError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
             raise InputError("the stored calibration is damaged: calibrate again") from error
         raise InputError(

@@ -47,10 +47,18 @@ class Display:
         lit = self.flat
         if calibration.panel_flat is not None:
             nodes = np.meshgrid(*(np.linspace(0, n - 1, 33) for n in lit.shape), indexing="ij")
-            gains = self._panel_gain(calibration.field_to_panel(np.stack(nodes, axis=-1)))
+            points = calibration.field_to_panel(np.stack(nodes, axis=-1))
+            gains = geometry.sample(calibration.panel_flat, calibration.design.panel.shape, points)
             lit = lit * geometry.enlarge(gains, lit.shape).astype(np.float32)
         self.mask_scale = max(float(lit.min()), _DIMMEST_FLAT)
         self._mask_gain = lit / np.float32(self.mask_scale)
+
+    def prepare(self, product: Product, patterns: bool) -> None:
+        """Build the tables that `shown` needs for a product, and with `patterns`, `levels` too."""
+        if product == "image":
+            _ = patterns and self._code_pixels, self._code_reader
+        else:
+            _ = self._mask_means, patterns and self._mask_pixels
 
     def levels(self, product: Product, pattern: np.ndarray) -> np.ndarray:
         """The panel's uint8 levels for a code or a mask in 0..1. The rest of it is black."""
@@ -76,7 +84,7 @@ class Display:
         if product == "image":
             probes, gather, unmix = self._code_reader
             passed = self._terms_of.take(levels.ravel().take(probes), axis=1)
-            terms = np.array([gather @ term for term in passed]) @ unmix
+            terms = np.array([gather @ term for term in passed], dtype=float) @ unmix
             # Where few pixels lie under a sample, the fit may overshoot.
             terms[0] = np.clip(terms[0], 0, self._terms_of[0].max() * self._most_gain)
             return terms
@@ -95,17 +103,6 @@ class Display:
         )
         values = self._terms_of[0][levels[down.astype(int), across.astype(int)]]
         return values * self._mask_gain[::stride, ::stride]
-
-    def _panel_gain(self, points: np.ndarray) -> np.ndarray:
-        """The panel's unevenness at points (..., 2) on it."""
-        coarse, shape = self._known.panel_flat, self._known.design.panel.shape
-        if coarse is None:
-            return np.ones(points.shape[:-1])
-        down, across = (
-            geometry.hat_weights(nodes, size)[np.clip(at + 0.5, 0, size - 1).astype(int)]
-            for nodes, size, at in zip(coarse.shape, shape, np.moveaxis(points, -1, 0), strict=True)
-        )
-        return np.sum((down @ coarse) * across, axis=-1)
 
     @property
     def _most_gain(self) -> float:
@@ -180,6 +177,8 @@ class Display:
         probed = self._spread[steps[down, across]]
         gram = (probed.T @ probed).toarray()
         unmix = np.linalg.inv(gram + 1e-7 * max(gram.max(), 1) * np.eye(len(gram)))
-        gains = self._panel_gain(np.column_stack([rows[down], across]))
-        gather = (sparse.diags_array(gains) @ probed).T.tocsr()
+        if known.panel_flat is not None:
+            gains = geometry.enlarge(known.panel_flat, panel.shape, rows)[down, across]
+            probed.data *= np.repeat(gains, np.diff(probed.indptr))
+        gather = probed.T.tocsr()
         return rows[down] * panel.columns + across, gather, unmix

@@ -64,6 +64,7 @@ def _run(
     with closing(requests):
         request: Request | None = next(requests, None)
         if request is not None:
+            log.reducer.prepare(patterns=True)
             yield from camera.take_first_darks(request)
         while request is not None:
             try:

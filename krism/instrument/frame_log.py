@@ -93,6 +93,7 @@ class FrameLog:
     ) -> Self:
         """The log of a stored run, or of its first captures."""
         log = cls(calibration, method)
+        log.reducer.prepare()
         for count, capture in enumerate(captures, start=1):
             if capture.shot.stream == DARK:
                 log.add_dark(capture)

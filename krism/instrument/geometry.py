@@ -226,10 +226,21 @@ def strip_sums(
     return sums.tocsr()
 
 
-def enlarge(coarse: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """Interpolates a coarse grid, whose corners lie on the corner pixels, to every pixel."""
+def enlarge(
+    coarse: np.ndarray, shape: tuple[int, int], rows: np.ndarray | slice = slice(None)
+) -> np.ndarray:
+    """Interpolates a coarse grid, whose corners lie on the corner pixels, to these whole rows."""
     down, across = (hat_weights(n, size) for n, size in zip(coarse.shape, shape, strict=True))
-    return down @ coarse @ across.T
+    return down[rows] @ coarse @ across.T
+
+
+def sample(coarse: np.ndarray, shape: tuple[int, int], points: np.ndarray) -> np.ndarray:
+    """What `enlarge` gives at the pixels nearest to some points (..., 2)."""
+    down, across = (
+        hat_weights(nodes, size)[np.clip(at + 0.5, 0, size - 1).astype(int)]
+        for nodes, size, at in zip(coarse.shape, shape, np.moveaxis(points, -1, 0), strict=True)
+    )
+    return np.sum((down @ coarse) * across, axis=-1)
 
 
 def hat_weights(nodes: int, size: int) -> np.ndarray:

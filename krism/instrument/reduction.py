@@ -1,17 +1,17 @@
 """From raw counts to the two products of `Bench`."""
 
 import copy
+import threading
+from contextlib import suppress
 from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy import sparse
 
 from krism.errors import InputError
-from krism.frames import Frame, Product
-from krism.instrument import geometry
-from krism.instrument.backgrounds import GlareFilter, row_offsets
+from krism.frames import PRODUCTS, Frame, Product
 from krism.instrument.calibration import Calibration
+from krism.instrument.camera_tables import CameraTables
 from krism.instrument.clipping import pile_up
 from krism.instrument.darks import DarkFrames, DarkLevel, HotCurrents, stored_darks
 from krism.instrument.display import Display
@@ -21,9 +21,6 @@ _UNKNOWN = 1e30
 _CLIPPED_SHARE = 0.01
 # A hot pixel is read while its dark current adds less variance than this, over its neighbours'.
 _HOT_VARIANCE_RATIO = 8.0
-_RAINBOW_MARGIN_PX = 4.0
-# The field stop may be wider than the result by this share of its size, on each side.
-_FIELD_MARGIN = 0.08
 
 
 class Reducer:
@@ -40,7 +37,7 @@ class Reducer:
     def __init__(self, calibration: Calibration) -> None:
         self.calibration = calibration
         self.display = Display(calibration)
-        self._camera = _CameraTables(calibration)
+        self._camera = CameraTables(calibration)
         self._adopt_darks(())
 
     def with_darks(self, darks: DarkFrames) -> Self:
@@ -63,6 +60,21 @@ class Reducer:
     def _hot(self) -> HotCurrents:
         known = self.calibration
         return HotCurrents.of(known.sensor, self._darks, self.dark, known.ceiling_counts)
+
+    def prepare(self, patterns: bool = False) -> None:
+        """Build the tables in a thread of their own, while the caller waits for parts or files.
+
+        Args:
+            patterns: Also those that turn a pattern into levels.
+        """
+        threading.Thread(target=self._build_tables, args=(patterns,), name="tables").start()
+
+    def _build_tables(self, patterns: bool) -> None:
+        # Whatever fails here fails again where the table is used, and is reported there.
+        with suppress(Exception):
+            for product in reversed(PRODUCTS):
+                self._camera.covered(product)
+                self.display.prepare(product, patterns)
 
     def levels(self, product: Product, pattern: np.ndarray) -> np.ndarray:
         """The panel's uint8 levels for an image's code (S,) or a spectrum's mask, in 0..1."""
@@ -123,12 +135,8 @@ class Reducer:
             light = self._camera.glare.remove(light)
         if product is None or not (sensor.row_noise_counts or sensor.column_noise_counts):
             return light, sensor.row_noise_counts**2, sensor.column_noise_counts**2
-        unlit, noise = self._camera.unlit(product), sensor.read_noise_counts
-        rows, row_variance = row_offsets(light, unlit, sensor.row_noise_counts, noise)
-        light -= rows[:, None]
-        columns, column_variance = row_offsets(light.T, unlit.T, sensor.column_noise_counts, noise)
-        light -= columns
-        return light, row_variance, column_variance
+        rows, columns = self._camera.offsets(product)
+        return light, rows.remove(light), columns.remove(light.T)
 
     def reduce(
         self, product: Product, counts: np.ndarray, exposure_s: float
@@ -219,68 +227,3 @@ class Reducer:
             self._lit[product].flat[self.dark.hot_pixels] = False
             self._lit[product].flags.writeable = False
         return self._lit[product]
-
-
-class _CameraTables:
-    """What depends on the calibration alone, and so outlives each change of darks."""
-
-    def __init__(self, calibration: Calibration) -> None:
-        self._known = calibration
-        gain, glare = calibration.sensor.pixel_gain, calibration.glare
-        self._per_gain = None if gain is None else 1 / np.maximum(gain.astype(np.float32), 0.1)
-        self.glare = glare and GlareFilter(glare, calibration.design.camera.shape)
-        self._unlit: dict[Product, np.ndarray] = {}
-
-    def linear(self, light: np.ndarray) -> np.ndarray:
-        """Counts above the dark level, straightened and evened out in place."""
-        if bend := self._known.sensor.bend:
-            share = light / np.float32(self._known.design.camera.max_counts)
-            factor = np.zeros_like(share)
-            for coefficient in reversed(bend):
-                factor += coefficient
-                factor *= share
-            light += np.multiply(light, factor, out=factor)
-        if self._per_gain is not None:
-            light *= self._per_gain
-        return light
-
-    @cached_property
-    def strips(self) -> sparse.csr_array:
-        known = self._known
-        return geometry.strip_sums(
-            known.rainbow_to_camera, known.design.camera.shape, known.samples_nm, _RAINBOW_MARGIN_PX
-        )
-
-    @cached_property
-    def pixels_per_sample(self) -> np.ndarray:
-        return self.strips.sum(axis=1).astype(float)
-
-    @cached_property
-    def column_weights(self) -> np.ndarray:
-        """(S,) the variance that offsets of the columns, each of unit variance, give a sample."""
-        strips, columns = self.strips, self._known.design.camera.columns
-        by_column = (strips.data, strips.indices % columns, strips.indptr)
-        sums = sparse.csr_array(by_column, shape=(strips.shape[0], columns)).toarray()
-        return np.sum(sums.astype(float) ** 2, axis=1)
-
-    def covered(self, product: Product) -> np.ndarray:
-        covered = np.zeros(self._known.design.camera.shape, dtype=bool)
-        if product == "image":
-            covered[self._known.design.field] = True
-        else:
-            covered.ravel()[self.strips.indices] = True
-        return covered
-
-    def unlit(self, product: Product) -> np.ndarray:
-        """1 for the pixels that a product's own light should not reach, and 0 for the others."""
-        if product not in self._unlit:
-            lit = self.covered(product)
-            if product == "image":
-                rows, columns = (
-                    slice(max(part.start - margin, 0), part.stop + margin)
-                    for part in self._known.design.field
-                    for margin in [round(_FIELD_MARGIN * (part.stop - part.start))]
-                )
-                lit[rows, columns] = True
-            self._unlit[product] = (~lit).astype(np.float32)
-        return self._unlit[product]

@@ -13,8 +13,8 @@ class Sensor:
     """A camera's noise, and how its counts depart from the light.
 
     With x the counts above the dark level and u = x / (2^bits - 1), the light in a pixel is
-    ``x * (1 + bend[0] * u + bend[1] * u**2 + ...) / pixel_gain``. Arrays of a frame's size are
-    rounded to half precision, since every run stores them.
+    ``x * (1 + bend[0] * u + bend[1] * u**2 + ...) / pixel_gain``. Every run stores these arrays,
+    so offsets are rounded to a quarter of a count, and gains to a thousandth.
 
     Attributes:
         electrons_per_count: The conversion gain.
@@ -48,9 +48,10 @@ class Sensor:
     dark_exposures_s: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
-        for name in ("offset_counts", "pixel_gain"):
-            if getattr(self, name) is not None:
-                object.__setattr__(self, name, np.asarray(getattr(self, name), dtype=np.float16))
+        for name, step in (("offset_counts", 2**-2), ("pixel_gain", 2**-10)):
+            if (values := getattr(self, name)) is not None:
+                rounded = np.round(np.asarray(values, dtype=np.float32) / step) * step
+                object.__setattr__(self, name, rounded.astype(np.float16))
         for name in ("bend", "dark_exposures_s"):
             object.__setattr__(self, name, tuple(map(float, getattr(self, name))))
 
