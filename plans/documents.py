@@ -1,10 +1,14 @@
-"""A stored run's events, as far as a crash left them whole, with arrays read only when needed."""
+"""A stored run's documents, wherever they are kept, with arrays read and checked when needed."""
 
-import heapq
+import io
 import json
 import math
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+import zipfile
+import zlib
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,109 +17,313 @@ from krism.errors import InputError, KrismError
 
 TABLE = "internal"
 BLOCK_BYTES = 32 * 2**20
+ALTERED, MISSING = "is not as it was stored", "is missing"
+
+Document = dict[str, Any]
 
 
 class DamageError(KrismError):
     """Something that was stored is missing or altered. The message names the run and the frame."""
 
+    def __init__(self, uid: str, faults: Sequence[str], remedy: str = "") -> None:
+        self.uid, self.faults = uid, tuple(faults)
+        self._remedy = remedy or "restore it from a copy; `krism verify` lists all damage"
+
+    def __str__(self) -> str:
+        return f"run {self.uid[:8]} is damaged: {listed(self.faults)}; {self._remedy}"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.uid, self.faults, self._remedy)
+
+
+class UnreadableArray(Exception):
+    """Raised by an array's reader, with `ALTERED` or `MISSING`."""
+
+
+def listed(faults: Sequence[str], most: int = 3) -> str:
+    more = [f"and {len(faults) - most} more"] if len(faults) > most else []
+    return ", ".join([*faults[:most], *more])
+
+
+@dataclass(frozen=True)
+class StoredEvent:
+    """An event whose `document` lacks its arrays. `index` is its place in its stream, from 0."""
+
+    run_uid: str
+    stream: str
+    index: int
+    document: Document
+    arrays: Mapping[str, Callable[[], np.ndarray]]
+    # For a run without checksums of its own files: says what is wrong with the values.
+    check: Callable[[Mapping[str, Any]], str | None] | None = None
+
+    @property
+    def row(self) -> Mapping[str, Any]:
+        return self.document["data"]
+
+    @property
+    def name(self) -> str:
+        return frame_name(self.stream, self.index + 1)
+
+    def values(self) -> dict[str, Any]:
+        """The scalars and the arrays. Damage raises `DamageError`."""
+        values = dict(self.row)
+        for key, read in self.arrays.items():
+            try:
+                values[key] = read()
+            except UnreadableArray as fault:
+                raise DamageError(self.run_uid, [f"{key} of {self.name} {fault}"]) from None
+        if self.check and (wrong := self.check(values)):
+            raise DamageError(self.run_uid, [f"{wrong} of {self.name} is missing or altered"])
+        return values
+
+
+def frame_name(stream: str, number: int) -> str:
+    return f"frame {number} in stream {stream!r}"
+
+
+@dataclass
+class Contents:
+    """The documents that can be read, in order, and what is known to be lost."""
+
+    entries: list[tuple[str, Any]] = field(default_factory=list)
+    faults: list[str] = field(default_factory=list)
+
+    @property
+    def events(self) -> list[StoredEvent]:
+        return [entry for name, entry in self.entries if name == "event"]
+
+
+class StoredRun(ABC):
+    """A run in a catalog. `metadata` has `start`, and `stop` if it ended, as in databroker."""
+
+    uid: str
+    catalog: Any = None
+
+    @property
+    @abstractmethod
+    def metadata(self) -> Mapping[str, Any]: ...
+
+    @abstractmethod
+    def _read(self) -> Contents: ...
+
+    @property
+    def damage(self) -> str:
+        """What is known to be wrong without reading the documents. Usually nothing."""
+        return ""
+
+    @property
+    def size_bytes(self) -> int | None:
+        return None
+
+    def contents(self) -> Contents:
+        # First, so that a run that ends meanwhile is not taken for one that has lost its end.
+        start, stop = self.metadata["start"], self.metadata.get("stop") or {}
+        contents = self._read()
+        if "krism" in start and stop.get("exit_status") == "success":
+            seen = {(event.stream, event.document["seq_num"]) for event in contents.events}
+            elsewhere = {
+                d["name"] for n, d in contents.entries if n == "descriptor" and external(d)
+            }
+            contents.faults[:0] = [
+                f"{frame_name(stream, number)} {MISSING}"
+                for stream, count in stop.get("num_events", {}).items()
+                for number in range(1, count + 1)
+                if (stream, number) not in seen and stream not in elsewhere
+            ]
+        return contents
+
+    def __repr__(self) -> str:
+        return f"<run {self.uid[:8]}>"
+
+
+def external(descriptor: Mapping[str, Any]) -> list[str]:
+    """The keys whose data a detector keeps in files of its own."""
+    return [key for key, about in descriptor["data_keys"].items() if "external" in about]
+
+
+def stored(run: Any) -> StoredRun:
+    """The `StoredRun` of a databroker run. One in a folder is read from its own files."""
+    if isinstance(run, StoredRun):
+        return run
+    if not hasattr(run, "context"):
+        raise InputError(f"{run!r} is not a stored run; take one from a catalog, as catalog[-1]")
+    runs, uid = getattr(run.context, "krism_runs", None), run.item["id"]
+    return ServedRun(run) if runs is None else runs[uid]
+
 
 def runs_of(catalog: Any, kind: str | None = None, instrument: str | None = None) -> Iterator[Any]:
     """A catalog's runs of this kind and instrument, newest first."""
-    from tiled.queries import Key
+    return getattr(catalog, "runs", catalog).matching(kind, instrument)
 
-    for key, wanted in (("kind", kind), ("instrument", instrument)):
-        if wanted is not None:
-            catalog = catalog.search(Key(f"start.krism.{key}") == wanted)
-    return iter(catalog.sort(("start.time", -1)).values())
+
+def documents_of(run: Any) -> Iterator[tuple[str, Document]]:
+    """A stored run's documents, as a callback takes them.
+
+    Unlike `run.documents()` it gives NumPy arrays, checks them, and holds few in memory.
+
+    Args:
+        run: A run from a catalog.
+
+    Yields:
+        Each document's name, and the document.
+    """
+    run = stored(run)
+    contents = run.contents()
+    if contents.faults:
+        raise DamageError(run.uid, contents.faults)
+    for name, entry in contents.entries:
+        yield name, entry.document | {"data": entry.values()} if name == "event" else entry
+
+
+class TabularRun(StoredRun):
+    """A run known only as Tiled keeps it: each stream's descriptor, table and arrays."""
+
+    @abstractmethod
+    def _streams(self) -> Mapping[str, Mapping[str, Any]]:
+        """Each stream's metadata."""
+
+    @abstractmethod
+    def _parts(self, stream: str) -> tuple[list[Document], Mapping[str, Any]]:
+        """The rows of the whole events, and the arrays, which an event's place indexes."""
+
+    def _read(self) -> Contents:
+        contents, events = Contents([("start", self.metadata["start"])]), []
+        for name, metadata in self._streams().items():
+            descriptor = {**metadata, "name": name, "run_start": self.uid}
+            contents.entries.append(("descriptor", descriptor))
+            try:
+                rows, arrays = self._parts(name)
+                # A request that was sent again leaves its row twice.
+                rows = list({(row["seq_num"], row["time"]): row for row in rows}.values())
+                events += [self._event(descriptor, *pair, arrays) for pair in enumerate(rows)]
+            except (UnreadableArray, LookupError):
+                contents.faults.append(f"the table of stream {name!r} cannot be read")
+        events.sort(key=lambda event: event.document["time"] or 0)
+        contents.entries += [("event", event) for event in events]
+        if stop := self.metadata.get("stop"):
+            contents.entries.append(("stop", stop))
+        return contents
+
+    def _event(
+        self, descriptor: Document, index: int, row: Document, arrays: Mapping[str, Any]
+    ) -> StoredEvent:
+        stream, elsewhere = descriptor["name"], external(descriptor)
+        keys = [key for key in descriptor["data_keys"] if key not in elsewhere]
+        document = {
+            "uid": f"{descriptor['uid']}-{row['seq_num']}",
+            "descriptor": descriptor["uid"],
+            "seq_num": row["seq_num"],
+            "time": row["time"],
+            "data": {key: row[key] for key in keys if key not in arrays},
+            "timestamps": {key: row[f"ts_{key}"] for key in keys},
+            "filled": {},
+        }
+        check = readback_fault if "krism" in self.metadata["start"] else None
+        if (sums := self.metadata.get("checksums", {}).get(stream)) and index < len(sums["crc32"]):
+            check = partial(_checksum_fault, sums["keys"], sums["crc32"][index])
+        readers = {key: partial(arrays[key].__getitem__, index) for key in keys if key in arrays}
+        return StoredEvent(self.uid, stream, index, document, readers, check)
+
+
+def checksum_of(value: Any) -> int:
+    """The CRC-32 of an array, a text or a number, which no change of a number's type alters."""
+    if isinstance(value, np.ndarray):
+        return zlib.crc32(np.ascontiguousarray(value).reshape(-1).view(np.uint8).data)
+    text = repr(value + 0.0) if isinstance(value, int | float) else str(value)
+    return zlib.crc32(text.encode(errors="backslashreplace"))
+
+
+def _checksum_fault(keys: Sequence[str], expected: int, values: Mapping[str, Any]) -> str | None:
+    found = checksum_of(str([checksum_of(values[key]) for key in keys]))
+    return None if found == expected else readback_fault(values) or "a value"
+
+
+def readback_fault(values: Mapping[str, Any]) -> str | None:
+    """The key of an array that contradicts what the instrument read back with it."""
+    for key, value in values.items():
+        if not isinstance(value, np.ndarray):
+            continue
+        stem, _, kind = key.rpartition("_")
+        if kind == "image" and isinstance(mean := values.get(f"{stem}_mean_counts"), float):
+            if not math.isclose(value.mean(), mean, rel_tol=1e-12):
+                return key
+        elif kind == "pattern" and f"{stem}_checksum" in values:
+            if checksum_of(value) & 0x7FFFFFFF != values[f"{stem}_checksum"]:
+                return key
+        elif kind == "bytes" and not _is_whole_attachment(value.tobytes()):
+            return key
+    return None
+
+
+def _is_whole_attachment(data: bytes) -> bool:
+    try:
+        return (
+            zipfile.ZipFile(io.BytesIO(data)).testzip() is None if b"PK" in data[:2] else any(data)
+        )
+    except Exception:  # zipfile has a dozen ways to say that an archive is broken.
+        return False
+
+
+class ServedRun(TabularRun):
+    """A run on a Tiled server."""
+
+    def __init__(self, client: Any, catalog: Any = None) -> None:
+        self.uid, self.client, self.catalog = client.item["id"], client, catalog
+        self._metadata = _thawed(client.metadata)
+
+    @property
+    def metadata(self) -> Mapping[str, Any]:
+        return self._metadata
+
+    def _streams(self) -> Mapping[str, Mapping[str, Any]]:
+        self._clients = dict(self.client.base.items())
+        return {name: _thawed(stream.metadata) for name, stream in self._clients.items()}
+
+    def _parts(self, stream: str) -> tuple[list[Document], Mapping[str, Any]]:
+        nodes = dict(self._clients[stream].base.items())
+        if TABLE not in nodes:
+            return [], {}
+        table = _served(nodes.pop(TABLE).read).drop_duplicates(["seq_num", "time"])
+        # During a run, the table may have grown since the arrays were listed.
+        whole = min((array.shape[0] for array in nodes.values()), default=len(table))
+        return table[:whole].to_dict("records"), {key: _Rows(node) for key, node in nodes.items()}
 
 
 class _Rows:
-    """A stored array, read a block of events at a time, as each request has a high fixed cost."""
+    """A served array, read a block of events at a time, as each request has a high fixed cost."""
 
     def __init__(self, array: Any) -> None:
         self._array = array
-        row_bytes = math.prod(array.shape[1:]) * array.dtype.itemsize
+        row_bytes = math.prod(n or BLOCK_BYTES for n in array.shape[1:]) * array.dtype.itemsize
         self._block_rows = max(BLOCK_BYTES // max(row_bytes, 1), 1)
         self._first, self._block = -1, np.empty(0)
 
     def __getitem__(self, index: int) -> np.ndarray:
         first = index - index % self._block_rows
         if first != self._first:
-            self._block = self._array[first : min(first + self._block_rows, self._array.shape[0])]
-            self._first = first
-        return np.array(self._block[index - first])
+            last = min(first + self._block_rows, self._array.shape[0])
+            try:
+                self._block, self._first = _served(lambda: self._array[first:last]), first
+            except UnreadableArray:
+                if self._block_rows == 1:
+                    raise
+                self._first, self._block_rows = -1, 1
+                return self[index]
+        row = self._block[index - first]
+        return np.array(row if isinstance(row, np.ndarray | np.generic) else row.tolist())
 
 
-@dataclass(frozen=True)
-class StoredEvent:
-    """`row` holds the scalars, with `seq_num`, `time`, and each key's timestamp as `ts_KEY`."""
-
-    stream: str
-    row: Mapping[str, Any]
-    keys: tuple[str, ...]
-    arrays: Mapping[str, Any]
-    index: int
-
-    def values(self) -> dict[str, Any]:
-        return {
-            key: self.arrays[key][self.index] if key in self.arrays else self.row[key]
-            for key in self.keys
-        }
+def _served(read: Callable[[], Any]) -> Any:
+    try:
+        return read()
+    except Exception as error:
+        # A server that answers, but with an error of its own, could not read its files.
+        if getattr(getattr(error, "response", None), "status_code", None) == 500:
+            raise UnreadableArray("cannot be read by the server") from None
+        raise
 
 
-def streams_of(run: Any) -> dict[str, Any]:
-    return dict(run.base.items())
-
-
-def events_of(name: str, stream: Any) -> list[StoredEvent]:
-    # An event's row is written after its arrays, so each row stands for a whole event.
-    nodes = dict(stream.base.items())
-    if TABLE not in nodes:
-        return []
-    table = nodes.pop(TABLE).read().drop_duplicates(["seq_num", "time"])
-    # During a run, the table may have grown since the arrays were listed.
-    whole = min((array.shape[0] for array in nodes.values()), default=len(table))
-    keys = tuple(stream.metadata["data_keys"])
-    arrays = {key: _Rows(array) for key, array in nodes.items()}
-    return [
-        StoredEvent(name, row, keys, arrays, index)
-        for index, row in enumerate(table[:whole].to_dict("records"))
-    ]
-
-
-def documents_of(run: Any) -> Iterator[tuple[str, dict[str, Any]]]:
-    """As `run.documents()`, but with NumPy arrays, and only a few events in memory at a time."""
-    start = _thawed(run.metadata["start"])
-    streams = streams_of(run)
-    descriptors: dict[str, dict[str, Any]] = {
-        name: _thawed(stream.metadata) | {"name": name, "run_start": start["uid"]}
-        for name, stream in streams.items()
-    }
-    for descriptor in descriptors.values():
-        if any("external" in key for key in descriptor["data_keys"].values()):
-            raise InputError(f"run {start['uid'][:8]} keeps data in files of another detector")
-    yield "start", start
-    for descriptor in descriptors.values():
-        yield "descriptor", descriptor
-    events = [events_of(name, stream) for name, stream in streams.items()]
-    for event in heapq.merge(*events, key=lambda event: event.row["time"]):
-        descriptor_uid, row = descriptors[event.stream]["uid"], event.row
-        yield (
-            "event",
-            {
-                "uid": f"{descriptor_uid}-{row['seq_num']}",
-                "descriptor": descriptor_uid,
-                "seq_num": row["seq_num"],
-                "time": row["time"],
-                "data": event.values(),
-                "timestamps": {key: row[f"ts_{key}"] for key in event.keys},
-                "filled": {},
-            },
-        )
-    if stop := run.metadata.get("stop"):
-        yield "stop", _thawed(stop)
-
-
-def _thawed(metadata: Mapping[str, Any]) -> dict[str, Any]:
+def _thawed(metadata: Mapping[str, Any]) -> Document:
     """Tiled's metadata is a read-only view."""
     return json.loads(json.dumps(dict(metadata), default=dict))

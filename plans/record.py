@@ -1,7 +1,7 @@
 """The stored form of a capture, and reading a run back. docs/run-format.md describes the format."""
 
 from collections.abc import Iterator, Mapping
-from importlib.metadata import version
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -9,26 +9,50 @@ import numpy as np
 from krism.errors import InputError
 from krism.frames import PRODUCTS
 from krism.instrument.shots import Capture, LightPath, Shot
-from plans.documents import StoredEvent, events_of, streams_of
+from plans.documents import DamageError, StoredEvent, stored
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 TAG_PREFIX = "tag_"
 # A resumed run keeps its copy of the earlier run's frames in streams that start with this.
 CARRIED_PREFIX = "carried_"
 ATTACHMENT_SUFFIX = "_bytes"
 PATTERN_KEY = "lcos_pattern"
+NOT_THE_USERS = (
+    *("uid", "time", "scan_id", "plan_name", "plan_type", "versions", "hints"),
+    *("krism", "profile"),
+)
 
 
 def start_metadata(kind: str, instrument: str, **details: Any) -> dict[str, Any]:
+    from importlib.metadata import version
+
     header = {"format": FORMAT_VERSION, "version": version("krism"), "kind": kind}
     return {"krism": header | {"instrument": instrument} | details}
 
 
+def user_metadata(start: Mapping[str, Any]) -> dict[str, Any]:
+    """What the user put in a start document: the sample, the notes, `md=` and `RE.md`."""
+    labels = start["krism"].get("labels", ())
+    return {key: start[key] for key in start if key in labels or key not in NOT_THE_USERS}
+
+
+def find_run(catalog: Any, run: Any) -> Any:
+    """A run as it is, or else the catalog's run that a uid, a scan number, "last" or -1 names."""
+    if hasattr(run, "metadata"):
+        return run
+    if catalog is None:
+        raise InputError(f"there is no catalog in which to look for the run {run!r}")
+    return getattr(catalog, "runs", catalog).find(run)
+
+
 def header_of(run: Any, kind: str | None = None) -> Mapping[str, Any]:
     """The `krism` table of a run's start document, if this release can read the run."""
+    run = stored(run)
     start = run.metadata["start"]
     name = f"run {start['uid'][:8]}"
     header = start.get("krism")
+    if "unreadable" in start and run.damage:
+        raise DamageError(start["uid"], [run.damage])
     if not isinstance(header, Mapping):
         raise InputError(f"{name} is a {start.get('plan_name')!r} scan, which no KRISM plan made")
     require_readable(start)
@@ -40,9 +64,10 @@ def header_of(run: Any, kind: str | None = None) -> Mapping[str, Any]:
 
 
 def require_readable(start: Mapping[str, Any]) -> None:
-    if (stored := start.get("krism", {}).get("format", 0)) > FORMAT_VERSION:
+    header = start.get("krism")
+    if isinstance(header, Mapping) and (found := header.get("format", 0)) > FORMAT_VERSION:
         raise InputError(
-            f"run {start['uid'][:8]} has format version {stored}, and this release reads up to "
+            f"run {start['uid'][:8]} has format version {found}, and this release reads up to "
             f"{FORMAT_VERSION}; upgrade krism"
         )
 
@@ -95,16 +120,44 @@ def capture_from(stream: str, values: Mapping[str, Any]) -> Capture:
     )
 
 
-def stored_shots(run: Any) -> list[StoredEvent]:
-    """A run's shots in the order taken."""
+def stored_shots(run: Any, *, until_damage: bool = False) -> list[StoredEvent]:
+    """A run's shots in the order taken. `until_damage` gives those before any that is damaged."""
+    shots, faults = surviving_shots(run)
+    if faults and not until_damage:
+        raise DamageError(run.metadata["start"]["uid"], faults)
+    return list(takewhile(_is_whole, _unbroken(shots))) if until_damage else shots
+
+
+def surviving_shots(run: Any) -> tuple[list[StoredEvent], list[str]]:
+    """The shots whose documents can be read, in the order taken, and what is known to be lost."""
     header_of(run)
-    shots = [
-        event
-        for name, stream in streams_of(run).items()
-        if "shot" in stream.metadata["data_keys"]
-        for event in events_of(name, stream)
-    ]
-    return sorted(shots, key=lambda event: event.row["shot"])
+    shots, faults = _shots_in(run)
+    whole = len(_unbroken(shots))
+    if whole == len(shots) or faults:
+        return shots, faults
+    # The streams of a run that is going on are read one after another, which can leave a gap.
+    if len(_unbroken(_shots_in(run)[0])) > whole:
+        return shots[:whole], []
+    return shots, [f"the frame of shot {whole} is missing"]
+
+
+def _shots_in(run: Any) -> tuple[list[StoredEvent], list[str]]:
+    contents = stored(run).contents()
+    shots = [event for event in contents.events if isinstance(event.row.get("shot"), int)]
+    return sorted(shots, key=lambda event: event.row["shot"]), contents.faults
+
+
+def _unbroken(shots: list[StoredEvent]) -> list[StoredEvent]:
+    gap = next((place for place, shot in enumerate(shots) if shot.row["shot"] != place), None)
+    return shots[:gap]
+
+
+def _is_whole(shot: StoredEvent) -> bool:
+    try:
+        shot.values()
+    except DamageError:
+        return False
+    return True
 
 
 def capture_of(shot: StoredEvent) -> Capture:
@@ -117,12 +170,14 @@ def captures_of(run: Any) -> Iterator[Capture]:
 
 def attachment_of(run: Any, name: str) -> bytes | None:
     """What `plans.stubs.attach` stored under this name."""
-    try:
-        events = events_of(name, run.base[name])
-    except KeyError:
-        return None
-    return events[0].values()[name + ATTACHMENT_SUFFIX].tobytes() if events else None
+    contents = stored(run).contents()
+    for event in contents.events:
+        if event.stream == name:
+            return event.values()[name + ATTACHMENT_SUFFIX].tobytes()
+    if contents.faults:
+        raise DamageError(run.metadata["start"]["uid"], contents.faults)
+    return None
 
 
 def is_finished(run: Any) -> bool:
-    return (run.metadata.get("stop") or {}).get("exit_status") == "success"
+    return (stored(run).metadata.get("stop") or {}).get("exit_status") == "success"

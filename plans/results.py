@@ -1,95 +1,341 @@
 """From an acquisition, live or stored, to its cube."""
 
 import warnings
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 import krism
+from krism.calibration.names import WHITE
 from krism.cube import LowRankCube
 from krism.errors import InputError, KrismWarning
 from krism.frames import Frame
 from krism.instrument.calibration import Calibration
-from krism.instrument.ledger import Ledger
+from krism.instrument.frame_log import FrameLog
+from krism.instrument.shots import Capture
 from krism.optics import Optics
 from krism.reconstruction import default_estimator
-from plans import record
+from plans import calibration_records, record
+from plans.documents import DamageError, StoredRun, listed, runs_of, stored
+
+if TYPE_CHECKING:
+    import xarray
 
 KIND = "acquisition"
 CALIBRATION_STREAM = "calibration"
+WHITE_WITHIN_HOURS = 24
+# The block of a series that is made dense at once.
+SERIES_ROWS, SERIES_BANDS = 128, 64
 
 
 @dataclass(frozen=True, repr=False)
 class Acquisition:
-    """All that a cube derives from. `start` is the run's start document."""
+    """All that a cube derives from.
+
+    Attributes:
+        start: The run's start document.
+        calibration: The calibration that the run used.
+        frames: The method's frames, reduced.
+        warnings: What the cube must say.
+        source: The stored run, if it was read from one.
+        notes: Further entries for the cube's provenance.
+        broken_groups: The signed products that have lost a frame to damage.
+    """
 
     start: Mapping[str, Any]
     calibration: Calibration
     frames: Sequence[Frame]
     warnings: tuple[str, ...]
+    source: StoredRun | None = None
+    notes: Mapping[str, Any] = field(default_factory=dict)
+    broken_groups: frozenset[int] = frozenset()
+
+    def __post_init__(self) -> None:
+        # In a time series the estimator takes what the earlier cube handed on from the first frame.
+        if self.frames and (earlier := self.start["krism"]["arguments"].get("start")):
+            first = replace(self.frames[0], start=earlier)
+            object.__setattr__(self, "frames", [first, *self.frames[1:]])
 
     @classmethod
-    def stored_in(cls, run: Any) -> "Acquisition":
+    def stored_in(cls, run: Any, *, skip_damaged: bool = False) -> "Acquisition":
+        """Read and check a stored run. `skip_damaged` leaves out what fails the check."""
+        run = stored(run)
         header, calibration = record.header_of(run, KIND), calibration_of(run)
-        ledger = Ledger.of(record.captures_of(run), calibration, header["method"])
-        doubts = (*header["warnings"], *ledger.warnings(), *_unfinished(run))
-        return cls(run.metadata["start"], calibration, ledger.frames, doubts)
+        survivors = _Survivors(run)
+        try:
+            log = FrameLog.of(survivors, calibration, header["method"])
+        except Exception:
+            if not survivors.faults:
+                raise
+            raise DamageError(run.uid, survivors.faults) from None
+        if survivors.faults and not skip_damaged:
+            remedy = "restore it from a copy, or use the rest with --skip-damaged"
+            raise DamageError(run.uid, survivors.faults, remedy)
+        doubts, notes = [*header["warnings"], *log.warnings(), *_unfinished(run)], {}
+        if survivors.faults:
+            notes["skipped_damage"] = survivors.faults
+            doubts.append(
+                f"run {run.uid[:8]} is damaged ({listed(survivors.faults)}); "
+                "this cube is made from the rest, and is the worse for it"
+            )
+        broken = frozenset(survivors.broken_groups)
+        return cls(run.metadata["start"], calibration, log.frames, (*doubts,), run, notes, broken)
 
-    def reconstruct(self, *, reflectance: bool = False, **options: Any) -> LowRankCube:
-        start, header = self.start, self.start["krism"]
-        if not self.frames:
-            raise InputError(f"run {start['uid'][:8]} holds no coded frame; acquire again")
-        optics = self.calibration.optics()
+    def reconstruct(
+        self,
+        *,
+        reflectance: bool = False,
+        white: Any = None,
+        skip_damaged: bool = False,
+        **options: Any,
+    ) -> LowRankCube:
+        """The cube. It takes the options of `replay`, of which `skip_damaged` is already spent."""
+        reflectance = reflectance or white is not None
+        self = self.with_white(white) if reflectance else self
+        frames, optics = self.frames, self.calibration.optics()
+        if not frames:
+            raise InputError(f"run {self.start['uid'][:8]} holds no coded frame; acquire again")
+        if self.broken_groups and self._estimator(options) != "gaussian":
+            # The others sum a signed product's frames, and half a product would pass for whole.
+            frames = [frame for frame in frames if frame.group not in self.broken_groups]
         options = self._diffraction_option(optics, options) | options
         with warnings.catch_warnings():
             # The cube carries them, and all are raised together below.
             warnings.simplefilter("ignore", KrismWarning)
-            cube = krism.reconstruct(self.frames, optics, **options)
+            cube = krism.reconstruct(frames, optics, **options)
         if reflectance:
             from krism.calibration.reflectance import to_reflectance
 
             cube = to_reflectance(cube, self.calibration)
-        origin = {key: start[key] for key in ("uid", "time", "sample", "notes") if key in start}
-        origin |= {key: header[key] for key in ("instrument", "arguments", "version")}
-        origin["calibration"] = header["calibration_uid"] or "nominal"
-        cube = replace(
-            cube, warnings=(*self.warnings, *cube.warnings), provenance=origin | {**cube.provenance}
-        )
+        doubts = tuple(dict.fromkeys((*self.warnings, *cube.warnings)))
+        cube = replace(cube, warnings=doubts, provenance=self._origin() | {**cube.provenance})
         for warning in cube.warnings:
             warnings.warn(warning, KrismWarning, stacklevel=3)
         return cube
 
+    def with_white(self, white: Any = None) -> "Acquisition":
+        """With the white reference that `replay` describes under `white`."""
+        if white is None and self.calibration.white is not None:
+            return self
+        run = _white_run(self.start, getattr(self.source, "catalog", None), white)
+        reference, doubts = _white_reference(run, self)
+        return replace(
+            self,
+            calibration=replace(self.calibration, white=reference),
+            warnings=(*self.warnings, *doubts),
+            notes={**self.notes, "white_reference": run.metadata["start"]["uid"]},
+        )
+
+    def _origin(self) -> dict[str, Any]:
+        start, header = self.start, self.start["krism"]
+        origin = {key: start[key] for key in ("uid", "time", "sample", "notes") if key in start}
+        kept = ("instrument", "version", "exposure", "series")
+        origin |= {key: header[key] for key in kept if key in header}
+        # A time series starts each run from the spectra of the one before, which are bulky.
+        origin["arguments"] = {k: v for k, v in header["arguments"].items() if k != "start"}
+        origin["calibration"] = header["calibration_uid"] or "nominal"
+        return origin | {"metadata": record.user_metadata(start), **self.notes}
+
+    def _estimator(self, options: Mapping[str, Any]) -> Any:
+        return options.get("estimator") or default_estimator(self.start["krism"]["method"], options)
+
     def _diffraction_option(self, optics: Optics, options: Mapping[str, Any]) -> dict[str, Any]:
         header, design = self.start["krism"], self.calibration.design
-        estimator = options.get("estimator") or default_estimator(header["method"], options)
-        if estimator != "gaussian" or not header.get("codes_diffract"):
+        if self._estimator(options) != "gaussian" or not header.get("codes_diffract"):
             return {}
         from krism.estimators.gaussian.shading import can_model
 
         return {"pattern_diffraction": design} if can_model(design, optics) else {}
 
 
-def replay(run: Any, **options: Any) -> LowRankCube:
-    """A stored run's cube, from its raw frames. It needs no hardware.
+class _Survivors:
+    """A run's whole captures. Once they are read, `faults` names the others."""
 
-    options: those of `krism.reconstruct`, and `reflectance=True` to divide by the white reference.
+    def __init__(self, run: StoredRun) -> None:
+        self._shots, self.faults = record.surviving_shots(run)
+        self.broken_groups: set[int] = set()
+
+    def __iter__(self) -> Iterator[Capture]:
+        shots, is_replacing = self._shots, False
+        for before, shot, after in zip([None, *shots], shots, [*shots[1:], None], strict=False):
+            place, is_coded = shot.row["shot"], "tag_group" in shot.row
+            # Nothing tells what a lost event was, so it may have been part of its neighbours.
+            follows_gap = place != (before.row["shot"] + 1 if before else 0)
+            precedes_gap = after.row["shot"] != place + 1 if after else bool(self.faults)
+            if is_coded and (follows_gap or precedes_gap):
+                self.broken_groups.add(shot.row["tag_group"])
+            try:
+                capture = record.capture_of(shot)
+            except DamageError as error:
+                self.faults += error.faults
+                if is_coded:
+                    self.broken_groups.add(shot.row["tag_group"])
+                    is_replacing = is_replacing and bool(shot.row["tag_retake"])
+                continue
+            if is_coded and capture.shot.tags["retake"] and (follows_gap or not is_replacing):
+                # The frame that it was to replace is gone, and it must not replace another.
+                tags = {**capture.shot.tags, "retake": False}
+                capture = replace(capture, shot=replace(capture.shot, tags=tags))
+            is_replacing = is_replacing or is_coded
+            yield capture
+
+
+def _white_run(start: Mapping[str, Any], catalog: Any, white: Any) -> Any:
+    instrument = start["krism"]["instrument"]
+    if white is None or white == "last":
+        steps = (
+            runs_of(catalog, calibration_records.KIND, instrument) if catalog is not None else ()
+        )
+        found = [
+            run
+            for run in steps
+            if run.metadata["start"]["krism"]["step"] == WHITE and record.is_finished(run)
+            if white or run.metadata["start"]["time"] > start["time"]
+        ]
+        if not found:
+            raise InputError(
+                "reflectance needs a white reference, and none was taken for this run or after "
+                "it; run `krism calibrate --white`, then replay"
+            )
+        return found[0 if white else -1]
+    run = record.find_run(catalog, white)
+    header = record.header_of(run, calibration_records.KIND)
+    if (header["step"], header["instrument"]) != (WHITE, instrument) or not record.is_finished(run):
+        raise InputError(
+            f"run {run.metadata['start']['uid'][:8]} is not a finished white reference of "
+            f"{instrument!r}; `krism runs --method {WHITE}` lists them"
+        )
+    return run
+
+
+def _white_reference(run: Any, acquisition: Acquisition) -> tuple[Any, tuple[str, ...]]:
+    """Fitted with the acquisition's own calibration, so that its errors cancel in the ratio."""
+    from krism.calibration.steps import STEPS
+
+    start, own = run.metadata["start"], acquisition.calibration
+    name = f"the white reference {start['uid'][:8]}"
+    captures = list(record.captures_of(run))
+    outcome = STEPS[WHITE].fit(captures, own, None, start["krism"].get("accept", False))
+    if not outcome.passed:
+        raise InputError(f"{name} does not fit this run's calibration: {outcome.advice}")
+    hours = abs(start["time"] - acquisition.start["time"]) / 3600
+    late = f"{name} was taken {hours:.0f} hours from the run, and the light may have changed"
+    return outcome.calibration.white, (*outcome.warnings, *[late] * (hours > WHITE_WITHIN_HOURS))
+
+
+def replay(run: Any, *, skip_damaged: bool = False, **options: Any) -> LowRankCube:
+    """Reconstruct a stored run from its raw frames. It needs no hardware.
+
+    Args:
+        run: An acquisition from a catalog, such as `catalog[-1]`.
+        skip_damaged: Use the frames that are whole. The cube then carries a warning.
+        **options: Those of `krism.reconstruct`, and two more. `reflectance=True` divides by the
+            white reference that was in force, or if there was none by the first one taken after
+            the run. `white` names another: its run, a uid, a scan number, or "last".
+
+    Returns:
+        The cube, as low-rank factors.
+
+    Raises:
+        DamageError: Something that the run stored is missing or altered.
     """
-    return Acquisition.stored_in(run).reconstruct(**options)
+    return Acquisition.stored_in(run, skip_damaged=skip_damaged).reconstruct(**options)
 
 
-def read_frames(run: Any) -> tuple[list[Frame], Optics]:
-    """A stored run's frames and optics, as `krism.reconstruct` takes them."""
-    acquisition = Acquisition.stored_in(run)
-    return list(acquisition.frames), acquisition.calibration.optics()
+def read_frames(run: Any, *, skip_damaged: bool = False) -> tuple[list[Frame], Optics]:
+    """Read a stored run once, to reconstruct it in several ways.
+
+    Args:
+        run: An acquisition from a catalog.
+        skip_damaged: Leave out, with a warning, each signed product that has a damaged frame.
+
+    Returns:
+        The frames and the optics, as `krism.reconstruct` takes them.
+    """
+    acquisition = Acquisition.stored_in(run, skip_damaged=skip_damaged)
+    if acquisition.notes:
+        warnings.warn(acquisition.warnings[-1], KrismWarning, stacklevel=2)
+    frames = [frame for frame in acquisition.frames if frame.group not in acquisition.broken_groups]
+    return frames, acquisition.calibration.optics()
+
+
+def read_series(runs: Any, **options: Any) -> "xarray.DataArray":
+    """Open a time series as one array. Only the part that is asked for is ever made dense.
+
+    Args:
+        runs: Any one run of a series, which stands for all of it; or several runs, or cubes.
+        **options: Those of `replay`, for each run.
+
+    Returns:
+        The cubes over (time, row, column, wavelength), backed by Dask. `time` is each run's start
+        in UTC, and the coordinates `uid` and `warnings` run along it.
+    """
+    import dask.array
+    import xarray
+
+    listed_runs = _series_of(stored(runs)) if hasattr(runs, "metadata") else list(runs)
+    cubes = [run if isinstance(run, LowRankCube) else replay(run, **options) for run in listed_runs]
+    if not cubes or not all("time" in cube.provenance for cube in cubes):
+        raise InputError("a series needs one or more stored runs, or cubes that came from them")
+    cubes.sort(key=lambda cube: cube.provenance["time"])
+    kinds = {(cube.shape, cube.units, cube.wavelengths_nm.tobytes()) for cube in cubes}
+    if len(kinds) > 1:
+        raise InputError(
+            "the runs differ in their shape, wavelengths or units; give like with like"
+        )
+    dense = [
+        dask.array.blockwise(
+            lambda images, spectra: np.tensordot(images, spectra, (0, 0)),
+            "yxb",
+            dask.array.from_array(cube.images, (-1, SERIES_ROWS, -1)),
+            "kyx",
+            dask.array.from_array(cube.singular_values[:, None] * cube.spectra, (-1, SERIES_BANDS)),
+            "kb",
+            concatenate=True,
+            dtype=np.result_type(cube.images, cube.spectra, cube.singular_values),
+        ).astype(np.float32)
+        for cube in cubes
+    ]
+    times = [np.datetime64(round(1e6 * cube.provenance["time"]), "us") for cube in cubes]
+    rows, columns, _ = cubes[0].shape
+    return xarray.DataArray(
+        dask.array.stack(dense),
+        dims=("time", "row", "column", "wavelength"),
+        coords={
+            "time": np.array(times, "datetime64[ns]"),
+            "uid": ("time", [cube.provenance["uid"] for cube in cubes]),
+            "warnings": ("time", ["; ".join(cube.warnings) for cube in cubes]),
+            "row": np.arange(rows),
+            "column": np.arange(columns),
+            "wavelength": ("wavelength", cubes[0].wavelengths_nm, {"units": "nm"}),
+        },
+        name="cube",
+        attrs={"units": cubes[0].units},
+    )
+
+
+def _series_of(run: StoredRun) -> list[StoredRun]:
+    def series(member: StoredRun) -> str | None:
+        return (member.metadata["start"]["krism"].get("series") or {}).get("uid")
+
+    header = record.header_of(run, KIND)
+    if series(run) is None or run.catalog is None:
+        raise InputError(f"run {run.uid[:8]} is not part of a series; give a list of runs")
+    others = runs_of(run.catalog, KIND, header["instrument"])
+    members = [other for other in others if series(other) == series(run)]
+    resumed = {member.metadata["start"]["krism"].get("resumes") for member in members}
+    return [member for member in members if member.uid not in resumed]
 
 
 def calibration_of(run: Any) -> Calibration:
     """The copy that an acquisition keeps of its calibration."""
-    stored = record.attachment_of(run, CALIBRATION_STREAM)
-    if stored is None:
+    archive = record.attachment_of(run, CALIBRATION_STREAM)
+    if archive is None:
         uid = run.metadata["start"]["uid"]
         raise InputError(f"run {uid[:8]} ended before it stored anything; acquire again")
-    return Calibration.from_bytes(stored)
+    return Calibration.from_bytes(archive)
 
 
 def require_unfinished(run: Any) -> None:

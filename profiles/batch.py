@@ -51,9 +51,14 @@ def replay_many(
 ) -> Generator[Replayed, None, None]:
     """Each stored run's cube, as soon as it is ready. A run that fails does not stop the others.
 
-    workers: how many local processes. By default, as many as the runs, cores and memory allow.
-    scheduler: in their place, a Dask scheduler's address, or a cluster object.
-    options: those of `plans.replay`.
+    Args:
+        runs: Acquisitions from a catalog.
+        workers: How many local processes. By default, as many as the runs, cores and memory allow.
+        scheduler: In their place, a Dask scheduler's address, or a cluster object.
+        **options: Those of `plans.replay`.
+
+    Yields:
+        A `Replayed` for each run, with its `uid`, and its `cube` or else its `failure`.
     """
     check_count("workers", workers)
     if workers and scheduler:
@@ -123,8 +128,11 @@ def _places(client: distributed.Client) -> int:
 
 
 def _submit(client: distributed.Client, run: Any, options: Mapping[str, Any]) -> distributed.Future:
-    acquisition = Acquisition.stored_in(run)
-    acquisition = replace(acquisition, start=dict(acquisition.start))
+    options = dict(options)
+    acquisition = Acquisition.stored_in(run, skip_damaged=options.pop("skip_damaged", False))
+    if (white := options.pop("white", None)) is not None or options.get("reflectance"):
+        acquisition, options["reflectance"] = acquisition.with_white(white), True
+    acquisition = replace(acquisition, source=None)
     with warnings.catch_warnings():
         # Scattering them first, as Dask advises, would lose the frames with a worker that dies.
         warnings.filterwarnings("ignore", "Sending large graph")

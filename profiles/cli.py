@@ -1,20 +1,21 @@
 """The `krism` command."""
 
 import argparse
+import io
 import logging
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
-from importlib.metadata import version
 from typing import Any, NoReturn
 
 from krism.errors import KrismError, KrismWarning
 
 COMMANDS = (
     *("demo", "shell", "calibrate", "acquire"),
-    *("runs", "replay", "resume", "report", "compare", "pack", "unpack"),
+    *("runs", "replay", "resume", "report", "compare", "pack", "unpack", "verify", "delete"),
     *("ioc", "doctor", "queue", "aperture"),
 )
 INTERRUPTED = 130
@@ -22,18 +23,27 @@ INTERRUPTED = 130
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"{self.prog}: {message}; see `{self.prog} --help`\n")
+        self.exit(2, f"{self.prog}: {_without_keys(message)}; see `{self.prog} --help`\n")
 
 
-def build_parser() -> argparse.ArgumentParser:
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        from importlib.metadata import version
+
+        print(f"krism {version('krism')}")
+        parser.exit()
+
+
+def build_parser(only: str | None = None) -> argparse.ArgumentParser:
+    """The parser of every command, or of `only` one, which spares importing the others."""
     parser = _Parser(
         prog="krism",
         description="Run an adaptive hyperspectral imager, real or simulated.",
         epilog="Start with `krism demo`. Set KRISM_DEBUG=1 to see tracebacks and logs.",
     )
-    parser.add_argument("--version", action="version", version=f"krism {version('krism')}")
+    parser.add_argument("--version", action=_Version, nargs=0, help="print the version and exit")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    for name in COMMANDS:
+    for name in [only] if only in COMMANDS else COMMANDS:
         module = import_module(f"profiles.commands.{name}")
         summary = (module.__doc__ or "").partition("\n")[0]
         command = commands.add_parser(
@@ -45,7 +55,12 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    args = build_parser().parse_args(argv)
+    for stream in (sys.stdout, sys.stderr):
+        # Windows redirects output in a code page that lacks most of Unicode.
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    words = list(sys.argv[1:] if argv is None else argv)
+    args = build_parser(words[0] if words else None).parse_args(words)
     if os.environ.get("KRISM_DEBUG"):
         logging.basicConfig(level=logging.INFO)
         return args.handler(args) or 0
@@ -63,13 +78,19 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
     except (KrismError, OSError) as error:
         return _fail(str(error))
+    except MemoryError:
+        return _fail("out of memory; close other programs, or use fewer pixels or bands")
     except Exception as error:
         return _fail(f"unexpected {error!r}; run again with KRISM_DEBUG=1 for the traceback")
 
 
 def _fail(message: str, status: int = 1) -> int:
-    print("krism:", *message.split(), file=sys.stderr)
+    print("krism:", *_without_keys(message).split(), file=sys.stderr)
     return status
+
+
+def _without_keys(message: str) -> str:
+    return re.sub(r"(?i)(api_key=)[^\s&'\"]+", r"\1...", message)
 
 
 def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:

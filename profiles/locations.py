@@ -1,13 +1,9 @@
-"""Which profile and which catalog are meant when none is named."""
+"""Which catalog is meant when none is named."""
 
 import os
 from pathlib import Path
 
 from platformdirs import user_data_path
-
-
-def profile_source(given: str | Path | None = None) -> str | Path:
-    return given or os.environ.get("KRISM_PROFILE") or "sim"
 
 
 def catalog_location(given: str | Path | None = None, in_profile: str | None = None) -> str:

@@ -1,13 +1,18 @@
 """Writing files so that they appear whole or not at all."""
 
+import errno
 import os
 import secrets
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from krism.errors import InputError, KrismError
 from krism.files.source import PathLike
+
+# Windows refuses to rename a file that a reader or a virus scanner has open.
+RENAME_PAUSES_S = (0.01, 0.03, 0.1, 0.3, 0.6, 1.0)
 
 
 def check_writable(path: PathLike, overwrite: bool = False) -> Path:
@@ -41,8 +46,7 @@ def drafts_of(*paths: Path, overwrite: bool = False) -> Iterator[list[Path]]:
         drafts.extend(_new_draft(target) for target in targets)
         yield drafts
         for draft in drafts:
-            with draft.open("rb+") as file:
-                os.fsync(file.fileno())
+            force_to_disk(draft)
         _publish(drafts, targets, overwrite)
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno else " ".join(str(error).split())
@@ -50,6 +54,43 @@ def drafts_of(*paths: Path, overwrite: bool = False) -> Iterator[list[Path]]:
     finally:
         for draft in drafts:
             draft.unlink(missing_ok=True)
+
+
+def write_whole(path: Path, data: bytes) -> None:
+    """Put these bytes at `path`, on the disk itself, in one step. A failure is an `OSError`."""
+    draft = _new_draft(path)
+    try:
+        draft.write_bytes(data)
+        force_to_disk(draft)
+        replace_patiently(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def force_to_disk(path: Path) -> None:
+    """Return once a file's bytes, or a folder's names, would survive a power cut."""
+    is_folder = path.is_dir()
+    # Windows cannot open a folder, and its file system logs the names by itself.
+    if is_folder and os.name == "nt":
+        return
+    descriptor = os.open(path, os.O_RDONLY if is_folder else os.O_RDWR)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        # Some network file systems have no such operation for a folder.
+        if not (is_folder and error.errno in (errno.EINVAL, errno.ENOTSUP)):
+            raise
+    finally:
+        os.close(descriptor)
+
+
+def replace_patiently(source: Path, target: Path) -> Path:
+    for pause_s in RENAME_PAUSES_S:
+        try:
+            return source.replace(target)
+        except PermissionError:
+            time.sleep(pause_s)
+    return source.replace(target)
 
 
 def _new_draft(path: Path) -> Path:
@@ -67,8 +108,8 @@ def _publish(drafts: list[Path], targets: list[Path], overwrite: bool) -> None:
             # Somebody may have taken the name while the draft was being written.
             check_writable(target, overwrite)
             if target != targets[-1] and target.exists():
-                set_aside[target] = target.replace(draft.with_suffix(".old"))
-            placed.append(draft.replace(target))
+                set_aside[target] = replace_patiently(target, draft.with_suffix(".old"))
+            placed.append(replace_patiently(draft, target))
     except BaseException:
         for target in placed:
             target.unlink()

@@ -1,4 +1,8 @@
-"""Where runs are kept: a folder with Tiled embedded, a Tiled server, or one packed run."""
+"""Where runs are kept: a folder, a Tiled server, or one packed run.
+
+`runs.open_runs` is the light way in, and `opening.open_catalog` the one through databroker. In a
+folder each run's journal and chunks are the record, and Tiled's index derives from them.
+"""
 
 import os
 

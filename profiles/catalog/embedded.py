@@ -1,23 +1,34 @@
 """Tiled inside this process, on a folder, with no port."""
 
 import logging
+import os
 import tempfile
 import threading
+import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from string import ascii_uppercase
 from typing import Any
 
+import pyarrow
 from bluesky_tiled_plugins.exporters import json_seq_exporter
+from tiled.adapters.arrow import ArrowAdapter
 from tiled.catalog import from_uri
+from tiled.catalog.core import REQUIRED_REVISION
 from tiled.client import Context, from_context
 from tiled.media_type_registration import CompressionRegistry, default_serialization_registry
 from tiled.server.app import build_app
 from tiled.server.settings import get_settings
+from tiled.storage import parse_storage
 
-from krism.errors import InputError
-from profiles.catalog import folder as files
+from krism.errors import KrismError, KrismWarning
+from profiles.catalog import indexing, paths
+from profiles.catalog.folder import REPAIR, FolderRuns
+from profiles.catalog.index import REVISION, UNREADABLE, Index, copy_database
+from profiles.catalog.layout import ARROW
+from profiles.catalog.paths import ARRAYS, INDEX, TABLES
 
 default_serialization_registry.register("BlueskyRun", "application/json-seq", json_seq_exporter)
 # It announces its version on standard error.
@@ -38,41 +49,60 @@ _servers_lock = threading.Lock()
 
 
 @contextmanager
-def serving(folder: Path, create: bool) -> Iterator[Any]:
-    """A Tiled client of the folder."""
-    obstacle = files.obstacle_to_writing(folder)
-    if create and obstacle:
-        raise InputError(f"cannot store runs in {folder}: {obstacle}; name another with --catalog")
-    if not create and not (folder / files.INDEX).is_file():
-        raise InputError(f"there is no catalog in {folder}; name yours with --catalog")
-    if obstacle:
-        with tempfile.TemporaryDirectory(prefix="krism-", ignore_cleanup_errors=True) as scratch:
-            arrays = files.mirror(folder, Path(scratch))
-            readable = [arrays, files.tables_uri(Path(scratch))]
-            with _client(files.index_uri(Path(scratch)), readable_storage=readable) as client:
-                yield client
+def serving(runs: FolderRuns) -> Iterator[Any]:
+    """A Tiled client of the folder, which sees each event as soon as it is stored."""
+    if REQUIRED_REVISION != REVISION:
+        raise KrismError("this Tiled's index is not the one that krism writes; reinstall krism")
+    index, is_writable = runs.index, not paths.obstacle_to_writing(runs.folder)
+    if fault := index.fault(thorough=True):
+        warnings.warn(f"{index.path} {fault}; {REPAIR}", KrismWarning, stacklevel=5)
+    elif is_writable and index.revision() != REVISION:
+        runs.prepare_for_writing()
+    if is_writable and not fault and (root := index.root()):
+        server = _join(index, root)
+        try:
+            yield server.client
+        finally:
+            _leave(root, server)
         return
-    server = _join(folder)
-    try:
-        yield server.client
-    finally:
-        _leave(folder, server)
+    with tempfile.TemporaryDirectory(prefix="krism-", ignore_cleanup_errors=True) as scratch:
+        private = _private_index(runs, Path(scratch), is_damaged=bool(fault))
+        readable = [paths.file_uri(private.folder / ARRAYS), paths.file_uri(private.place)]
+        readable.append(paths.tables_uri(private.place))
+        with _client(private, readable_storage=readable) as client:
+            yield client
 
 
-def _join(folder: Path) -> _Server:
+def _private_index(runs: FolderRuns, scratch: Path, is_damaged: bool) -> Index:
+    """For a folder whose own index is damaged, read-only, or another machine's."""
+    folder = runs.folder
+    for name in (INDEX, TABLES):
+        copy_database(folder / name, scratch)
+    if any(mark in paths.plain(folder) for mark in paths.URI_BREAKERS):
+        (scratch / "link").symlink_to(folder, target_is_directory=True)
+        folder = scratch / "link"
+    private = Index(folder, scratch)
+    if is_damaged:
+        indexing.rebuild(private, runs.uids())
+    private.upgrade()
+    private.move_home()
+    return private
+
+
+def _join(index: Index, root: Path) -> _Server:
     with _servers_lock:
-        files.make_ready(folder)
-        index = (folder / files.INDEX).stat()
-        identity = (index.st_dev, index.st_ino)
-        server = _servers.get(folder)
+        status = index.path.stat()
+        identity = (status.st_dev, status.st_ino)
+        server = _servers.get(root)
         if server is None or server.index_identity != identity:
             if server is not None:
                 # The folder was replaced under it.
                 server.undo.close()
             undo = ExitStack()
-            writable = [files.arrays_uri(folder), files.tables_uri(folder)]
-            client = undo.enter_context(_client(files.index_uri(folder), writable_storage=writable))
-            server = _servers[folder] = _Server(client, identity, undo)
+            writable = [paths.file_uri(root / ARRAYS)]
+            writable += [paths.tables_uri(root)] if (root / TABLES).exists() else []
+            client = undo.enter_context(_client(Index(root), writable_storage=writable))
+            server = _servers[root] = _Server(client, identity, undo)
         server.users += 1
         return server
 
@@ -93,14 +123,43 @@ class _Unapplied(dict[Any, Any]):
         return False
 
 
+class _TableOfLists(ArrowAdapter):
+    """Tiled would give a ragged column, when it is asked for alone, as text."""
+
+    def get(self, key: str) -> Any:
+        schema = self.structure().arrow_schema_decoded
+        if key in schema.names and pyarrow.types.is_list(schema.field(key).type):
+            from tiled.adapters.ragged import RaggedAdapter
+
+            parts = (reader.read_all()[key].to_pylist() for reader in self.reader_handle_all())
+            return RaggedAdapter.from_array([row for part in parts for row in part])
+        return super().get(key)
+
+
 @contextmanager
-def _client(index_uri: str, **storage: list[str]) -> Iterator[Any]:
+def _client(index: Index, **storage: list[str]) -> Iterator[Any]:
+    adapters = {ARROW: _TableOfLists}
+    tree = from_uri(paths.index_uri(index.place), adapters_by_mimetype=adapters, **storage)
+    # A detector's own files may be anywhere, and this server answers only its own process.
+    for anchor in _anchors():
+        tree.context.readable_storage[anchor] = parse_storage(anchor)
     # Nothing crosses a wire, so nothing is compressed on the way.
-    app = build_app(from_uri(index_uri, **storage), compression_registry=CompressionRegistry())
+    app = build_app(tree, compression_registry=CompressionRegistry())
     if app.dependency_overrides[get_settings]() is get_settings():
         app.dependency_overrides = _Unapplied(app.dependency_overrides)
+
+    def catch_up(_: Any) -> None:
+        with suppress(*UNREADABLE):
+            indexing.add_runs(index, indexing.behind(index), patience_s=2.0)
+
     context = Context.from_app(app, show_progress=False)
     try:
+        context.http_client.event_hooks["request"].append(catch_up)
         yield from_context(context)
     finally:
         context.close()
+
+
+def _anchors() -> list[str]:
+    drives = [Path(f"{letter}:/") for letter in ascii_uppercase] if os.name == "nt" else [Path("/")]
+    return [paths.file_uri(drive) for drive in drives if drive.exists()]

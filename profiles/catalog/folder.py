@@ -1,209 +1,190 @@
-"""A catalog's folder: its files, and keeping them usable wherever the folder is put."""
+"""The runs in a folder. Each has a folder of its own, and Tiled's index lies beside them."""
 
-import os
+import platform
 import shutil
-import sqlite3
-import stat
-import subprocess
-import sys
-from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+import time
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
-from typing import Any
-from urllib.parse import quote
 
-from filelock import FileLock
+from krism.errors import InputError, KrismError, KrismWarning
+from plans.documents import Document, StoredRun
+from profiles.catalog import index_rows, indexing, journal, locks, paths
+from profiles.catalog.collection import Runs, RunSink
+from profiles.catalog.format_1 import IndexedRun
+from profiles.catalog.index import REVISION, UNREADABLE, Index, Listed
+from profiles.catalog.messages import cause_of
+from profiles.catalog.paths import ARRAYS, INDEX, JOURNAL, TABLES, obstacle_to_writing
+from profiles.catalog.run_reader import FolderRun, unknown_start
 
-from krism.errors import InputError, KrismError
-
-INDEX, TABLES, ARRAYS, LOCK = "catalog.db", "tables.db", "arrays", "write.lock"
-LOCK_DEADLINE_S = 60.0
-# Tiled keeps paths in URIs, unescaped.
-URI_BREAKERS = "#?\t\n\r"
-COPY_ATTEMPTS = 20
-
-MOVE_ASSET = "UPDATE assets SET data_uri = ? WHERE id = ?"
-ARRAY_ASSETS = "SELECT id, data_uri FROM assets WHERE data_uri LIKE 'file://%/arrays/%' ORDER BY id"
-TABLE_ASSETS = (
-    "SELECT id, data_uri FROM assets WHERE data_uri >= 'sqlite:' AND data_uri < 'sqlite;'"
-)
+REPAIR = "`krism verify --repair` makes it anew"
 
 
-def index_uri(folder: Path) -> str:
-    return f"sqlite:///{quote((folder / INDEX).as_posix(), safe='/: ')}"
+class FolderRuns(Runs):
+    """Nothing is held open, so any number of these can share a folder."""
 
+    folder: Path
 
-def tables_uri(folder: Path) -> str:
-    return f"sqlite://localhost/{(folder / TABLES).as_posix()}"
+    def __init__(self, folder: Path) -> None:
+        super().__init__()
+        self.folder = Path(paths.extended(folder.resolve()))
+        self.index = Index(self.folder)
+        self._added_ns: dict[str, int] = {}
 
+    def prepare_for_writing(self) -> None:
+        """Make the catalog if there is none, and mend its index if that is damaged."""
+        folder, index = self.folder, self.index
+        if obstacle := obstacle_to_writing(folder):
+            raise InputError(
+                f"cannot store runs in {folder}: {obstacle}; name another with --catalog"
+            )
+        if not paths.holds_catalog(folder):
+            index.create()
+        elif fault := index.fault():
+            kept = indexing.rebuild(index, self.uids())
+            old = f", and the old one is kept as {kept.name}" if kept else ""
+            _warn(f"{index.path} {fault}: it has been made anew{old}; run `krism verify`")
+        index.upgrade()
+        if self.has_lost_its_tables():
+            _warn(f"the catalog has lost its {TABLES}; `krism verify` names the runs that need it")
+        if not (index.root() and index.home()[0]):
+            index.move_home(index.root())
+        self._catch_up()
 
-def arrays_uri(folder: Path) -> str:
-    return f"file://localhost/{(folder / ARRAYS).as_posix().lstrip('/')}"
+    def prepare_for_reading(self, warn: bool = True) -> None:
+        """Reading needs no index, but leaves it fit for Tiled where that can harm nobody."""
+        if not paths.holds_catalog(self.folder):
+            raise InputError(f"there is no catalog in {self.folder}; name yours with --catalog")
+        is_open_elsewhere = Path(f"{self.index.path}-shm").exists()
+        if fault := self.index.fault():
+            return _warn(f"{self.index.path} {fault}; {REPAIR}") if warn else None
+        with suppress(*UNREADABLE):
+            if obstacle_to_writing(self.folder) or self.index.revision() != REVISION:
+                return
+            if not self.index.root():
+                # Another machine may know this very folder by the path in the index.
+                host = self.index.home()[0]
+                if host != platform.node() and (host or is_open_elsewhere):
+                    return
+                self.index.move_home()
+            self._catch_up()
 
-
-def write_lock(folder: Path) -> FileLock:
-    """Held for each document that is stored, since the tables' driver does not wait its turn."""
-    return FileLock(folder / LOCK, timeout=LOCK_DEADLINE_S)
-
-
-def obstacle_to_writing(folder: Path) -> str | None:
-    if breaker := next((mark for mark in URI_BREAKERS if mark in str(folder)), None):
-        return f"its path holds {breaker!r}, which Tiled cannot store"
-    for path in (folder, folder / INDEX, folder / TABLES, folder / ARRAYS):
-        # The mode counts too, so that root leaves a read-only folder alone.
-        if path.exists() and not (os.access(path, os.W_OK) and path.stat().st_mode & stat.S_IWUSR):
-            return "it is read-only"
-    return None
-
-
-def make_ready(folder: Path) -> None:
-    """Create what is missing, and point the index at this folder, which may have moved."""
-    from tiled.catalog.core import initialize_catalog_database
-
-    # Without the lock, so that a reader never waits for a writer.
-    if (folder / INDEX).exists() and _is_ready(folder):
-        return
-    (folder / ARRAYS).mkdir(parents=True, exist_ok=True)
-    with write_lock(folder):
-        if not (folder / INDEX).exists():
-            # Under another name first, so that a crash leaves no half-made index.
-            draft = folder / f"draft-{INDEX}"
-            draft.unlink(missing_ok=True)
-            initialize_catalog_database(index_uri(folder).removesuffix(INDEX) + draft.name)
-            draft.replace(folder / INDEX)
-        _update(folder, arrays_uri(folder))
-
-
-def mirror(folder: Path, scratch: Path) -> str:
-    """Copy the two small databases to `scratch`, to be read in place of a read-only folder's.
-
-    Returns the URI of the arrays, which stay where they are.
-    """
-    for name in (INDEX, TABLES):
-        _copy_database(folder / name, scratch)
-    arrays = arrays_uri(folder)
-    if any(mark in arrays for mark in URI_BREAKERS):
-        (scratch / ARRAYS).symlink_to(folder / ARRAYS, target_is_directory=True)
-        arrays = arrays_uri(scratch)
-    _update(scratch, arrays)
-    return arrays
-
-
-def _copy_database(database: Path, scratch: Path) -> None:
-    """SQLite cannot be asked to, as it writes beside a database that it reads."""
-
-    def versions() -> tuple[int, int, bytes]:
-        # A log may grow meanwhile. It must not be folded into the database, or begun anew.
-        status, header = database.stat(), b""
-        with suppress(FileNotFoundError), Path(f"{database}-wal").open("rb") as log:
-            header = log.read(32)
-        return status.st_mtime_ns, status.st_size, header
-
-    if not database.exists():
-        return
-    for _ in range(COPY_ATTEMPTS):
-        before = versions()
-        for name in (database.name + suffix for suffix in ("", "-wal", "-journal")):
-            (scratch / name).unlink(missing_ok=True)
-            with suppress(FileNotFoundError):
-                shutil.copyfile(database.with_name(name), scratch / name)
-        if versions() == before:
-            return
-    raise KrismError(f"{database} kept changing while it was read; try again after the run")
-
-
-def _open(database: Path) -> closing[sqlite3.Connection]:
-    return closing(sqlite3.connect(database, timeout=LOCK_DEADLINE_S))
-
-
-@contextmanager
-def tables_cursor(folder: Path) -> Iterator[Any]:
-    """A cursor on the tables, through the driver that Tiled uses for them.
-
-    That driver has its own copy of SQLite. Two copies in one process do not see each other's
-    locks, so closing a connection of Python's would delete the log that Tiled is writing to.
-    """
-    from adbc_driver_sqlite import dbapi
-
-    with dbapi.connect(str(folder / TABLES), autocommit=True) as tables, tables.cursor() as cursor:
-        cursor.execute(f"PRAGMA busy_timeout={LOCK_DEADLINE_S * 1000:.0f}").fetchall()
-        yield cursor
-
-
-def _revision(index: sqlite3.Connection) -> str:
-    return index.execute("SELECT version_num FROM alembic_version").fetchone()[0]
-
-
-def _is_ready(folder: Path) -> bool:
-    from tiled.catalog.core import REQUIRED_REVISION
-
-    if not ((folder / TABLES).exists() and (folder / ARRAYS).exists()):
-        return False
-    with _open(folder / INDEX) as index, tables_cursor(folder) as tables:
-        return (
-            all(db.execute("PRAGMA journal_mode").fetchone() == ("wal",) for db in (index, tables))
-            and _revision(index) == REQUIRED_REVISION
-            and not _arrays_have_moved(index, arrays_uri(folder))
-            and all(uri == tables_uri(folder) for _, uri in index.execute(TABLE_ASSETS))
+    def has_lost_its_tables(self) -> bool:
+        """A new file would hand the old runs' row numbers to new runs, so none is made."""
+        return not (self.folder / TABLES).exists() and any(
+            row.journal_bytes is None for row in self.listing().values()
         )
 
+    def _catch_up(self) -> None:
+        """Index what a killed writer left, and run folders that were copied in."""
+        left = [uid for uid in indexing.behind(self.index) if not self.is_being_written(uid)]
+        indexing.add_runs(self.index, left, patience_s=0.1)
 
-def _update(folder: Path, arrays: str) -> None:
-    with _open(folder / INDEX) as index:
-        _migrate(index, _revision(index), folder)
-        # A new one would hand the old runs' row numbers to new runs.
-        if not (folder / TABLES).exists() and index.execute(TABLE_ASSETS).fetchall():
-            raise InputError(f"the catalog has lost its {TABLES}; copy the whole folder again")
-        with index:
-            _relocate_arrays(index, arrays)
-            _relocate_tables(index, tables_uri(folder))
-    with _open(folder / INDEX) as index, tables_cursor(folder) as tables:
-        for database in (index, tables):
-            # So that a reader in another process neither waits nor holds up the run.
-            database.execute("PRAGMA journal_mode=WAL").fetchall()
+    def is_being_written(self, uid: str) -> bool:
+        return locks.is_being_written(self.folder, uid)
 
+    def listing(self) -> dict[str, Listed]:
+        with suppress(*UNREADABLE, KrismError):
+            return self.index.listing()
+        return {}
 
-def _migrate(index: sqlite3.Connection, revision: str, folder: Path) -> None:
-    """Bring an index from an older Tiled up to date, keeping a copy of it as it was."""
-    from tiled.catalog.core import ALL_REVISIONS, REQUIRED_REVISION
+    def uids(self, listing: Mapping[str, Listed] | None = None) -> list[str]:
+        """Every run that has a folder or a row, oldest first."""
+        listing = self.listing() if listing is None else listing
+        places, latest = {}, 0
+        for uid, row in listing.items():
+            # A run that does not say when it was added follows the one before it in the index.
+            latest = (row.journal_bytes is not None and self._added(uid)) or latest
+            places[uid] = (latest, row.node)
+        for uid in set(paths.run_folders(self.folder)) - places.keys():
+            changed_ns = int(1e9 * unknown_start(self.folder / ARRAYS / uid)["time"])
+            places[uid] = (self._added(uid) or changed_ns, 0)
+        return sorted(places, key=places.__getitem__)
 
-    if revision not in ALL_REVISIONS:
-        raise InputError("the catalog was written by a newer release of Tiled; upgrade krism")
-    if revision == REQUIRED_REVISION:
-        return
-    with _open(folder / f"{INDEX}.{revision}.backup") as backup:
-        index.backup(backup)
-    command = ["-m", "tiled", "catalog", "upgrade-database", index_uri(folder)]
-    upgrade = subprocess.run([sys.executable, "-P", *command], capture_output=True, check=False)
-    if upgrade.returncode:
-        raise KrismError(f"the catalog's upgrade failed; `python {' '.join(command)}` tells why")
+    def _added(self, uid: str) -> int | None:
+        if uid not in self._added_ns and (found := journal.added_ns(self.folder / ARRAYS / uid)):
+            self._added_ns[uid] = found
+        return self._added_ns.get(uid)
 
-
-def _arrays_have_moved(index: sqlite3.Connection, arrays: str) -> bool:
-    # The oldest asset and the newest tell whether any is stale, however many there are.
-    ends = [index.execute(f"{ARRAY_ASSETS} {way} LIMIT 1").fetchone() for way in ("ASC", "DESC")]
-    return any(end and not end[1].startswith(f"{arrays}/") for end in ends)
-
-
-def _relocate_arrays(index: sqlite3.Connection, arrays: str) -> None:
-    """Tiled stores absolute paths. A copy that kept them would read the original's files."""
-    if not _arrays_have_moved(index, arrays):
-        return
-    for asset, uri in index.execute(ARRAY_ASSETS).fetchall():
-        # Below the folder come a run, a stream and a data key.
-        below = "/".join(uri.split("/")[-3:])
-        if uri.endswith(f"/{ARRAYS}/{below}"):
-            index.execute(MOVE_ASSET, (f"{arrays}/{below}", asset))
-
-
-def _relocate_tables(index: sqlite3.Connection, tables: str) -> None:
-    assets = [asset for asset, _ in index.execute(TABLE_ASSETS)]
-    # A server that spells the path another way has registered the one file again.
-    for duplicate in assets[1:]:
-        index.execute(
-            "UPDATE data_source_asset_association SET asset_id = ? WHERE asset_id = ?",
-            (assets[0], duplicate),
+    def _run(self, uid: str, row: Listed | None) -> StoredRun:
+        home = self.folder / ARRAYS / uid
+        if row and row.journal_bytes is None and not (home / JOURNAL).exists():
+            return IndexedRun(self.index, uid, row.node, self)
+        return FolderRun(
+            home, self, partial(self.index.metadata, uid), bool(row and row.is_amended)
         )
-        index.execute("DELETE FROM assets WHERE id = ?", (duplicate,))
-    if assets:
-        index.execute(MOVE_ASSET, (tables, assets[0]))
+
+    def __len__(self) -> int:
+        return len({*self.listing(), *paths.run_folders(self.folder)})
+
+    def newest_first(self) -> Iterator[StoredRun]:
+        listing = self.listing()
+        return (self._run(uid, listing.get(uid)) for uid in reversed(self.uids(listing)))
+
+    def matching(self, kind: str | None, instrument: str | None) -> Iterator[StoredRun]:
+        for run in sorted(self.newest_first(), key=lambda run: -run.metadata["start"]["time"]):
+            start = run.metadata["start"]
+            if "unreadable" in start:
+                _warn(
+                    f"run {run.uid[:8]} is damaged beyond telling whether it is a newer "
+                    f"{kind or 'run'}; restore it from a copy, or `krism delete` it"
+                )
+            elif (
+                isinstance(header := start.get("krism"), Mapping)
+                and kind in (None, header.get("kind"))
+                and instrument in (None, header.get("instrument"))
+            ):
+                yield run
+
+    def starting_with(self, prefix: str) -> list[StoredRun]:
+        listing = self.listing()
+        uids = sorted(
+            {u for u in (*listing, *paths.run_folders(self.folder)) if u.startswith(prefix)}
+        )
+        return [self._run(uid, listing.get(uid)) for uid in uids[:2]]
+
+    def begin(self, start: Document) -> RunSink:
+        from profiles.catalog.run_writer import RunWriter
+
+        self.uids()
+        # The clock may have been set back.
+        added_ns = max(time.time_ns(), max(self._added_ns.values(), default=0) + 1)
+        self._added_ns.pop(start["uid"], None)
+        return RunWriter(self.folder, start, added_ns)
+
+    def update_index(self, uid: str, is_final: bool) -> None:
+        try:
+            indexing.add_run(self.index, uid, patience_s=10.0 if is_final else 0.05)
+        except UNREADABLE as error:
+            if is_final:
+                _warn(
+                    f"run {uid[:8]} is stored, but databroker may not see it ({cause_of(error)}); "
+                    "run `krism verify --repair`"
+                )
+
+    def delete(self, uid: str) -> None:
+        from krism.files.atomic import replace_patiently
+        from profiles.catalog.run_writer import ARRIVING
+
+        if obstacle := obstacle_to_writing(self.folder):
+            raise InputError(f"cannot delete from {self.folder}: {obstacle}")
+        home, hidden = (self.folder / ARRAYS / name for name in (uid, ARRIVING + uid))
+        with locks.holding(self.folder, uid):
+            if row := self.listing().get(uid):
+                with self.index.writing() as rows:
+                    index_rows.remove(rows, row.node)
+                    rows.execute("DELETE FROM krism_runs WHERE uid = ?", (uid,))
+                    if home.exists():
+                        replace_patiently(home, hidden)
+            elif home.exists():
+                replace_patiently(home, hidden)
+            shutil.rmtree(hidden, ignore_errors=True)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, KrismWarning, stacklevel=3)
+
+
+__all__ = ["INDEX", "FolderRuns", "obstacle_to_writing"]

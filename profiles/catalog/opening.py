@@ -1,31 +1,38 @@
-"""Open a catalog, or say why not. There is no fallback to temporary storage."""
+"""A catalog as databroker presents it."""
 
 import atexit
 import os
-import tempfile
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
-from urllib.parse import urlsplit
 
 from bluesky_tiled_plugins import CatalogOfBlueskyRuns
-from tiled.client import from_uri
 
-from krism.errors import InputError, KrismError
+from profiles.catalog.clients import as_runs
+from profiles.catalog.collection import Runs
+from profiles.catalog.folder import FolderRuns
+from profiles.catalog.messages import shown
+from profiles.catalog.runs import explaining, open_runs
 
-SPEC = {"name": "CatalogOfBlueskyRuns", "version": "3.0"}
-URL_SCHEMES = ("http://", "https://")
-SERVER_DEADLINE_S = 20.0
+__all__ = ["Catalog", "open_catalog", "shown"]
 
 
 class Catalog(CatalogOfBlueskyRuns):
-    """A databroker catalog that can be closed. `folder` is None unless it is embedded."""
+    """A databroker catalog that can be closed. `folder` is None if it is on a server."""
 
-    folder: Path | None = None
     _release: Callable[[], None] | None = None
 
+    @property
+    def runs(self) -> Runs:
+        """All of the catalog's runs, as KRISM's own commands read them."""
+        return self.context.krism_runs
+
+    @property
+    def folder(self) -> Path | None:
+        return self.runs.folder
+
     def close(self) -> None:
+        """Release the folder's databases, or the connection to the server."""
         release, self._release = self._release, None
         if release:
             atexit.unregister(release)
@@ -39,83 +46,30 @@ class Catalog(CatalogOfBlueskyRuns):
 
 
 def open_catalog(folder_or_url: str | os.PathLike[str], *, create: bool = False) -> Catalog:
-    """The databroker catalog in a folder, on a Tiled server, or in a file from `krism pack`.
+    """Open a catalog for databroker.
 
-    A server's API key comes from the environment variable TILED_API_KEY.
-    create: open it for writing, and make the folder if there is none.
+    Args:
+        folder_or_url: A folder, a Tiled server's URL, or a file from `krism pack`. A server's API
+            key comes from the environment variable `TILED_API_KEY`.
+        create: Open a folder for writing, and make it if there is none.
+
+    Returns:
+        The databroker catalog. `catalog[-1]`, a scan number or a uid gives a run, and `catalog.v1`
+        the older interface. Close it, or use it in a `with`.
     """
-    location = os.fspath(folder_or_url)
-    try:
-        with ExitStack() as undo:
-            if location.startswith(URL_SCHEMES):
-                catalog = _on_server(location, undo)
-            elif "://" in location:
-                raise InputError(f"the catalog {shown(location)} is neither a folder nor http(s)")
-            elif Path(location).expanduser().is_file() and not create:
-                catalog = _in_pack(Path(location).expanduser(), undo)
-            else:
-                catalog = _in_folder(Path(location).expanduser(), create, undo)
-            # A catalog that cannot answer this would fail later, with the hardware running.
-            len(catalog)
-            catalog._release = undo.pop_all().close
-            # This also keeps it open for a run that outlives it, as in `open_catalog(folder)[-1]`.
-            atexit.register(catalog._release)
-            return catalog
-    except KrismError:
-        raise
-    except Exception as error:
-        remedy = (
-            "check the address, and that TILED_API_KEY is set"
-            if location.startswith(URL_SCHEMES)
-            else "check the folder and its permissions, or name another with --catalog"
-        )
-        raise KrismError(
-            f"cannot open the catalog {shown(location)} ({cause_of(error)}); {remedy}"
-        ) from None
+    with explaining(os.fspath(folder_or_url)), ExitStack() as undo:
+        runs = undo.enter_context(open_runs(folder_or_url, create=create, warn=False))
+        if isinstance(runs, FolderRuns):
+            from profiles.catalog.embedded import serving
 
-
-def shown(location: str) -> str:
-    """A location without the secrets that a URL may hold."""
-    if "://" not in location:
-        return location
-    parts = urlsplit(location)
-    return f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path}"
-
-
-def cause_of(error: BaseException) -> str:
-    """The first line of the failure at the root, with any URL in it as `shown`."""
-    while isinstance(error, BaseExceptionGroup):
-        error = error.exceptions[0]
-    words = (str(error).strip().partition("\n")[0] or type(error).__name__).split()
-    return " ".join(shown(word.strip("'\"")) if "://" in word else word for word in words)[:300]
-
-
-def _as_catalog(client: Any) -> Catalog:
-    attributes = client.item["attributes"]
-    if SPEC not in attributes["specs"]:
-        # A plain `tiled serve` does not know that it holds runs.
-        attributes["specs"] = [SPEC, *attributes["specs"]]
-    return Catalog(client.context, item=client.item, structure_clients=client.structure_clients)
-
-
-def _on_server(url: str, undo: ExitStack) -> Catalog:
-    client = from_uri(url, timeout=SERVER_DEADLINE_S)
-    undo.callback(client.context.close)
-    return _as_catalog(client)
-
-
-def _in_folder(folder: Path, create: bool, undo: ExitStack) -> Catalog:
-    from profiles.catalog.embedded import serving
-
-    catalog = _as_catalog(undo.enter_context(serving(folder.resolve(), create)))
-    catalog.folder = folder.resolve()
-    return catalog
-
-
-def _in_pack(path: Path, undo: ExitStack) -> Catalog:
-    from profiles.catalog.packing import unpack
-
-    scratch = tempfile.TemporaryDirectory(prefix="krism-", ignore_cleanup_errors=True)
-    catalog = _in_folder(Path(undo.enter_context(scratch)), True, undo)
-    unpack(path, catalog)
-    return catalog
+            client = undo.enter_context(serving(runs))
+        else:
+            client = runs.client  # type: ignore[attr-defined]
+        # It is how `plans.replay(catalog[-1])` reaches the run's own files and checksums.
+        client.context.krism_runs = runs
+        catalog = as_runs(client, Catalog)
+        len(catalog)
+        catalog._release = undo.pop_all().close
+        # This also keeps it open for a run that outlives it, as in `open_catalog(folder)[-1]`.
+        atexit.register(catalog._release)
+        return catalog

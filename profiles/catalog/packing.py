@@ -6,7 +6,7 @@ import re
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import closing, suppress
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -14,22 +14,33 @@ import numpy as np
 
 from krism.errors import InputError
 from krism.files.atomic import drafts_of
-from plans.documents import documents_of
+from plans.documents import Document, StoredRun, documents_of, external, stored
 from plans.record import require_readable
-from profiles.catalog.opening import Catalog, cause_of
-from profiles.catalog.store import Document, RunStore
+from profiles.catalog.collection import Runs
+from profiles.catalog.messages import cause_of
+from profiles.catalog.paths import UID
+from profiles.catalog.run_writer import clear_abandoned
+from profiles.catalog.store import storing
 
 PACK_VERSION = 1
 MANIFEST = "run.json"
 LARGEST_MEMBER_BYTES = 2**29
 ONE_RUN = re.compile(r"start( descriptor| event)*( stop)?")
+REQUIRED = {
+    "start": {"time"},
+    "descriptor": {"uid", "time"},
+    "event": {"descriptor", "seq_num", "time", "data", "timestamps"},
+    "stop": {"exit_status"},
+}
 DAMAGE = (
-    *(zipfile.BadZipFile, zlib.error, EOFError, MemoryError, RuntimeError),
+    *(zipfile.BadZipFile, zlib.error, EOFError, MemoryError, RuntimeError, OSError),
     *(AttributeError, LookupError, TypeError, ValueError),
 )
 
 
 def pack(run: Any, path: str | Path, *, overwrite: bool = False) -> None:
+    """Write a run to one file. A damaged run is refused, so that no damage is sealed in."""
+    run = stored(run)
     require_readable(run.metadata["start"])
     with (
         drafts_of(Path(path), overwrite=overwrite) as (draft,),
@@ -37,6 +48,8 @@ def pack(run: Any, path: str | Path, *, overwrite: bool = False) -> None:
     ):
         entries: list[Document] = []
         for name, document in documents_of(run):
+            if name == "descriptor" and external(document):
+                raise InputError(f"run {run.uid[:8]} keeps data in files of another detector")
             arrays: dict[str, str] = {}
             for key, value in list(document["data"].items()) if name == "event" else ():
                 if isinstance(value, np.ndarray):
@@ -47,25 +60,36 @@ def pack(run: Any, path: str | Path, *, overwrite: bool = False) -> None:
         archive.writestr(MANIFEST, json.dumps({"pack_version": PACK_VERSION, "documents": entries}))
 
 
-def unpack(path: str | Path, catalog: Catalog) -> str:
+def unpack(path: str | Path, catalog: Any) -> str:
     """Add a packed run to a catalog, whole or not at all, and return its uid."""
-    path = Path(path).expanduser()
-    # Read through once first, so that a damaged file adds nothing.
-    (uid,) = [document["uid"] for name, document in _documents(path) if name == "start"]
-    if uid in catalog:
-        raise InputError(f"run {uid[:8]} is already in the catalog")
-    with closing(RunStore(catalog)) as store:
-        documents = _documents(path)
-        store(*next(documents))
-        try:
-            for name, document in documents:
-                store(name, document)
-        except BaseException:
-            # Half a run would stand in the way of the next attempt.
-            with suppress(Exception):
-                catalog.delete_contents(uid, recursive=True, external_only=False)
-            raise
+    runs: Runs = getattr(catalog, "runs", catalog)
+    if runs.folder:
+        clear_abandoned(runs.folder)
+    uid = add_pack(Path(path).expanduser(), runs)
+    runs.update_index(uid, is_final=True)
     return uid
+
+
+def add_pack(path: Path, runs: Runs) -> str:
+    documents = _documents(path)
+    _, start = next(documents)
+    if (uid := start["uid"]) in runs:
+        if not _is_part_of(runs[uid], path):
+            raise InputError(f"run {uid[:8]} is already in the catalog")
+        runs.delete(uid)
+    with storing(runs), closing(runs.begin(start)) as sink:
+        for name, document in documents:
+            sink.store(name, document)
+        sink.publish()
+    return uid
+
+
+def _is_part_of(run: StoredRun, path: Path) -> bool:
+    """Whether the pack holds more of an unfinished run, such as a killed unpacking leaves."""
+    # Read through first, so that a damaged file replaces nothing.
+    return "stop" not in run.metadata and len(run.contents().entries) < sum(
+        1 for _ in _documents(path)
+    )
 
 
 def _documents(path: str | Path) -> Iterator[tuple[str, Document]]:
@@ -100,12 +124,15 @@ def _check(documents: list[tuple[str, Document]]) -> None:
         raise ValueError("its documents are not those of one run")
     start = documents[0][1]
     require_readable(start)
-    if not re.fullmatch(r"[\w-]{8,64}", start["uid"]):
+    if not UID.fullmatch(start["uid"]):
         raise ValueError(f"its uid is {start['uid']!r}")
     for descriptor in (document for name, document in documents if name == "descriptor"):
         for name in (descriptor["name"], *descriptor["data_keys"]):
             if not re.fullmatch(r"[^./\\][^/\\]*", name):
                 raise ValueError(f"it holds the name {name!r}")
+    for name, document in documents:
+        if lacking := REQUIRED[name] - document.keys():
+            raise ValueError(f"a document lacks {min(lacking)!r}")
 
 
 def _read(archive: zipfile.ZipFile, member: str) -> bytes:

@@ -1,41 +1,42 @@
 """Store a RunEngine's documents in order, on a thread of their own."""
 
+import copy
 import queue
 import threading
-from contextlib import suppress
-from importlib import import_module
+from typing import Any
 
 from krism.errors import KrismError
-from profiles.catalog.opening import Catalog
-from profiles.catalog.store import Document, RunStore
+from plans.documents import Document
+from profiles.catalog.messages import cause_of
+from profiles.catalog.store import RunStore
 
 STORE_DEADLINE_S = 60.0
-# Tiled imports these at the first write, which would hold up the first run.
-SLOW_IMPORTS = ("dask.array", "tiled.adapters.zarr", "tiled.adapters.sql", "tiled.client.dataframe")
 
 
 class CatalogWriter:
-    """A RunEngine callback. Starts and stops are stored at once, and the rest in the background.
+    """A RunEngine callback that stores runs in a catalog.
 
-    A failure is raised by the next call, so that it ends the run.
+    Starts and stops are stored at once, and the rest in the background. A failure is raised by the
+    next call, so that it ends the run.
+
+    Args:
+        catalog: From `profiles.open_catalog(..., create=True)`, or the lighter `open_runs`.
     """
 
-    def __init__(self, catalog: Catalog) -> None:
+    def __init__(self, catalog: Any) -> None:
         self._store = RunStore(catalog)
         self._documents: queue.SimpleQueue[tuple[str, Document] | None] = queue.SimpleQueue()
         self._progress = threading.Condition()
         # For each unstored document, whether it is an event other than its stream's first.
         self._unstored: list[bool] = []
-        self._failure: KrismError | None = None
-        self._failure_is_told = False
+        self._untold: KrismError | None = None
         self._thread = threading.Thread(target=self._work, name="catalog writer", daemon=True)
         self._thread.start()
 
     def __call__(self, name: str, document: Document) -> None:
-        if name == "start":
-            with suppress(KrismError):
-                self.wait()
-            self._failure, self._failure_is_told = None, False
+        if name in ("event", "event_page"):
+            # A detector may fill the same buffer again before this is stored.
+            document = {**document, "data": {k: _copied(v) for k, v in document["data"].items()}}
         with self._progress:
             self._unstored.append(name == "event" and document["seq_num"] > 1)
         self._documents.put((name, document))
@@ -45,9 +46,11 @@ class CatalogWriter:
             self._raise_failure()
 
     def wait(self, unstored_events: int = 0) -> None:
-        """Until no more than that many events are unstored. With 0, until nothing is.
+        """Wait until storing has caught up.
 
-        A stream's first event does not count towards the limit: creating the stream is slow.
+        Args:
+            unstored_events: How many events may still be unstored. With 0, nothing may be. A
+                stream's first event does not count, as a server is slow to create a stream.
         """
 
         def caught_up() -> bool:
@@ -58,41 +61,45 @@ class CatalogWriter:
         with self._progress:
             while not caught_up():
                 if not self._progress.wait(STORE_DEADLINE_S):
-                    self._failure = self._failure or KrismError(
+                    self._untold = KrismError(
                         f"the catalog stored nothing for {STORE_DEADLINE_S:.0f} s; "
                         "check its disk or its server"
                     )
+                    self._store.fail(self._untold)
                     break
         self._raise_failure()
 
     def close(self) -> None:
+        """Store what is left, and end the thread."""
         self._documents.put(None)
         self._thread.join(STORE_DEADLINE_S)
 
     def _raise_failure(self) -> None:
         # Once only, so that the plan's clean-up can run.
-        if self._failure and not self._failure_is_told:
-            self._failure_is_told = True
-            raise self._failure
+        if failure := self._untold:
+            self._untold = None
+            raise failure
 
     def _work(self) -> None:
-        for module in SLOW_IMPORTS:
-            import_module(module)
         while (item := self._documents.get()) is not None:
-            self._attempt(*item)
+            self._attempt(self._store, *item)
             del item
             with self._progress:
                 self._unstored.pop(0)
                 self._progress.notify_all()
+            if self._documents.empty():
+                self._attempt(self._store.update_index)
         self._store.close()
 
-    def _attempt(self, name: str, document: Document) -> None:
-        if self._failure and name != "stop":
-            return
-        if self._failure:
-            # The plan may have ended well, but what is stored is not whole.
-            document = document | {"exit_status": "fail", "reason": str(self._failure)}
+    def _attempt(self, work: Any, *arguments: Any) -> None:
         try:
-            self._store(name, document)
+            work(*arguments)
         except KrismError as error:
-            self._failure = self._failure or error
+            self._untold = self._untold or error
+        except Exception as error:
+            self._untold = self._untold or KrismError(f"the catalog failed ({cause_of(error)})")
+
+
+def _copied(value: Any) -> Any:
+    is_mutable = isinstance(value, list | dict) or hasattr(value, "setflags")
+    return copy.copy(value) if is_mutable else value

@@ -35,8 +35,9 @@ def is_wanted(args: Namespace) -> bool:
 def run(args: Namespace) -> None:
     from profiles.batch import replay_many
     from profiles.catalog.lookup import find_run
+    from profiles.catalog.runs import open_runs
 
-    with options.catalog_of(args) as catalog:
+    with open_runs(options.catalog_location(args)) as catalog:
         found = [find_run(catalog, name) for name in args.runs]
         runs = {stored.metadata["start"]["uid"]: stored for stored in found}
         paths = _checked_paths(args, runs)

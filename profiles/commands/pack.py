@@ -14,8 +14,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> None:
     from profiles.catalog.lookup import find_run
     from profiles.catalog.packing import pack
+    from profiles.catalog.runs import open_runs
 
-    with options.catalog_of(args) as catalog:
+    with open_runs(options.catalog_location(args)) as catalog:
         stored = find_run(catalog, args.run)
         name = stored.metadata["start"]["uid"][:8]
         path = args.out or f"{name}.krism"

@@ -18,8 +18,9 @@ def run(args: Namespace) -> None:
     from plans.record import header_of
     from plans.results import KIND, replay
     from profiles.catalog.lookup import find_run
+    from profiles.catalog.runs import open_runs
 
-    with options.catalog_of(args) as catalog:
+    with open_runs(options.catalog_location(args)) as catalog:
         stored = find_run(catalog, args.runs[0])
         results.check(args, header_of(stored, KIND)["method"])
         cube = replay(stored, **results.reconstruction_of(args))

@@ -12,6 +12,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     from profiles.catalog.packing import unpack
+    from profiles.catalog.runs import open_runs
 
-    with options.catalog_of(args, create=True) as catalog:
+    with open_runs(options.catalog_location(args), create=True) as catalog:
         print(f"run {unpack(args.file, catalog)[:8]} is now in the catalog")

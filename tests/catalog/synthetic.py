@@ -9,10 +9,9 @@ from contextlib import closing
 import numpy as np
 from event_model import compose_run
 
-from krism_devices.snapshot import Values
 from plans import record
-from plans.documents import events_of, streams_of
-from profiles import open_catalog
+from plans.documents import stored
+from profiles.catalog.runs import open_runs
 from profiles.catalog.store import RunStore
 
 
@@ -28,6 +27,17 @@ def values_of(index, shape=(6, 8)):
     }
 
 
+def described(values):
+    def describe(array):
+        kind = {"b": "boolean", "i": "integer", "f": "number"}.get(array.dtype.kind, "string")
+        typed = (
+            {"dtype": "array", "dtype_numpy": array.dtype.str} if array.ndim else {"dtype": kind}
+        )
+        return {"source": "test", "shape": list(array.shape)} | typed
+
+    return {key: describe(np.asarray(value)) for key, value in values.items()}
+
+
 def documents(events=3, *, streams=("primary",), values=values_of, end="success", **start):
     """`end` is the exit status, or None for a run that was killed."""
     header = record.start_metadata("acquisition", "bench", method="lanczos")
@@ -35,7 +45,7 @@ def documents(events=3, *, streams=("primary",), values=values_of, end="success"
     run = compose_run(time=metadata.pop("time", None), metadata=metadata)
     yield "start", run.start_doc
     for name in streams:
-        stream = run.compose_descriptor(name, Values(name, values(0)).describe())
+        stream = run.compose_descriptor(name, described(values(0)))
         yield "descriptor", stream.descriptor_doc
         for data in map(values, range(events)):
             yield "event", stream.compose_event(data, dict.fromkeys(data, 1.5), validate=False)
@@ -54,13 +64,14 @@ def store(catalog, *arguments, **options):
 
 def whole_events(run, values=values_of):
     """How many events the run has, having checked every value of each."""
-    events = [event for item in streams_of(run).items() for event in events_of(*item)]
-    for event in events:
+    contents = stored(run).contents()
+    assert not contents.faults
+    for event in (events := contents.events):
         np.testing.assert_equal(event.values(), values(event.index))
     return len(events)
 
 
 if __name__ == "__main__":
-    with open_catalog(sys.argv[1], create=True) as opened:
+    with open_runs(sys.argv[1], create=True) as opened:
         while True:
             store(opened, 12, sample="other process")

@@ -17,7 +17,7 @@ from tiled.catalog.core import ALL_REVISIONS
 
 from krism.errors import KrismError
 from profiles import open_catalog
-from profiles.catalog.folder import write_lock
+from profiles.catalog.index import Index
 from tests.catalog.synthetic import store, values_of, whole_events
 
 PLAIN_READER = """
@@ -126,7 +126,7 @@ def test_an_older_index_is_upgraded_and_kept(folder):
 
 def test_a_reader_does_not_wait_for_a_writer(folder):
     open_catalog(folder).close()
-    with write_lock(folder), open_catalog(folder) as catalog:
+    with Index(folder).writing(), open_catalog(folder) as catalog:
         assert whole_events(catalog[-1]) == 3
 
 

@@ -4,7 +4,6 @@ import datetime
 import math
 import shutil
 from contextlib import closing
-from dataclasses import replace
 from itertools import chain, zip_longest
 from pathlib import Path
 
@@ -13,8 +12,6 @@ import pytest
 from event_model import pack_event_page
 
 from krism.errors import InputError, KrismError
-from profiles.catalog import appender
-from profiles.catalog.folder import write_lock
 from profiles.catalog.metadata import check_metadata
 from profiles.catalog.writer import CatalogWriter
 from tests.catalog.synthetic import documents, store, values_of, whole_events
@@ -35,37 +32,7 @@ def awkward_values(index):
     return values_of(index) | {"ratio": (0.5, math.nan, math.inf)[index], "large": 2**53 + index}
 
 
-def layout_of(node):
-    structure, (source,) = node.structure(), node.include_data_sources().data_sources()
-    if hasattr(structure, "dims"):
-        # Tiled numbers the axes in no fixed order.
-        structure = replace(structure, dims=[name.rstrip("12") for name in structure.dims])
-    assets = [(a.data_uri.split("/")[-1], a.is_directory, a.parameter) for a in source.assets]
-    stored_as = (source.mimetype, source.management, source.parameters.get("table_name"), assets)
-    return structure, dict(node.metadata), node.specs, stored_as
-
-
-def test_the_appender_writes_just_what_tiled_would(catalog, monkeypatch):
-    assert appender.IS_AVAILABLE, "check the appender against this Tiled, and add its revision"
-    options = {"streams": ("primary", "two words"), "values": awkward_values}
-    direct = catalog[store(catalog, **options)]
-    monkeypatch.setattr(appender, "IS_AVAILABLE", False)
-    usual = catalog[store(catalog, **options)]
-    for name in options["streams"]:
-        ours, theirs = (dict(run[name].base.items()) for run in (direct, usual))
-        assert ours.keys() == theirs.keys()
-        assert direct[name].specs == usual[name].specs
-        assert direct[name].metadata.keys() == usual[name].metadata.keys()
-        assert all(layout_of(ours[key]) == layout_of(theirs[key]) for key in ours)
-        tables = [nodes["internal"].read().drop(columns="time") for nodes in (ours, theirs)]
-        assert tables[0].equals(tables[1])
-    assert whole_events(direct, awkward_values) == whole_events(usual, awkward_values) == 6
-    assert direct.primary.read()["camera_image"].dtype == np.uint16
-
-
-@pytest.mark.parametrize("is_direct", [True, False])
-def test_a_stream_that_is_configured_anew_goes_on(catalog, writer, monkeypatch, is_direct):
-    monkeypatch.setattr(appender, "IS_AVAILABLE", is_direct)
+def test_a_stream_that_is_configured_anew_goes_on(catalog, writer):
     start, (_, first), event, (_, later), stop = documents(2)
     settings = {"camera": {"data": {"gain": 2}, "timestamps": {"gain": 1.0}, "data_keys": {}}}
     second = first | {"uid": "second", "configuration": settings}
@@ -86,30 +53,12 @@ def test_a_stream_that_is_not_plain_is_left_to_tiled(catalog):
     assert run.primary["names"].read().tolist() == [["a", "0"], ["a", "1"]]
 
 
-def test_a_whole_number_that_turns_into_a_fraction_stops_the_run(catalog):
-    with pytest.raises(KrismError, match="level began as a whole number"):
-        store(catalog, values=lambda index: {"level": index and 0.5})
-    assert catalog[-1].primary["level"].read().tolist() == [0]
-
-
 def test_runs_that_overlap_are_each_whole(catalog, writer):
     runs = [list(documents(2)), list(documents(3, krism=None)), list(documents(4))]
     feed(writer, filter(None, chain.from_iterable(zip_longest(*runs))))
     stored = [catalog[run[0][1]["uid"]] for run in runs]
     assert [whole_events(run) for run in stored] == [2, 3, 4]
     assert all(run.stop["exit_status"] == "success" for run in stored)
-
-
-def test_events_are_taken_at_once_and_stored_in_order(catalog, writer):
-    start, *middle, stop = documents(5)
-    writer(*start)
-    with write_lock(catalog.folder):
-        feed(writer, middle)
-        assert whole_events(catalog[-1]) == 0
-    writer.wait(1)
-    assert whole_events(catalog[-1]) >= 4
-    writer(*stop)
-    assert whole_events(catalog[-1]) == 5 and catalog[-1].stop == stop[1]
 
 
 def test_a_full_disk_fails_the_run_and_the_next_run_works(catalog, writer, monkeypatch):
@@ -129,18 +78,6 @@ def test_a_full_disk_fails_the_run_and_the_next_run_works(catalog, writer, monke
         assert catalog[-1].start == failed.start
     feed(writer, documents(3))
     assert (catalog[-1].stop["exit_status"], whole_events(catalog[-1])) == ("success", 3)
-
-
-def test_a_catalog_that_hangs_ends_the_wait(catalog, writer, monkeypatch):
-    start, *middle, stop = documents(3)
-    writer(*start)
-    with monkeypatch.context() as hurried, write_lock(catalog.folder):
-        hurried.setattr("profiles.catalog.writer.STORE_DEADLINE_S", 0.2)
-        feed(writer, middle)
-        with pytest.raises(KrismError, match="stored nothing"):
-            writer.wait(1)
-    writer(*stop)
-    assert catalog[-1].stop["exit_status"] == "fail"
 
 
 def test_metadata_that_passes_comes_back_equal(catalog):

@@ -1,12 +1,11 @@
 """What each format version stored still opens, whole.
 
-The fixtures were made by `krism acquire --profile tiny.toml --nominal --steps 2`, and are never
-made again: the catalog's folder as a zip, and its run as `krism pack` wrote it.
+A version's fixtures are a catalog's folder as a zip, and its run as `krism pack` wrote it. They
+come from `make_fixture.py`, and are never made again once that version is released.
 """
 
+import json
 import shutil
-import zlib
-from pathlib import Path
 
 import pytest
 
@@ -17,27 +16,30 @@ from plans import record
 from profiles import open_catalog
 from profiles.profile import load_profile
 from sim_iocs.bench import OpticalBench
+from tests.compatibility.make_fixture import CHECKSUMS, HERE, frames_checksum
 
-HERE = Path(__file__).parent
-FRAMES_CRC = {1: 2266695825}
+FRAMES_CRC = {int(version): crc for version, crc in json.loads(CHECKSUMS.read_text()).items()}
 
 
 def test_the_current_format_has_a_fixture():
     assert record.FORMAT_VERSION in FRAMES_CRC
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["folder", "pack"])
 @pytest.mark.parametrize("version", FRAMES_CRC)
-def test_a_stored_run_opens_and_replays(version, kind, tmp_path):
+def test_a_stored_run_opens_and_replays(version, kind, tmp_path, krism_command):
     location = HERE / f"format-{version}.krism"
     if kind == "folder":
         location = tmp_path
         shutil.unpack_archive(HERE / f"format-{version}-catalog.zip", location)
+    assert krism_command("verify", "--catalog", location)[0] == 0
     with open_catalog(location) as catalog:
-        captures = list(record.captures_of(catalog[-1]))
+        assert frames_checksum(catalog[-1]) == FRAMES_CRC[version]
         cube = plans.replay(catalog[-1])
-    raw = b"".join(c.counts.tobytes() + c.shot.levels.tobytes() for c in captures)
-    assert zlib.crc32(raw) == FRAMES_CRC[version]
-    assert cube.provenance["sample"] == "fixture"
+        primary = catalog[-1].primary.read()
+    means = primary["camera_image"].values.mean(axis=(1, 2))
+    assert means == pytest.approx(primary["camera_mean_counts"].values)
+    assert cube.provenance["sample"] == cube.provenance["metadata"]["sample"] == "fixture"
     truth = OpticalBench(load_profile(HERE / "tiny.toml").design).scene.cube()
     assert krism.psnr(truth, cube, gain=fit_gain(truth, cube)) > 22

@@ -1,0 +1,212 @@
+"""How Tiled sees a run: each stream is one table of scalars, and an array for each other key.
+
+The arrays are the run's own files. The table and each `zarr.json` derive from its journal.
+"""
+
+import base64
+import json
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from krism.files.atomic import write_whole
+from plans.documents import TABLE, Contents, Document, StoredEvent, UnreadableArray, external
+from profiles.catalog import paths
+from profiles.catalog.checksums import EventChecksums
+from profiles.catalog.chunks import Chunk, zarr_metadata
+from profiles.catalog.index_rows import Node, Source
+from profiles.catalog.messages import cause_of
+from profiles.catalog.paths import ARRAYS, file_name
+from profiles.catalog.run_reader import FolderRun
+
+RUN_SPEC = {"name": "BlueskyRun", "version": "3.0"}
+STREAM_SPECS = (
+    {"name": "BlueskyEventStream", "version": "3.0"},
+    {"name": "composite", "version": None},
+)
+TABLE_FILE, ZARR_FILE = "table.arrow", "zarr.json"
+ARROW = "application/vnd.apache.arrow.file"
+# Tiled has its own use for these names.
+RENAMED = {"time": "time_", "seq_num": "seq_num_", TABLE: f"{TABLE}_"}
+
+
+class Layout:
+    """`root` is the catalog's folder as the index spells it. Derived files go below `place`."""
+
+    def __init__(self, run: FolderRun, root: Path, place: Path) -> None:
+        self._run = run
+        self._own, self._derived = (folder / ARRAYS / run.uid for folder in (root, place))
+        self._notes: list[str] = []
+
+    def node(self, contents: Contents) -> Node:
+        """Writes the derived files, and gives the rows that describe the run."""
+        metadata, streams = dict(self._run.metadata), {}
+        for name, document in contents.entries:
+            if name == "descriptor":
+                _describe(streams, document)
+        checksums, events = EventChecksums(), {name: [] for name in streams}  # type: ignore[var-annotated]
+        for event in contents.events:
+            events.get(event.stream, []).append(event)
+            checksums.add(event.stream, {**event.row, **event.arrays})
+        for name, stream in streams.items():
+            stream.children = self._parts(stream, events[name]) if events[name] else []
+        if any(name in ("datum", "stream_datum") for name, _ in contents.entries):
+            self._attempt("external data", lambda tools: tools.add_external(streams, contents))
+        if "krism" in metadata["start"]:
+            metadata["checksums"] = checksums.as_metadata()
+        metadata |= {"notes": self._notes} if self._notes else {}
+        return Node(self._run.uid, "container", metadata, [RUN_SPEC], None, [*streams.values()])
+
+    def _parts(self, stream: Node, events: list[StoredEvent]) -> list[Node]:
+        about, first = stream.metadata["data_keys"], events[0]
+        elsewhere = set(external(stream.metadata)) - set(first.arrays)
+        columns = {key: [event.document[key] for event in events] for key in ("seq_num", "time")}
+        stamps, parts, axes = {}, [], dict[tuple[int, int], str]()
+        for key in (key for key in (*first.row, *first.arrays) if key not in elsewhere):
+            name = RENAMED.get(key, key)
+            values = [event.arrays.get(key, event.row.get(key)) for event in events]
+            stamps[f"ts_{name}"] = [event.document["timestamps"].get(key) for event in events]
+            is_array = all(isinstance(value, Chunk | list) for value in values)
+            if is_array or name.startswith(("_", "ts_")):
+                below = Path(file_name(stream.key), file_name(key))
+                if found := self._array(key, below, values, axes):
+                    parts.append(Node(name, "array", about.get(name, {}), source=found))
+                    continue
+            if not name.startswith("_"):
+                columns[name] = values
+        scalars = {key: about[key] for key in columns if key in about}
+        table = self._table(self._derived / file_name(stream.key) / TABLE_FILE, columns | stamps)
+        return [*parts, Node(TABLE, "table", scalars, source=table)]
+
+    def _array(
+        self, key: str, below: Path, values: list[Any], axes: dict[tuple[int, int], str]
+    ) -> Source | None:
+        def dims(shape: Sequence[int]) -> list[str]:
+            """Axes of one length share a name across the stream, but not within an array."""
+            places = [(size, shape[:axis].count(size)) for axis, size in enumerate(shape)]
+            return ["time", *(axes.setdefault(at, f"dim_int_{len(axes) + 1}") for at in places)]
+
+        kinds = {(v.dtype, v.shape) if isinstance(v, Chunk) else None for v in values}
+        if len(kinds) == 1 and (kind := kinds.pop()) and _is_plain(*kind):
+            (dtype, shape), path = kind, self._own / below / ZARR_FILE
+            described = zarr_metadata(dtype, shape, len(values))
+            is_in_sequence = values[-1].path.name.split(".")[1] == str(len(values) - 1)
+            if is_in_sequence and self._own == self._derived:
+                _write_if_changed(path, described)
+            if is_in_sequence and path.is_file() and path.read_bytes() == described:
+                structure = _array_structure(dtype, shape, len(values), dims(shape))
+                asset = (paths.file_uri(path.parent), True, "data_uri", None)
+                return Source(structure, "application/x-zarr", [asset])
+        rows, copy = _loaded(values), self._derived / below.with_suffix(".zarr")
+        if rows is None or not _is_rectangular(rows):
+            return None
+        return self._attempt(key, lambda tools: tools.copy_of(rows, copy, dims))
+
+    def _attempt(self, what: str, work: Callable[[Any], Any]) -> Any:
+        """What Tiled cannot show is still in the journal, and must not hide the rest."""
+        try:
+            from profiles.catalog import irregular
+
+            return work(irregular)
+        except Exception as error:
+            self._notes.append(f"Tiled cannot show {what} as an array ({cause_of(error)})")
+            return None
+
+    def _table(self, path: Path, columns: dict[str, list[Any]]) -> Source:
+        import pyarrow
+
+        batch = pyarrow.RecordBatch.from_arrays([*map(_column, columns.values())], [*columns])
+        sink = pyarrow.BufferOutputStream()
+        with pyarrow.ipc.new_file(sink, batch.schema) as file:
+            file.write_batch(batch)
+        _write_if_changed(path, sink.getvalue().to_pybytes())
+        schema = f"data:{ARROW};base64,{base64.b64encode(batch.schema.serialize()).decode()}"
+        structure = {"arrow_schema": schema, "npartitions": 1, "columns": [*columns]}
+        asset = (paths.file_uri(path), False, "data_uris", 0)
+        return Source(structure | {"resizable": False}, ARROW, [asset])
+
+
+def _describe(streams: dict[str, Node], descriptor: Document) -> None:
+    name = descriptor.get("name", "primary")
+    if name in streams:
+        kept = ("uid", "time", "configuration")
+        update = {key: descriptor[key] for key in kept if descriptor.get(key)}
+        earlier = streams[name].metadata
+        updates = [*earlier.get("_config_updates", []), update]
+        streams[name].metadata = {**earlier, "_config_updates": updates}
+        return
+    dropped = ("name", "object_keys", "run_start")
+    metadata = {key: value for key, value in descriptor.items() if key not in dropped}
+    metadata["data_keys"] = {RENAMED.get(k, k): v for k, v in descriptor["data_keys"].items()}
+    streams[name] = Node(name, "container", metadata, STREAM_SPECS)
+
+
+def _is_plain(dtype: np.dtype, shape: tuple[int, ...]) -> bool:
+    return dtype.kind in "biuf" and dtype.itemsize <= 8 and all(shape)
+
+
+def _array_structure(
+    dtype: np.dtype, shape: tuple[int, ...], count: int, dims: list[str]
+) -> Document:
+    order = "little" if dtype.itemsize > 1 else "not_applicable"
+    data_type = {"endianness": order, "kind": dtype.kind, "itemsize": dtype.itemsize}
+    return {
+        "data_type": data_type | {"dt_units": None},
+        "chunks": [[1] * count, *([size] for size in shape)],
+        "shape": [count, *shape],
+        "dims": dims,
+        "resizable": False,
+    }
+
+
+def _column(values: list[Any]) -> Any:
+    """In the narrowest type that holds them all. `pyarrow.array` would import pandas."""
+    import pyarrow
+
+    kinds, buffers = {type(value) for value in values}, list[Any]()
+    is_small = int not in kinds or all(abs(v) < 2**63 for v in values if type(v) is int)
+    if kinds <= {Chunk, list} and (rows := _loaded(values)) is not None:
+        # A ragged array is a column of lists, in which each event keeps its own length.
+        with suppress(pyarrow.ArrowException, TypeError, OverflowError):
+            return pyarrow.array([row if isinstance(row, list) else row.tolist() for row in rows])
+    if kinds == {bool}:
+        kind, buffers = pyarrow.bool_(), [np.packbits(values, bitorder="little")]
+    elif kinds <= {bool, int} and is_small:
+        kind, buffers = pyarrow.int64(), [np.array(values, np.int64)]
+    elif kinds <= {bool, int, float, type(None)} and is_small:
+        kind, buffers = pyarrow.float64(), [np.array(values, np.float64)]
+    else:
+        texts = [_text(value).encode(errors="backslashreplace") for value in values]
+        ends = np.cumsum([0, *map(len, texts)], dtype=np.int32)
+        kind, buffers = pyarrow.string(), [ends, b"".join(texts)]
+    return pyarrow.Array.from_buffers(kind, len(values), [None, *map(pyarrow.py_buffer, buffers)])
+
+
+def _loaded(values: list[Any]) -> list[Any] | None:
+    try:
+        return [value() if isinstance(value, Chunk) else value for value in values]
+    except UnreadableArray:
+        return None
+
+
+def _is_rectangular(rows: list[Any]) -> bool:
+    try:
+        array = np.array(rows)
+    except (ValueError, TypeError):
+        return False
+    return bool(array.size) and not array.dtype.hasobject
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, Chunk):
+        return f"an array of shape {value.shape}"
+    return value if isinstance(value, str) else json.dumps(value)
+
+
+def _write_if_changed(path: Path, data: bytes) -> None:
+    if not (path.is_file() and path.read_bytes() == data):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_whole(path, data)

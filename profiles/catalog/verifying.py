@@ -1,0 +1,109 @@
+"""Check stored runs against their checksums, and mend what derives from them."""
+
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+from krism.errors import InputError
+from plans import record
+from plans.documents import DamageError, StoredEvent, StoredRun, UnreadableArray
+from profiles.catalog import index_rows, indexing, journal
+from profiles.catalog.chunks import Chunk
+from profiles.catalog.collection import Runs
+from profiles.catalog.folder import FolderRuns
+from profiles.catalog.index import REVISION, UNREADABLE, Listed
+from profiles.catalog.paths import ARRAYS, JOURNAL, SEAL, obstacle_to_writing
+from profiles.catalog.run_reader import FolderRun
+from profiles.catalog.run_writer import write_seal
+
+
+@dataclass
+class Verdict:
+    """`lost` cannot be mended, as it is of the record itself. `stale` can."""
+
+    lost: list[str] = field(default_factory=list)
+    stale: list[str] = field(default_factory=list)
+
+
+def verify_run(run: StoredRun, row: Listed | None, check_index: bool) -> Verdict:
+    """Read all that a run has stored. `row` is its row in a folder's index."""
+    contents = run.contents()
+    lost = contents.faults or list(filter(None, [run.damage]))
+    if not lost and isinstance(run.metadata["start"].get("krism"), dict):
+        lost += record.surviving_shots(run)[1]
+    verdict = Verdict([*lost, *(fault for event in contents.events for fault in _faults(event))])
+    if isinstance(run, FolderRun) and not lost and not run.catalog.is_being_written(run.uid):
+        if run.seal is None and "stop" in run.metadata:
+            verdict.stale.append(f"its {SEAL} is missing or altered")
+        if check_index and not indexing.is_served_as_stored(run.catalog.index, run, row):
+            verdict.stale.append("what databroker reads of it differs from its record")
+    return verdict
+
+
+def _faults(event: StoredEvent) -> list[str]:
+    faults = []
+    for key, chunk in event.arrays.items():
+        try:
+            # The file's own checksum settles it, with no need to decompress.
+            if isinstance(chunk, Chunk):
+                chunk.checked_bytes()
+        except UnreadableArray as fault:
+            faults.append(f"{key} of {event.name} {fault}")
+    if not all(isinstance(chunk, Chunk) for chunk in event.arrays.values()):
+        try:
+            # An array that only Tiled can read has no checksum either.
+            with suppress(InputError):
+                event.values()
+        except DamageError as error:
+            faults += error.faults
+    return faults
+
+
+def index_fault(runs: Runs) -> str | None:
+    """What is wrong with a folder's index as a whole."""
+    if not isinstance(runs, FolderRuns):
+        return None
+    if fault := runs.index.fault(thorough=True):
+        return fault
+    if any(row.journal_bytes is not None for row in runs.listing().values()):
+        if runs.index.revision() != REVISION:
+            return "is of a revision that this release does not know"
+        if any(_is_stray(runs, uid, row) for uid, row in runs.listing().items()):
+            return "has a row that belongs to no run"
+    return None
+
+
+def _is_stray(runs: FolderRuns, uid: str, row: Listed) -> bool:
+    has_folder = (runs.folder / ARRAYS / uid).exists()
+    return row.journal_bytes is None and not has_folder and not runs.index.metadata(uid)
+
+
+def repair_index(runs: Runs) -> str | None:
+    """Make a damaged index anew, and point any at its folder. Says what it did."""
+    if not isinstance(runs, FolderRuns):
+        raise InputError("only a folder can be repaired; run this where the server keeps its files")
+    if obstacle := obstacle_to_writing(runs.folder):
+        raise InputError(f"cannot repair {runs.folder}: {obstacle}")
+    if not (fault := index_fault(runs)):
+        runs.prepare_for_writing()
+        return None
+    listing = runs.listing()
+    order = [u for u in runs.uids() if u not in listing or not _is_stray(runs, u, listing[u])]
+    if busy := next(filter(runs.is_being_written, order), None):
+        raise InputError(f"run {busy[:8]} is being written; repair the catalog when it has ended")
+    kept = indexing.rebuild(runs.index, order)
+    return f"the index {fault}: made anew" + (f", and kept as {kept.name}" if kept else "")
+
+
+def repair_run(run: FolderRun, row: Listed | None) -> None:
+    """Derive a whole journal's seal, rows and tables again."""
+    runs: FolderRuns = run.catalog
+    if run.seal is None and "stop" in run.metadata:
+        own, added_ns = FolderRun(run.home).metadata, journal.added_ns(run.home)
+        assert added_ns, f"a whole {JOURNAL} has a header"
+        write_seal(run.home, run.uid, added_ns, own["start"], own["stop"])
+    with suppress(*UNREADABLE):
+        with runs.index.writing() as rows:
+            children = rows.execute("SELECT id FROM nodes WHERE parent = ?", (row and row.node,))
+            for (child,) in children.fetchall():
+                index_rows.remove(rows, child)
+        indexing.add_run(runs.index, run.uid)
