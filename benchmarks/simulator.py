@@ -15,19 +15,24 @@ import numpy as np
 import psutil
 
 from krism.instrument.design import Design
-from krism.instrument.shots import Drive, Shot
+from krism.instrument.shots import Setpoints, Shot
 from sim_iocs.bench import OpticalBench
 from sim_iocs.builtin_scenes import BUILTIN_SCENES
 from sim_iocs.direct import DirectRig
 
 FRAMES = 15
+PARTS: dict[str, bool | list[str]] = {
+    "ideal": False,
+    "pattern diffraction": ["pattern_diffraction"],
+    "realistic": True,
+}
 
 
-def measure(scene: str, pattern_diffraction: bool) -> str:
+def measure(scene: str, parts: str) -> str:
     """One row of the table. Times are CPU times, and each frame has a new random pattern."""
     design, rng = Design(), np.random.default_rng(0)
     began_s = time.process_time()
-    bench = OpticalBench(design, seed=1, scene=scene, pattern_diffraction=pattern_diffraction)
+    bench = OpticalBench(design, seed=1, scene=scene, realistic=PARTS[parts])
     start_up_s = time.process_time() - began_s
 
     bench.set_shutter(True, 0)
@@ -41,9 +46,8 @@ def measure(scene: str, pattern_diffraction: bool) -> str:
         bench.render("camera", now_s + 0.5, 0.01)
         moments_s.append((shown_s, prepared_s, time.process_time()))
     ahead_ms, exposing_ms = 1000 * np.median(np.diff(moments_s), axis=0)
-    name = Path(scene).name + (", pattern diffraction" if pattern_diffraction else "")
     return (
-        f"| {name} | {start_up_s:.1f} s | {ahead_ms + exposing_ms:.0f} ms | "
+        f"| {Path(scene).name} | {parts} | {start_up_s:.1f} s | {ahead_ms + exposing_ms:.0f} ms | "
         f"{exposing_ms:.0f} ms | {peak_memory_bytes() / 1e9:.2f} GB |"
     )
 
@@ -69,7 +73,7 @@ def draw_frames(path: str) -> None:
     from matplotlib.figure import Figure
 
     design = Design()
-    rig, drive = DirectRig(OpticalBench(design, seed=3)), Drive.nominal(design)
+    rig, drive = DirectRig(OpticalBench(design, seed=3)), Setpoints.nominal(design)
     levels = np.full(design.panel.shape, 255, dtype=np.uint8)
     levels[:, 1000:1150] = 0
     shots = {
@@ -96,8 +100,8 @@ def main() -> None:
     if args.picture:
         draw_frames(args.picture)
         return
-    print("| Scene | Start-up | A frame | Of which in the exposure | Peak memory |")
-    print("|---|---|---|---|---|")
+    print("| Scene | Parts | Start-up | A frame | Of which in the exposure | Peak memory |")
+    print("|---|---|---|---|---|---|")
     # Each job has a new process, so that its peak memory is its own.
     spawn = multiprocessing.get_context("spawn")
     with (
@@ -106,9 +110,9 @@ def main() -> None:
     ):
         noise = Path(folder) / "random-550x560x256.npz"
         pool.submit(write_full_rank_scene, noise).result()
-        for pattern_diffraction in (False, True):
+        for parts in PARTS:
             for scene in (*BUILTIN_SCENES, *args.scenes, str(noise)):
-                print(pool.submit(measure, scene, pattern_diffraction).result(), flush=True)
+                print(pool.submit(measure, scene, parts).result(), flush=True)
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ from krism.errors import KrismError
 
 
 def main() -> int:
+    """Serve until the parent closes standard input, and return the exit status."""
     configuration = json.loads(sys.stdin.readline())
     # On Windows a read that is waiting on standard input blocks the loading of libraries.
     parent = os.dup(0)
@@ -43,7 +44,8 @@ def _serve(configuration: dict[str, Any]) -> None:
         bench = OpticalBench(design, **configuration["bench"], restarts=configuration["restarts"])
     notices = [*bench.notices, *(str(w.message) for w in caught if "Krism" in w.category.__name__)]
     faults = FaultGroup(prefix + "Sim:", bench=bench)
-    instrument = InstrumentGroup(prefix, design=design, openers=faults.wrap(openers(bench)))
+    wrapped = faults.wrap(openers(bench))
+    instrument = InstrumentGroup(prefix, design=design, openers=wrapped, by_hand=bench.without)
     faults.tamper_with(instrument)
     serve(
         instrument,

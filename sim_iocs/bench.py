@@ -33,6 +33,7 @@ CAMERAS = ("camera", "aux_camera")
 PANEL_LATENCY = 0.2
 INSTANTS_PER_MOVE = 16
 MAX_SETTLE_S = 2.0
+FINEST_TURN_DEG = 0.5
 # With any of these, no two exposures of one view have quite the same colour.
 _CHANGING_COLOUR = ("rotator_colour", "lamp_flicker", "panel_ripple", "panel_drift")
 
@@ -59,6 +60,8 @@ class OpticalBench:
         camera_ceiling: The count at which the main camera clips, if below its top count.
         exchanged_rotators: Whether each rotator is wired to the other's controller.
         without: The parts that it lacks. With no "shutter", only the lens cap stops the light.
+            With no "polarizer" motor, that starts where a careful operator left it: a simulator
+            does not outlive the command that calibrates it, as a real mount would.
         restarts: Another value gives the same bench with other noise.
 
     Attributes:
@@ -120,6 +123,9 @@ class OpticalBench:
         self._noise_seed, self._frames = (seed, restarts), 0
         self._exchanged, self._panel_fade_s = exchanged_rotators, errors.panel_settle_s
         latency_s = realistic.size("panel_latency") * min(design.panel.settle_s / PAPER_SETTLE_S, 1)
+        if "polarizer" in self.without:
+            best_deg = design.polarizer.angle_deg + errors.polarizer_zero_deg
+            self._paths.polarizer = Timeline(FINEST_TURN_DEG * round(best_deg / FINEST_TURN_DEG))
         if latency_s:
             self._set_part("panel_settle_s", min(latency_s, MAX_SETTLE_S), 0.0)
         for name, value in (("panel_settle_s", panel_settle_s), ("camera_ceiling", camera_ceiling)):

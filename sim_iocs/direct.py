@@ -32,7 +32,15 @@ class DirectRig:
         self.bench.set_fault(name, value, self.now_s)
 
     def take(self, shot: Shot, setpoints: Setpoints) -> Capture:
-        """One shot, with the voltages and the waits of the setpoints."""
+        """Take one shot.
+
+        Args:
+            shot: The state of every part, and the exposure.
+            setpoints: The settings of each light path, and how long to wait for the parts.
+
+        Returns:
+            The raw frame, with the exposure that the camera really gave.
+        """
         before = dict(self._moved_s)
         self._move(shot, setpoints)
         waits_s = {"panel": setpoints.panel_settle_s, "rotators": setpoints.rotator_settle_s}
@@ -53,7 +61,15 @@ class DirectRig:
         return Capture(shot, counts, exposure_s, *ages_s)
 
     def run(self, procedure: Shots[T], setpoints: Setpoints) -> tuple[T, list[Capture]]:
-        """What the procedure returns, and every capture that it was sent."""
+        """Take every shot that a procedure asks for.
+
+        Args:
+            procedure: A generator that yields shots and is sent their captures.
+            setpoints: As for `take`.
+
+        Returns:
+            What the procedure returns, and every capture that it was sent.
+        """
         captures: list[Capture] = []
         while True:
             try:
@@ -76,7 +92,8 @@ class DirectRig:
         self._switch(setpoints.light_path(shot.path))
 
     def _switch(self, path: LightPath) -> None:
-        self.bench.set_polarizer(path.polarizer_deg, self.now_s)
+        if "polarizer" not in self.bench.without:
+            self.bench.set_polarizer(path.polarizer_deg, self.now_s)
         self.bench.set_voltage("input_rotator", path.input_volts, self.now_s)
         self.bench.set_voltage("output_rotator", path.output_volts, self.now_s)
         if replace(path, polarizer_deg=self._path.polarizer_deg) != self._path:

@@ -36,9 +36,11 @@ class Timeline(Generic[T]):
 
     @property
     def latest(self) -> T:
+        """What the part was last told."""
         return self._commands[-1].value
 
     def command(self, value: T, at_s: float, settle_s: float = 0.0, delay_s: float = 0.0) -> None:
+        """Tell it a value at `at_s`. It sets off `delay_s` later, and arrives `settle_s` later."""
         first, *rest = (*self._commands, Command(value, at_s + delay_s, at_s + settle_s))[
             -REMEMBERED:
         ]

@@ -45,6 +45,8 @@ class Lookahead:
 
 
 class SimulatedPanel:
+    """The bench's panel, as a `Panel` driver."""
+
     def __init__(self, bench: OpticalBench, lookahead: Lookahead) -> None:
         self._bench, self._lookahead = bench, lookahead
 
@@ -135,7 +137,8 @@ class SimulatedParts:
         for name in ("input_rotator", "output_rotator"):
             bench.set_voltage(name, 0.0, time.monotonic())
             self._serve(name, LCC25, LCC25Emulator(_stamped(partial(bench.set_voltage, name))))
-        bench.set_polarizer(0.0, time.monotonic())
+        if "polarizer" not in bench.without:
+            bench.set_polarizer(0.0, time.monotonic())
         mount = ELL14Emulator(_stamped(bench.set_polarizer), MOTOR_TIME_SCALE)
         self._serve("polarizer", ELL14, mount)
         self._serve("shutter", SC10, SC10Emulator(_stamped(bench.set_shutter), MOTOR_TIME_SCALE))

@@ -72,6 +72,13 @@ def resample(values: np.ndarray, from_nm: np.ndarray, to_nm: np.ndarray) -> np.n
 
 
 def scene_from_file(path: str | PathLike[str], optics: OpticsDesign, stretch: bool) -> Scene:
+    """The radiance in a file, laid pixel for pixel at the centre of the field.
+
+    Args:
+        path: Any file that `krism.read_cube` reads.
+        optics: Gives the field's size and the bands.
+        stretch: Whether to spread the file's bands evenly over the waveband.
+    """
     stored = krism.read_cube(path)
     cube = stored.data
     if stored.ignore_value is not None:
@@ -86,7 +93,15 @@ def scene_from_cube(
     stretch: bool = False,
     name: str = "the scene",
 ) -> Scene:
-    """Radiance (rows, columns, bands), laid pixel for pixel at the centre of the field."""
+    """Radiance (rows, columns, bands), laid pixel for pixel at the centre of the field.
+
+    Args:
+        cube: The radiance, in any unit.
+        wavelengths_nm: (bands,) its wavelengths, in any order; or None, with `stretch`.
+        optics: Gives the field's size and the bands.
+        stretch: Whether to spread its bands evenly over the waveband.
+        name: What notices and errors call it.
+    """
     if cube.ndim != 3 or cube.size == 0 or cube.dtype.kind not in "buif":
         raise InputError(
             f"{name} must hold numbers as (rows, columns, bands), not {cube.dtype} {cube.shape}"

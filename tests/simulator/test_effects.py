@@ -366,6 +366,16 @@ def test_a_low_ceiling_exchanged_ports_and_a_lens_cap(lab, small_design):
     assert on_panel == pytest.approx(rainbow, abs=0.03 * rainbow.max())
 
 
+def test_a_manual_polarizer_stays_where_the_hand_leaves_it(lab, quiet_design):
+    bench = lab(quiet_design, 3, GREY, without=["polarizer"])
+    best = bench.truth.drive.image
+    crossed = replace(best, polarizer_deg=0.0, input_volts=bench.truth.drive.spectrum.input_volts)
+    whole = bench.light(best).sum()
+    assert bench.light(crossed).sum() < 0.006 * whole
+    bench.rig.set_fault("polarizer_deg", best.polarizer_deg + 30)
+    assert bench.light(crossed).sum() / whole == pytest.approx(0.25, abs=0.01)
+
+
 def test_a_restarted_bench_does_not_repeat_its_noise(lab, small_design):
     def noise(level, restarts):
         bench = lab(small_design, 2, GREY, restarts=restarts)
