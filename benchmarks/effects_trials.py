@@ -114,7 +114,7 @@ def load_scene(name: str, design: Design) -> Scene:
     optics = design.optics
     if name in BUILTIN_SCENES:
         return BUILTIN_SCENES[name](optics)
-    cube = krism.read_cube(Path(name)).data
+    cube = krism.read_cube(Path(name)).physical()
     size = max(min(len(cube) // optics.rows, cube.shape[1] // optics.columns), 1)
     rows, columns = (length // size for length in cube.shape[:2])
     binned = cube[: rows * size, : columns * size].reshape(rows, size, columns, size, -1)

@@ -17,6 +17,7 @@ STOP_DEADLINE_S = 5.0
 
 
 def private_endpoint() -> Endpoint:
+    """A prefix and a loopback port that no other IOC has."""
     return Endpoint(prefix=f"KRISM:{secrets.token_hex(3)}:", port=free_port())
 
 

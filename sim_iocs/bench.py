@@ -3,41 +3,34 @@
 import dataclasses
 import itertools
 import math
-import re
 import threading
 import zlib
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import lru_cache
-from os import PathLike
-from pathlib import Path
 
 import numpy as np
 
 from krism.errors import InputError
-from krism.instrument.design import SCENE_TARGET, Design, OpticsDesign
-from sim_iocs.builtin_scenes import BUILTIN_SCENES
+from krism.instrument.design import SCENE_TARGET, Design
+from sim_iocs.builtin_scenes import SceneSource, load_scene
 from sim_iocs.dynamics import Timeline
 from sim_iocs.effects import PAPER_SETTLE_S, Effects
-from sim_iocs.faults import PART_FAULTS, SceneFaults
+from sim_iocs.faults import MAX_SETTLE_S, PART_FAULTS, SceneFaults, check_part_fault
 from sim_iocs.hidden import HiddenErrors
 from sim_iocs.light import Light, View
 from sim_iocs.light_paths import LightPaths
 from sim_iocs.maps import TrueMaps
 from sim_iocs.panel import REFERENCE_NM, Panel, Pattern
-from sim_iocs.scenes import Scene, scene_from_cube, scene_from_file
 from sim_iocs.sensor import Sensor
 
 CAMERAS = ("camera", "aux_camera")
 # The share of the panel's settling that passes before the video link delivers the picture.
 PANEL_LATENCY = 0.2
 INSTANTS_PER_MOVE = 16
-MAX_SETTLE_S = 2.0
 FINEST_TURN_DEG = 0.5
 # With any of these, no two exposures of one view have quite the same colour.
 _CHANGING_COLOUR = ("rotator_colour", "lamp_flicker", "panel_ripple", "panel_drift")
-
-SceneSource = str | PathLike[str] | np.ndarray | Scene
 
 
 class OpticalBench:
@@ -101,7 +94,7 @@ class OpticalBench:
         realistic = realistic.with_stated(design, pattern_diffraction)
         self.errors = errors = dataclasses.replace(errors, effects=realistic)
         self.maps = TrueMaps(design, errors)
-        self.scene = _load(scene, design.optics, stretch)
+        self.scene = load_scene(scene, design.optics, stretch)
         self.sensors = {
             name: Sensor(
                 getattr(design, name),
@@ -241,19 +234,11 @@ class OpticalBench:
         return [self._panel, *others, *rotators]
 
     def _set_part(self, name: str, value: float, at_s: float) -> None:
-        camera = self.sensors["camera"]
-        low, high = {
-            "panel_settle_s": (0, MAX_SETTLE_S),
-            "camera_ceiling": (camera.design.black_level_counts + 1, camera.design.max_counts),
-            "exchanged_rotators": (0, 1),
-            "polarizer_deg": (-720, 720),
-        }[name]
-        if not low <= value <= high:
-            raise InputError(f"{name} must be {low:g} to {high:g}, not {value}")
+        check_part_fault(name, value, self.design.camera)
         if name == "panel_settle_s":
             self.errors = dataclasses.replace(self.errors, panel_settle_s=value)
         elif name == "camera_ceiling":
-            camera.ceiling = math.floor(value)
+            self.sensors["camera"].ceiling = math.floor(value)
         elif name == "exchanged_rotators":
             self._exchanged = bool(value)
         else:
@@ -285,7 +270,7 @@ class OpticalBench:
         for at_s, step_s in self._instants(start_s, start_s + exposure_s):
             is_open = self._shutter.value(at_s) or "shutter" in self.without
             if is_open and not self._faults.lens_cap:
-                lit_s = np.multiply(gates(at_s), step_s * self._faults.lamp(at_s))
+                lit_s = np.array(gates(at_s)) * step_s * self._faults.lamp(at_s)
                 slots = (self._filter_slot.value(at_s), self._target_slot.value(at_s))
                 for pattern, share in self._panel.blend(at_s):
                     view = self._view(pattern, *slots, start_s + exposure_s / 2)
@@ -319,17 +304,3 @@ class OpticalBench:
 
     def _render_steady(self, camera: str, view: View) -> list[np.ndarray]:
         return [draw(view, 1.0) for draw in self._drawers(camera)]
-
-
-def _load(scene: SceneSource, optics: OpticsDesign, stretch: bool) -> Scene:
-    if isinstance(scene, Scene):
-        return scene
-    if isinstance(scene, np.ndarray):
-        return scene_from_cube(scene, None, optics, stretch=True)
-    if scene in BUILTIN_SCENES:
-        return BUILTIN_SCENES[str(scene)](optics)
-    if re.fullmatch(r"[\w-]+", str(scene)) and not Path(scene).exists():
-        raise InputError(
-            f"no scene is named {scene!r}; give a file, or {' or '.join(BUILTIN_SCENES)}"
-        )
-    return scene_from_file(scene, optics, stretch)

@@ -1,14 +1,20 @@
 """Scenes made from the measured spectra that colour-science carries."""
 
+import re
 import warnings
 from collections.abc import Callable, Iterable
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
+from krism.errors import InputError
 from krism.instrument.design import OpticsDesign
-from sim_iocs.scenes import Scene, Window, resample
+from sim_iocs.scenes import Scene, Window, resample, scene_from_cube, scene_from_file
+
+SceneSource = str | PathLike[str] | np.ndarray | Scene
 
 CHART_GRID = (4, 6)
 CARD_REFLECTANCE = 0.04
@@ -50,6 +56,21 @@ BUILTIN_SCENES: dict[str, Callable[[OpticsDesign], Scene]] = {
     "colour-checker": colour_checker,
     "texture": texture,
 }
+
+
+def load_scene(scene: SceneSource, optics: OpticsDesign, stretch: bool) -> Scene:
+    """The scene that a built-in name, a file or an array (rows, columns, bands) stands for."""
+    if isinstance(scene, Scene):
+        return scene
+    if isinstance(scene, np.ndarray):
+        return scene_from_cube(scene, None, optics, stretch=True)
+    if scene in BUILTIN_SCENES:
+        return BUILTIN_SCENES[str(scene)](optics)
+    if re.fullmatch(r"[\w-]+", str(scene)) and not Path(scene).exists():
+        raise InputError(
+            f"no scene is named {scene!r}; give a file, or {' or '.join(BUILTIN_SCENES)}"
+        )
+    return scene_from_file(scene, optics, stretch)
 
 
 def _colour_science() -> Any:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from krism.errors import InputError
+from krism.instrument.design import CameraDesign
 
 
 @dataclass(frozen=True)
@@ -54,3 +55,16 @@ class SceneFaults:
 SCENE_FAULTS = tuple(f.name for f in dataclasses.fields(SceneFaults) if f.name[0] != "_")
 # These change a part, and `OpticalBench.set_fault` explains them.
 PART_FAULTS = ("panel_settle_s", "camera_ceiling", "exchanged_rotators", "polarizer_deg")
+MAX_SETTLE_S = 2.0
+
+
+def check_part_fault(name: str, value: float, camera: CameraDesign) -> None:
+    """Refuses a value of one of `PART_FAULTS` that no such part could have."""
+    low, high = {
+        "panel_settle_s": (0, MAX_SETTLE_S),
+        "camera_ceiling": (camera.black_level_counts + 1, camera.max_counts),
+        "exchanged_rotators": (0, 1),
+        "polarizer_deg": (-720, 720),
+    }[name]
+    if not low <= value <= high:
+        raise InputError(f"{name} must be {low:g} to {high:g}, not {value}")

@@ -31,6 +31,7 @@ class Misalignment:
 
     @classmethod
     def draw(cls, rng: np.random.Generator, max_shift_um: float) -> Self:
+        """Any flips, a small turn and scale, and a shift of up to `max_shift_um` on each axis."""
         return cls(
             rotation_deg=_within(rng, MAX_ROTATION_DEG),
             scale=1 + _within(rng, MAX_SCALE_ERROR),
@@ -57,6 +58,7 @@ class TrueRotator:
 
     @classmethod
     def draw(cls, rng: np.random.Generator, design: RotatorDesign) -> Self:
+        """A rotator near its design."""
         designed = np.array([design.image_volts, design.spectrum_volts])
         volts = np.clip(designed * rng.uniform(0.8, 1.2, 2), design.min_volts, design.max_volts)
         settle_s = design.settle_s * rng.uniform(0.6, 1.4)
@@ -75,6 +77,7 @@ class TrueSensor:
 
     @classmethod
     def draw(cls, rng: np.random.Generator, design: CameraDesign) -> Self:
+        """A camera near its design, with dark current and hot pixels."""
         return cls(
             design.electrons_per_count * rng.uniform(0.9, 1.1),
             design.read_noise_e * rng.uniform(0.8, 1.2),

@@ -19,7 +19,7 @@ class _Canvas:
     """An FFT's grid for the field, and for as much of a target around it as can blur into it."""
 
     def __init__(self, scene: Scene, spreads: LineSpreads) -> None:
-        field = np.array(scene.field_shape)
+        self._scene, field = scene, np.array(scene.field_shape)
         reach = np.array([spreads.down.shape[1], spreads.across.shape[1]]) // 2
         margin = np.clip(-((field - scene.images.shape[1:]) // 2), 0, reach)
         self.shape = tuple(field + 2 * margin)
@@ -34,7 +34,7 @@ class _Canvas:
 
     def along_rows(self, image: np.ndarray) -> np.ndarray:
         """(frequencies, rows): the transform of each row."""
-        return fft.rfft(centred(image, self.shape), self.padded[1]).T
+        return fft.rfft(centred(self._scene.with_margin(image), self.shape), self.padded[1]).T
 
     def rows(self, transform: np.ndarray) -> np.ndarray:
         """The field's rows (frequencies, rows), from a transform along both axes."""

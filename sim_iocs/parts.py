@@ -35,6 +35,7 @@ class Lookahead:
         self.camera = CAMERAS[0]
 
     def start(self) -> None:
+        """Prepare the next frame, unless that is already waiting to be done."""
         if not self._queued.is_set():
             self._queued.set()
             self._worker.submit(self._prepare)
@@ -51,9 +52,11 @@ class SimulatedPanel:
         self._bench, self._lookahead = bench, lookahead
 
     def shape(self) -> tuple[int, int]:
+        """The panel's rows and columns."""
         return self._bench.design.panel.shape
 
     def show(self, levels: np.ndarray) -> None:
+        """Send a picture, which the panel then takes its time to show."""
         self._bench.show(levels, time.monotonic())
         self._lookahead.start()
 
@@ -71,12 +74,15 @@ class SimulatedCamera:
         self.set_exposure(0.01)
 
     def info(self) -> CameraInfo:
+        """The camera's name and its sensor's size."""
         return CameraInfo("KRISM", "simulated", self._name, self._design.columns, self._design.rows)
 
     def region(self) -> Region:
+        """The part of the sensor that is read."""
         return self._region
 
     def set_region(self, region: Region) -> Region:
+        """Read the nearest region that fits, and return it."""
         binning = min(max(region.binning, 1), MAX_BINNING)
         left, width = _fitted(region.left, region.width, self._design.columns // binning)
         top, height = _fitted(region.top, region.height, self._design.rows // binning)
@@ -84,12 +90,14 @@ class SimulatedCamera:
         return self._region
 
     def set_exposure(self, seconds: float) -> float:
+        """Set the nearest exposure that the camera has, and return it."""
         if not np.isfinite(seconds):
             raise InputError(f"an exposure must be a number of seconds, not {seconds}")
         self._exposure_s = self._bench.sensors[self._name].snap_exposure(seconds)
         return self._exposure_s
 
     def grab(self) -> np.ndarray:
+        """Expose and read one frame, which takes as long as it would on a real camera."""
         start_s = time.monotonic()
         end_s = start_s + self._exposure_s
         self._lookahead.camera = self._name
@@ -147,6 +155,7 @@ class SimulatedParts:
         self._serve_selector("target_holder", bench.set_target, len(parts.targets))
 
     def close(self) -> None:
+        """Stop the emulators' servers."""
         for server in self.servers.values():
             server.close()
 

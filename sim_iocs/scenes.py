@@ -24,6 +24,7 @@ class Scene:
     illuminant: (bands,) the radiance of a white standard in the scene's place.
     notices: what was dropped or changed on the way from the user's data.
     patches: named uniform areas of the field.
+    mirrored_px: the rows and the columns by which the images go on, mirrored, at each side.
     """
 
     images: np.ndarray
@@ -32,21 +33,26 @@ class Scene:
     illuminant: np.ndarray
     notices: tuple[str, ...] = ()
     patches: Mapping[str, Window] = field(default_factory=dict)
+    mirrored_px: tuple[int, ...] = (0, 0)
 
     def cube(self) -> np.ndarray:
         """The true radiance over the field, (rows, columns, bands)."""
-        images = centred(self.images, self.field_shape)
+        images = centred(self.with_margin(self.images), self.field_shape)
         return np.tensordot(images, self.spectra.astype(np.float32), axes=(0, 0))
 
     def widened(self, margin_px: int) -> "Scene":
         """On a field that is wider on each side. A scene that filled the field is mirrored."""
-        if not margin_px:
-            return self
         filled = np.greater_equal(self.images.shape[1:], self.field_shape)
-        margins = [(0, 0), *((margin_px * full,) * 2 for full in filled)]
-        images = np.pad(self.images, margins, "symmetric") if filled.any() else self.images
         rows, columns = (size + 2 * margin_px for size in self.field_shape)
-        return replace(self, images=images, field_shape=(rows, columns), patches={})
+        mirrored_px = tuple(margin_px * filled)
+        return replace(self, field_shape=(rows, columns), patches={}, mirrored_px=mirrored_px)
+
+    def with_margin(self, images: np.ndarray) -> np.ndarray:
+        """The scene's images (..., rows, columns), or mixtures of them, with their mirrored rim."""
+        if not any(self.mirrored_px):
+            return images
+        widths = [(0, 0)] * (images.ndim - 2) + [(width, width) for width in self.mirrored_px]
+        return np.pad(images, widths, "symmetric")
 
 
 def centred(images: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -80,10 +86,9 @@ def scene_from_file(path: str | PathLike[str], optics: OpticsDesign, stretch: bo
         stretch: Whether to spread the file's bands evenly over the waveband.
     """
     stored = krism.read_cube(path)
-    cube = stored.data
-    if stored.ignore_value is not None:
-        cube = np.where(cube == stored.ignore_value, np.float32(np.nan), cube)
-    return scene_from_cube(cube, stored.wavelengths_nm, optics, stretch, Path(path).name)
+    cube, wavelengths_nm = stored.physical(), stored.wavelengths_nm
+    del stored  # a large cube must not be held three times
+    return scene_from_cube(cube, wavelengths_nm, optics, stretch, Path(path).name)
 
 
 def scene_from_cube(
