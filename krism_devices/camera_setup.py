@@ -7,7 +7,8 @@ from typing import Any
 from ophyd import EpicsSignal, EpicsSignalRO
 
 from krism_devices import caproto_internals
-from krism_devices.part import CONTROL_LAYER, READ_DEADLINE_S, Part
+from krism_devices.control_layer import CONTROL_LAYER
+from krism_devices.part import READ_DEADLINE_S, Part
 
 # For each PV that the IOC may have, the values that will do, best first. A name that starts with
 # GC_ is a feature of the camera itself, as the GenICam drivers publish it.

@@ -42,7 +42,13 @@ def check(
 ) -> dict[str, str | None]:
     """For each check, what went wrong, or None. Each opens a driver of its own, and closes it.
 
-    `design` gives the voltages, the sizes and the bit depth; a `Profile` will do.
+    Args:
+        part: The name of its table in a profile, such as "shutter".
+        open_driver: A function that opens the driver.
+        design: Gives the voltages, the sizes and the bit depth. A `Profile` will do.
+
+    Returns:
+        By the name of each check, its fault or None.
     """
     if part not in PROTOCOLS:
         raise InputError(f"{part!r} is no part: use one of {', '.join(PROTOCOLS)}")
@@ -60,7 +66,21 @@ def check(
 def assert_conforms(
     part: str, open_driver: Callable[[], Any], design: Design | None = None
 ) -> None:
-    """For a test suite: raises AssertionError, with every failed check."""
+    """For a test suite: raises AssertionError, with every failed check.
+
+    Args:
+        part: The name of its table in a profile, such as "shutter".
+        open_driver: A function that opens the driver.
+        design: Gives the voltages, the sizes and the bit depth. A `Profile` will do.
+
+    Example:
+        >>> class Flap:
+        ...     state = False
+        ...     def set_open(self, is_open): self.state = is_open
+        ...     def is_open(self): return self.state
+        ...     def close(self): pass
+        >>> assert_conforms("shutter", Flap)
+    """
     outcomes = check(part, open_driver, design)
     if failures := [f"{name}: {fault}" for name, fault in outcomes.items() if fault]:
         raise AssertionError("\n".join(failures))
@@ -123,7 +143,7 @@ def _has_arrived_at_each_angle(driver: protocols.PolarizerDriver, _: object) -> 
             driver.move_to(degrees)
             reached = driver.angle()
             _require(
-                state.angle_between_deg(reached, degrees) <= state.ANGLE_TOLERANCE_DEG,
+                state.angle_between_deg(reached, degrees) <= protocols.angle_tolerance_deg(driver),
                 f"sent to {degrees} degrees, it reads {reached}",
             )
 
@@ -237,6 +257,7 @@ def _read_profile(path: Path, parts: Sequence[str]) -> tuple[Design, dict[str, C
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Check the parts that the command line `argv` names. Returns the exit status."""
     parser = argparse.ArgumentParser("python -m krism_devices.conformance", description=__doc__)
     parser.add_argument("profile", type=Path, help="a TOML file with [drivers.PART] tables")
     parser.add_argument("parts", nargs="*", metavar="part", help="default: all that it has")

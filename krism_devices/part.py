@@ -8,34 +8,20 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 import caproto
-import ophyd
 from ophyd import Component, Device, EpicsSignal, EpicsSignalRO
 from ophyd.status import DeviceStatus
 from ophyd.utils import InvalidState
 
 from krism.errors import HardwareError
 from krism_devices import caproto_internals
-from krism_devices.network import LOOPBACK
+from krism_devices.control_layer import CONTROL_LAYER
 
-caproto_internals.register_repeater_at(LOOPBACK)
 forget_server = caproto_internals.forget_server
 
 READ_DEADLINE_S = 5.0
 RECONNECT_DEADLINE_S = 10.0
 SEARCH_PERIOD_S = 0.1
 LOST_COMPLETION_S = 0.5
-
-
-def _caproto_layer() -> Any:
-    """Ours alone: the user's other devices keep the control layer that they have."""
-    theirs = ophyd.get_cl()
-    ophyd.set_cl("caproto")
-    ours, ophyd.cl = ophyd.get_cl(), theirs
-    return ours
-
-
-# pyepics takes 200 ms over a pattern, and hides a put that failed.
-CONTROL_LAYER = _caproto_layer()
 
 
 def writable_pv(suffix: str, kind: str = "omitted", **options: Any) -> Any:

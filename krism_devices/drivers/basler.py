@@ -3,7 +3,6 @@
 import math
 import os
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Annotated, Any, Literal, TypeVar
 
@@ -11,13 +10,10 @@ import numpy as np
 from pydantic import Field
 
 from krism.errors import HardwareError, InputError
-from krism_devices.drivers.basler_features import (
-    Features,
-    FeatureValue,
-    first_sentence,
-    right_justified,
-)
+from krism_devices.drivers.basler_features import Features, FeatureValue, first_sentence
+from krism_devices.drivers.extras import require
 from krism_devices.drivers.keys import Count, Index, Seconds, Text
+from krism_devices.drivers.pixels import centred, right_justified
 from krism_devices.drivers.protocols import CameraInfo, Region
 from krism_devices.drivers.watchdog import Hung, Watchdog
 
@@ -35,8 +31,22 @@ class GrabFailed(Exception):
 class BaslerCamera:
     """One software trigger for each frame. Only the named transport is ever searched.
 
-    The first region is `rows` by `columns` binned pixels (the whole sensor by default), centred
-    unless `left` and `top` are given. `features` are GenICam features, written in order.
+    Args:
+        serial_number: As on its label.
+        transport: Where to look for it. "gige" broadcasts.
+        rows: The region's height in binned pixels. The whole sensor by default.
+        columns: Its width.
+        left: Its first column. It is centred by default.
+        top: Its first row.
+        binning: In both directions.
+        bits: The depth of its counts.
+        pixel_format: Such as "Mono12p". The first that suits `bits` by default.
+        left_justified: Whether Mono16 holds those bits at the top.
+        factory_settings: First load its default user set.
+        features: GenICam features to write, in order.
+        attempts: Triggers for one frame, before giving up.
+        timeout_s: For a setting; and for a frame, beyond its exposure.
+        open_timeout_s: For finding and setting up the camera.
     """
 
     def __init__(
@@ -64,6 +74,7 @@ class BaslerCamera:
         self._pylon = _import_pylon(transport)
         self._bits, self._attempts, self._timeout_s = bits, attempts, timeout_s
         self._camera: Any = None
+        self._lost_frames = 0
         self._watchdog: Watchdog | None = Watchdog()
 
         def open_and_configure() -> None:
@@ -109,10 +120,19 @@ class BaslerCamera:
                 return self._call(self._grab_once, self._exposure_s + 3 * self._timeout_s)
             except GrabFailed as failure:
                 reason = failure
+                self._lost_frames += 1
         raise HardwareError(
             f"{self._name}: no frame in {self._attempts} attempts ({reason}): check the cable; "
             "on GigE, lower GevSCPSPacketSize or raise GevSCPD under features"
         )
+
+    def read_gain(self) -> float:
+        """In dB, or in the model's own steps on a classic GigE camera."""
+        return self._call(self._features.gain, self._timeout_s)
+
+    def count_lost_frames(self) -> int:
+        """The triggers that gave no frame since it was opened."""
+        return self._lost_frames
 
     def close(self) -> None:
         watchdog, self._watchdog = self._watchdog, None
@@ -188,9 +208,7 @@ class BaslerCamera:
         taken = self._region
         if taken.binning != binning:
             raise HardwareError(f"it cannot bin by {binning}: set binning = {taken.binning}")
-        left = (width // binning - taken.width) // 2 if left is None else left
-        top = (height // binning - taken.height) // 2 if top is None else top
-        self._set_region(replace(taken, left=left, top=top))
+        self._set_region(centred(taken, self._sensor_size, left, top))
 
     def _set_region(self, region: Region) -> None:
         self._camera.StopGrabbing()  # which locks the size
@@ -235,8 +253,12 @@ class BaslerCamera:
 def _import_pylon(transport: str) -> Any:
     if transport == "emulator":
         os.environ.setdefault("PYLON_CAMEMU", "2")
-    try:
-        from pypylon import pylon
-    except ImportError as error:
-        raise HardwareError(f"pypylon does not load ({error}): reinstall it") from error
-    return pylon
+    return require("pypylon.pylon", "basler")
+
+
+def find_cameras(transport: str) -> list[tuple[str, str]]:
+    """The model and serial number of each camera on "usb", "gige" (a broadcast) or "emulator"."""
+    pylon = _import_pylon(transport)
+    layer = pylon.TlFactory.GetInstance().CreateTl(TRANSPORTS[transport])
+    devices = () if layer is None else layer.EnumerateDevices()
+    return [(device.GetModelName(), device.GetSerialNumber()) for device in devices]

@@ -19,9 +19,28 @@ LINEAR_RESPONSE: Mapping[str, FeatureValue] = {
     "Gamma": 1.0,
     "LUTEnable": False,
     "DigitalShift": 0,
+    # On ace 2 and on dart, sRGB is a second gamma on top of Gamma.
+    "BslColorSpace": "Off",
+    "BslColorSpaceMode": "RGB",
+    "BslBrightness": 0.0,
+    "BslContrast": 0.0,
+    # These replace a pixel by its neighbours, and would erase a pinhole's image.
+    "BslDefectPixelCorrectionMode": "Off",
+    "BslStaticDefectPixelCorrectionMode": "Off",
+    "DefectPixelCorrectionMode": "Off",
+    "BslNoiseReduction": 0.0,
+    "BslSharpnessEnhancement": 1.0,
+    "PgiMode": "Off",
     "AcquisitionFrameRateEnable": False,
     "CenterX": False,
     "CenterY": False,
+}
+# A sum clips when any of its pixels does. An average would hide that.
+BINNING_MODES: Mapping[str, FeatureValue] = {
+    "BinningHorizontalMode": "Sum",
+    "BinningVerticalMode": "Sum",
+    "BinningModeHorizontal": "Summing",
+    "BinningModeVertical": "Summing",
 }
 # A camera has one generation of names. The emulator has both, and obeys only the older.
 EXPOSURE_FEATURES = ("ExposureTimeAbs", "ExposureTime", "ExposureTimeRaw")
@@ -36,11 +55,15 @@ class Features:
         self._genicam = genicam
         self._node_map = node_map
 
-    def writable(self, name: str) -> Any:
+    def _node(self, name: str) -> Any:
         try:
-            node = self._node_map.GetNode(name)
+            return self._node_map.GetNode(name)
         except self._genicam.LogicalErrorException:
             return None
+
+    def writable(self, name: str) -> Any:
+        """The feature of this name, or None unless it can be written now."""
+        node = self._node(name)
         return node if node is not None and self._genicam.IsWritable(node) else None
 
     def required(self, *names: str) -> Any:
@@ -69,9 +92,20 @@ class Features:
                 load.Execute()
 
     def make_linear(self) -> None:
+        """Switch off whatever would bend the response, or hide that a pixel has clipped."""
         for name, value in LINEAR_RESPONSE.items():
             if self.writable(name) is not None:
                 self.set(name, value)
+        for name, value in BINNING_MODES.items():
+            if (node := self.writable(name)) is not None and value in node.Symbolics:
+                self.set(name, value)
+
+    def gain(self) -> float:
+        """In dB, or in the model's own steps on a classic GigE camera."""
+        for name in ("Gain", "GainRaw"):
+            if (node := self._node(name)) is not None and self._genicam.IsReadable(node):
+                return float(node.Value)
+        return 0.0
 
     def use_software_trigger(self) -> None:
         selector = self.required("TriggerSelector")
@@ -148,17 +182,6 @@ def snap(value: float, least: float, most: float, step: float | None) -> float:
         return value
     steps = min(round((value - least) / step), int((most - least) / step + 1e-9))
     return min(least + steps * step, most)
-
-
-def right_justified(pixels: np.ndarray, bits: int, left_justified: bool) -> np.ndarray:
-    counts = pixels.astype(np.uint16, copy=False)
-    if left_justified:
-        return counts >> (16 - bits)
-    if int(counts.max()) >= 2**bits:
-        raise HardwareError(
-            f"it sent counts above {2**bits - 1}: correct bits, or set left_justified = true"
-        )
-    return counts
 
 
 def first_sentence(error: Exception) -> str:

@@ -12,7 +12,7 @@ from krism_devices.drivers.keys import Count, Degrees, Seconds, Text
 from krism_devices.drivers.serial_link import NoReply, SerialDriver
 
 ELL14_TYPE = "0E"
-OK, BUSY = "00", "09"
+OK, TIMED_OUT, BUSY = "00", "02", "09"
 FAULTS = {
     "01": "a communication time-out",
     "02": "a mechanical time-out",
@@ -50,7 +50,17 @@ def encode_pulses(pulses: int) -> str:
 class ELL14(SerialDriver):
     """Targets are taken modulo one turn, unless `wrap` is off: -45 degrees is reached as 315.
 
-    `pulses_per_turn` overrides the scale that the mount reports.
+    Args:
+        port: A serial port, or a pyserial URL.
+        address: Its address on the bus, "0" to "F".
+        baudrate: Of the link.
+        timeout_s: For one reply.
+        move_timeout_s: For a move.
+        tolerance_deg: How near the target a move must end.
+        pulses_per_turn: Overrides the scale that the mount reports.
+        wrap: Send targets within one turn.
+        home: Home on opening.
+        rest_s: The pause that the mount needs between one move and the next.
     """
 
     def __init__(
@@ -65,6 +75,7 @@ class ELL14(SerialDriver):
         pulses_per_turn: Count | None = None,
         wrap: bool = True,
         home: bool = False,
+        rest_s: Annotated[float, Field(ge=0, le=2)] = 0.1,
     ) -> None:
         self._address = str(address).upper()
         self._frames = frame_pattern(self._address)
@@ -73,9 +84,13 @@ class ELL14(SerialDriver):
         self._pulses_per_turn = pulses_per_turn or 0
         self._wrap = wrap
         self._home = home
+        self._rest_s = rest_s
+        # Another driver may just have moved it.
+        self._stopped_s = time.monotonic()
         super().__init__("ELL14", port, baudrate, timeout_s)
 
     def move_to(self, degrees: float) -> None:
+        """Turn to an angle in degrees, and return on arrival."""
         turn = self._pulses_per_turn
         if not math.isfinite(degrees) or (
             not self._wrap and abs(degrees) / 360 * turn >= 2**31 - 1
@@ -93,6 +108,10 @@ class ELL14(SerialDriver):
         """As the mount counts it: after a move to zero it may be just below zero."""
         with self._conversation():
             return self._degrees(decode_pulses(self._ask("gp", "PO", self._timeout_s)))
+
+    def landing_tolerance_deg(self) -> float:
+        """How near its target a move must end, which the IOC then allows too."""
+        return self._tolerance_deg
 
     def _synchronise(self) -> None:
         try:
@@ -154,11 +173,25 @@ class ELL14(SerialDriver):
         raise self._link.no_reply(self._address + request, timeout_s)
 
     def _move(self, request: str, target: int) -> None:
+        time.sleep(max(0.0, self._stopped_s + self._rest_s - time.monotonic()))
+        try:
+            self._await_arrival(request, target)
+        finally:
+            self._stopped_s = time.monotonic()
+
+    def _has_landed(self, target: int) -> bool:
+        """A mount that hunts about its target reports a time-out, however near it has come."""
+        self._ask("gs", "GS", self._timeout_s)  # clears the latched error
+        return self._is_near(decode_pulses(self._ask("gp", "PO", self._timeout_s)), target)
+
+    def _await_arrival(self, request: str, target: int) -> None:
         """Only a position at the target ends the wait: any other may be an earlier move's."""
         self._send(request)
         deadline = time.monotonic() + self._move_timeout_s
         reached, was_busy, repeated = None, False, False
         while frame := self._next_frame(deadline):
+            if frame == ("GS", TIMED_OUT) and self._has_landed(target):
+                return
             self._raise_fault(frame, request)
             was_busy |= frame == ("GS", BUSY)
             if frame == ("GS", OK):
@@ -168,6 +201,7 @@ class ELL14(SerialDriver):
                 if self._is_near(reached, target):
                     return
                 if was_busy and not repeated:  # it was finishing another move, and dropped ours
+                    time.sleep(self._rest_s)
                     self._link.write(self._address + request)
                     repeated = True
         if reached is not None:

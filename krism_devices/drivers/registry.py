@@ -16,6 +16,8 @@ from krism_devices.drivers import protocols
 
 DRIVERS = {
     "pylon": "krism_devices.drivers.basler:BaslerCamera",
+    "micromanager": "krism_devices.drivers.micromanager:MicroManagerCamera",
+    "slmsuite": "krism_devices.drivers.slmsuite:SlmsuitePanel",
     "window": "krism_devices.drivers.window:PanelWindow",
     "lcc25": "krism_devices.drivers.lcc25:LCC25",
     "ell14": "krism_devices.drivers.ell14:ELL14",
@@ -40,8 +42,14 @@ def opener(
 ) -> Callable[[], Any]:
     """Check the table, opening nothing. The result opens a driver of the part's protocol.
 
-    `defaults` are design values (rows, columns, bits). They go to a class that has arguments of
-    those names, unless the table sets them.
+    Args:
+        part: The table's name, such as "shutter".
+        table: Its keys: `driver`, and the arguments of that driver's class.
+        defaults: Design values (rows, columns, bits). They go to a class that has arguments of
+            those names, unless the table sets them.
+
+    Returns:
+        A function of no arguments, which opens a new driver each time.
     """
     if part not in PROTOCOLS:
         raise InputError(f"[drivers.{part}] is no part: {_choices(part, PROTOCOLS)}")
@@ -66,6 +74,7 @@ def openers(tables: Mapping[str, Any], design: Design) -> dict[str, Callable[[],
 
 
 def missing_methods(driver: object, protocol: type) -> list[str]:
+    """The methods of a protocol class that a driver, or its class, lacks."""
     methods = [name for name in dir(protocol) if not name.startswith("_")]
     return [name for name in methods if not callable(getattr(driver, name, None))]
 

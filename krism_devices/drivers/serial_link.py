@@ -141,5 +141,5 @@ def _why_not_opened(error: Exception) -> str:
         return "no permission to open the port: on Linux, join the group dialout and log in again"
     return (
         f"cannot open the port ({error}): plug the part in, or correct the port in the profile "
-        "(`python -m serial.tools.list_ports` lists them)"
+        "(`krism init --list` lists them)"
     )

@@ -12,19 +12,35 @@ from typing import Any
 
 import numpy as np
 
-from krism.errors import HardwareError, InputError
+from krism.errors import HardwareError
+from krism_devices.drivers.extras import install_command
 from krism_devices.drivers.keys import Count, Seconds, Text
+from krism_devices.drivers.pixels import require_levels
 from krism_devices.drivers.watchdog import Hung, Watchdog
 
 PROGRAM = Path(__file__).with_name("window_process.py")
 EXIT_S = 2.0
+LISTING_S = 20.0
+# What Qt's X11 plugin links to, beyond what these themselves pull in, on Debian and Ubuntu.
+LINUX_PACKAGES = (
+    *("libdbus-1-3", "libegl1", "libfontconfig1", "libgl1", "libglib2.0-0", "libxcb-cursor0"),
+    *("libxcb-icccm4", "libxcb-keysyms1", "libxcb-shape0", "libxkbcommon-x11-0"),
+)
 
 
 class PanelWindow:
     """A borderless window that fills the named monitor, from a process of its own.
 
     Qt needs a main thread that is never busy. The process ends when its input closes, so it
-    cannot outlive this one. If `rows` and `columns` are given, another size is refused.
+    cannot outlive this one.
+
+    Args:
+        monitor: Its name, such as "HDMI-1".
+        rows: If given, another height is refused.
+        columns: If given, another width is refused.
+        wait_for_refresh: Return from `show` only once the display has had time to scan it out.
+        timeout_s: For showing a pattern.
+        open_timeout_s: For starting the window.
     """
 
     def __init__(
@@ -33,19 +49,21 @@ class PanelWindow:
         *,
         rows: Count | None = None,
         columns: Count | None = None,
+        wait_for_refresh: bool = True,
         timeout_s: Seconds = 4.0,
         open_timeout_s: Seconds = 20.0,
     ) -> None:
         self._name = f"panel on monitor {monitor!r}"
-        if find_spec("PySide6") is None:
-            raise HardwareError(
-                f"{self._name}: its window needs PySide6, an optional extra: "
-                'install it with pip install "krism[panel]"'
-            )
+        _require_qt()
         self._timeout_s = timeout_s
         self._log = tempfile.TemporaryFile()  # noqa: SIM115 (it lives until close)
         self._process: Any = subprocess.Popen(
-            [sys.executable, "-P", str(PROGRAM), json.dumps([monitor, rows, columns])],
+            [
+                sys.executable,
+                "-P",
+                str(PROGRAM),
+                json.dumps([monitor, rows, columns, wait_for_refresh]),
+            ],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=self._log,
@@ -62,14 +80,8 @@ class PanelWindow:
         return self._shape
 
     def show(self, levels: np.ndarray) -> None:
-        """Returns once the window system has the picture. The panel takes it some time later."""
-        levels = np.asarray(levels)
-        if levels.shape != self._shape or levels.dtype != np.uint8:
-            raise InputError(
-                f"{self._name}: cannot show {levels.dtype} levels of shape {levels.shape}: "
-                f"give uint8 of shape {self._shape}"
-            )
-        self._request(levels.tobytes(), self._timeout_s)
+        """Returns once the display has been sent the picture. The panel settles after that."""
+        self._request(require_levels(levels, self._shape, self._name).tobytes(), self._timeout_s)
 
     def close(self) -> None:
         if not self._log.closed:
@@ -100,18 +112,41 @@ class PanelWindow:
 
     def _why_it_ended(self) -> str:
         self._log.seek(0)
-        log = self._log.read().decode(errors="replace").strip()
-        if "could not connect to display" in log:
-            return "there is no desktop to open it on: start the IOC from one, or set DISPLAY"
-        if "platform plugin" in log or "ImportError" in log:
-            return (
-                f"Qt cannot start ({log.splitlines()[-1 if 'ImportError' in log else 0]}): "
-                "install the system libraries that it needs, such as libxcb-cursor0 and libegl1"
-            )
-        last_words = f" ({log.splitlines()[-1]})" if log else ""
-        return f"its window has gone{last_words}: check the monitor's cable, then try again"
+        return _explain(self._log.read())
 
     def _close_pipes(self) -> None:
         for pipe in (self._process.stdin, self._process.stdout):
             with suppress(OSError):
                 pipe.close()
+
+
+def find_monitors() -> list[dict[str, Any]]:
+    """Each monitor's `name`, `rows`, `columns`, `refresh_hz`, and whether it is `primary`."""
+    _require_qt()
+    command = [sys.executable, "-P", str(PROGRAM)]
+    try:
+        ended = subprocess.run(command, capture_output=True, timeout=LISTING_S, check=False)
+    except subprocess.TimeoutExpired:
+        raise HardwareError("the desktop does not answer: unlock it") from None
+    for line in ended.stdout.splitlines():
+        if line.startswith(b"{"):
+            return list(json.loads(line)["monitors"])
+    raise HardwareError(_explain(ended.stderr))
+
+
+def _require_qt() -> None:
+    if find_spec("PySide6") is None:
+        raise HardwareError(f"the panel's window needs PySide6: run {install_command('panel')}")
+
+
+def _explain(errors: bytes) -> str:
+    log = errors.decode(errors="replace").strip()
+    if "could not connect to display" in log:
+        return "there is no desktop to open it on: start the IOC from one, or set DISPLAY"
+    if "platform plugin" in log or "ImportError" in log:
+        return (
+            f"Qt cannot start ({log.splitlines()[-1 if 'ImportError' in log else 0]}): on Debian "
+            f"or Ubuntu, run sudo apt install {' '.join(LINUX_PACKAGES)}"
+        )
+    last_words = f" ({log.splitlines()[-1]})" if log else ""
+    return f"its window has gone{last_words}: check the monitor's cable, then try again"

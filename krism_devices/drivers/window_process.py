@@ -2,6 +2,7 @@
 
 It reads pictures, one byte a pixel, from standard input. It answers its start and each picture
 with one line of JSON, which has "error" if it failed. It imports nothing of KRISM, to start fast.
+With no argument, it lists the monitors and ends.
 """
 
 import ctypes
@@ -26,6 +27,7 @@ from PySide6.QtGui import (
 )
 
 APPEAR_S = 10.0
+USUAL_REFRESH_HZ = 60.0
 KEEP_AWAKE_MS = 1000
 WINDOWS_DISPLAY_AND_SYSTEM_REQUIRED = 0x3
 
@@ -63,8 +65,9 @@ def find_screen(monitor: str, rows: int | None, columns: int | None) -> QScreen:
 class Window(QWindow):
     picture_read = Signal()
 
-    def __init__(self, screen: QScreen) -> None:
+    def __init__(self, screen: QScreen, wait_for_refresh: bool) -> None:
         super().__init__()
+        self._wait_for_refresh = wait_for_refresh
         self.monitor = screen.name()
         self.rows, self.columns = screen.size().height(), screen.size().width()
         self.picture = self.incoming = bytes(self.rows * self.columns)
@@ -119,11 +122,34 @@ class Window(QWindow):
             self.raise_()
             self._paint()
             QGuiApplication.sync()
+            if self._wait_for_refresh:
+                await_refresh(self.screen())
             self.check()
         except Refusal as refusal:
             answer(error=str(refusal))
         else:
             answer()
+
+
+def await_refresh(screen: QScreen) -> None:
+    """Wait until a picture that the window system has just taken is all on the cable."""
+    if sys.platform == "win32":
+        # The compositor passes it on at the next vertical blank.
+        ctypes.windll.dwmapi.DwmFlush()
+    # Qt tells a raster window of no blank, but in one period the scan passes every row.
+    refresh_hz = screen.refreshRate()
+    time.sleep(1 / (refresh_hz if refresh_hz >= 10 else USUAL_REFRESH_HZ))
+
+
+def describe(screen: QScreen) -> dict[str, object]:
+    size = screen.size() * screen.devicePixelRatio()
+    return {
+        "name": screen.name(),
+        "rows": size.height(),
+        "columns": size.width(),
+        "refresh_hz": screen.refreshRate(),
+        "primary": screen == QGuiApplication.primaryScreen(),
+    }
 
 
 def answer(**fields: object) -> None:
@@ -155,8 +181,12 @@ def main() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's business
     application = QGuiApplication(["krism-panel"])
     application.setQuitOnLastWindowClosed(False)
+    if len(sys.argv) == 1:
+        answer(monitors=[describe(screen) for screen in application.screens()])
+        os._exit(0)
+    *wanted, wait_for_refresh = json.loads(sys.argv[1])
     try:
-        window = Window(find_screen(*json.loads(sys.argv[1])))
+        window = Window(find_screen(*wanted), wait_for_refresh)
         threading.Thread(target=read_pictures, args=[window], daemon=True).start()
         stay_awake = QTimer(application)
         stay_awake.timeout.connect(idle_timer_reset())

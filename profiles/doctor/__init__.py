@@ -1,1 +1,1 @@
-"""What `krism doctor` checks."""
+"""What `krism doctor` checks, and what `krism init` looks for."""

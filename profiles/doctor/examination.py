@@ -5,6 +5,8 @@ from contextlib import ExitStack, suppress
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from krism.errors import KrismError
 from krism.instrument.design import SCENE_TARGET
 from krism.instrument.shots import Capture, Shots
@@ -19,8 +21,14 @@ from profiles.profile import Profile
 
 # Before calibration, the design's settling times are only guesses.
 PATIENCE = 2.0
+# Most panels are done within the first of these. The second is for the slowest that calibrates.
+PANEL_WAITS_S = (0.4, 2.2)
+# The share of a dark frame's pixels that read zero.
+CLIPPED_DARK = {"fail": 0.1, "warn": 0.01}
 STAND_INS = {
     "aux_camera": "calibration needs it",
+    "polarizer": "calibration will guide you in turning it by hand",
+    "shutter": "calibration will ask you to cap the lens, and acquisitions use its darks",
     "filter_wheel": "you will be asked to change filters",
     "target_holder": "you will be asked to change targets",
 }
@@ -28,7 +36,13 @@ READINGS = {"input_rotator": "{:g} V", "output_rotator": "{:g} V", "polarizer": 
 
 
 def examine(profile: Profile, location: str, *, attach: bool = False) -> Iterator[Finding]:
-    """Each finding as it is made. A failure stops only the checks that depend on it."""
+    """Each finding as it is made. A failure stops only the checks that depend on it.
+
+    Args:
+        profile: The instrument's profile.
+        location: Its catalog's folder or URL.
+        attach: Use a simulated profile's running IOC, and start none.
+    """
     with ExitStack() as undo:
         connection = undo.enter_context(Connection(profile, attach=attach))
         finding, catalog = check_catalog(location, undo)
@@ -41,6 +55,7 @@ def examine(profile: Profile, location: str, *, attach: bool = False) -> Iterato
 
 
 def examine_instrument(instrument: Instrument, address: str) -> Iterator[Finding]:
+    """The findings on the IOC, which should answer at `address`, on each part and on the light."""
     try:
         _connect(instrument)
         instrument.stage()
@@ -51,6 +66,8 @@ def examine_instrument(instrument: Instrument, address: str) -> Iterator[Finding
         return
     try:
         yield Finding("ioc", "ok", f"{instrument.prefix} answers at {address}")
+        # So that each camera's first frame is a dark one.
+        _park(instrument)
         broken = set()
         for part in PART_SUFFIXES:
             yield (finding := _check_part(instrument, part))
@@ -62,12 +79,14 @@ def examine_instrument(instrument: Instrument, address: str) -> Iterator[Finding
                 instrument, aux="aux_camera" in instrument.parts.keys() - broken
             )
     finally:
-        with (
-            suppress(KrismError),
-            instrument.naming_failures(),
-        ):  # a part that cannot park has been reported
-            instrument.park().wait()
+        _park(instrument)
         instrument.unstage()
+
+
+def _park(instrument: Instrument) -> None:
+    # A part that cannot park has a finding of its own.
+    with suppress(KrismError), instrument.naming_failures():
+        instrument.park().wait()
 
 
 def _skipped(checks: Iterable[str], needs: str) -> Iterator[Finding]:
@@ -111,9 +130,17 @@ def _check_camera(part: str, camera: Camera, design: Any) -> Finding:
         )
     if counts.max() > design.max_counts:
         return Finding(part, "fail", f"its counts reach {counts.max()}: correct bits in [{part}]")
-    return Finding(
-        part, "ok", f"{camera.manufacturer.get()} {camera.model.get()}, {columns}x{rows}"
-    )
+    zeros, level = float(np.mean(counts == 0)), float(np.median(counts))
+    if zeros > CLIPPED_DARK["warn"]:
+        return Finding(
+            part,
+            "fail" if zeros > CLIPPED_DARK["fail"] else "warn",
+            f"its dark frame clips at zero in {zeros:.0%} of the pixels, which distorts faint "
+            f"light: raise the camera's black level from {level:g} counts to about "
+            f"{max(design.black_level_counts, design.max_counts // 64):g} (BlackLevel on a Basler)",
+        )
+    identity = f"{camera.manufacturer.get()} {camera.model.get()}, {columns}x{rows}"
+    return Finding(part, "ok", f"{identity}, gain {camera.gain.get():g}, dark at {level:g} counts")
 
 
 def _check_actuator(part: str, device: Any, instrument: Instrument) -> Finding:
@@ -142,15 +169,19 @@ def _check_light(instrument: Instrument, aux: bool) -> list[Finding]:
     targets: tuple[str, ...] = (SCENE_TARGET,)
     if "target_holder" in instrument.parts and "white" in design.calibration.targets:
         targets = ("white", SCENE_TARGET)
-    instrument.drive = replace(
-        drive,
-        panel_settle_s=min(PATIENCE * drive.panel_settle_s, MAX_SETTLE_S),
-        rotator_settle_s=min(PATIENCE * drive.rotator_settle_s, MAX_SETTLE_S),
-    )
+    absent = {"shutter", "polarizer"} - instrument.parts.keys()
+    checks = light_checks.LightChecks(design, drive, targets, aux, absent)
     try:
         with instrument.naming_failures():
-            procedure = light_checks.LightChecks(design, drive, targets, aux).run()
-            findings = _take(instrument, procedure)
+            for wait_s in PANEL_WAITS_S:
+                instrument.drive = replace(
+                    drive,
+                    panel_settle_s=min(max(PATIENCE * drive.panel_settle_s, wait_s), MAX_SETTLE_S),
+                    rotator_settle_s=min(PATIENCE * drive.rotator_settle_s, MAX_SETTLE_S),
+                )
+                findings = _take(instrument, checks.run())
+                if all(finding.status != "fail" for finding in findings):
+                    break
             if len(targets) > 1:
                 instrument.parts["target_holder"].set(SCENE_TARGET).wait()
         return findings
@@ -176,15 +207,16 @@ def _take(instrument: Instrument, procedure: Shots[list[Finding]]) -> list[Findi
 
 
 def _check_certificate(profile: Profile) -> Iterator[Finding]:
-    from krism.calibration.response import read_certificate
+    from krism.calibration.certificate import Lamp
 
     if path := profile.calibration.lamp_certificate:
         try:
-            read_certificate(profile.design, path)
+            lamp = Lamp.read(profile.design, path)
         except KrismError as error:
             yield Finding("lamp certificate", "fail", str(error))
         else:
-            yield Finding("lamp certificate", "ok", path)
+            message = "; ".join([lamp.description, *lamp.warnings])
+            yield Finding("lamp certificate", "warn" if lamp.warnings else "ok", message)
 
 
 def _check_calibration(instrument: Instrument) -> Finding:

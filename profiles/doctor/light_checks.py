@@ -3,6 +3,7 @@
 Each test asks only for a clear change, not for good contrast, as it must pass before calibration.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -27,6 +28,10 @@ CLEAR_CHANGE = 0.12
 SPILL = 0.02
 # A panel's response can come full circle, so that only a grey differs from its top level.
 DARKER_LEVELS = (0, 128)
+EXCHANGED_PORTS = (
+    "the light on the panel changes with output_rotator and not with input_rotator, so their "
+    "ports seem to be exchanged: swap the two in the profile, and restart the IOC"
+)
 
 
 @dataclass(frozen=True)
@@ -48,14 +53,29 @@ class View:
 
 
 class LightChecks:
-    """`targets` are tried in turn until one is lit."""
+    """The procedure that looks at the light.
+
+    Args:
+        design: The instrument's design.
+        drive: The settings of each light path.
+        targets: These are tried in turn until one is lit.
+        aux: Whether there is an auxiliary camera that works.
+        absent: Which of "shutter" and "polarizer" have no motor.
+    """
 
     def __init__(
-        self, design: Design, drive: Setpoints, targets: tuple[str, ...], aux: bool
+        self,
+        design: Design,
+        drive: Setpoints,
+        targets: tuple[str, ...],
+        aux: bool,
+        absent: Collection[str] = (),
     ) -> None:
         self._design, self._drive, self._targets, self._aux = design, drive, targets, aux
+        self._absent = absent
 
     def run(self) -> Shots[list[Finding]]:
+        """Yields each shot, and returns a finding for each check."""
         for target in self._targets:
             white = Shot("image", self._flat(255), FIRST_EXPOSURE_S, target=target)
             views = {}
@@ -66,10 +86,16 @@ class LightChecks:
         findings = []
         for path, view in views.items():
             findings.append((yield from self._check_view(f"{path} path", view)))
-        findings.append((yield from self._check_switching(views["image"], views["spectrum"])))
+        switching = yield from self._check_switching(views["image"], views["spectrum"])
+        if switching.status == "fail" and "polarizer" in self._absent:
+            advice = "; or the polarizer is not set yet, which `krism calibrate` guides you through"
+            switching = Finding(switching.check, "warn", switching.message + advice)
+        findings.append(switching)
         if self._aux:
             view = yield from self._meter(replace(white, camera="aux_camera"))
             findings.append((yield from self._check_view("aux camera's view", view)))
+            if findings[-1].status == "ok" and (yield from self._ports_are_exchanged(view)):
+                findings.append(Finding("rotators' ports", "warn", EXCHANGED_PORTS))
         return findings
 
     def _flat(self, level: int) -> np.ndarray:
@@ -94,7 +120,11 @@ class LightChecks:
             exposure_s = exposures.at_most(factor * exposure_s)
             if DIM <= peak <= CLIPPED or exposure_s == shot.exposure_s:
                 break
-        dark = _in_blocks((yield from self._shares(replace(shot, shutter_open=False))))
+        unlit = replace(shot, shutter_open=False)
+        if "shutter" in self._absent:
+            # Near enough for these checks, and nobody need cap the lens.
+            unlit = replace(shot, levels=self._flat(0), exposure_s=camera.min_exposure_s)
+        dark = _in_blocks((yield from self._shares(unlit)))
         return View(shot, dark, _in_blocks(shares) - dark, peak > CLIPPED)
 
     def _change(self, view: View, shot: Shot) -> Shots[float]:
@@ -107,7 +137,7 @@ class LightChecks:
         shot = view.shot
         exposure = f"{1000 * shot.exposure_s:.3g} ms"
         if not view.is_lit:
-            return Finding(check, "fail", _why_unlit(view, exposure))
+            return Finding(check, "fail", _why_unlit(view, exposure, "shutter" in self._absent))
         if view.clipped:
             message = f"the camera saturates even at {exposure}: dim the light, or add a filter"
             return Finding(check, "fail", message)
@@ -147,13 +177,23 @@ class LightChecks:
         return Finding(check, *self._compare_paths(image, spectrum))
 
     def _rotator_acts(self, side: str, views: list[View]) -> Shots[bool]:
-        key = f"{side}_volts"
         for view in views:
-            other = self._drive.spectrum if view.shot.path == "image" else self._drive.image
-            crossed = replace(self._drive.light_path(view.shot.path), **{key: getattr(other, key)})
-            if (yield from self._change(view, replace(view.shot, path=crossed))) > CLEAR_CHANGE:
+            if (yield from self._change_with(side, view)) > CLEAR_CHANGE:
                 return True
         return False
+
+    def _change_with(self, side: str, view: View) -> Shots[float]:
+        """The change in a view when one rotator alone takes the other path's voltage."""
+        key = f"{side}_volts"
+        other = self._drive.spectrum if view.shot.path == "image" else self._drive.image
+        crossed = replace(self._drive.light_path(view.shot.path), **{key: getattr(other, key)})
+        return (yield from self._change(view, replace(view.shot, path=crossed)))
+
+    def _ports_are_exchanged(self, aux: View) -> Shots[bool]:
+        """Only the input rotator comes before the panel, so only it can change what falls there."""
+        if (yield from self._change_with("input", aux)) > CLEAR_CHANGE:
+            return False
+        return (yield from self._change_with("output", aux)) > 2 * CLEAR_CHANGE
 
     def _compare_paths(
         self, image: View, spectrum: View
@@ -179,7 +219,12 @@ class LightChecks:
         return float(profile[beside].sum() / profile.sum())
 
 
-def _why_unlit(view: View, exposure: str) -> str:
+def _why_unlit(view: View, exposure: str, no_shutter: bool) -> str:
+    if view.dark.max() > DIM / 2 and no_shutter:
+        return (
+            "the frame is bright even at the shortest exposure with the panel black: dim the "
+            "light, keep room light out, and check black_level_counts"
+        )
     if view.dark.max() > DIM / 2:
         return (
             f"the frame is as bright with the shutter closed, at {exposure}: check that the "

@@ -33,7 +33,8 @@ def check_catalog(location: str, undo: ExitStack) -> tuple[Finding, Any]:
         catalog = undo.enter_context(open_catalog(location))
     except KrismError as error:
         return Finding("catalog", "fail", str(error)), None
-    return Finding("catalog", "ok", f"{shown(location)} holds {len(catalog)} runs"), catalog
+    runs = f"{len(catalog)} run" + "s" * (len(catalog) != 1)
+    return Finding("catalog", "ok", f"{shown(location)} holds {runs}"), catalog
 
 
 def _obstacle_to_a_new_file(folder: Path) -> str | None:
@@ -45,6 +46,7 @@ def _obstacle_to_a_new_file(folder: Path) -> str | None:
 
 
 def check_disk(design: Design, location: str) -> Finding:
+    """Weigh the free space at the catalog's `location` against the frames of this `design`."""
     if "://" in location:
         return Finding("disk", "skip", "the catalog is on a server: check the free space there")
     free = shutil.disk_usage(_nearest_existing(Path(location).expanduser())).free

@@ -11,13 +11,22 @@ ARGUMENT_DIGITS = {"ho": 1, "ma": 8, "mr": 8, "sj": 8, "so": 8, "sv": 2, "ca": 1
 REGISTERS = {"gj": "GJ", "sj": "GJ", "go": "HO", "so": "HO", "gv": "GV", "sv": "GV"}
 STALE_REQUEST_S = 2.0
 START_S, TURN_S = 0.2, 0.8
+REST_S = 0.09
 
 
 class ELL14Emulator(Emulator):
     """Reports the angle in degrees, on arrival.
 
-    landing_pulses: how far beyond its target each move ends.
-    reports_busy: whether GS09 precedes each move's reply.
+    A move that comes within about 0.1 s of the last one's end is skipped with no reply.
+
+    Args:
+        on_change: Is given each new angle.
+        time_scale: Multiplies the mechanical times, and that rest.
+        address: Its address on the bus.
+        pulses_per_turn: Its scale.
+        landing_pulses: How far beyond its target each move ends.
+        reports_busy: Whether GS09 precedes each move's reply.
+        hunts: Whether each move ends with GS02, the mechanical time-out, although it has landed.
     """
 
     def __init__(
@@ -29,6 +38,7 @@ class ELL14Emulator(Emulator):
         pulses_per_turn: int = 143360,
         landing_pulses: int = 0,
         reports_busy: bool = False,
+        hunts: bool = False,
     ) -> None:
         super().__init__(on_change, time_scale)
         self.address = address
@@ -36,6 +46,8 @@ class ELL14Emulator(Emulator):
         self.pulses_per_turn = pulses_per_turn
         self.landing_pulses = landing_pulses
         self.reports_busy = reports_busy
+        self.hunts = hunts
+        self._rested_at = 0.0
         self.pulses = 0
         self.status = "00"
         self._registers = {"GJ": f"{pulses_per_turn // 8:08X}", "HO": "00000000", "GV": "64"}
@@ -93,6 +105,8 @@ class ELL14Emulator(Emulator):
         return amount if verb == "ma" else self.pulses + (-amount if verb == "bw" else amount)
 
     def _move(self, target: int) -> Iterator[str]:
+        if time.monotonic() < self._rested_at:
+            return
         if self.reports_busy:
             yield self._frame("GS09")
         self._travel(START_S + TURN_S * abs(target - self.pulses) / self.pulses_per_turn)
@@ -101,7 +115,8 @@ class ELL14Emulator(Emulator):
             return
         self.pulses = target + self.landing_pulses
         self._on_change(self.degrees)
-        yield self._position()
+        self._rested_at = time.monotonic() + REST_S * self._time_scale
+        yield self._fault("02") if self.hunts else self._position()
 
     def _refusal(self) -> str:
         return self._fault("04")

@@ -1,0 +1,102 @@
+"""Any panel that slmsuite has a class for."""
+
+from collections.abc import Callable
+from functools import partial
+from importlib import import_module
+from typing import Any, TypeVar
+
+import numpy as np
+
+from krism.errors import HardwareError, InputError
+from krism_devices.drivers.extras import require
+from krism_devices.drivers.keys import Seconds, Text
+from krism_devices.drivers.pixels import require_levels
+from krism_devices.drivers.watchdog import Hung, Watchdog
+
+T = TypeVar("T")
+
+PACKAGE = "slmsuite.hardware.slms"
+MODULES = {"SimulatedSLM": "simulated"}
+
+
+class SlmsuitePanel:
+    """Levels go to the panel as integers, which slmsuite neither wraps nor corrects.
+
+    Args:
+        slm: A class of slmsuite, such as "Meadowlark", or any `package.module:Class`.
+        options: That class's arguments.
+        stretch: On a panel of more than 8 bits, spread the 256 levels over its whole range.
+        timeout_s: For showing a pattern.
+        open_timeout_s: For opening the panel.
+
+    Attributes:
+        slm: The slmsuite object.
+    """
+
+    def __init__(
+        self,
+        slm: Text,
+        *,
+        options: dict[str, Any] | None = None,
+        stretch: bool = False,
+        timeout_s: Seconds = 4.0,
+        open_timeout_s: Seconds = 25.0,
+    ) -> None:
+        self._name, self._timeout_s = f"slmsuite panel {slm}", timeout_s
+        require(f"{PACKAGE}.slm", "slmsuite")
+        self.slm: Any = None
+        self._watchdog: Watchdog | None = Watchdog()
+
+        def open_panel() -> None:
+            self.slm = _find_class(slm)(**(options or {}))
+            if self.slm.bitdepth < 8:
+                raise HardwareError(f"its {self.slm.bitdepth} bits cannot show 256 levels")
+            self._shift = self.slm.bitdepth - 8 if stretch else 0
+
+        try:
+            self._call(open_panel, open_timeout_s)
+        except BaseException:
+            self.close()
+            raise
+
+    def shape(self) -> tuple[int, int]:
+        rows, columns = self.slm.shape
+        return int(rows), int(columns)
+
+    def show(self, levels: np.ndarray) -> None:
+        levels = require_levels(levels, self.shape(), self._name)
+        display = levels.astype(self.slm.dtype) << self._shift
+        # The IOC waits out the settling, for as long as calibration found that it takes.
+        write = partial(self.slm.set_phase, display, phase_correct=False, settle=False)
+        self._call(write, self._timeout_s)
+
+    def close(self) -> None:
+        watchdog, self._watchdog = self._watchdog, None
+        if watchdog:
+            watchdog.finish(lambda: self.slm is None or self.slm.close(), self._timeout_s)
+
+    def _call(self, function: Callable[[], T], timeout_s: float) -> T:
+        if not self._watchdog:
+            raise HardwareError(f"{self._name}: the driver is closed: open a new one")
+        try:
+            return self._watchdog.call(function, timeout_s)
+        except Hung:
+            raise HardwareError(f"{self._name}: it does not answer: check its cable") from None
+        except (HardwareError, InputError) as error:
+            raise HardwareError(f"{self._name}: {error}") from error
+        except Exception as error:  # a vendor's library may raise anything
+            raise HardwareError(
+                f"{self._name}: {error!r}: check the panel, its vendor's software, and options"
+            ) from error
+
+
+def _find_class(name: str) -> Any:
+    module, _, attribute = name.rpartition(":")
+    module = module or f"{PACKAGE}.{MODULES.get(name, name.lower())}"
+    try:
+        return getattr(import_module(module), attribute)
+    except (ModuleNotFoundError, AttributeError) as error:
+        raise InputError(
+            f"there is no such class ({error}): use Hamamatsu, Holoeye, Meadowlark, Santec, "
+            "ScreenMirrored, SimulatedSLM, or package.module:Class"
+        ) from error
