@@ -3,6 +3,7 @@
 import numbers
 import time
 from collections.abc import Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,9 @@ class Actuator(Part):
     setpoint: Any
     readback: Any
     tolerance = 0.0
+    # Bluesky's %wa prints these beside a position, or else the name of an exception.
+    limits = (-np.inf, np.inf)
+    user_offset = SimpleNamespace(get=lambda: 0.0)
     # Longer than the IOC's own, whose message says more.
     move_deadline_s = 8.0
 

@@ -22,7 +22,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--probe",
         nargs="*",
         metavar="PORT",
-        help="ask these serial ports, or all, who they are; another maker's device may misread that",
+        help="ask these serial ports, or all, who they are; other devices may misread that",
     )
     parser.add_argument("--gige", action="store_true", help="broadcast for GigE cameras too")
     options.add_json(parser)

@@ -148,7 +148,7 @@ def _check_actuator(part: str, device: Any, instrument: Instrument) -> Finding:
     if error := device.error.get():
         return Finding(part, "fail", error)
     if part in READINGS:
-        low, high = getattr(device, "limits", (-float("inf"), float("inf")))
+        low, high = device.limits
         device.set(min(max(device.position, low), high)).wait()
         return Finding(part, "ok", f"at {READINGS[part].format(device.position)}")
     if part == "panel":

@@ -9,7 +9,9 @@ from typing import Any
 
 from krism.errors import KrismError
 from krism.instrument.design import Design
-from profiles.catalog.folder import INDEX, obstacle_to_writing
+from profiles.catalog.messages import shown
+from profiles.catalog.paths import holds_catalog, obstacle_to_writing
+from profiles.catalog.runs import open_runs
 from profiles.doctor.findings import Finding
 
 ACQUISITION_FRAMES = 30
@@ -25,12 +27,10 @@ def check_catalog(location: str, undo: ExitStack) -> tuple[Finding, Any]:
             return Finding(
                 "catalog", "fail", f"cannot write to {folder} ({obstacle}): {remedy}"
             ), None
-        if not (folder / INDEX).exists():
+        if not holds_catalog(folder):
             return Finding("catalog", "ok", f"{folder} will be made by the first run"), None
-    from profiles.catalog.opening import open_catalog, shown
-
     try:
-        catalog = undo.enter_context(open_catalog(location))
+        catalog = undo.enter_context(open_runs(location))
     except KrismError as error:
         return Finding("catalog", "fail", str(error)), None
     runs = f"{len(catalog)} run" + "s" * (len(catalog) != 1)
