@@ -26,6 +26,9 @@ class Pupil:
         focal_length_mm: That of the lens behind the aperture.
         pixel_um: The width of a pixel of the image.
         samples_nm: (S,) the wavelength whose image of the aperture is centred on each sample.
+        edge_nm: The width over which the panel goes from one sample of a code to the next, if
+            that is less than a sample's own.
+        opaque_share: The intensity that an opaque bit passes, as a printed mask's does.
     """
 
     bits: np.ndarray
@@ -35,12 +38,19 @@ class Pupil:
     focal_length_mm: float
     pixel_um: float
     samples_nm: np.ndarray
+    edge_nm: float = np.inf
+    opaque_share: float = 0.0
 
     def under(self, code: np.ndarray, wavelengths_nm: np.ndarray) -> np.ndarray:
         """A code (S,) at each cell of each wavelength's pupil, (wavelengths, cells)."""
         cells = len(self.bits) * CELLS_PER_BIT
         offsets_nm = (np.arange(cells) - (cells - 1) / 2) * self.bit_nm / CELLS_PER_BIT
-        return np.interp(wavelengths_nm[:, None] + offsets_nm, self.samples_nm, code)
+        places_nm, steps_nm = self.samples_nm, np.diff(self.samples_nm)
+        if self.edge_nm < steps_nm.min(initial=np.inf):
+            edges_nm = (places_nm[:-1] + steps_nm / 2)[:, None]
+            places_nm = (edges_nm + np.array([-0.5, 0.5]) * self.edge_nm).ravel()
+            code = np.repeat(code, 2)[1:-1]
+        return np.interp(wavelengths_nm[:, None] + offsets_nm, places_nm, code)
 
     def spreads(
         self,
@@ -60,8 +70,9 @@ class Pupil:
         Returns:
             (n, 2 × half_width_px + 1), each row summing to 1.
         """
+        amplitude = np.maximum(self.bits, np.sqrt(self.opaque_share))
         return line_spread(
-            np.repeat(self.bits, CELLS_PER_BIT).astype(np.float32) * shading,
+            np.repeat(amplitude, CELLS_PER_BIT).astype(np.float32) * shading,
             self.bit_width_um / CELLS_PER_BIT,
             wavelengths_nm,
             self.focal_length_mm,

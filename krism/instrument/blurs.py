@@ -21,6 +21,12 @@ class Aperture:
     def code(self) -> str:
         return "".join("1" if bit > 0.5 else "0" for bit in self.bits)
 
+    @property
+    def opaque_share(self) -> float:
+        """The light that the opaque bits pass, over that of the open ones."""
+        opaque = self.bits[self.bits <= 0.5]
+        return float(np.clip(np.median(opaque), 0, 0.02)) if len(opaque) else 0.0
+
     def profile(self, offsets_nm: np.ndarray, boxes_nm: tuple[float, ...] = ()) -> np.ndarray:
         """A line's light per nm, of unit area, after averaging over boxes of the given widths."""
         step_nm, count = self.bit_nm / 64, 64 * 4 * (len(self.bits) + 4)

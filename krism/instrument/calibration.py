@@ -195,6 +195,15 @@ class Calibration:
         return float(np.linalg.norm(self.rainbow_to_camera.inverse().linear[1]))
 
     @property
+    def code_edge_nm(self) -> float:
+        """The width over which the panel blends one sample of a code into the next.
+
+        It is as much as the camera's pixels soften a spectrum, which keeps the products adjoint.
+        """
+        panel_pixel_nm = np.linalg.norm(self.rainbow_to_panel.inverse().linear[1])
+        return float(np.sqrt(max(2 * self.pixel_nm**2 - panel_pixel_nm**2, 1e-6)))
+
+    @property
     def samples_nm(self) -> np.ndarray:
         """(S,) the samples of a code or a spectrum: the bands, and half an aperture each side."""
         optics = self.design.optics
@@ -276,7 +285,13 @@ class Calibration:
             psf_nm=self.blur.wavelengths_nm,
             panel=self.panel_colour,
             spectrum_gain=self.spectrum_colour,
-            pupil=dataclasses.replace(pupil, bits=bits, bit_nm=self.aperture.bit_nm),
+            pupil=dataclasses.replace(
+                pupil,
+                bits=bits,
+                bit_nm=self.aperture.bit_nm,
+                edge_nm=self.code_edge_nm,
+                opaque_share=self.aperture.opaque_share,
+            ),
             flicker=self.flicker,
             warnings=tuple(text for _, text in self.warnings),
         )

@@ -133,14 +133,9 @@ class Display:
 
     @cached_property
     def _spread(self) -> sparse.csr_array:
-        """From a code to fine steps of wavelength, of which each panel pixel shows one.
-
-        Its edges are softened as much as the camera's pixels soften a spectrum's, which keeps the
-        two products adjoint.
-        """
+        """From a code to fine steps of wavelength, of which each panel pixel shows one."""
         known, samples = self._known, len(self._known.samples_nm)
-        panel_pixel_nm = np.linalg.norm(known.rainbow_to_panel.inverse().linear[1])
-        soft = np.sqrt(max(2 * known.pixel_nm**2 - panel_pixel_nm**2, 1e-6)) / known.band_nm
+        soft = known.code_edge_nm / known.band_nm
         positions = (np.arange(samples * _STEPS_PER_SAMPLE)[:, None] + 0.5) / _STEPS_PER_SAMPLE
         reach = int(np.ceil(soft / 2))
         edges = positions.astype(int) + np.arange(-reach, reach + 2)
