@@ -65,6 +65,7 @@ class ArrayBench:
             For optics with no pupil, give the design that they were made from.
 
     Attributes:
+        diffracts: Whether codes change the PSF.
         frames: The number of exposures so far.
         exposure: Their sum, in electrons per unit of the cube.
 
@@ -94,6 +95,7 @@ class ArrayBench:
         if not np.isfinite(self._cube).all():
             raise InputError("the cube holds NaN or infinity: replace those values")
         self.optics = optics
+        self.diffracts = bool(pattern_diffraction)
         self.frames = 0
         self.exposure = 0.0
         self._camera = CAMERAS[camera] if camera else None

@@ -15,6 +15,8 @@ class Bench(Protocol):
 
     Values are dark-corrected and per unit of exposure. With P the blurred scene (pixels × bands),
     an image is ``P @ spectral_blur.T @ code`` and a spectrum is ``spectral_blur @ P.T @ mask``.
+    `Optics` says what real parts add to that. A bench whose codes do not change its PSF may say so
+    with an attribute ``diffracts = False``, and methods then plan for a clear pupil.
     """
 
     def image(self, code: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

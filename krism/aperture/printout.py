@@ -25,7 +25,7 @@ def _code_rows(result: dict[str, Any]) -> list[tuple[str, str]]:
     if "code" not in result:
         return []
     ones = result["code"].count("1")
-    return [
+    rows = [
         ("code", result["code"]),
         ("search", _standing(result)),
         ("min |DFT|", f"{result['min_dft']:.5f} for {result['bands']} bands"),
@@ -33,6 +33,10 @@ def _code_rows(result: dict[str, Any]) -> list[tuple[str, str]]:
         ("lags", "all non-zero" if result["every_lag"] else "some are zero: the MTF has gaps"),
         ("side lobe", f"{result['side_lobe_ratio']:.3f} of the PSF's peak"),
     ]
+    if "expected_psnr_db" in result:
+        expected = f"{result['expected_psnr_db']:.1f} dB PSNR on a model scene"
+        rows.append(("expected", f"{expected}, at a light of {result['light']:g}"))
+    return rows
 
 
 def _standing(result: dict[str, Any]) -> str:

@@ -3,16 +3,21 @@
 import math
 from dataclasses import dataclass
 from numbers import Real
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from krism.aperture.codes import code_text, min_dft, parse_code
 from krism.aperture.exact import exact_search
 from krism.aperture.heuristic import heuristic_search
-from krism.aperture.objectives import Objective
+from krism.aperture.objectives import OBJECTIVES, Objective
 from krism.errors import InputError
 from krism.plugins import check_count
 
+if TYPE_CHECKING:
+    from krism.instrument.design import Design
+
+_CLIMBS = 6
 _EXACT_BUDGET_S = 3600.0
 _HEURISTIC_BUDGET_S = 10.0
 
@@ -21,11 +26,12 @@ _HEURISTIC_BUDGET_S = 10.0
 class SearchResult:
     """The code that a search found.
 
-    code: (bits,) of 0 and 1, where 1 is open.
-    score: the value of the objective.
-    min_dft: the smallest magnitude of the code's (bits + bands - 1)-point DFT.
-    proven_optimal: True after an exact search, False after a heuristic one.
-    rounds: how many rounds a heuristic search made. With its seed, this repeats it.
+    Attributes:
+        code: (bits,) of 0 and 1, where 1 is open.
+        score: The value of the objective. That of "error" is the expected PSNR in dB.
+        min_dft: The smallest magnitude of the code's (bits + bands - 1)-point DFT.
+        proven_optimal: True after an exact search, and False after any other.
+        rounds: How many rounds a search that is not exact made. With its seed, this repeats it.
     """
 
     code: np.ndarray
@@ -59,24 +65,51 @@ def search(
     seed: int = 0,
     rounds: int | None = None,
     progress: bool = True,
+    light: float | None = None,
+    design: "Design | None" = None,
 ) -> SearchResult:
-    """Find the best aperture code of `bits` bits for a spectrum of `bands` bands.
+    """Find the best aperture code.
 
-    objective: with D the smallest magnitude of the code's (bits + bands - 1)-point DFT,
-        "invertible" maximises D, with every lag of the autocorrelation non-zero;
-        "weighted" maximises alpha · D + (1 - alpha) · the least lag, over all codes;
-        "compact" maximises alpha · D - (1 - alpha) · the PSF's side-lobe ratio, with every lag
-        non-zero.
-    min_throughput: the least share of the bits that must be open.
-    heuristic: search by seeded random walks, which reach 128 bits but prove nothing.
-    time_budget_s: the heuristic search stops after this long (10 s, or no limit if `rounds` is
-        given). The exact search raises InputError if it expects to take longer (an hour).
-    seed, rounds: the heuristic search's seed, and the most rounds that it makes.
-    progress: show a bar on standard error.
+    With D the smallest magnitude of the code's (bits + bands - 1)-point DFT, the objectives are:
+
+    - "invertible" maximises D, with every lag of the autocorrelation non-zero.
+    - "weighted" maximises alpha · D + (1 - alpha) · the least lag, over all codes.
+    - "compact" maximises alpha · D - (1 - alpha) · the PSF's side-lobe ratio, with every lag
+      non-zero.
+    - "error" minimises the expected error of a whole acquisition. Its search is always heuristic.
 
     Of codes that score alike, the one with most light wins, then the larger as a binary number.
+
+    Args:
+        bits: The length of the code.
+        bands: The number of bands in a spectrum.
+        objective: One of the four above.
+        alpha: The weight of D in "weighted" and "compact", above 0 and up to 1.
+        min_throughput: The least share of the bits that must be open.
+        heuristic: Search by seeded random walks, which reach 128 bits but prove nothing.
+        time_budget_s: A heuristic search stops after this long (10 s, or no limit if `rounds` is
+            given). The exact search raises InputError if it expects to take longer (an hour).
+        seed: The seed of a heuristic search.
+        rounds: The most rounds that a heuristic search makes.
+        progress: Show a bar on standard error.
+        light: For "error": the share of the camera's well that the brightest pixel fills in the
+            time allowed for a frame, with no mask and a white panel. By default it is 1.
+        design: For "error": the bench, whose optics and camera count. By default the paper's.
+
+    Returns:
+        The code and its measures.
+
+    Example:
+        >>> search(12, 64, progress=False).proven_optimal
+        True
     """
-    goal = Objective(bits, bands, objective, alpha, min_throughput)
+    if objective not in (*OBJECTIVES, "error"):
+        raise InputError(f"objective must be {', '.join(OBJECTIVES)} or error, not {objective!r}")
+    by_error = objective == "error"
+    if not by_error and (light is not None or design is not None):
+        raise InputError('only the objective "error" takes a light level and a design')
+    goal = Objective(bits, bands, OBJECTIVES[0] if by_error else objective, alpha, min_throughput)
+    heuristic = heuristic or by_error
     if time_budget_s is not None and not (isinstance(time_budget_s, Real) and time_budget_s > 0):
         raise InputError(f"the time budget must be a positive number of s, not {time_budget_s!r}")
     check_count("seed", seed, least=0)
@@ -89,10 +122,37 @@ def search(
                 "the heuristic search needs a finite time budget or a number of rounds"
             )
         budget_s = time_budget_s or (math.inf if rounds else _HEURISTIC_BUDGET_S)
+        if by_error:
+            walk = (seed or 0, rounds or _CLIMBS, budget_s, progress)
+            return _least_error(goal, design, 1.0 if light is None else light, *walk)
         best, rounds = heuristic_search(goal, seed or 0, budget_s, rounds, progress)
     else:
         best = exact_search(goal, time_budget_s or _EXACT_BUDGET_S, progress)
     code = parse_code(best.text)
     return SearchResult(
         code, float(goal.scores(code)), float(min_dft(code, goal.bands)), not heuristic, rounds
+    )
+
+
+def _least_error(
+    goal: Objective,
+    design: "Design | None",
+    light: float,
+    seed: int,
+    rounds: int,
+    budget_s: float,
+    progress: bool,
+) -> SearchResult:
+    # The other objectives need none of the optics, which take long to import.
+    from krism.aperture.expected_error import ExpectedError, least_error_code
+    from krism.instrument.design import Design
+
+    if not isinstance(design, Design | None):
+        raise InputError(f"design must be a profile's Design, not a {type(design).__name__}")
+    design = design or Design()
+    sizes = {"aperture_code": "1" * goal.bits, "bands": max(goal.bands, 2)}
+    expected = ExpectedError(design.optics.model_copy(update=sizes), design.camera, light)
+    code, rounds = least_error_code(expected, goal.min_ones, seed, rounds, budget_s, progress)
+    return SearchResult(
+        code, expected.psnr_db(code), float(min_dft(code, goal.bands)), False, rounds
     )

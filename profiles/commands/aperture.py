@@ -50,7 +50,18 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def _add_search(add: Any) -> None:
-    add("--objective", help="invertible (the default), weighted or compact")
+    add(
+        "--objective",
+        help="invertible (the default), weighted, compact, or error: the least expected error "
+        "of a whole acquisition",
+    )
+    add(
+        "--light",
+        type=float,
+        metavar="SHARE",
+        help="the share of the well that the brightest pixel fills in a frame's time, with no "
+        "mask (1); it selects --objective error",
+    )
     add("--alpha", type=float, help="the weight of min |DFT| in weighted and compact (0.5)")
     add("--min-throughput", type=float, metavar="SHARE", help="the least share of open bits, 0-1")
     add("--heuristic", action="store_true", default=None, help="up to 128 bits, with no proof")
@@ -93,7 +104,7 @@ def run(args: Namespace) -> None:
     comparing = args.compare or args.figure or args.against
     rivals = _rivals(args, optics, pixel_um) if comparing else {}
     if not args.sizing:
-        found = _code(args, optics)
+        found = _code(args, _with_pixels(design, optics, pixel_um))
         optics = optics.model_copy(update={"aperture_code": found["code"]})
         result = found | _sizing(args, optics, pixel_um, design)
         result["profile"] = profile_lines(optics)
@@ -115,14 +126,16 @@ def run(args: Namespace) -> None:
 def _check_flags(args: Namespace) -> None:
     from krism.files.atomic import check_writable
 
+    if args.light is not None and args.code is None:
+        args.objective = args.objective or "error"
     searching = [name for name in SEARCH_FLAGS if getattr(args, name) is not None]
     if searching and (args.sizing or args.code is not None):
         raise InputError("--code and --sizing skip the search: leave out the search's options")
     if args.sizing and (args.svg or args.figure or args.compare or args.against):
         raise InputError("--sizing finds no code to draw or compare: leave it out")
-    if args.alpha is not None and args.objective in (None, "invertible"):
+    if args.alpha is not None and args.objective in (None, "invertible", "error"):
         raise InputError("--alpha weighs two terms: add --objective weighted or compact")
-    if args.seed is not None and not args.heuristic:
+    if args.seed is not None and not (args.heuristic or args.objective == "error"):
         raise InputError("the exact search draws nothing at random: add --heuristic, or no --seed")
     if args.svg is not None and Path(args.svg).suffix.lower() != ".svg":
         raise InputError(f"the mask is an SVG, so its name must end in .svg, not {args.svg!r}")
@@ -201,19 +214,35 @@ def _rivals(args: Namespace, optics: "OpticsDesign", pixel_um: float) -> dict[st
     return rivals
 
 
-def _code(args: Namespace, optics: "OpticsDesign") -> dict[str, Any]:
+def _with_pixels(design: "Design", optics: "OpticsDesign", pixel_um: float) -> "Design":
+    camera = design.camera.model_copy(update={"pixel_um": pixel_um})
+    return design.model_copy(update={"optics": optics, "camera": camera})
+
+
+def _code(args: Namespace, design: "Design") -> dict[str, Any]:
     from krism.aperture import search
     from krism.aperture.codes import measures
 
+    optics = design.optics
+    light = {"light": 1.0 if args.light is None else args.light}
     if args.code is not None:
-        return measures(optics.code_bits, optics.bands)
+        result = measures(optics.code_bits, optics.bands)
+        if args.light is None:
+            return result
+        from krism.aperture.expected_error import ExpectedError
+
+        psnr_db = ExpectedError(optics, design.camera, args.light).psnr_db(optics.code_bits)
+        return result | light | {"expected_psnr_db": psnr_db}
     given = {name: value for name in SEARCH_FLAGS if (value := getattr(args, name)) is not None}
-    found = search(len(optics.aperture_code), optics.bands, **given)
+    by_error = args.objective == "error"
+    bench: dict[str, Any] = {"light": args.light, "design": design if by_error else None}
+    found = search(len(optics.aperture_code), optics.bands, **given, **bench)
     return measures(found.code, optics.bands) | {
         "objective": given.get("objective", "invertible"),
         "score": found.score,
         "proven_optimal": found.proven_optimal,
-        **({"seed": args.seed or 0, "rounds": found.rounds} if args.heuristic else {}),
+        **({} if found.proven_optimal else {"seed": args.seed or 0, "rounds": found.rounds}),
+        **(light | {"expected_psnr_db": found.score} if by_error else {}),
     }
 
 
