@@ -11,6 +11,11 @@ from krism.errors import InputError
 _XYZ_TO_LINEAR_SRGB = np.array(
     [[3.2406, -1.5372, -0.4986], [-0.9689, 1.8758, 0.0415], [0.0557, -0.2040, 1.0570]]
 )
+_LUMINANCE = np.array([0.2126, 0.7152, 0.0722])
+_SECOND_RADIATION_NM_K = 1.438776877e7
+_LAMPS_K = (2400.0, 10_000.0)
+_MOST_TINT = 0.12
+_BRIGHT_PERCENTILES = (98.0, 99.8)
 _VISIBLE_NM = (400.0, 700.0)
 # A few glints or hot pixels must not darken the whole picture.
 _WHITE_PERCENTILE = 99.5
@@ -48,6 +53,35 @@ def balanced_weights(wavelengths_nm: np.ndarray, white: np.ndarray) -> np.ndarra
     if np.shape(white) != (len(weights),) or not (white @ weights > 0).all():
         raise InputError(f"white must be a broad spectrum of {len(weights)} values, one a band")
     return weights / (white @ weights)
+
+
+def log_black_body(wavelengths_nm: np.ndarray, temperature_k: float) -> np.ndarray:
+    """The logarithm of Planck's energy per nanometre, up to a constant."""
+    x = _SECOND_RADIATION_NM_K / (wavelengths_nm * temperature_k)
+    return -5 * np.log(wavelengths_nm) - x - np.log(-np.expm1(-x))
+
+
+def lamp_colour(wavelengths_nm: np.ndarray, linear: np.ndarray) -> np.ndarray:
+    """An estimate of the colour (3,) of the light on a linear (..., 3) picture.
+
+    It is that of the brightest pixels, but kept close to a black body's, as lamps' colours are.
+    So a scene of nothing but leaves stays green.
+    """
+    pixels = np.nan_to_num(linear.reshape(-1, 3), posinf=0, neginf=0)
+    brightness = pixels @ _LUMINANCE
+    # The very brightest may be glints.
+    low, high = np.percentile(brightness, _BRIGHT_PERCENTILES, method="nearest")
+    seen = pixels[(brightness >= low) & (brightness <= high)].mean(axis=0)
+    lamps = np.array([log_black_body(wavelengths_nm, k) for k in np.geomspace(*_LAMPS_K, 60)])
+    lamps = np.exp(lamps - lamps.max(axis=1, keepdims=True)) @ linear_rgb_weights(wavelengths_nm)
+    # A narrow waveband has no white.
+    if seen.max() <= 0 or lamps.min() <= 0:
+        return np.ones(3)
+    tints = np.log(np.maximum(seen, seen.max() / 100) / lamps)
+    tints -= tints.mean(axis=1, keepdims=True)
+    nearest = np.argmin(np.linalg.norm(tints, axis=1))
+    colour = lamps[nearest] * np.exp(tints[nearest].clip(-_MOST_TINT, _MOST_TINT))
+    return colour / colour.max()
 
 
 def encode_srgb(linear: np.ndarray) -> np.ndarray:

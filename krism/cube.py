@@ -1,169 +1,173 @@
-"""A hyperspectral cube held as its singular value decomposition."""
+"""The result of an acquisition: a hyperspectral cube held as its singular value decomposition."""
 
-import json
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Mapping
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, overload
 
 import numpy as np
 
-from krism.colourimetry import balanced_weights, band_widths_nm, encode_srgb, linear_rgb_weights
+from krism.analysis import maps, selection, unmixing
+from krism.analysis.difference import CubeComparison, compare_cubes
+from krism.analysis.selection import Region, Span
+from krism.analysis.unmixing import Unmixing
+from krism.comparison import Comparison, SpectrumLike, compare, on_bands
 from krism.errors import InputError
+from krism.factors import Factors
+from krism.files.export import export
 
 if TYPE_CHECKING:
     import xarray
 
-    from krism.comparison import Comparison
-    from krism.files.spectra import Spectrum
 
-_BLOCK_VALUES = 2**20
+class LowRankCube(Factors):
+    """A cube of (rows, columns, bands), held as a few images and as many spectra.
 
+    Its methods work from those factors. Only `to_array`, `to_xarray` and `np.asarray` build the
+    dense cube. Indexing works as in NumPy, and computes only the values that it selects.
+    `Factors` describes the attributes.
 
-@dataclass(frozen=True, eq=False, repr=False)
-class LowRankCube:
-    """A value is the sum over k of ``images[k, y, x] * singular_values[k] * spectra[k, b]``.
-
-    images: (rank, rows, columns), orthonormal.
-    spectra: (rank, bands), orthonormal.
-    component_snr_db: (rank,) each component's signal-to-noise ratio, where the estimator knows it.
-    estimated_rmse: the estimator's own guess at its RMS error, in the cube's units.
-    warnings: reasons to distrust the result.
-    provenance: how it was made, as JSON values.
+    Example:
+        >>> leaf, soil = np.array([[1.0, 3.0, 1.0], [1.0, 2.0, 3.0]])
+        >>> cover = np.array([[1.0, 0.75], [0.25, 0.0]])
+        >>> cube = LowRankCube.from_factors(
+        ...     np.array([cover, 1 - cover]), np.array([leaf, soil]), [450, 550, 650]
+        ... )
+        >>> cube
+        <LowRankCube 2x2x3, 450-650 nm, rank 2, relative radiance>
+        >>> cube[0, 1]
+        array([1.  , 2.75, 1.5 ], dtype=float32)
+        >>> cube.unmix({"leaf": leaf, "soil": soil})["leaf"].round(2)
+        array([[1.  , 0.75],
+               [0.25, 0.  ]])
     """
 
-    images: np.ndarray
-    singular_values: np.ndarray
-    spectra: np.ndarray
-    wavelengths_nm: np.ndarray
-    units: str = "relative radiance"
-    component_snr_db: np.ndarray | None = None
-    estimated_rmse: float | None = None
-    warnings: tuple[str, ...] = ()
-    provenance: Mapping[str, Any] = field(default_factory=dict)
-    error_images: np.ndarray | None = None
-    error_spectra: np.ndarray | None = None
-    unexplained: np.ndarray | None = None
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        if copy is False:
+            raise ValueError("a LowRankCube holds no dense array to share; allow a copy")
+        return self.to_array(dtype or np.float32)
 
-    @classmethod
-    def from_factors(
-        cls, images: np.ndarray, spectra: np.ndarray, wavelengths_nm: np.ndarray, **details: Any
+    def __getitem__(self, key: Any) -> np.ndarray:
+        return selection.index(self, key)
+
+    def crop(
+        self,
+        rows: Span = None,
+        columns: Span = None,
+        wavelengths_nm: tuple[float, float] | None = None,
     ) -> Self:
-        """The cube that any images (k, rows, columns) and spectra (k, bands) multiply to."""
-        count, rows, columns = images.shape
-        spectral_basis, mixing = np.linalg.qr(np.asarray(spectra, dtype=float).T)
-        coefficients = mixing @ images.reshape(count, rows * columns)
-        # The Gram matrix is tiny, where an SVD would copy every image twice.
-        rotation = np.linalg.eigh(coefficients @ coefficients.T)[1][:, ::-1]
-        axes = (spectral_basis @ rotation).T
-        signs = np.where(axes.sum(axis=1) < 0, -1.0, 1.0)
-        coefficients = (rotation * signs).T @ coefficients
-        singular_values = np.sqrt(np.einsum("kp,kp->k", coefficients, coefficients))
-        coefficients /= np.where(singular_values > 0, singular_values, 1.0)[:, None]
-        return cls(
-            coefficients.reshape(len(axes), rows, columns),
-            singular_values,
-            axes * signs[:, None],
-            np.asarray(wavelengths_nm, dtype=float),
-            **details,
-        )
+        """A part of the cube, as a cube with its error bars.
 
-    @property
-    def rank(self) -> int:
-        return len(self.singular_values)
-
-    @property
-    def shape(self) -> tuple[int, int, int]:
-        return (self.images.shape[1], self.images.shape[2], len(self.wavelengths_nm))
-
-    @property
-    def weighted_spectra(self) -> np.ndarray:
-        """(rank, bands): each of `spectra` times its singular value."""
-        return np.asarray(self.singular_values[:, None] * self.spectra, dtype=float)
-
-    def to_array(self, dtype: Any = np.float32) -> np.ndarray:
-        """The dense cube, (rows, columns, bands)."""
-        dense = np.empty(self.shape, dtype)
-        row = 0
-        for block in self.row_blocks(dtype):
-            dense[row : row + len(block)] = block
-            row += len(block)
-        return dense
-
-    def row_blocks(self, dtype: Any = np.float32) -> Iterator[np.ndarray]:
-        """The dense cube from top to bottom, a few megabytes at a time."""
-        rows, columns, bands = self.shape
-        step = max(1, _BLOCK_VALUES // (columns * bands))
-        weighted = self.weighted_spectra
-        for row in range(0, rows, step):
-            block = np.tensordot(self.images[:, row : row + step], weighted, axes=(0, 0))
-            yield block.astype(dtype, copy=False)
-
-    def band(self, wavelength_nm: float) -> np.ndarray:
-        """(rows, columns): the image in the band nearest to a wavelength."""
-        distances_nm = np.abs(self.wavelengths_nm - wavelength_nm)
-        index = int(np.argmin(distances_nm))
-        low_nm, high_nm = self.wavelengths_nm.min(), self.wavelengths_nm.max()
-        inside = low_nm <= wavelength_nm <= high_nm
-        if not (inside or distances_nm[index] <= band_widths_nm(self.wavelengths_nm)[index] / 2):
-            raise InputError(
-                f"there is no band at {wavelength_nm:g} nm; choose from {low_nm:g} to {high_nm:g}"
-            )
-        return np.tensordot(self.weighted_spectra[:, index], self.images, axes=1)
-
-    def spectrum(self, row: int, column: int, radius_px: int = 0) -> np.ndarray:
-        """(bands,): a pixel's spectrum, or the mean over a disc around it."""
-        rows, columns, _ = self.shape
-        if not (row in range(rows) and column in range(columns)):
-            raise InputError(
-                f"there is no pixel at row {row}, column {column}; rows run from 0 to {rows - 1} "
-                f"and columns from 0 to {columns - 1}"
-            )
-        if not radius_px >= 0:
-            raise InputError(f"the radius must be 0 or more pixels, not {radius_px}")
-        if radius_px == 0:
-            return self.images[:, int(row), int(column)] @ self.weighted_spectra
-        y, x = np.ogrid[:rows, :columns]
-        disc = (y - row) ** 2 + (x - column) ** 2 <= radius_px**2
-        return self.images[:, disc].mean(axis=1) @ self.weighted_spectra
-
-    def mean_spectrum(self) -> np.ndarray:
-        """(bands,): the mean over all pixels."""
-        return self.images.mean(axis=(1, 2)) @ self.weighted_spectra
-
-    def rgb(self, white: np.ndarray | None = None) -> np.ndarray:
-        """(rows, columns, 3) in 0..1: sRGB, through the CIE 1931 matching functions.
-
-        white: a spectrum (bands,) that is to look white. By default radiance keeps the colour of
-            its lamp, and a reflectance of 1 is white.
+        Args:
+            rows: (start, stop) without the stop, or a slice. By default all.
+            columns: The same for columns.
+            wavelengths_nm: Keep the bands from the first of these to the second, both included.
         """
-        nm = self.wavelengths_nm
-        if white is None and self.units == "reflectance":
-            white = np.ones(len(nm))
-        weights = linear_rgb_weights(nm) if white is None else balanced_weights(nm, white)
-        colours = self.weighted_spectra @ weights
-        return encode_srgb(np.tensordot(self.images, colours, axes=(0, 0)))
+        return selection.crop(self, rows, columns, wavelengths_nm)
 
-    def truncated(self, rank: int) -> Self:
-        """The first `rank` components, or all if there are no more."""
-        if not isinstance(rank, int | np.integer) or rank < 1:
-            raise InputError(f"rank must be a whole number of 1 or more, not {rank!r}")
-        rmse, snr_db = self.estimated_rmse, self.component_snr_db
-        if rmse is not None:
-            dropped = np.sum(self.singular_values[rank:] ** 2) / np.prod(self.shape)
-            rmse = float(np.sqrt(rmse**2 + dropped))
-        return replace(
-            self,
-            images=self.images[:rank],
-            singular_values=self.singular_values[:rank],
-            spectra=self.spectra[:rank],
-            component_snr_db=None if snr_db is None else snr_db[:rank],
-            estimated_rmse=rmse,
-        )
+    def bin(self, pixels: int = 1, bands: int = 1) -> Self:
+        """A smaller cube of means over blocks. What does not fill a block at an end is left out.
+
+        Neighbours' errors are alike, so the error bars are not narrowed, and are an upper limit.
+
+        Args:
+            pixels: A block's height and width.
+            bands: The number of bands in a block.
+        """
+        return selection.binned(self, pixels, bands)
+
+    def region(
+        self, mask: np.ndarray | None = None, *, rows: Span = None, columns: Span = None
+    ) -> Region:
+        """The mean and the spread of the spectra in a mask or a box.
+
+        Args:
+            mask: True at the pixels to take, (rows, columns).
+            rows: The box's (start, stop) without the stop, or a slice. By default all.
+            columns: The same for columns.
+
+        Returns:
+            `mean` and `std`, each (bands,), and the number of `pixels`.
+        """
+        return selection.region(self, mask, rows, columns)
+
+    def spectral_angle(self, spectrum: SpectrumLike) -> np.ndarray:
+        """The angle between each pixel's spectrum and a given one, which ignores brightness.
+
+        Args:
+            spectrum: One value for each band, or a spectrum or its file, which must cover them.
+
+        Returns:
+            Degrees, (rows, columns), with NaN at a black pixel.
+        """
+        return maps.spectral_angle(self, on_bands(self, spectrum))
+
+    def band_ratio(self, numerator_nm: maps.Band, denominator_nm: maps.Band) -> np.ndarray:
+        """One band's image divided by another's.
+
+        Args:
+            numerator_nm: A wavelength, or (low, high) for the mean over a range.
+            denominator_nm: The same for the band to divide by.
+
+        Returns:
+            (rows, columns), with NaN where the denominator is not above zero.
+        """
+        return maps.band_ratio(self, numerator_nm, denominator_nm)
+
+    def unmix(
+        self,
+        spectra: Mapping[str, SpectrumLike] | Iterable[SpectrumLike],
+        *,
+        nonnegative: bool = True,
+        sum_to_one: bool = False,
+    ) -> Unmixing:
+        """Explain each pixel as a weighted sum of given spectra, by least squares.
+
+        Args:
+            spectra: An array (n, bands), or a list or a dict by name of what `spectral_angle`
+                takes. They should be the cube's quantity: reflectances for a reflectance.
+            nonnegative: Allow no weight below zero.
+            sum_to_one: Make each pixel's weights add up to 1.
+
+        Returns:
+            `abundances`, (rows, columns, n), and `residual_rms`, (rows, columns).
+        """
+        given = spectra.items() if isinstance(spectra, Mapping) else enumerate(spectra)
+        named: dict[str | int, np.ndarray] = {name: on_bands(self, one) for name, one in given}
+        return unmixing.unmix(self, named, nonnegative, sum_to_one)
+
+    @overload
+    def compare(self, reference: Factors) -> CubeComparison: ...
+    @overload
+    def compare(
+        self, reference: SpectrumLike | Factors, row: int, column: int, radius_px: int = 0
+    ) -> Comparison: ...
+    def compare(
+        self,
+        reference: SpectrumLike | Factors,
+        row: int | None = None,
+        column: int | None = None,
+        radius_px: int = 0,
+    ) -> Comparison | CubeComparison:
+        """The spectral angle (SAM) and the PSNR against a spectrometer, or against another cube.
+
+        Args:
+            reference: A spectrometer's spectrum or file, or a cube of the same pixels.
+            row: The row of the point to compare. Without a point, two cubes are compared whole.
+            column: The point's column.
+            radius_px: Take the mean over a disc of this radius around the point.
+
+        Returns:
+            `sam_deg`, `psnr_db` and `gain`, with the two spectra or with maps of the difference.
+        """
+        if row is not None and column is not None:
+            return compare(self, reference, row, column, radius_px)
+        if not isinstance(reference, Factors) or (row, column) != (None, None):
+            raise InputError("give the row and the column at which the spectrum was taken")
+        return compare_cubes(self, reference)
 
     def to_xarray(self) -> "xarray.DataArray":
-        """The dense cube over (row, column, wavelength), with units and provenance."""
+        """The dense cube over (row, column, wavelength), with its units and provenance."""
         import xarray
 
         rows, columns, _ = self.shape
@@ -179,30 +183,20 @@ class LowRankCube:
             attrs=self.attributes(),
         )
 
-    def attributes(self) -> dict[str, str | float]:
-        """What describes the cube, as the plain values that any file format can hold."""
-        attributes: dict[str, str | float] = {
-            "units": self.units,
-            "warnings": json.dumps(list(self.warnings)),
-            "provenance": json.dumps(dict(self.provenance), default=_json_value),
-        }
-        if self.estimated_rmse is not None:
-            attributes["estimated_rmse"] = float(self.estimated_rmse)
-        return attributes
-
     def save(self, path: str | PathLike[str], **options: Any) -> Path:
-        """Export to the format that the suffix names. Takes format, overwrite and points."""
-        from krism.files.export import export
+        """Export the cube, whole or not at all.
 
+        Args:
+            path: The file. Its suffix chooses the format: .npz, .nc, .h5, .mat, .hdr, .tif, .png
+                or .csv, or for GDAL and QGIS .geo.tif or .geo.nc.
+            **options: `format` names a format in place of the suffix. `overwrite=True` replaces
+                a file. For CSV, `points` lists the (row, column) of each spectrum to write, or is
+                a dict of them by name.
+
+        Returns:
+            The file to open, which for ENVI is the header.
+        """
         return export(self, path, **options)
-
-    def compare(
-        self, reference: "str | PathLike[str] | Spectrum", row: int, column: int, radius_px: int = 0
-    ) -> "Comparison":
-        """SAM and PSNR of a point's spectrum against a spectrometer's file."""
-        from krism.comparison import compare
-
-        return compare(self, reference, row, column, radius_px)
 
     def __repr__(self) -> str:
         rows, columns, bands = self.shape
@@ -218,12 +212,7 @@ class LowRankCube:
         return f"<LowRankCube {', '.join(parts)}>{warnings}"
 
     def _repr_html_(self) -> str:
-        from krism.report.acquisition import card
+        # Only a notebook needs Jinja and Pillow.
+        from krism.display.card import card
 
         return card(self)
-
-
-def _json_value(value: Any) -> Any:
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    return dict(value) if isinstance(value, Mapping) else str(value)

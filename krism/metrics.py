@@ -9,37 +9,61 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
-from krism.cube import LowRankCube
 from krism.errors import InputError
+from krism.factors import Factors
 
-Cube = ArrayLike | LowRankCube
+Cube = ArrayLike | Factors
 
 _BLOCK_VALUES = 2**19
 
 
 def psnr(reference: Cube, estimate: Cube, *, gain: float = 1.0) -> float:
-    """20 log₁₀ of the reference's peak over the RMS error of `gain` × estimate, in dB."""
+    """20 log₁₀ of the reference's peak over the RMS error of `gain` × estimate, in dB.
+
+    Args:
+        reference: The truth: an array with the bands last, or a `LowRankCube`.
+        estimate: What is judged, of the same shape.
+        gain: What to multiply the estimate by first, such as `fit_gain` gives.
+
+    Example:
+        >>> round(psnr([0.0, 1.0], [0.01, 0.99]))
+        40
+    """
     peak = squared_error = count = 0.0
     for truth, guess in _blocks(reference, estimate):
         peak = max(peak, np.abs(truth).max())
         squared_error += np.sum((truth - gain * guess) ** 2)
         count += truth.size
-    return _decibels(peak**2, squared_error / count)
+    return decibels(peak**2, squared_error / count)
 
 
 def reconstruction_snr(reference: Cube, estimate: Cube, *, gain: float = 1.0) -> float:
-    """20 log₁₀ of the reference's norm over that of the error of `gain` × estimate, in dB."""
+    """20 log₁₀ of the reference's norm over that of the error of `gain` × estimate, in dB.
+
+    Args:
+        reference: The truth: an array with the bands last, or a `LowRankCube`.
+        estimate: What is judged, of the same shape.
+        gain: What to multiply the estimate by first, such as `fit_gain` gives.
+    """
     energy = squared_error = 0.0
     for truth, guess in _blocks(reference, estimate):
         energy += np.sum(truth**2)
         squared_error += np.sum((truth - gain * guess) ** 2)
-    return _decibels(energy, squared_error)
+    return decibels(energy, squared_error)
 
 
 def sam(reference: Cube, estimate: Cube) -> float:
     """The angle between two spectra in degrees, or its mean over the pixels of a cube.
 
     A pixel that is black in the reference has no angle. One black in the estimate alone has 90°.
+
+    Args:
+        reference: The truth: an array with the bands last, or a `LowRankCube`.
+        estimate: What is judged, of the same shape.
+
+    Example:
+        >>> round(sam([1, 0], [3, 3]))
+        45
     """
     total_rad, count = 0.0, 0
     for truth, guess in _blocks(reference, estimate):
@@ -55,7 +79,12 @@ def sam(reference: Cube, estimate: Cube) -> float:
 
 
 def fit_gain(reference: Cube, estimate: Cube) -> float:
-    """The one factor that brings the estimate closest to the reference, by least squares."""
+    """The one factor that brings the estimate closest to the reference, by least squares.
+
+    Args:
+        reference: The truth: an array with the bands last, or a `LowRankCube`.
+        estimate: What is judged, of the same shape.
+    """
     overlap = energy = 0.0
     for truth, guess in _blocks(reference, estimate):
         overlap += np.sum(truth * guess)
@@ -65,9 +94,7 @@ def fit_gain(reference: Cube, estimate: Cube) -> float:
 
 def _blocks(reference: Cube, estimate: Cube) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Both cubes as matching (pixels, bands) blocks of floats."""
-    first, second = (
-        c if isinstance(c, LowRankCube) else np.asarray(c) for c in (reference, estimate)
-    )
+    first, second = (c if isinstance(c, Factors) else np.asarray(c) for c in (reference, estimate))
     shape = first.shape
     if shape != second.shape or not shape or 0 in shape:
         raise InputError(
@@ -80,8 +107,8 @@ def _blocks(reference: Cube, estimate: Cube) -> Iterator[tuple[np.ndarray, np.nd
         yield _spectra(first, rows, "reference"), _spectra(second, rows, "estimate")
 
 
-def _spectra(cube: np.ndarray | LowRankCube, rows: slice, name: str) -> np.ndarray:
-    if isinstance(cube, LowRankCube):
+def _spectra(cube: np.ndarray | Factors, rows: slice, name: str) -> np.ndarray:
+    if isinstance(cube, Factors):
         block = np.tensordot(cube.images[:, rows], cube.weighted_spectra, axes=(0, 0))
     else:
         block = np.asarray(cube[rows], dtype=float)
@@ -95,7 +122,7 @@ def _unit_rows(rows: np.ndarray) -> np.ndarray:
     return rows / np.where(lengths > 0, lengths, 1)
 
 
-def _decibels(signal_power: float, error_power: float) -> float:
+def decibels(signal_power: float, error_power: float) -> float:
     if error_power == 0:
         return np.inf
     return float(10 * np.log10(signal_power / error_power)) if signal_power else -np.inf

@@ -7,12 +7,11 @@ from numpy.polynomial import Polynomial
 from scipy.interpolate import CubicSpline, PchipInterpolator
 from scipy.optimize import minimize_scalar
 
-from krism.colourimetry import xyz_weights
+from krism.colourimetry import log_black_body, xyz_weights
 from krism.errors import InputError
 
 Curve = Callable[[np.ndarray], np.ndarray]
 
-_SECOND_RADIATION_NM_K = 1.438776877e7
 _SEARCHED_K = (500.0, 50_000.0)
 _COOLEST_LAMP_K = 1500.0
 # A filament's emissivity, its envelope and a sphere's coating bend a black body only gently.
@@ -23,12 +22,6 @@ _WIDEST_SMOOTH_RATIO = 1.4
 # An LED's peak is about 20 nm wide, so a longer step may hide one.
 _FINE_STEP_NM = 20.0
 _COARSE_STEP_NM = 50.0
-
-
-def log_black_body(wavelengths_nm: np.ndarray, temperature_k: float) -> np.ndarray:
-    """The logarithm of Planck's energy per nanometre, up to a constant."""
-    x = _SECOND_RADIATION_NM_K / (wavelengths_nm * temperature_k)
-    return -5 * np.log(wavelengths_nm) - x - np.log(-np.expm1(-x))
 
 
 def nearest_temperature_k(nm: np.ndarray, values: np.ndarray) -> float:

@@ -133,4 +133,5 @@ def stated_quantity(heading: str, header: str) -> Quantity:
 def _plain(text: str) -> str:
     text = unicodedata.normalize("NFKC", text).lower().replace("**", "")
     text = text.translate(str.maketrans("μ−–·⋅×", "u--   ", "^{}$"))
+    text = re.sub(r"(?<=[a-z]m)[ _]1\b", "-1", text)
     return re.sub(r"\((-\d)\)", r"\1", text)

@@ -14,11 +14,27 @@ from krism.files.writers import FORMAT_VERSION
 
 RESULT_SUFFIXES = (".npz", ".nc", ".nc4", ".h5", ".hdf5", ".mat")
 _REQUIRED = ("format_version", "images", "singular_values", "spectra", "wavelengths_nm")
-_FIELDS = (*_REQUIRED, "component_snr_db", "estimated_rmse", "units", "warnings", "provenance")
+_ERRORS = ("error_images", "error_spectra", "unexplained")
+_FIELDS = (
+    *_REQUIRED,
+    *_ERRORS,
+    "component_snr_db",
+    "estimated_rmse",
+    "units",
+    "warnings",
+    "provenance",
+)
 
 
 def read_result(path: PathLike) -> LowRankCube:
-    """The result in an NPZ, NetCDF, HDF5 or MATLAB export. The dense cube is not read."""
+    """The result in an NPZ, NetCDF, HDF5 or MATLAB export. The dense cube is not read.
+
+    Args:
+        path: A file that `LowRankCube.save` or ``--out`` wrote.
+
+    Returns:
+        The cube as it was saved, with its error bars, warnings and provenance.
+    """
     path = Path(path).expanduser()
     with reading(path):
         if path.suffix.lower() not in RESULT_SUFFIXES:
@@ -57,11 +73,11 @@ def _check_sizes(sizes: Mapping[str, float]) -> None:
 
 def _cube_from(fields: Mapping[str, Any]) -> LowRankCube:
     if any(name not in fields for name in _REQUIRED):
-        raise InputError("it holds no factors, so KRISM did not export it; use krism.read_cube")
+        raise InputError("it holds no factors; read its values with krism.read_cube")
     vectors = {name: np.ravel(fields[name]) for name in _FIELDS if name in fields}
     if vectors["format_version"][0] > FORMAT_VERSION:
         raise InputError("a later release of KRISM wrote it; upgrade KRISM")
-    rmse = vectors.get("estimated_rmse")
+    rmse, flags = vectors.get("estimated_rmse"), fields.get("unexplained")
     return LowRankCube(
         np.atleast_3d(fields["images"]),
         vectors["singular_values"],
@@ -72,4 +88,7 @@ def _cube_from(fields: Mapping[str, Any]) -> LowRankCube:
         estimated_rmse=None if rmse is None else float(rmse[0]),
         warnings=tuple(json.loads(vectors["warnings"][0])),
         provenance=json.loads(vectors["provenance"][0]),
+        error_images=np.atleast_3d(fields["error_images"]) if "error_images" in fields else None,
+        error_spectra=fields.get("error_spectra"),
+        unexplained=None if flags is None else flags.astype(bool),
     )

@@ -6,39 +6,42 @@ import re
 import struct
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
+from urllib.parse import quote
 
 import numpy as np
 
-from krism.cube import LowRankCube
 from krism.errors import InputError
+from krism.factors import Factors
 from krism.files.source import size_text
 
 Points = Mapping[str, tuple[int, int]] | Iterable[tuple[int, int]]
 
+# Arrays that an older reader passes over need no new version.
 FORMAT_VERSION = 1
 _FLOAT = np.dtype("<f4")
 _BANDS_AT_ONCE = 8
+_PIXELS_AT_ONCE = 4096
 _MATLAB_MAX_BYTES = 2**31 - 1024
 
 
-def write_npz(cube: LowRankCube, path: Path) -> None:
+def write_npz(cube: Factors, path: Path) -> None:
     with zipfile.ZipFile(path, "w") as archive:
         with archive.open("cube.npy", "w", force_zip64=True) as member:
             header = {"descr": _FLOAT.str, "fortran_order": False, "shape": cube.shape}
             np.lib.format.write_array_header_1_0(member, header)
-            for block in cube.row_blocks(_FLOAT):
-                member.write(block.data.cast("B"))
+            _write_behind(member, cube.row_blocks(_FLOAT))
         for name, value in _companions(cube).items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, np.asarray(value), allow_pickle=False)
 
 
-def write_envi(cube: LowRankCube, data: Path, header: Path, interleave: str = "bsq") -> None:
+def write_envi(cube: Factors, data: Path, header: Path, interleave: str = "bsq") -> None:
     with data.open("wb") as file:
-        for block in _bands(cube) if interleave == "bsq" else cube.row_blocks(_FLOAT):
-            file.write((block.swapaxes(1, 2) if interleave == "bil" else block).tobytes())
+        blocks = band_images(cube) if interleave == "bsq" else cube.row_blocks(_FLOAT)
+        _write_behind(file, (b.swapaxes(1, 2) if interleave == "bil" else b for b in blocks))
     rows, columns, bands = cube.shape
     fields = {
         "description": f"{{KRISM result in {_envi_text(cube.units)}}}",
@@ -52,13 +55,16 @@ def write_envi(cube: LowRankCube, data: Path, header: Path, interleave: str = "b
         "byte order": 0,
         "wavelength units": "Nanometers",
         "wavelength": "{" + ",\n ".join(str(float(nm)) for nm in cube.wavelengths_nm) + "}",
-        **{f"krism {name}": _envi_text(value) for name, value in _attributes(cube).items()},
+        **{f"krism {name}": _envi_text(value) for name, value in description(cube).items()},
     }
+    for name, value in cube.metadata.items():
+        key = re.sub(r"[=;]", "_", _envi_text(name))
+        fields.setdefault(f"krism metadata {key}", _envi_text(value))
     lines = ["ENVI", *(f"{key} = {value}" for key, value in fields.items()), ""]
     header.write_text("\n".join(lines), encoding="ascii", newline="\n")
 
 
-def write_netcdf(cube: LowRankCube, path: Path) -> None:
+def write_netcdf(cube: Factors, path: Path) -> None:
     """NetCDF-4, which is also plain HDF5."""
     import h5netcdf
 
@@ -69,6 +75,9 @@ def write_netcdf(cube: LowRankCube, path: Path) -> None:
         "singular_values": ("component",),
         "spectra": ("component", "wavelength"),
         "component_snr_db": ("component",),
+        "error_images": ("error_term", "row", "column"),
+        "error_spectra": ("error_term", "wavelength"),
+        "unexplained": ("row", "column"),
     }
     with h5netcdf.File(path, "w") as file:
         file.dimensions = {
@@ -77,7 +86,9 @@ def write_netcdf(cube: LowRankCube, path: Path) -> None:
             "wavelength": bands,
             "component": cube.rank,
         }
-        file.attrs.update(_attributes(cube))
+        if cube.error_spectra is not None:
+            file.dimensions["error_term"] = len(cube.error_spectra)
+        file.attrs.update(description(cube))
         axis = file.create_variable("wavelength", ("wavelength",), data=cube.wavelengths_nm)
         axis.attrs["units"] = "nm"
         for name, array in _factors(cube).items():
@@ -90,7 +101,7 @@ def write_netcdf(cube: LowRankCube, path: Path) -> None:
             row += len(block)
 
 
-def write_matlab(cube: LowRankCube, path: Path) -> None:
+def write_matlab(cube: Factors, path: Path) -> None:
     """A version 5 file. SciPy writes the small arrays, and the cube is appended band by band."""
     from scipy.io import savemat
 
@@ -114,12 +125,11 @@ def write_matlab(cube: LowRankCube, path: Path) -> None:
         savemat(file, _companions(cube), oned_as="column")
         file.write(struct.pack("=2I", matrix, len(description) + data_bytes + len(padding)))
         file.write(description)
-        for band in _bands(cube):
-            file.write(band.astype("=f4", copy=False).tobytes(order="F"))
+        _write_behind(file, (band.T.astype("=f4", copy=False) for band in band_images(cube)))
         file.write(padding)
 
 
-def write_tiff(cube: LowRankCube, path: Path) -> None:
+def write_tiff(cube: Factors, path: Path) -> None:
     """An ImageJ stack, whose slices are labelled with their wavelengths."""
     import tifffile
 
@@ -127,13 +137,13 @@ def write_tiff(cube: LowRankCube, path: Path) -> None:
     metadata = {
         "axes": "ZYX",
         "Labels": [f"{float(nm)} nm" for nm in cube.wavelengths_nm],
-        "Info": json.dumps(_attributes(cube)),
+        "Info": json.dumps(description(cube)),
     }
     with tifffile.TiffWriter(path, imagej=True) as file:
-        file.write(_bands(cube), shape=(bands, rows, columns), dtype=_FLOAT, metadata=metadata)
+        file.write(band_images(cube), shape=(bands, rows, columns), dtype=_FLOAT, metadata=metadata)
 
 
-def write_png(cube: LowRankCube, path: Path) -> None:
+def write_png(cube: Factors, path: Path) -> None:
     from PIL import Image, PngImagePlugin
 
     notes = PngImagePlugin.PngInfo()
@@ -142,7 +152,19 @@ def write_png(cube: LowRankCube, path: Path) -> None:
     Image.fromarray(np.round(255 * cube.rgb()).astype(np.uint8)).save(path, "PNG", pnginfo=notes)
 
 
-def write_csv(cube: LowRankCube, path: Path, points: Points | None = None) -> None:
+def write_csv_description(cube: Factors, path: Path, table_name: str) -> None:
+    """A CSV file has no place for metadata, so it goes beside it, as the W3C recommends."""
+    attributes = description(cube)
+    attributes |= {name: json.loads(attributes[name]) for name in ("warnings", "provenance")}
+    content = {
+        "@context": "http://www.w3.org/ns/csvw",
+        "url": quote(table_name),
+        "notes": [attributes],
+    }
+    path.write_text(json.dumps(content, indent=1), encoding="ascii")
+
+
+def write_csv(cube: Factors, path: Path, points: Points | None = None) -> None:
     if points is None:
         names = ["mean", *(f"component_{k + 1}" for k in range(cube.rank))]
         spectra = [cube.mean_spectrum(), *cube.spectra]
@@ -173,28 +195,47 @@ def _envi_text(value: object) -> str:
     return text.encode("ascii", "backslashreplace").decode()
 
 
-def _bands(cube: LowRankCube) -> Iterator[np.ndarray]:
-    weighted = cube.weighted_spectra
-    for band in range(0, cube.shape[2], _BANDS_AT_ONCE):
-        block = np.tensordot(weighted[:, band : band + _BANDS_AT_ONCE], cube.images, axes=(0, 0))
-        yield from block.astype(_FLOAT)
+def _write_behind(file: IO[bytes], blocks: Iterable[np.ndarray]) -> None:
+    """Write each block in a second thread while the next is computed."""
+    with ThreadPoolExecutor(1) as pool:
+        pending = None
+        for block in map(np.ascontiguousarray, blocks):
+            if pending:
+                pending.result()
+            pending = pool.submit(file.write, block.data.cast("B"))
+        if pending:
+            pending.result()
 
 
-def _factors(cube: LowRankCube) -> dict[str, np.ndarray]:
+def band_images(cube: Factors) -> Iterator[np.ndarray]:
+    rows, columns, bands = cube.shape
+    pixels, weighted = cube.images.reshape(cube.rank, rows * columns), cube.weighted_spectra
+    for band in range(0, bands, _BANDS_AT_ONCE):
+        weights = weighted[:, band : band + _BANDS_AT_ONCE].T.copy()
+        block = np.empty((len(weights), rows * columns), _FLOAT)
+        for start in range(0, rows * columns, _PIXELS_AT_ONCE):
+            part = slice(start, start + _PIXELS_AT_ONCE)
+            block[:, part] = weights @ pixels[:, part]
+        yield from block.reshape(-1, rows, columns)
+
+
+def _factors(cube: Factors) -> dict[str, np.ndarray]:
     factors = {
         "wavelengths_nm": cube.wavelengths_nm,
         "images": cube.images,
         "singular_values": cube.singular_values,
         "spectra": cube.spectra,
+        "component_snr_db": cube.component_snr_db,
+        "error_images": cube.error_images,
+        "error_spectra": cube.error_spectra,
+        "unexplained": None if cube.unexplained is None else cube.unexplained.astype(np.uint8),
     }
-    if cube.component_snr_db is not None:
-        factors["component_snr_db"] = cube.component_snr_db
-    return factors
+    return {name: array for name, array in factors.items() if array is not None}
 
 
-def _attributes(cube: LowRankCube) -> dict[str, Any]:
+def description(cube: Factors) -> dict[str, Any]:
     return {"format_version": FORMAT_VERSION, **cube.attributes()}
 
 
-def _companions(cube: LowRankCube) -> dict[str, Any]:
-    return {**_factors(cube), **_attributes(cube)}
+def _companions(cube: Factors) -> dict[str, Any]:
+    return {**_factors(cube), **description(cube)}

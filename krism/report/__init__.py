@@ -1,13 +1,6 @@
 """Pages and figures that show a result or a calibration."""
 
-from krism.lazy import lazy_exports
+import lazy_loader
 
-__all__, __getattr__ = lazy_exports(
-    __name__,
-    {
-        "Step": "krism.report.calibration",
-        "write_calibration_report": "krism.report.calibration",
-        "write_report": "krism.report.acquisition",
-        "write_summary": "krism.report.summary",
-    },
-)
+# The public names are in __init__.pyi. Matplotlib is imported only if a figure is drawn.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

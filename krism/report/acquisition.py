@@ -1,4 +1,4 @@
-"""The page for one acquisition, and a result's card in a notebook."""
+"""The page for one acquisition."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from krism.colourimetry import is_visible
-from krism.cube import LowRankCube
+from krism.display.details import heading_and_details
+from krism.display.pictures import colour_picture, signed_picture
+from krism.factors import Factors
 from krism.files.atomic import check_writable
 from krism.files.source import PathLike
 from krism.frames import Frame
@@ -16,8 +18,7 @@ from krism.methods.signed import combine
 from krism.noise import unknown
 from krism.report.charts import SignedCurve, signed_curve, singular_value_chart
 from krism.report.packing import pack_factors
-from krism.report.page import heading_and_details, render, write_page
-from krism.report.pictures import colour_picture, signed_picture
+from krism.report.page import render, write_page
 
 MAX_PAGE_BYTES = 15_000_000
 _MOST_COMPONENTS = 12
@@ -29,7 +30,7 @@ _RESERVED_BYTES = 2_200_000
 
 def write_report(
     path: PathLike,
-    cube: LowRankCube,
+    cube: Factors,
     frames: Iterable[Frame] = (),
     details: Mapping[str, Any] | None = None,
     overwrite: bool = False,
@@ -60,13 +61,7 @@ def write_report(
     return write_page(path, render("acquisition.html", factors=factors, **context), overwrite)
 
 
-def card(cube: LowRankCube) -> str:
-    """A few lines and a thumbnail, with no script and no style sheet."""
-    picture = colour_picture(cube.rgb(), 220)
-    return render("card.html", cube=cube, picture=picture, **heading_and_details(cube.provenance))
-
-
-def _component(cube: LowRankCube, index: int) -> dict[str, Any]:
+def _component(cube: Factors, index: int) -> dict[str, Any]:
     energy = np.sum(cube.singular_values**2)
     return {
         "image": signed_picture(cube.images[index], 280),

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from krism.display.details import heading_and_details
+from krism.display.pictures import data_uri
 from krism.files.atomic import check_writable
 from krism.files.source import PathLike
-from krism.report.page import heading_and_details, render, write_page
-from krism.report.pictures import data_uri
+from krism.report.page import render, write_page
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

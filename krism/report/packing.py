@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from krism.cube import LowRankCube
+from krism.factors import Factors
 
 # What a browser unpacks in about a second.
 _MOST_VALUES = 12_000_000
@@ -24,7 +24,7 @@ class PackedFactors:
     rms_error: float
 
 
-def pack_factors(cube: LowRankCube, budget_bytes: int) -> PackedFactors:
+def pack_factors(cube: Factors, budget_bytes: int) -> PackedFactors:
     """Sixteen bits a value where that fits, and otherwise the finest common step that does."""
     rows, columns, bands = cube.shape
     rank = min(

@@ -8,17 +8,17 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from krism.cube import LowRankCube
+from krism.display.pictures import BLUE, RED, signed_palette, signed_reach
+from krism.factors import Factors
 from krism.files.atomic import drafts_of
 from krism.files.source import PathLike
-from krism.report.pictures import BLUE, RED, signed_palette, signed_reach
 
 _COMPONENTS = 6
 _POINTS = 5
 
 
 def write_summary(
-    path: PathLike, cube: LowRankCube, overwrite: bool = False, *, white: np.ndarray | None = None
+    path: PathLike, cube: Factors, overwrite: bool = False, *, white: np.ndarray | None = None
 ) -> Path:
     """Write the figure as a PNG. `white` is as for `LowRankCube.rgb`."""
     with drafts_of(Path(path), overwrite=overwrite) as (draft,):
@@ -26,7 +26,7 @@ def write_summary(
     return Path(path).expanduser()
 
 
-def _summary_figure(cube: LowRankCube, white: np.ndarray | None) -> Figure:
+def _summary_figure(cube: Factors, white: np.ndarray | None) -> Figure:
     figure = Figure(figsize=(11, 6.6), layout="constrained")
     grid = figure.add_gridspec(2, height_ratios=[1.15, 1])
     top, bottom = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
@@ -66,7 +66,7 @@ def _draw_singular_values(axes: Axes, singular_values: np.ndarray) -> None:
     axes.spines[["top", "right"]].set_visible(False)
 
 
-def _draw_component(image: Axes, spectrum: Axes, cube: LowRankCube, index: int) -> None:
+def _draw_component(image: Axes, spectrum: Axes, cube: Factors, index: int) -> None:
     reach = signed_reach(cube.images[index])
     image.imshow(cube.images[index], cmap=ListedColormap(signed_palette()), vmin=-reach, vmax=reach)
     image.set(xticks=[], yticks=[])

@@ -20,6 +20,9 @@ def cube():
         units="W/m²/sr/nm",
         component_snr_db=np.array([40.0, 30.0, 20.0]),
         estimated_rmse=0.01,
+        error_images=(0.5 + random.random((2, 15, 23))).astype(np.float32),
+        error_spectra=1e-4 * (0.2 + spectra[:2]),
+        unexplained=np.arange(15 * 23).reshape(15, 23) == 100,
         warnings=("the lamp drifted",),
         provenance={"sample": "Blätter }\nbands = 1", "steps": np.int64(6)},
     )

@@ -20,19 +20,33 @@ from krism.files.results import read_result
 
 pytestmark = pytest.mark.filterwarnings("error::krism.errors.KrismWarning")
 
-CUBE_SUFFIXES = [".npz", ".hdr", ".bil", ".bip", ".nc", ".h5", ".mat", ".TIF"]
+CUBE_SUFFIXES = [
+    ".npz",
+    ".hdr",
+    ".bil",
+    ".bip",
+    ".nc",
+    ".h5",
+    ".mat",
+    ".TIF",
+    ".geo.tif",
+    ".geo.nc",
+]
 
 
 @pytest.mark.parametrize("suffix", CUBE_SUFFIXES)
 @pytest.mark.parametrize("shape", [(15, 23, 31), (5, 5, 5), (3, 4, 3), (1, 7, 4)])
 def test_every_cube_reads_back_equal(cube, tmp_path, monkeypatch, suffix, shape):
-    monkeypatch.setattr("krism.cube._BLOCK_VALUES", 1500)
+    monkeypatch.setattr("krism.factors._BLOCK_VALUES", 1500)
     rows, columns, bands = shape
     cube = replace(
         cube,
         images=cube.images[:, :rows, :columns],
         spectra=cube.spectra[:, :bands],
         wavelengths_nm=cube.wavelengths_nm[:bands],
+        error_images=cube.error_images[:, :rows, :columns],
+        error_spectra=cube.error_spectra[:, :bands],
+        unexplained=cube.unexplained[:rows, :columns],
     )
     stored = read_cube(cube.save(tmp_path / f"a{suffix}"))
     np.testing.assert_array_equal(stored.data, cube.to_array(), strict=True)
@@ -69,7 +83,33 @@ def test_the_whole_result_comes_back(cube, tmp_path, suffix):
     assert again.provenance == cube.provenance
     for name in ("images", "singular_values", "spectra", "wavelengths_nm", "component_snr_db"):
         np.testing.assert_array_equal(getattr(again, name), getattr(cube, name))
+    np.testing.assert_array_equal(again.band_std(500), cube.band_std(500))
+    np.testing.assert_array_equal(again.unexplained, cube.unexplained, strict=True)
     assert read_result(cube.truncated(1).save(tmp_path / f"b{suffix}")).images.shape == (1, 15, 23)
+
+
+@pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
+@pytest.mark.parametrize(
+    ("name", "tag"),
+    [("a.geo.tif", "wavelength"), ("a.img", "wavelength"), ("a.geo.nc", "NETCDF_DIM_wavelength")],
+)
+def test_gdal_reads_the_bands_upright_with_their_wavelengths(cube, tmp_path, name, tag):
+    import rasterio
+
+    cube.save(tmp_path / name)
+    with rasterio.open(tmp_path / name) as raster:
+        np.testing.assert_array_equal(np.moveaxis(raster.read(), 0, 2), cube.to_array())
+        wavelengths_nm = [float(raster.tags(band)[tag]) for band in raster.indexes]
+        if name == "a.geo.tif":
+            assert json.loads(raster.tags()["krism_provenance"]) == cube.provenance
+    np.testing.assert_allclose(wavelengths_nm, cube.wavelengths_nm)
+
+
+@pytest.mark.parametrize("suffix", [*CUBE_SUFFIXES, ".png", ".csv"])
+def test_every_export_carries_the_users_metadata(cube, tmp_path, suffix):
+    replace(cube, provenance={"metadata": {"operator": "group 7"}}).save(tmp_path / f"a{suffix}")
+    content = b"".join(file.read_bytes() for file in tmp_path.iterdir())
+    assert b'"operator": "group 7"' in content.translate(None, b"\0\\")
 
 
 def test_only_a_known_result_comes_back(cube, tmp_path, monkeypatch):

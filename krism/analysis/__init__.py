@@ -1,0 +1,1 @@
+"""Working with a cube from its factors. Users reach all of it through `LowRankCube`."""

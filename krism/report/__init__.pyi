@@ -1,0 +1,5 @@
+from .acquisition import write_report
+from .calibration import Step, write_calibration_report
+from .summary import write_summary
+
+__all__ = ["Step", "write_calibration_report", "write_report", "write_summary"]
