@@ -16,8 +16,6 @@ _added: set[str] = set()
 
 def default_to_loopback() -> None:
     """Fill in what the environment leaves open. An empty address list would broadcast."""
-    if not os.environ.get("OPHYD_CONTROL_LAYER", "").strip():
-        os.environ["OPHYD_CONTROL_LAYER"] = "caproto"
     _publish_search_list()
 
 

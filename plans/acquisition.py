@@ -1,48 +1,36 @@
 """Plans that acquire a cube: any method, each pattern computed from the frames before it."""
 
-import json
-import time
+import inspect
 import warnings
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
-import numpy as np
 from bluesky.utils import plan
 
-from krism import methods
-from krism.errors import InputError, KrismError, KrismWarning
-from krism.frames import Frame
-from krism.instrument.exposure import confirm_scene, resumable_count, shots_for
-from krism.instrument.ledger import PRIMARY, RECHECK
-from krism.instrument.shots import Shot, Shots
+from krism import methods, plugins
+from krism.cube import LowRankCube
+from krism.errors import InputError, KrismWarning
+from krism.instrument.design import OPEN_FILTER
+from krism.instrument.exposure import resumable_count
+from krism.instrument.frame_log import RECHECK
 from krism_devices.instrument import Instrument
 from plans import record, results
-from plans.documents import StoredEvent
+from plans.acquiring import Acquired, Exposure, filter_in_beam, run_acquisition
 from plans.in_force import (
     ActiveCalibration,
     calibration_in_force,
     require_same_settings,
     require_white_reference,
 )
-from plans.pace import floor_seconds
-from plans.stubs import Plan, Recorder, attach, instrument_run
+from plans.stubs import Plan, require_engine
 
-WARNINGS_STREAM = "warnings"
+__all__ = ["Acquired", "acquire", "check_reconstruction", "lanczos", "resume"]
+
 METHODS_WITH_OFFSET = ("lanczos", "block")
-# From the table in docs/estimator.md.
-DIFFRACTION_OFFSET = 0.1
 
-
-@dataclass(frozen=True)
-class Acquired:
-    """What an acquisition's plan returns. `coded_frames` counts retakes too."""
-
-    uid: str
-    acquisition: results.Acquisition
-    coded_frames: int
-    floor_seconds: float
-    seconds: float
+_exposures_told_of: WeakKeyDictionary[Instrument, float] = WeakKeyDictionary()
 
 
 @plan
@@ -54,10 +42,17 @@ def lanczos(
     md: dict | None = None,
     **arguments: Any,
 ) -> Plan[Acquired]:
-    """Compute the scene's top singular vectors optically, in 22 frames by default.
+    """Acquire a cube by the Lanczos method, in 22 frames by default.
 
-    It takes what `acquire` takes, and `offset`, the least level of a signed pattern. `steps=6` is
-    exactly the paper's 6 + 6 products.
+    Args:
+        instrument: The instrument.
+        steps: The pairs of a spectrum and an image. 6 gives exactly the paper's 6 + 6 products.
+        nominal: Trust the profile's design values, in place of the newest calibration.
+        md: Metadata for the start document.
+        **arguments: The rest of `acquire`'s, and the method's own, such as `offset`.
+
+    Returns:
+        As `acquire` does.
     """
     return (
         yield from acquire(
@@ -70,12 +65,16 @@ def lanczos(
 def acquire(
     instrument: Instrument,
     *,
-    method: Any = methods.DEFAULT_METHOD,
+    method: Any = None,
     steps: int | None = None,
     max_frames: int | None = None,
     time_budget_s: float | None = None,
     seed: int = 0,
     nominal: bool = False,
+    exposure_s: float | None = None,
+    max_open_s: float | None = None,
+    filter: str | None = None,
+    detectors: Sequence[Any] = (),
     sample: str = "",
     notes: str = "",
     md: dict | None = None,
@@ -83,37 +82,96 @@ def acquire(
 ) -> Plan[Acquired]:
     """Run a method on the instrument, with darks and automatic exposure, and store every frame.
 
-    method, steps, max_frames, time_budget_s, seed, arguments: as `krism.acquire` takes them.
-    nominal: trust the profile's design values, in place of the catalog's newest calibration.
-    sample, notes, md: stored in the start document.
+    It makes one run, and may be the step of a scan. It ends with the shutter closed.
+
+    Args:
+        instrument: The instrument.
+        method: A method's name, "package.module:function", or a generator function. The default
+            is that of `krism.acquire`.
+        steps: How far the method goes. For Lanczos, the pairs of a spectrum and an image.
+        max_frames: The most coded frames.
+        time_budget_s: The run ends at a whole product within this many seconds.
+        seed: Seeds a method that draws random patterns.
+        nominal: Trust the profile's design values, in place of the newest calibration.
+        exposure_s: The exposure of every frame, in seconds. By default each frame gets its own.
+        max_open_s: The most seconds for which the shutter may be open in all. The shutter then
+            opens only for each frame, and the run ends early if it must.
+        filter: The name of the filter to acquire through, or "open". By default a motorised wheel
+            stays where it is, and the cube warns if that is at a filter.
+        detectors: More devices, to trigger and read with each coded frame.
+        sample: The sample's name. By default, that in `RE.md`.
+        notes: Free text to store with the run.
+        md: More metadata for the start document.
+        **arguments: The method's own. `start` takes an earlier cube to start from.
+
+    Returns:
+        The run's uid, its frames and its timing. `session.run` hands this back.
     """
+    yield from require_engine()
     given = {"steps": steps, "max_frames": max_frames, "time_budget_s": time_budget_s, "seed": seed}
     given = {name: value for name, value in given.items() if value is not None} | arguments
-    if instrument.allow_for_diffraction and method in METHODS_WITH_OFFSET:
-        given.setdefault("offset", DIFFRACTION_OFFSET)
-    in_force = calibration_in_force(instrument, nominal)
+    method, _ = method_of(given | {"method": method, "max_open_s": max_open_s})
+    if not instrument.allow_for_diffraction and method in METHODS_WITH_OFFSET:
+        # Their offset costs light, and serves only to tame diffraction.
+        given.setdefault("offset", 0)
+    if isinstance(given.get("start"), LowRankCube):
+        # In the form that the run can record, so that it resumes on its own.
+        given["start"] = methods.carried_over(given["start"])
+    active = calibration_in_force(instrument, nominal)
+    if filter is None and (filter := filter_in_beam(instrument) or OPEN_FILTER) != OPEN_FILTER:
+        doubt = (
+            f"filter {filter} was in the beam, so the cube holds only the light that it passes; "
+            f"acquire with the filter {filter!r} if that is meant, or else with {OPEN_FILTER!r}"
+        )
+        active = replace(active, warnings=(*active.warnings, doubt))
+    if exposure_s is None:
+        _tell_of_unused_exposure(instrument)
     # An empty one would hide what `RE.md` holds.
     labels = {key: text for key, text in (("sample", sample), ("notes", notes)) if text}
-    labels |= md or {}
-    return (yield from _acquisition(instrument, method, given, in_force, labels))
+    exposure = Exposure(exposure_s, max_open_s, filter)
+    return (
+        yield from run_acquisition(
+            instrument, method, given, active, exposure, detectors=detectors, md=labels | (md or {})
+        )
+    )
 
 
 @plan
 def resume(
-    instrument: Instrument, run: Any, *, method: Any = None, md: dict | None = None
+    instrument: Instrument,
+    run: Any = "last",
+    *,
+    method: Any = None,
+    detectors: Sequence[Any] = (),
+    skip_damaged: bool = False,
+    md: dict | None = None,
 ) -> Plan[Acquired]:
     """Finish an unfinished acquisition, in a new run that holds its frames too.
 
-    It first repeats one frame, and refuses if the scene has changed. `method` is needed only for a
-    function of the user's that cannot be imported by the name that the run recorded.
+    It first repeats one frame, and refuses if the scene has changed.
+
+    Args:
+        instrument: The instrument that took the run.
+        run: The run, its uid or the start of that, its scan number, "last", or -1.
+        method: Needed only for a function of your own that cannot be imported by its name.
+        detectors: More devices to read with each of the new coded frames.
+        skip_damaged: Keep only the frames before the first that is damaged, and take the rest
+            again. By default, damage is refused.
+        md: More metadata. That of the unfinished run is kept.
+
+    Returns:
+        As `acquire` does.
     """
+    yield from require_engine()
+    run = record.find_run(instrument.catalog, run)
     header, start = record.header_of(run, results.KIND), run.metadata["start"]
     results.require_unfinished(run)
-    stored = [shot for shot in record.stored_shots(run) if not shot.stream.endswith(RECHECK)]
+    stored = record.stored_shots(run, until_damage=skip_damaged)
+    stored = [shot for shot in stored if not shot.stream.endswith(RECHECK)]
     if len(stored) < header.get("carried", 0) and instrument.catalog is not None:
         # This one ended before it had copied the run that it resumed.
-        earlier = instrument.catalog[header["resumes"]]
-        return (yield from resume(instrument, earlier, method=method, md=md))
+        options = {"method": method, "detectors": detectors, "skip_damaged": skip_damaged, "md": md}
+        return (yield from resume(instrument, header["resumes"], **options))
     if header["instrument"] != instrument.label:
         raise InputError(
             f"the run was taken on {header['instrument']!r}, not {instrument.label!r}; "
@@ -122,21 +180,30 @@ def resume(
     calibration = results.calibration_of(run)
     require_same_settings(calibration, instrument, "restore the profile, or acquire afresh")
     stored = stored[: resumable_count(map(record.capture_of, stored), calibration)]
-    in_force = ActiveCalibration(calibration, header["calibration_uid"], tuple(header["warnings"]))
-    arguments = {key: value for key, value in header["arguments"].items() if key != "time_budget_s"}
-    labels = {key: start[key] for key in header["labels"]} | (md or {})
+    series = {"series": header["series"]} if "series" in header else {}
+    kept = {key: value for key, value in record.user_metadata(start).items() if key != "detectors"}
     return (
-        yield from _acquisition(
+        yield from run_acquisition(
             instrument,
             method or header["method"],
-            arguments,
-            in_force,
-            labels,
+            {key: value for key, value in header["arguments"].items() if key != "time_budget_s"},
+            ActiveCalibration(calibration, header["calibration_uid"], tuple(header["warnings"])),
+            Exposure(**header.get("exposure", {})),
+            detectors=detectors,
+            md=kept | (md or {}),
             earlier=stored,
-            resumes=start["uid"],
-            carried=len(stored),
+            details={"resumes": start["uid"], "carried": len(stored), **series},
         )
     )
+
+
+def method_of(arguments: Mapping[str, Any]) -> tuple[Any, Collection[str]]:
+    """The method that `acquire` would run with these arguments, and its parameters' names."""
+    # Either limit may cut a run short.
+    limit_s = arguments.get("time_budget_s") or arguments.get("max_open_s")
+    is_whole = arguments.get("steps") is None and not limit_s
+    method = arguments.get("method") or (methods.DEFAULT_METHOD if is_whole else "lanczos")
+    return method, inspect.signature(plugins.find("method", method, methods.METHODS)).parameters
 
 
 def check_reconstruction(
@@ -152,83 +219,13 @@ def check_reconstruction(
         check_options(methods.method_name(method), **options)
 
 
-def _acquisition(
-    instrument: Instrument,
-    method: Any,
-    arguments: Mapping[str, Any],
-    in_force: ActiveCalibration,
-    labels: Mapping[str, Any],
-    earlier: Sequence[StoredEvent] = (),
-    **details: Any,
-) -> Plan[Acquired]:
-    calibration, name = in_force.calibration, methods.method_name(method)
-    requests = methods.start(method, calibration.optics(), **arguments)
-    for warning in in_force.warnings:
-        warnings.warn(warning, KrismWarning, stacklevel=2)
-    doubts: list[str] = []
-    procedure = shots_for(requests, calibration, method=name, warn=doubts.append)
-    recorder = Recorder(instrument)
-    metadata = {"plan_name": name} | record.start_metadata(
-        results.KIND,
-        instrument.label,
-        method=name,
-        arguments=dict(arguments),
-        calibration_uid=in_force.uid,
-        codes_diffract=instrument.allow_for_diffraction,
-        warnings=list(in_force.warnings),
-        labels=list(labels),
-        **details,
-    )
-    stored_calibration = calibration.to_bytes()
-    # No light is needed to ask for the first shot, and it tells which path to start on.
-    first = next(procedure)
-
-    def body() -> Plan[tuple[str, list[Frame], float]]:
-        with instrument.naming_failures():
-            initial_mode = instrument.mode.get()
-        yield from attach(results.CALIBRATION_STREAM, stored_calibration)
-        if earlier:
-            yield from recorder.run(confirm_scene(map(record.capture_of, earlier), calibration))
-        frames = yield from _continue(procedure, first, earlier, recorder)
-        if doubts:
-            yield from attach(WARNINGS_STREAM, json.dumps(doubts).encode())
-        return initial_mode, frames, time.time()
-
-    start, (initial_mode, frames, ended_at) = yield from instrument_run(
-        instrument, body(), drive=calibration.drive, metadata=metadata, md=labels
-    )
-    return Acquired(
-        start["uid"],
-        results.Acquisition(start, calibration, frames, (*in_force.warnings, *doubts)),
-        coded_frames=sum(shot["stream"].endswith(PRIMARY) for shot in recorder.log),
-        floor_seconds=floor_seconds(recorder.log, calibration, initial_mode),
-        seconds=ended_at - start["time"],
-    )
-
-
-def _continue(
-    procedure: Shots[list[Frame]],
-    shot: Shot,
-    earlier: Sequence[StoredEvent],
-    recorder: Recorder,
-) -> Plan[list[Frame]]:
-    """Answer the procedure from the stored shots while they last, and then from the camera."""
-    try:
-        for stored in earlier:
-            capture = yield from recorder.carry(stored)
-            if not _same_request(capture.shot, shot):
-                raise KrismError(
-                    "the method no longer asks for the patterns that the run holds; resume it with "
-                    "the release that took it, or acquire afresh"
-                )
-            shot = procedure.send(capture)
-    except StopIteration as finished:
-        return finished.value
-    return (yield from recorder.run(procedure, shot))
-
-
-def _same_request(stored: Shot, asked: Shot) -> bool:
-    if (stored.stream, stored.path) != (asked.stream, asked.path):
-        return False
-    # Another machine's arithmetic may round a few levels the other way.
-    return np.abs(stored.levels.astype(np.int16) - asked.levels).mean() < 0.5
+def _tell_of_unused_exposure(instrument: Instrument) -> None:
+    chosen_s = instrument.camera.exposure_s.chosen
+    if chosen_s and _exposures_told_of.get(instrument) != chosen_s:
+        _exposures_told_of[instrument] = chosen_s
+        warnings.warn(
+            "an acquisition gives each frame its own exposure, and then puts back the one that you "
+            f"set; to take every frame with yours, pass exposure_s={chosen_s:g}",
+            KrismWarning,
+            stacklevel=2,
+        )

@@ -15,7 +15,7 @@ from ophyd.device import Staged
 
 from krism.errors import HardwareError, InputError, KrismError, KrismWarning
 from krism.instrument.design import OPEN_FILTER
-from krism.instrument.shots import Capture, Drive, Shot, Shots
+from krism.instrument.shots import Capture, Setpoints, Shot, Shots
 from krism_devices.instrument import Instrument
 from krism_devices.snapshot import Values
 from plans import record
@@ -54,11 +54,15 @@ class Recorder:
     def take(self, shot: Shot) -> Plan[Capture]:
         """Take a shot, and store it as an event of its stream."""
         detectors = self._detectors if shot.stream == "primary" else ()
-        snapshot = yield from _expose(self._instrument, shot, detectors)
+        snapshot = yield from self.expose(shot, detectors)
         notes = _StreamValues(shot.stream, record.shot_values(shot, len(self.log)))
         return self._logged(
             shot.stream, (yield from _emit(shot.stream, snapshot, notes, *detectors))
         )
+
+    def expose(self, shot: Shot, detectors: Sequence[Any]) -> Plan[Any]:
+        """Move to the shot and trigger. Returns the readable that holds the frame."""
+        return _expose(self._instrument, shot, detectors)
 
     def carry(self, stored: StoredEvent) -> Plan[Capture]:
         """Store an earlier run's shot again, so that this run is whole by itself."""
@@ -130,7 +134,7 @@ def instrument_run(
     instrument: Instrument,
     body: Plan[T],
     *,
-    drive: Drive,
+    drive: Setpoints,
     metadata: Mapping[str, Any],
     md: Mapping[str, Any] | None = None,
     detectors: Sequence[Any] = (),
@@ -195,13 +199,18 @@ def require_engine() -> Plan[None]:
         )
 
 
-def driven(instrument: Instrument, drive: Drive, body: Plan[T]) -> Plan[T]:
+def driven(instrument: Instrument, drive: Setpoints, body: Plan[T]) -> Plan[T]:
     """Run `body` with these light paths and settling times."""
     resting, instrument.drive = instrument.drive, drive
     try:
         return (yield from body)
     finally:
         instrument.drive = resting
+
+
+def move(device: Any, value: Any) -> Plan[None]:
+    """Set a device and wait. A failure is raised as one line that names the part."""
+    yield from _naming_the_cause(bps.abs_set(device, value, wait=True))
 
 
 def _expose(instrument: Instrument, shot: Shot, detectors: Sequence[Any] = ()) -> Plan[Any]:
@@ -212,7 +221,9 @@ def _expose(instrument: Instrument, shot: Shot, detectors: Sequence[Any] = ()) -
         yield from ask_for_darkness(instrument)
     # After a pause the RunEngine goes back to here, so it checks the parts and exposes again.
     yield from bps.checkpoint()
-    yield from _naming_the_cause(bps.abs_set(instrument, shot, wait=True))
+    # The IOC waits for the parts by itself, but other detectors must not be triggered early.
+    settle = bool(detectors)
+    yield from _naming_the_cause(bps.abs_set(instrument, shot, settle=settle, wait=True))
     snapshot, group = instrument.snapshots[shot.camera], uuid4().hex
     for device in (snapshot, *(one for one in detectors if isinstance(one, Triggerable))):
         yield from _naming_the_cause(bps.trigger(device, group=group))
@@ -223,15 +234,15 @@ def _expose(instrument: Instrument, shot: Shot, detectors: Sequence[Any] = ()) -
 def _park(instrument: Instrument, filter_name: str) -> Plan[None]:
     doubt = "the shutter may still be open"
     try:
-        yield from _naming_the_cause(bps.abs_set(instrument.parked, True, wait=True))
+        yield from move(instrument.parked, True)
         doubt = "the filter or the exposure was not put back"
         wheel, exposure = instrument.parts.get("filter_wheel"), instrument.camera.exposure_s
         with instrument.naming_failures():
             has_moved = wheel is not None and not wheel.shows(wheel.position, filter_name)
         if has_moved:
-            yield from _naming_the_cause(bps.abs_set(wheel, filter_name, wait=True))
-        if chosen_s := getattr(exposure, "chosen", None):
-            yield from _naming_the_cause(bps.abs_set(exposure, chosen_s, wait=True))
+            yield from move(wheel, filter_name)
+        if chosen_s := exposure.chosen:
+            yield from move(exposure, chosen_s)
     except KrismError as error:
         # Raising would hide the failure that ended the run, or spoil a run that is whole.
         warnings.warn(f"{doubt}: {error}", KrismWarning, stacklevel=2)

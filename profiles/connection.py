@@ -16,17 +16,23 @@ CONNECT_DEADLINE_S = 5.0
 class Connection:
     """A simulated IOC starts at once, and loads while the caller does other work before `open`."""
 
-    def __init__(self, profile: Profile, *, attach: bool = False) -> None:
+    def __init__(self, profile: Profile, *, attach: bool = False, restarts: int = 0) -> None:
         self.profile = profile
         self.simulator: Simulator | None = None
         self.notices: list[str] = []
         self._undo = ExitStack()
         if profile.simulation and not attach:
-            self.simulator = Simulator(profile, private_endpoint())
+            self.simulator = Simulator(profile, private_endpoint(), restarts=restarts)
             self._undo.callback(self.simulator.stop)
         self.endpoint = self.simulator.endpoint if self.simulator else profile.ioc
+        # Before ophyd is imported: if it chooses pyepics, that reads the list only once.
+        addresses = [place.address for place in (self.endpoint, *profile.area_detectors.values())]
+        addresses += profile.channel_access_addresses
+        network.start_searching(addresses)
+        self._undo.callback(network.stop_searching, addresses)
 
     def open(self, catalog: Any = None, *, wait: bool = True) -> "Instrument":
+        """The instrument. With `wait`, a part that does not answer is refused by name."""
         from krism_devices.instrument import Instrument
         from krism_devices.part import forget_server
         from krism_devices.state import PART_SUFFIXES
@@ -35,10 +41,6 @@ class Connection:
         if self.simulator:
             self.notices = self.simulator.await_ready()
             self._undo.callback(forget_server, self.endpoint.port)
-        addresses = [place.address for place in (self.endpoint, *profile.area_detectors.values())]
-        addresses += profile.channel_access_addresses
-        network.start_searching(addresses)
-        self._undo.callback(network.stop_searching, addresses)
         instrument = Instrument(
             self.endpoint.prefix,
             design=profile.design,

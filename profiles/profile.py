@@ -72,27 +72,22 @@ class Simulation(Settings):
         default=False,
         description="Give the parts the flaws of real ones: `true` for every effect, or a list "
         "of the effects' names.",
-        exclude_if=lambda effects: effects is False,
     )
     effect_scales: dict[str, Annotated[float, Field(ge=0, le=10, strict=True)]] = Field(
         default_factory=dict,
         description="For an effect's name, a factor on its size. Naming an effect turns it on.",
-        exclude_if=lambda scales: not scales,
     )
     panel_settle_s: Annotated[float, Field(ge=0, le=2, strict=True)] | None = Field(
         default=None,
         description="How long the panel really takes to settle, whatever `[panel]` says.",
-        exclude_if=lambda value: value is None,
     )
     camera_ceiling: Annotated[int, Field(gt=0, lt=2**16, strict=True)] | None = Field(
         default=None,
         description="The count at which the camera really clips.",
-        exclude_if=lambda value: value is None,
     )
     exchanged_rotators: Flag = Field(
         default=False,
         description="Wire each rotator to the other's controller.",
-        exclude_if=lambda value: not value,
     )
     without: tuple[OptionalPart, ...] = Field(
         default=(),

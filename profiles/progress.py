@@ -4,8 +4,8 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
-from krism.instrument.ledger import PRIMARY
-from krism.methods.lanczos import DEFAULT_STEPS
+from krism.instrument.frame_log import PRIMARY
+from krism.methods import DEFAULT_FRAMES
 
 
 class FrameProgress:
@@ -20,6 +20,9 @@ class FrameProgress:
         if name == "start":
             self._is_acquisition = document.get("krism", {}).get("kind") == "acquisition"
             self._counted.clear()
+            if self._bar is not None:
+                # That of a scan, of which this run is a step.
+                self._bar.close()
             self._bar = tqdm(
                 desc=document["plan_name"],
                 total=_expected_frames(document),
@@ -50,5 +53,6 @@ def _expected_frames(start: dict[str, Any]) -> int | None:
     header = start.get("krism", {})
     arguments = header.get("arguments", {})
     if header.get("method") in ("lanczos", "block"):
-        return arguments.get("max_frames") or 4 * arguments.get("steps", DEFAULT_STEPS) - 2
+        steps = arguments.get("steps")
+        return arguments.get("max_frames") or (4 * steps - 2 if steps else DEFAULT_FRAMES)
     return start.get("num_points")

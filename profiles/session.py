@@ -1,6 +1,5 @@
 """A session: an instrument's devices, a RunEngine, and the catalog that stores every run."""
 
-import inspect
 import warnings
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, ExitStack, suppress
@@ -12,6 +11,7 @@ from krism.errors import KrismError, KrismWarning
 from profiles.connection import Connection
 from profiles.locations import catalog_location
 from profiles.profile import Profile, load_profile
+from profiles.startup import import_ophyd_core
 from profiles.termination import guarded
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ class Session:
         catalog: A folder or a Tiled URL.
         attach: Connect a simulated profile to a running `krism ioc`.
         ask: Takes the place of the terminal for requests to the operator.
-        interactive: If False, the first Ctrl-C pauses a run, and not the second.
+        interactive: False for a command. The first Ctrl-C then pauses a run, and not the second.
         RE: A RunEngine to use, in place of a new one.
         restarts: A simulated bench draws other noise for each value of this.
 
@@ -60,16 +60,20 @@ class Session:
         self.profile = profile
         self.location = catalog_location(catalog, profile.catalog)
         with ExitStack() as undo:
-            self.connection = undo.enter_context(Connection(profile, attach=attach))
+            self.connection = undo.enter_context(
+                Connection(profile, attach=attach, restarts=restarts)
+            )
             # These are slow to import, and meanwhile the simulated bench loads.
+            if not interactive:
+                import_ophyd_core()
             from profiles import engine
             from profiles.catalog.lookup import next_scan_id
-            from profiles.catalog.opening import open_catalog
+            from profiles.catalog.runs import open_runs
             from profiles.catalog.writer import CatalogWriter
             from profiles.operator import Operator
             from profiles.stand_in import StandIn
 
-            self.runs = undo.enter_context(open_catalog(self.location, create=True))
+            self.runs = undo.enter_context(open_runs(self.location, create=True))
             self.writer = CatalogWriter(self.runs)
             undo.callback(self.writer.close)
             self.instrument = self.connection.open(self.runs)
@@ -101,7 +105,9 @@ class Session:
     @cached_property
     def catalog(self) -> "Catalog":
         """The databroker catalog. It is opened when it is first used, which takes seconds."""
-        return self.runs
+        from profiles.catalog.opening import open_catalog
+
+        return self.own(open_catalog(self.location, create=True))
 
     def _make_safe(self) -> None:
         from profiles.engine import abort
@@ -159,11 +165,9 @@ class Session:
         Returns:
             The cube.
         """
-        from krism import methods, plugins
-        from plans.acquisition import acquire, check_reconstruction
+        from plans.acquisition import acquire, check_reconstruction, method_of
 
-        method = arguments.get("method", methods.DEFAULT_METHOD)
-        own = inspect.signature(plugins.find("method", method, methods.METHODS)).parameters
+        method, own = method_of(arguments)
         options = {
             name: arguments.pop(name)
             for name in RECONSTRUCTION_KEYWORDS

@@ -36,6 +36,7 @@ def start_shell(*args: Any, **options: Any) -> None:
 def furnish(shell: "InteractiveShell", session: Session) -> None:
     """Define a session's names and Bluesky's magics in a shell, and greet."""
     from bluesky.magics import BlueskyMagics
+    from bluesky.utils import RunEngineInterrupted
 
     from profiles.views import LiveView, has_screen
 
@@ -46,7 +47,7 @@ def furnish(shell: "InteractiveShell", session: Session) -> None:
         session.RE.subscribe(names["live_view"])
     shell.push(names)
     shell.register_magics(BlueskyMagics)
-    shell.set_custom_exc((KrismError,), _show_failure)
+    shell.set_custom_exc((KrismError, RunEngineInterrupted), _show_failure)
     # Each run deserves its own warning, even if the last run had the same.
     warnings.simplefilter("always", KrismWarning)
     print(greeting(session))
@@ -81,7 +82,7 @@ def namespace(session: Session) -> dict[str, Any]:
 
 
 def greeting(session: Session) -> str:
-    from profiles.catalog.opening import shown
+    from profiles.catalog.messages import shown
 
     instrument, optics = session.instrument, session.profile.optics
     kind = "simulated" if session.profile.simulation else "real"

@@ -3,11 +3,11 @@
 import json
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from profiles.catalog.opening import Catalog
+    from profiles.catalog.runs import Runs
     from profiles.profile import Profile
     from profiles.session import Session
 
@@ -88,14 +88,21 @@ def profile_of(args: Namespace) -> "Profile":
 
 
 @contextmanager
-def session_of(args: Namespace) -> Iterator["Session"]:
+def session_of(args: Namespace, restarts: int = 0) -> Iterator["Session"]:
     """The session that `add_session`'s flags name, with progress bars. Ctrl-C ends a run."""
-    from profiles.session import Session
+    from profiles import startup
 
-    with Session(profile_of(args), args.catalog, attach=args.attach, interactive=False) as session:
-        from bluesky.utils import RunEngineInterrupted
+    with ExitStack() as undo:
+        with startup.without_collecting():
+            from profiles.session import Session
 
-        session.show_progress()
+            profile = profile_of(args)
+            settings = {"attach": args.attach, "interactive": False, "restarts": restarts}
+            session = undo.enter_context(Session(profile, args.catalog, **settings))
+            from bluesky.utils import RunEngineInterrupted
+
+            session.show_progress()
+        undo.enter_context(startup.prompt_threads())
         try:
             yield session
         except RunEngineInterrupted:
@@ -110,11 +117,11 @@ def catalog_location(args: Namespace) -> str:
     return locations.catalog_location(args.catalog)
 
 
-def catalog_of(args: Namespace, *, create: bool = False) -> "Catalog":
+def catalog_of(args: Namespace, *, create: bool = False) -> "Runs":
     """The catalog, for a command that needs no instrument."""
-    from profiles.catalog.opening import open_catalog
+    from profiles.catalog.runs import open_runs
 
-    return open_catalog(catalog_location(args), create=create)
+    return open_runs(catalog_location(args), create=create)
 
 
 def add_run(parser: ArgumentParser) -> None:

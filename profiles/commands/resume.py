@@ -8,19 +8,24 @@ from profiles.commands import options, results
 def add_arguments(parser: ArgumentParser) -> None:
     options.add_run(parser)
     options.add_session(parser, default="the run's own")
-    results.add_arguments(parser)
+    parser.add_argument(
+        "--skip-damaged",
+        action="store_true",
+        help="keep the frames before the first that is damaged, and take the rest again",
+    )
+    results.add_arguments(parser, stored=False)
 
 
 def run(args: Namespace) -> None:
+    from plans import record
     from plans.in_force import require_white_reference
-    from plans.record import header_of
     from plans.results import KIND, calibration_of, require_unfinished
-    from profiles.catalog.lookup import find_run
 
     with options.catalog_of(args) as catalog:
-        stored = find_run(catalog, args.run)
-        results.check(args, header_of(stored, KIND)["method"])
+        stored = record.find_run(catalog, args.run)
+        results.check(args, record.header_of(stored, KIND)["method"])
         require_unfinished(stored)
+        shots = record.stored_shots(stored, until_damage=args.skip_damaged)
         if args.reflectance:
             require_white_reference(calibration_of(stored))
         start = stored.metadata["start"]
@@ -31,8 +36,10 @@ def run(args: Namespace) -> None:
         for name in options.SIMULATION_FLAGS:
             if getattr(args, name) is None:
                 setattr(args, name, origin.get(name))
-    with options.session_of(args) as session:
+    # A simulated bench that started afresh would repeat the noise of the stored frames.
+    with options.session_of(args, restarts=len(shots) + 1) as session:
         from plans.acquisition import resume
 
-        acquired = session.run(resume(session.instrument, session.catalog[start["uid"]]))
+        plan = resume(session.instrument, start["uid"], skip_damaged=args.skip_damaged)
+        acquired = session.run(plan)
     results.deliver_acquired(args, acquired)

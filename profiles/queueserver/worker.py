@@ -2,31 +2,20 @@
 
 import threading
 import warnings
+from collections.abc import Callable
 from multiprocessing.util import Finalize
 from typing import Any
 
 from bluesky import plan_stubs as bps
 from bluesky import plans as bp
-from bluesky.utils import plan
 
 from krism.errors import InputError, KrismWarning
-from krism_devices.instrument import Instrument
-from plans import acquisition, calibration
+from plans import acquisition, calibration, series
 from plans.stubs import Plan
-from profiles.catalog.lookup import find_run
 from profiles.session import Session
 
-
-@plan
-def resume(
-    instrument: Instrument, run: str | int = "last", *, md: dict | None = None
-) -> Plan[acquisition.Acquired]:
-    """Finish an unfinished acquisition. `run` is a uid, its prefix, a scan number or "last"."""
-    return (yield from acquisition.resume(instrument, find_run(instrument.catalog, run), md=md))
-
-
 PLANS = (
-    *(acquisition.lanczos, acquisition.acquire, resume),
+    *(acquisition.lanczos, acquisition.acquire, acquisition.resume, series.acquire_series),
     *(calibration.calibrate, calibration.calibrate_step),
     *(calibration.check_calibration, calibration.white_reference),
     *(bp.count, bp.scan, bp.list_scan, bps.mv, bps.sleep),
@@ -39,6 +28,7 @@ class RemoteOperator:
     def __init__(self) -> None:
         self._request = ""
         self._answered = threading.Event()
+        self.reading: Callable[[], float | None] = lambda: None
 
     def ask(self, prompt: str) -> None:
         # After a pause the plan asks again.
@@ -49,8 +39,9 @@ class RemoteOperator:
         answered.wait()
 
     def operator_request(self) -> str:
-        """What the running plan waits for the operator to do, or "" if nothing."""
-        return self._request
+        """What the running plan waits for the operator to do, with any live reading; or else ""."""
+        reading = self.reading()
+        return self._request + ("" if reading is None else f" The reading is {reading:.3f}.")
 
     def operator_done(self) -> None:
         """Tell the running plan that its request has been carried out."""
@@ -75,6 +66,7 @@ def namespace(session: Session, operator: RemoteOperator) -> dict[str, Any]:
     # A child of multiprocessing skips atexit.
     Finalize(None, session.close, exitpriority=0)
     warnings.simplefilter("always", KrismWarning)
+    operator.reading = lambda: session.operator.reading
     session.RE.preprocessors.append(operator.attending)
     instrument = session.instrument
     functions = (*PLANS, operator.operator_request, operator.operator_done)

@@ -22,11 +22,12 @@ _STORED_AFTER_S = 10.0
 class LiveView(Viewer):
     """A RunEngine callback that shows the pattern, the frame, the singular values and the picture.
 
-    It draws in a notebook's cell or in a window, or else into the file `png`, which it replaces
-    as the run goes on. It also takes a stored run's ``documents()``.
+    It draws in a notebook's cell or in a window. It also takes a stored run's ``documents()``.
 
-    max_backlog: how many frames may wait to be drawn. A live run's later ones are dropped.
-    low_priority: draw only with processor time that nothing else wants.
+    Args:
+        png: A file to draw into instead. It is replaced as the run goes on.
+        max_backlog: How many frames may wait to be drawn. A live run's later ones are dropped.
+        low_priority: Draw only with processor time that nothing else wants.
     """
 
     def __init__(
@@ -76,7 +77,10 @@ class LiveView(Viewer):
 class AlignmentView(Viewer):
     """Shows the frames of `plans.align`, with the focus score and any saturation.
 
-    Closing its window ends the plan. `png` is as for `LiveView`.
+    Closing its window ends the plan.
+
+    Args:
+        png: A file to draw into, in place of a window or a notebook's cell.
     """
 
     def __init__(self, png: PathLike | None = None) -> None:

@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from krism.colourimetry import linear_rgb_weights
 from krism.frames import Frame
 from krism.instrument.calibration import Calibration
-from krism.instrument.ledger import DARK, PRIMARY, Ledger
+from krism.instrument.frame_log import DARK, PRIMARY, FrameLog
 from krism.instrument.shots import Capture
 from krism.reconstruction import reconstruct
 from plans.record import capture_from
@@ -39,33 +39,36 @@ class RunPainter:
     def begin(self, title: str) -> None:
         self._title, self._status, self._note = title, "running", ""
         self._newest: Capture | None = None
-        self._ledger: Ledger | None = None
+        self._log: FrameLog | None = None
         self._waiting: dict[int, Capture] = {}
-        self._next_shot = self._asked_frames = self._skipped = 0
+        self._next_shot = self._skipped = 0
+        self._has_news = self._has_image = False
         self._pending: Future[_Estimate] | None = None
         self._estimates: dict[int, np.ndarray] = {}
         self._estimate: _Estimate | None = None
 
     def calibrate(self, stored: bytes, method: str) -> None:
-        self._ledger = Ledger(Calibration.from_bytes(stored), method)
+        self._log = FrameLog(Calibration.from_bytes(stored), method)
         self._note = "waiting for the first image"
 
     def shot(self, stream: str, data: dict[str, Any]) -> None:
         capture = capture_from(stream, data)
-        if self._ledger is None:
+        if self._log is None:
             self._newest = capture
         elif not self._skipped:
             self._waiting[data["shot"]] = capture
         elif capture.shot.stream == PRIMARY:
             self._newest = capture
         # A stored run may give its streams one after another.
-        while self._ledger is not None and self._next_shot in self._waiting:
+        while self._log is not None and self._next_shot in self._waiting:
             capture = self._waiting.pop(self._next_shot)
             self._next_shot += 1
             if capture.shot.stream == DARK:
-                self._ledger.add_dark(capture)
+                self._log.add_dark(capture)
             elif capture.shot.stream == PRIMARY:
-                self._ledger.add(capture)
+                self._log.add(capture)
+                self._has_news = True
+                self._has_image |= capture.shot.path == "image"
                 self._newest = capture
 
     def skip(self, shot: int) -> None:
@@ -83,11 +86,9 @@ class RunPainter:
                 self._estimate = self._pending.result()
                 self._estimates[self._estimate.frames] = self._estimate.singular_values
             self._pending = None
-        frames = self._ledger.frames if self._ledger else []
-        is_new = len(frames) > self._asked_frames and any(f.product == "image" for f in frames)
-        if self._ledger is not None and self._pending is None and is_new:
-            self._asked_frames = len(frames)
-            self._pending = self._worker.submit(_estimate, frames, self._ledger.calibration)
+        if self._log is not None and self._pending is None and self._has_news and self._has_image:
+            self._has_news = False
+            self._pending = self._worker.submit(_estimate, self._log.frames, self._log.calibration)
         return arrived
 
     def is_busy(self) -> bool:
@@ -95,7 +96,7 @@ class RunPainter:
 
     def paint(self, figure: Figure) -> None:
         # Only an acquisition has a cube, and its calibration may come after the first drawing.
-        rows = 2 if self._ledger else 1
+        rows = 2 if self._log else 1
         if len(figure.axes) != 2 * rows:
             figure.clear()
             figure.subplots(rows, 2)

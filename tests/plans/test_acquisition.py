@@ -51,7 +51,8 @@ def test_a_run_holds_its_raw_frames_and_how_it_was_taken(session, acquired):
     start, primary = run.metadata["start"], run["primary"].read()
     assert start["sample"] == "checker"
     assert start["krism"]["format"] == record.FORMAT_VERSION
-    assert (start["krism"]["method"], start["krism"]["arguments"]) == ("lanczos", {"seed": 0})
+    assert start["krism"]["method"] == "lanczos"
+    assert start["krism"]["arguments"] == {"seed": 0, "offset": 0}
     assert primary["camera_image"].shape == (acquired.coded_frames, 128, 256)
     assert primary["lcos_pattern"].dtype == np.uint8
     assert set(primary["mode"].values) == {"image", "spectrum"}

@@ -192,10 +192,10 @@ def test_darkness_and_glare_end_the_run_with_their_cause(bench, inject, level, c
 @pytest.mark.parametrize("md", [{"who": object()}, {"a.b": 1}, {"krism": 1}])
 def test_metadata_that_cannot_be_stored_is_refused_before_anything_moves(bench, md):
     bench.instrument.shutter.set("open").wait()
-    runs, before = len(bench.catalog), bench.instrument.poser.read_states()
+    runs, before = len(bench.catalog), bench.instrument.read_states()
     with pytest.raises(KrismError, match=next(iter(md))):
         bench.RE(lanczos(bench.instrument, nominal=True, md=md))
-    after = bench.instrument.poser.read_states()
+    after = bench.instrument.read_states()
     assert [state[:2] for state in after.values()] == [state[:2] for state in before.values()]
     assert len(bench.catalog) == runs
 

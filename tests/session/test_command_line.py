@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import subprocess
 import sys
 
@@ -35,6 +36,8 @@ def test_every_command_has_help(krism_command, command):
         (["acquire", "--out", "absent/cube.npz"], "absent"),
         (["acquire", "--out", "cube.xyz"], "xyz"),
         (["acquire", "--rank", "0"], "rank"),
+        (["acquire", "--every", "5"], "--every needs --repeat"),
+        (["acquire", "--repeat", "0"], "--repeat must be from 1"),
         (["acquire", "--spatial", "sharpen"], "unknown spatial deconvolution"),
         (["acquire", "--estimator", "ritz", "--option", "etta=1"], "etta"),
         (
@@ -62,9 +65,14 @@ def test_a_failure_is_one_line_and_loses_nothing(
 def test_the_shell_greets_and_its_suggestions_work(tmp_path):
     typed = (
         "RE(lanczos(instrument))\n"
-        'RE(lanczos(instrument, sample="first light", nominal=True, steps=2))\n'
+        'RE(acquire(instrument, sample="first light", nominal=True, steps=2))\n'
         'cube = replay("last")\n'
-        "import json; print(json.dumps([cube.shape, len(catalog), camera.name]))\n"
+        "%wa\n"
+        "import json; print(json.dumps([replay(-1).shape, len(catalog), mode.name]))\n"
+        "def pausing(): yield from bps.mv(shutter, 1); yield from bps.checkpoint(); "
+        "yield from bps.pause()\n\n"
+        "RE(pausing())\n"
+        "print('while paused:', shutter.position)\n"
     )
     command = ["-m", "profiles", "shell", "--profile", "sim-small", "--catalog", tmp_path / "runs"]
     shell = subprocess.run(
@@ -79,4 +87,9 @@ def test_the_shell_greets_and_its_suggestions_work(tmp_path):
     assert "shutter closed" in shell.stdout
     assert "run `krism calibrate`" in shell.stdout
     assert "Traceback" not in shell.stdout + shell.stderr
-    assert json.dumps([[112, 120, 64], 1, "camera"]) in shell.stdout
+    assert json.dumps([[112, 120, 64], 1, "mode"]) in shell.stdout
+    assert re.search(r"input_rotator +[0-9.]+ +0\.0 +10\.0", shell.stdout)
+    assert "while paused: 0" in shell.stdout
+    suggested = [line for line in shell.stdout.splitlines() if line.startswith("  RE(")]
+    assert len(suggested) == 2
+    assert "nominal" not in "".join(suggested)

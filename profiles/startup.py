@@ -1,0 +1,88 @@
+"""A quick start for commands, whose user waits for every import."""
+
+import gc
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from importlib import import_module
+from types import ModuleType
+from typing import Any
+
+# ophyd builds hundreds of device classes in these as it is imported. KRISM uses none of them.
+_UNUSED_OPHYD = ("ophyd.areadetector", "ophyd.mca", "ophyd.quadem")
+# A thread that wakes waits this long for one that computes. Python's own 5 ms would be paid
+# several times in each request to the IOC.
+_SWITCH_INTERVAL_S = 0.0005
+
+
+@contextmanager
+def without_collecting() -> Iterator[None]:
+    """Imports make many objects and little garbage, so searching them for it is wasted time."""
+    if "bluesky" in sys.modules or not gc.isenabled():
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+def import_ophyd_core() -> None:
+    """Import ophyd, but leave its detectors until something asks for one."""
+    if "ophyd" in sys.modules:
+        return
+    import_module("krism_devices")
+    deferred = object()
+    for name in _UNUSED_OPHYD:
+        placeholder = sys.modules[name] = ModuleType(name)
+        vars(placeholder).update(__all__=[], __path__=[], __getattr__=lambda _: deferred)
+    try:
+        ophyd = import_module("ophyd")
+    except (ImportError, TypeError, AttributeError):
+        # This release of ophyd needs them after all, and the next import of it is a plain one.
+        for name in [name for name in sys.modules if name.partition(".")[0] == "ophyd"]:
+            del sys.modules[name]
+        return
+    for name in _UNUSED_OPHYD:
+        del sys.modules[name]
+    for name in [name for name, value in vars(ophyd).items() if value is deferred]:
+        delattr(ophyd, name)
+    vars(ophyd)["__getattr__"] = _deferred_ophyd_name
+
+
+def _deferred_ophyd_name(name: str) -> Any:
+    for home in () if name.startswith("_") else _UNUSED_OPHYD:
+        module = import_module(home)
+        if home == f"ophyd.{name}":
+            return module
+        if hasattr(module, name):
+            return getattr(module, name)
+    raise AttributeError(f"module 'ophyd' has no attribute {name!r}")
+
+
+@contextmanager
+def prompt_threads() -> Iterator[None]:
+    """Keep work in the background from holding up the threads that drive the hardware."""
+    usual_s = sys.getswitchinterval()
+    sys.setswitchinterval(min(usual_s, _SWITCH_INTERVAL_S))
+    try:
+        yield
+    finally:
+        sys.setswitchinterval(usual_s)
+
+
+def import_in_background(*names: str) -> threading.Thread:
+    """Start to import modules that are needed later. Join the thread before using them."""
+
+    def load() -> None:
+        for name in names:
+            # Whoever needs the module imports it again, and then sees what is wrong.
+            with suppress(Exception):
+                import_module(name)
+
+    thread = threading.Thread(target=load, name="imports", daemon=True)
+    thread.start()
+    return thread

@@ -1,0 +1,30 @@
+"""The manual's notebook, in a real kernel."""
+
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+ROOT = Path(__file__).parents[2]
+CHECKS = """
+at_centres = [unmixed.abundances[centre] for centre in centres.values()]
+assert np.allclose(at_centres, np.eye(3), atol=0.15), at_centres
+assert (cube.wavelengths_nm[spectra.argmax(axis=1)] // 100).tolist() == [4, 5, 6]
+assert np.allclose(readings["photodiode"], np.exp(-0.5))
+assert len(readings["stage"]) >= cube.provenance["frames"]
+assert not cube.warnings, cube.warnings
+"""
+
+
+@pytest.mark.slow
+def test_the_notebook_goes_from_start_up_to_an_unmixed_map(tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
+    monkeypatch.delenv("MPLBACKEND")
+    notebook = nbformat.read(ROOT / "docs" / "experiment.ipynb", as_version=4)
+    notebook.cells.append(nbformat.v4.new_code_cell(CHECKS))
+    NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert "image/png" in notebook.cells[-4].outputs[-1]["data"]
+    assert not [output for output in outputs if "Traceback" in output.get("text", "")]
