@@ -3,10 +3,12 @@ from .alignment import align
 from .calibration import calibrate, calibrate_step, check_calibration, white_reference
 from .calibration_records import refit
 from .products import coded_image, coded_spectrum
-from .results import read_frames, replay
+from .results import read_frames, read_series, replay
+from .series import acquire_series
 
 __all__ = [
     "acquire",
+    "acquire_series",
     "align",
     "calibrate",
     "calibrate_step",
@@ -15,6 +17,7 @@ __all__ = [
     "coded_spectrum",
     "lanczos",
     "read_frames",
+    "read_series",
     "refit",
     "replay",
     "resume",
