@@ -4,6 +4,7 @@ from .cube import LowRankCube
 from .errors import KrismError, KrismWarning
 from .files.certificates import inspect_certificate, read_certificate
 from .files.cubes import read_cube
+from .files.results import read_result
 from .files.spectra import read_spectrum
 from .frames import Bench, Frame, Request
 from .metrics import psnr, reconstruction_snr, sam
@@ -28,6 +29,7 @@ __all__ = [
     "psnr",
     "read_certificate",
     "read_cube",
+    "read_result",
     "read_spectrum",
     "reconstruct",
     "reconstruction_snr",
