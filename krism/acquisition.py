@@ -1,12 +1,13 @@
 """Run a method on any bench."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from krism.errors import InputError
 from krism.frames import Bench, Frame, Request
-from krism.methods.running import Method, method_name, start
+from krism.methods.running import Method, default_method, method_name, start
 from krism.optics import Optics
 
 
@@ -14,7 +15,7 @@ def acquire(
     bench: Bench,
     optics: Optics,
     *,
-    method: Method = "lanczos",
+    method: Method | None = None,
     steps: int | None = None,
     max_frames: int | None = None,
     time_budget_s: float | None = None,
@@ -31,6 +32,10 @@ def acquire(
         raise InputError(f"optics must be a krism.Optics, not a {type(optics).__name__}")
     if not all(callable(getattr(bench, name, None)) for name in ("image", "spectrum")):
         raise InputError("bench must have the methods image(code) and spectrum(mask)")
+    if not getattr(bench, "diffracts", True):
+        optics = replace(optics, pupil=None)
+    if method is None:
+        method = default_method(steps=steps, time_budget_s=time_budget_s)
     requests = start(
         method, optics, steps=steps, max_frames=max_frames, time_budget_s=time_budget_s, **arguments
     )

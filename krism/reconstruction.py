@@ -9,6 +9,7 @@ import numpy as np
 from krism import plugins
 from krism.cube import LowRankCube
 from krism.errors import InputError
+from krism.estimators.gaussian.estimate import compare_frames, gaussian
 from krism.frames import PRODUCTS, Frame
 from krism.optics import Optics
 
@@ -55,9 +56,13 @@ def reconstruct(
     name = plugins.name_of(estimator, ESTIMATORS)
     options = {"rank": rank, **deconvolutions, **options}
     plugins.check_arguments(f"estimator {name}", function, frames, optics, **options)
+    disagreement: tuple[str, ...] = ()
+    if function is not gaussian:  # which fits the gains together with the scene
+        frames, disagreement = compare_frames(frames, optics)
     cube = function(frames, optics, **options)
+    warnings = tuple(dict.fromkeys((*cube.warnings, *disagreement, *optics.warnings)))
     made = {"method": frames[0].method, "estimator": name, "frames": len(frames)}
-    return replace(cube, provenance={**made, **cube.provenance})
+    return replace(cube, warnings=warnings, provenance={**made, **cube.provenance})
 
 
 def default_estimator(method: str, options: Mapping[str, Any]) -> str:

@@ -1,47 +1,42 @@
-"""A block variant of Lanczos, which switches the light path three times whatever its length."""
+"""A block Krylov method: the mean spectrum, a block of images, and a block of spectra."""
 
 import numpy as np
 
-from krism.frames import Frame, Product, Requests
-from krism.methods.lanczos import checked_budget, measure_best_images, panel_offset
-from krism.methods.signed import measure_signed
-from krism.noise import unknown
+from krism.frames import Frame, Requests
+from krism.methods.belief import Belief
+from krism.methods.masks import principal_masks
+from krism.methods.planning import best_codes
+from krism.methods.running import checked_budget
+from krism.methods.signed import measure_each, panel_offset
 from krism.optics import Optics
 
-# Shares of the frames. The rest are the last images.
-FIRST_IMAGES, SPECTRA = 0.32, 0.37
+# Of the frames after the first, the share that are spectra.
+SPECTRA = 1 / 3
 
 
-def block(optics: Optics, *, max_frames: int | None = None, offset: float = 0.0) -> Requests:
-    """The mean spectrum, a block of images, the spectra of their principal axes, and more images.
+def block(
+    optics: Optics, *, max_frames: int | None = None, offset: float | None = None
+) -> Requests:
+    """The default method. It switches the light path twice, whatever its length.
 
-    offset: the least level of a pattern, against diffraction by the pattern.
+    The mean spectrum decides the codes, and each mask is a principal component of their images.
+
+    Args:
+        optics: The instrument.
+        max_frames: The frames to take, 22 by default.
+        offset: The least level of a pattern, from 0 to below 1. By default each code has the one
+            that suits it, which is 0 unless the codes diffract.
     """
-    offset = panel_offset(offset)
+    offset = None if offset is None else panel_offset(offset)
     budget = checked_budget(max_frames)
-    first = yield from measure_signed("spectrum", np.ones(optics.shape), group=0, then="image")
-    frames = list(first.frames)
-    count = max(1, round(FIRST_IMAGES * budget))
-    yield from measure_best_images(frames, optics, count, offset, then="spectrum")
-    masks = _principal_masks(frames[1:], int(SPECTRA * budget / 2))
-    for index, mask in enumerate(masks, start=1):
-        then: Product = "image" if index == len(masks) else "spectrum"
-        group = frames[-1].group + 1
-        result = yield from measure_signed("spectrum", mask, group=group, offset=offset, then=then)
-        frames.extend(result.frames)
-    yield from measure_best_images(frames, optics, budget - len(frames), offset)
-
-
-def _principal_masks(images: list[Frame], most: int) -> list[np.ndarray]:
-    """The patterns in which the images vary most, apart from their means."""
-    if not images:
-        return []
-    varying = []
-    for frame in images:
-        known = ~unknown(frame.values, frame.variance)
-        level = frame.values.sum(where=known, dtype=float) / max(known.sum(), 1)
-        varying.append(np.where(known, frame.values - level, 0).ravel() / (abs(level) or 1.0))
-    stack = np.stack(varying)
-    powers, axes = np.linalg.eigh(stack @ stack.T)
-    axes = axes[:, powers > 1e-13 * max(powers[-1], stack.shape[1])][:, ::-1][:, :most]
-    return list((axes.T @ stack).reshape(-1, *images[0].values.shape))
+    frames: list[Frame] = []
+    yield from measure_each(frames, "spectrum", [np.ones(optics.shape)], then="image")
+    belief = Belief.from_spectra(frames, optics)
+    spectra = round(SPECTRA * (budget - 1))
+    codes = best_codes(belief, [], optics, budget - 1 - spectra, offset)
+    yield from measure_each(frames, "image", codes, then="spectrum" if spectra else None)
+    masks = principal_masks(frames[1:], spectra, offset or 0.0)
+    # A scene of few components needs few spectra, and more images serve it better.
+    codes = best_codes(belief, frames[1:], optics, spectra - len(masks), offset)
+    yield from measure_each(frames, "image", codes, then="spectrum" if masks else None)
+    yield from measure_each(frames, "spectrum", masks)

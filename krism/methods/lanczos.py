@@ -1,19 +1,19 @@
 """Golub–Kahan–Lanczos bidiagonalisation with full reorthogonalisation, computed by the optics."""
 
 from collections.abc import Generator, Sequence
-from itertools import count, zip_longest
+from itertools import count
 
 import numpy as np
 
-from krism.errors import InputError
 from krism.frames import Frame, Product, Request, Requests
+from krism.methods.belief import Belief
 from krism.methods.planning import best_codes
-from krism.methods.signed import SignedProduct, check_offset, measure_parts, measure_signed
+from krism.methods.running import checked_budget
+from krism.methods.signed import SignedProduct, measure_each, measure_signed, panel_offset
 from krism.noise import bridged, unknown
 from krism.optics import Optics
 
 DEFAULT_STEPS = 6
-DEFAULT_FRAMES = 4 * DEFAULT_STEPS - 2
 # Lanczos may use this share of the frames, unless noise does not yet limit it.
 LANCZOS_SHARE = 0.73
 CLEAN_POWER_RATIO = 1e6
@@ -21,17 +21,26 @@ ROUNDING = 1e-7
 
 
 def lanczos(
-    optics: Optics, *, steps: int | None = None, max_frames: int | None = None, offset: float = 0.0
+    optics: Optics,
+    *,
+    steps: int | None = None,
+    max_frames: int | None = None,
+    offset: float | None = None,
 ) -> Requests:
     """Alternate spectra and images from an all-ones mask, each pattern new to those before it.
 
     It stops when a new spectrum is only noise.
 
-    steps: exactly the paper's method, with this many spectra and as many images. Without it the
-        last frames of `max_frames` are images through the codes that cut the error most.
-    offset: the least level of a signed pattern, against diffraction by the pattern.
+    Args:
+        optics: The instrument.
+        steps: Exactly the paper's method, with this many spectra and as many images. Without it
+            the last frames are images through the codes that cut the error most.
+        max_frames: The most frames, 22 by default.
+        offset: The least level of a pattern, from 0 to below 1. By default it is 0 for signed
+            patterns, and each of the last codes has the one that suits it.
     """
-    offset = panel_offset(offset)
+    offset = None if offset is None else panel_offset(offset)
+    floor = offset or 0.0
     budget = checked_budget(max_frames)
     run = _Run()
     yield from run.begin(optics)
@@ -41,45 +50,20 @@ def lanczos(
         mask = run.next_mask()
         if mask is None:
             return
-        yield from run.measure("spectrum", mask, offset, then="image")
+        yield from run.measure("spectrum", mask, floor, then="image")
         code = run.next_code()
         if code is None:
             break
         if steps is None and len(run.frames) + 4 > LANCZOS_SHARE * budget and run.is_noisy():
             break
-        yield from run.measure("image", code, offset, then=None if step == steps else "spectrum")
+        yield from run.measure("image", code, floor, then=None if step == steps else "spectrum")
     if steps is None and run.is_noisy():
         # Beyond doubling the frames, averaging gains little.
         spare = min(budget - len(run.frames), len(run.frames))
-        yield from measure_best_images(run.frames, optics, spare, offset)
-
-
-def panel_offset(offset: float) -> float:
-    """The nearest 8-bit level. Any other would be rounded the same way over half the panel."""
-    check_offset(offset)
-    return min(round(offset * 255), 254) / 255
-
-
-def checked_budget(max_frames: int | None) -> int:
-    if max_frames is not None and max_frames < 2:
-        raise InputError("a cube needs a spectrum and an image: set max_frames to 2 or more")
-    return max_frames or DEFAULT_FRAMES
-
-
-def measure_best_images(
-    frames: list[Frame], optics: Optics, images: int, offset: float, then: Product | None = None
-) -> Requests:
-    """Take the images that cut the error most, each a product of its own, and add to `frames`."""
-    codes = best_codes(frames, optics, images, offset) if images > 0 else []
-    for code, next_code in zip_longest(codes, codes[1:]):
-        result = yield from measure_parts(
-            "image",
-            [(code, 1.0)],
-            group=frames[-1].group + 1,
-            then=then if next_code is None else "image",
-            then_pattern=next_code,
-        )
-        frames.extend(result.frames)
+        images = [frame for frame in run.frames if frame.product == "image"]
+        belief = Belief.from_spectra(run.frames, optics)
+        codes = best_codes(belief, images, optics, spare, offset)
+        yield from measure_each(run.frames, "image", codes)
 
 
 def _orthogonalised(vector: np.ndarray, basis: Sequence[np.ndarray]) -> np.ndarray:

@@ -33,6 +33,26 @@ DEFAULT_FRAMES = 22
 PRODUCTS_BEFORE_TIMING = 2
 
 
+def default_method(*, steps: int | None = None, time_budget_s: float | None = None) -> str:
+    """The method that runs when none is named.
+
+    Args:
+        steps: The number of Lanczos steps that were asked for, if any.
+        time_budget_s: The time limit, if any. Lanczos gives the best cube when it is cut short.
+
+    Returns:
+        `DEFAULT_METHOD`, or "lanczos" if either is given.
+    """
+    return DEFAULT_METHOD if steps is None and time_budget_s is None else "lanczos"
+
+
+def checked_budget(max_frames: int | None) -> int:
+    """The frames that an adaptive method may take."""
+    if max_frames is not None and max_frames < 2:
+        raise InputError("a cube needs a spectrum and an image: set max_frames to 2 or more")
+    return max_frames or DEFAULT_FRAMES
+
+
 def method_name(method: Method) -> str:
     """The name that frames and stored runs carry."""
     return plugins.name_of(method, METHODS)

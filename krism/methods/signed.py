@@ -2,12 +2,13 @@
 
 from collections.abc import Generator, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from numbers import Real
 
 import numpy as np
 
 from krism.errors import InputError
-from krism.frames import Frame, Product, Request
+from krism.frames import Frame, Product, Request, Requests
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,6 +25,12 @@ class SignedProduct:
 def check_offset(offset: float) -> None:
     if not (isinstance(offset, Real) and 0 <= offset < 1):
         raise InputError(f"offset must be at least 0 and below 1, not {offset!r}")
+
+
+def panel_offset(offset: float) -> float:
+    """The nearest 8-bit level. Any other would be rounded the same way over half the panel."""
+    check_offset(offset)
+    return min(round(offset * 255), 254) / 255
 
 
 def split(vector: np.ndarray, offset: float = 0.0) -> list[tuple[np.ndarray, float]]:
@@ -80,6 +87,21 @@ def measure_parts(
         following, ahead = (product, parts[index + 1][0]) if left else (then, then_pattern)
         frames.append((yield Request(product, pattern, 1.0, group, weight, following, left, ahead)))
     return combine(frames)
+
+
+def measure_each(
+    frames: list[Frame],
+    product: Product,
+    patterns: Sequence[np.ndarray],
+    then: Product | None = None,
+) -> Requests:
+    """Measure each pattern, in 0..1, as a product of its own, and add its frame to `frames`."""
+    for pattern, following in zip_longest(patterns, patterns[1:]):
+        group = frames[-1].group + 1 if frames else 0
+        after = then if following is None else product
+        frames.append(
+            (yield Request(product, pattern, group=group, then=after, then_pattern=following))
+        )
 
 
 def combine(frames: Sequence[Frame]) -> SignedProduct:

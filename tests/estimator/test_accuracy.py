@@ -6,6 +6,7 @@ import pytest
 import krism
 from benchmarks.methods.baseline import paper_lanczos, tuned_ritz
 from krism.array_bench import ArrayBench
+from krism.diffraction import design_optics
 from krism.errors import KrismWarning
 
 
@@ -131,13 +132,41 @@ def test_it_knows_its_own_error(run):
     assert not result.warnings
 
 
-def test_drifting_light_raises_the_error_that_it_claims(run):
+def flickering(frames, share):
+    gains = np.random.default_rng(0).standard_normal(len(frames))
+    gains = 1 + share * (gains - gains[[f.product == "image" for f in frames]].mean())
+    return [replace(f, values=f.values * gain) for f, gain in zip(frames, gains, strict=True)]
+
+
+def test_flicker_is_measured_and_undone(run):
     cube, optics, frames, steady = run
-    gains = 1 + 0.06 * np.random.default_rng(0).standard_normal(len(frames))
-    drifting = [replace(f, values=f.values * gain) for f, gain in zip(frames, gains, strict=True)]
-    result = krism.reconstruct(drifting, optics)
-    assert result.estimated_rmse > max(3 * steady.estimated_rmse, rmse(cube, result) / 2)
-    assert "disagree" in result.warnings[0]
+    result = krism.reconstruct(flickering(frames, 0.03), optics)
+    assert rmse(cube, result) < 1.05 * rmse(cube, steady)
+    assert result.provenance["flicker"] == pytest.approx(0.03, rel=0.4)
+    assert not result.warnings
+
+
+def test_any_estimator_gets_the_gains_of_a_lamp_that_is_known_to_flicker(run):
+    cube, optics = run[:2]
+    steady = krism.acquire(ArrayBench(cube, optics, "60dB"), optics, steps=6)
+    frames = flickering(steady, 0.02)
+    as_steady, as_known = (
+        krism.reconstruct(frames, replace(optics, flicker=share), estimator="ritz")
+        for share in (0, 0.02)
+    )
+    unspoilt = krism.reconstruct(steady, optics, estimator="ritz")
+    assert rmse(cube, as_known) < 1.02 * rmse(cube, unspoilt) < rmse(cube, as_steady)
+
+
+@pytest.mark.parametrize("estimator", ["gaussian", "ritz"])
+def test_a_scene_that_moves_is_reported(run, estimator):
+    cube, optics, frames, _ = run
+    moved = ArrayBench(np.roll(cube, 12, axis=1), optics)
+    frames = [
+        replace(f, values=moved.spectrum(f.pattern)[0]) if f.product == "spectrum" else f
+        for f in frames
+    ]
+    assert "disagree" in krism.reconstruct(frames, optics, estimator=estimator).warnings[-1]
 
 
 def test_a_scene_that_is_not_low_rank_is_reported(run):
@@ -148,20 +177,48 @@ def test_a_scene_that_is_not_low_rank_is_reported(run):
     assert "not low rank" in result.warnings[0]
 
 
-def test_diffraction_by_the_pattern_is_survived_and_can_be_modelled(run, small_design):
-    cube, optics = run[:2]
-    bench = ArrayBench(cube, optics, pattern_diffraction=small_design)
-    frames = krism.acquire(bench, optics, offset=0.2)
-    ritz, plain, modelled = (
-        krism.psnr(cube, krism.reconstruct(frames, optics, **options))
-        for options in ({"estimator": "ritz"}, {}, {"pattern_diffraction": small_design})
+@pytest.mark.parametrize("method", ["block", "lanczos"])
+def test_the_defaults_allow_for_diffraction_by_the_pattern(run, method):
+    cube, optics, _, clear = run
+    frames = krism.acquire(
+        ArrayBench(cube, optics, pattern_diffraction=True), optics, method=method
     )
-    assert plain > ritz - 1
-    assert modelled > plain + 3
+    modelled = krism.reconstruct(frames, optics)
+    plain = krism.reconstruct(frames, optics, pattern_diffraction=False)
+    assert modelled.provenance["pattern_diffraction"] == "removed"
+    assert krism.psnr(cube, modelled) > max(
+        krism.psnr(cube, plain) + 3, krism.psnr(cube, clear) - 5
+    )
 
 
-def test_diffraction_that_is_not_there_is_not_removed(run, small_design):
-    _, optics, frames, _ = run
-    cube = krism.reconstruct(frames, optics, pattern_diffraction=small_design)
-    assert cube.provenance["pattern_diffraction"] == "not seen"
-    assert np.array_equal(cube.to_array(), krism.reconstruct(frames, optics).to_array())
+def test_a_design_gives_a_pupil_to_optics_that_have_none(run, small_design):
+    cube, optics = run[:2]
+    frames = krism.acquire(ArrayBench(cube, optics, pattern_diffraction=True), optics, offset=0.1)
+    bare = replace(optics, pupil=None)
+    given = krism.reconstruct(frames, bare, pattern_diffraction=small_design)
+    assert krism.psnr(cube, given) > krism.psnr(cube, krism.reconstruct(frames, optics)) - 0.3
+
+
+def test_diffraction_that_is_not_there_is_not_removed(run):
+    _, optics, frames, result = run
+    assert result.provenance["pattern_diffraction"] == "not seen"
+    plain = krism.reconstruct(frames, optics, pattern_diffraction=False)
+    assert np.array_equal(result.to_array(), plain.to_array())
+
+
+@pytest.mark.parametrize("method", ["block", "lanczos"])
+def test_a_coloured_panel_costs_little_once_it_is_in_the_model(run, small_design, method):
+    cube, ideal = run[:2]
+    panel = small_design.panel.model_copy(update={"half_waves": 0.97})
+    real = design_optics(
+        small_design.optics,
+        small_design.camera.pixel_um,
+        ideal.shape,
+        ideal.wavelengths_nm,
+        panel=panel,
+    )
+    best = through(ArrayBench(cube, ideal, "60dB"), ideal, method=method)
+    frames = krism.acquire(ArrayBench(cube, real, "60dB"), real, method=method)
+    modelled, blind = (krism.reconstruct(frames, o) for o in (real, replace(real, panel=None)))
+    assert krism.psnr(cube, modelled) > max(krism.psnr(cube, best) - 1, krism.psnr(cube, blind) + 2)
+    assert not modelled.warnings

@@ -7,7 +7,8 @@ from scipy import signal
 import krism
 from krism.array_bench import ArrayBench
 from krism.errors import InputError
-from krism.estimators.gaussian.blur import BORDERS, Blur, PsfModes
+from krism.estimators.gaussian.blur import BORDERS, ChannelBlur
+from krism.estimators.gaussian.psf_modes import PsfModes
 from krism.instrument.design import Design
 from krism.noise import unknown
 
@@ -89,7 +90,7 @@ def test_the_blur_is_scipys_and_has_the_right_adjoint(border):
     psf = rng.random((4, 21))
     psf /= psf.sum()
     modes = PsfModes.of(krism.Optics((7, 8), [550], np.eye(1), psf[None], [550]))
-    blur = Blur(modes, (7, 8), border, np.float64)
+    blur = ChannelBlur(modes, (7, 8), border, np.float64)
     blur.mix(modes.weights[None])
     sharp, other = rng.random((2, 1, 7, 8))
     padded = np.pad(sharp[0], ((1, 2), (10, 10)), mode=BORDERS[border])

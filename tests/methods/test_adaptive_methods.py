@@ -55,7 +55,8 @@ def test_a_scene_of_low_rank_ends_one_spectrum_after_its_last_component(bench_of
 
 def test_a_dark_scene_ends_at_once(bench_on):
     bench = bench_on(np.zeros((6, 5, 8)))
-    assert len(krism.acquire(bench, bench.optics)) == 2
+    assert len(krism.acquire(bench, bench.optics, method="lanczos")) == 2
+    assert len(krism.acquire(bench, bench.optics)) == 1
 
 
 def test_colours_of_equal_brightness_are_still_found(bench_on):
@@ -68,17 +69,17 @@ def test_colours_of_equal_brightness_are_still_found(bench_on):
 
 def test_a_noisy_run_spends_its_last_frames_on_single_images(bench_of_rank):
     bench = bench_of_rank(10, noise=1e-2)
-    frames = krism.acquire(bench, bench.optics)
+    frames = krism.acquire(bench, bench.optics, method="lanczos")
     assert len(frames) == 22
     assert {(frame.product, frame.weight) for frame in frames[-6:]} == {("image", 1.0)}
     assert len({frame.group for frame in frames[-6:]}) == 6
 
 
-def test_the_block_variant_switches_the_path_three_times(bench_of_rank):
+def test_the_default_switches_the_path_twice(bench_of_rank):
     bench = bench_of_rank(10, noise=1e-2)
-    frames = krism.acquire(bench, bench.optics, method="block")
-    assert (len(frames), switches(frames)) == (22, 3)
-    assert switches(krism.acquire(bench, bench.optics)) >= 7
+    frames = krism.acquire(bench, bench.optics)
+    assert (len(frames), switches(frames)) == (22, 2)
+    assert switches(krism.acquire(bench, bench.optics, method="lanczos")) >= 7
 
 
 def test_a_hot_pixel_does_not_steer_the_masks(bench_of_rank):

@@ -34,57 +34,99 @@ class Basis:
     unseen: float
 
 
+def first_guess(channels: Channels, weights: np.ndarray, spectra: Spectra) -> np.ndarray:
+    """(K, B) the likeliest spectra of the channels, before their sums under the masks are used."""
+    return to_bands(channels.axes @ weights, scene_covariance(spectra))[: channels.rank]
+
+
 def fit_basis(
     channels: Channels,
+    weights: np.ndarray,
     spectra: Spectra,
     sharp: np.ndarray,
     overlaps: np.ndarray,
     fault: float,
-    guess: np.ndarray | None = None,
+    guess: np.ndarray,
 ) -> Basis:
-    """Regress on an estimate `sharp` of the channels, whose sums under the masks are `overlaps`.
+    """Regress the bands on an estimate of the sharp channels.
 
-    fault: the relative error of an image, beyond noise. The larger, the more the spectra count.
-    guess: earlier spectra, which tell how strong each component is.
+    Args:
+        channels: The measured channels.
+        weights: (frames, B) the weight of each band in each whitened image.
+        spectra: The measured spectra.
+        sharp: (K, rows, columns) the estimate.
+        overlaps: (I, K, B) its sums under the spectra's masks, in each band.
+        fault: The relative error of an image, beyond noise. The larger, the more the spectra count.
+        guess: (K, B) earlier spectra, which tell how strong each component is.
     """
-    responses = channels.responses
-    count, bands = responses.shape
-    lamp = envelope(spectra.values[0]) if len(spectra.values) else np.ones(bands)
-    kernel = lamp[:, None] * rough_kernel(np.ones(bands), CORRELATION_LENGTH) * lamp
-    kernel /= np.trace(kernel)
-    to_bands = inverse(responses @ kernel @ responses.T) @ responses @ kernel
+    count, kernel = channels.rank, _kernel(spectra)
+    responses = channels.axes @ weights
 
     # In what follows the channels are `loadings` times orthonormal images of falling power.
     root = _root(sharp.reshape(count, -1).astype(float))
-    turn, lengths, _ = np.linalg.svd(root.T @ (to_bands if guess is None else guess), False)
+    turn, lengths, _ = np.linalg.svd(root.T @ guess, False)
     loadings = root @ turn
     unseen = NEXT_POWER * lengths[-1] ** 2
-    if len(channels.silent):
-        unseen *= min(1, AUDIBLE / np.mean(channels.images[-1] ** 2, dtype=float))
+    if len(channels.silent) + len(responses) > count:
+        unseen *= min(1, AUDIBLE / np.mean(channels.images[count - 1] ** 2, dtype=float))
 
-    sums = np.linalg.solve(loadings, overlaps.T).T
+    sums = np.linalg.solve(loadings, overlaps).transpose(2, 0, 1)
     fitted, doubts, noise = _from_spectra(spectra, sums, lengths**2 + unseen, unseen)
-    fitted, doubts = _from_images(channels, loadings, fitted, doubts, kernel, fault)
+    every = np.vstack([responses, channels.silent @ weights])
+    fitted, doubts = _from_images(every, loadings, fitted, doubts, kernel, fault)
     fitted = np.linalg.solve(loadings.T, fitted)
-    exact = fitted + (np.eye(count) - fitted @ responses.T) @ to_bands
+    misses = np.eye(count, len(responses)) - fitted @ responses.T
+    exact = fitted + misses @ to_bands(responses, kernel)
     return Basis(fitted, exact, np.maximum(doubts, noise), unseen)
+
+
+def _kernel(spectra: Spectra) -> np.ndarray:
+    """(B, B) the covariance of a spectrum of which only the lamp is known. Its trace is 1."""
+    even = np.ones(spectra.values.shape[1])
+    lamp = envelope(spectra.values[0]) if len(spectra.values) else even
+    kernel = lamp[:, None] * rough_kernel(even, CORRELATION_LENGTH) * lamp
+    return kernel / np.trace(kernel)
+
+
+def scene_covariance(spectra: Spectra) -> np.ndarray:
+    """(B, B) that of the scene's projection on the masks, and a little of any smooth spectrum."""
+    if not spectra.values.any():
+        return _kernel(spectra)
+    values = spectra.values / spectra.colours[0]
+    sizes, axes = np.linalg.eigh(spectra.gram)
+    # A mixture of masks that nearly cancels has a spectrum of little but noise.
+    floor = 1e-4 * np.abs(np.diag(spectra.gram)) @ axes**2
+    factors = axes.T @ values / np.sqrt(np.maximum(sizes, 0) + floor + 1e-300)[:, None]
+    powers = np.linalg.svd(factors, compute_uv=False) ** 2
+    unexplored = max(powers[-1] * (0.1 if len(powers) == 1 else 1), 1e-4 * powers[0])
+    return (factors.T @ factors + unexplored * _kernel(spectra)) / powers[0]
+
+
+def to_bands(responses: np.ndarray, kernel: np.ndarray) -> np.ndarray:
+    """(J, B) the expected spectrum for a unit of each (J, B) response, under a (B, B) prior."""
+    return inverse(responses @ kernel @ responses.T) @ responses @ kernel
 
 
 def _from_spectra(
     spectra: Spectra, sums: np.ndarray, powers: np.ndarray, unseen: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each component's spectrum, its expected squared error, and the part of that from noise."""
-    masks = spectra.masks.reshape(len(sums), np.prod(spectra.masks.shape[1:]))
-    sizes, axes = np.linalg.eigh(masks @ masks.T - sums @ sums.T)
+    """Each component's spectrum, its expected squared error, and the part of that from noise.
+
+    Each band has its own regression, since masks and blur differ between bands: `sums` is
+    (B, I, K).
+    """
+    mean = sums.mean(axis=0)
+    sizes, axes = np.linalg.eigh(spectra.gram - mean @ mean.T)
     beside = (axes * np.maximum(sizes, 0)) @ axes.T
-    covariance = (sums * powers) @ sums.T + unseen * beside + np.diag(spectra.errors)
+    covariance = (sums * powers) @ sums.mT + unseen * beside + np.diag(spectra.errors)
     gains = inverse(covariance) @ (sums * powers)
-    doubts = np.maximum(powers - np.sum(gains * sums * powers, axis=0), 0)
-    return gains.T @ spectra.values, doubts, np.minimum(doubts, gains.T**2 @ spectra.errors)
+    doubts = np.maximum(powers - np.sum(gains * sums * powers, axis=1).mean(axis=0), 0)
+    noise = spectra.errors @ np.mean(gains**2, axis=0)
+    return np.einsum("bik,ib->kb", gains, spectra.values), doubts, np.minimum(doubts, noise)
 
 
 def _from_images(
-    channels: Channels,
+    responses: np.ndarray,
     loadings: np.ndarray,
     fitted: np.ndarray,
     doubts: np.ndarray,
@@ -92,8 +134,7 @@ def _from_images(
     fault: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Bend each spectrum towards how strongly its component shows in each channel."""
-    responses = np.vstack([channels.responses, channels.silent])
-    targets = np.pad(loadings.T, ((0, 0), (0, len(channels.silent))))
+    targets = np.pad(loadings.T, ((0, 0), (0, len(responses) - len(loadings))))
     smooth = responses @ kernel
     seen = smooth @ responses.T
     noise = 1 + fault**2 * np.sum(targets**2, axis=1)

@@ -9,8 +9,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage
 
-from krism.estimators.gaussian.blur import BORDERS, PsfModes, sources
+from krism.estimators.gaussian.blur import BORDERS, sources
 from krism.estimators.gaussian.channels import Channels
+from krism.estimators.gaussian.psf_modes import PsfModes
 from krism.estimators.gaussian.threads import in_parallel
 
 JUDGING_CHANNELS = 4
@@ -28,9 +29,11 @@ Model = tuple[np.ndarray, np.ndarray]
 
 
 def likeliest_border(channels: Channels, modes: PsfModes, mixing: np.ndarray) -> str:
-    images = channels.images[:JUDGING_CHANNELS]
-    psfs = np.tensordot(mixing[:JUDGING_CHANNELS, :JUDGING_CHANNELS], modes.kernels, axes=1)
-    evidence = _evidence(images, psfs.sum(axis=2)) + _evidence(images.mT, psfs.sum(axis=3))
+    """The name of the border that explains the channels best, given their (J, K, modes) mixing."""
+    count = min(mixing.shape[1], JUDGING_CHANNELS)
+    images, mixing = channels.images[:count], mixing[:count, :count]
+    evidence = _evidence(images, mixing @ modes.spreads(1))
+    evidence += _evidence(images.mT, mixing @ modes.spreads(0))
     return list(BORDERS)[np.argmax(evidence + [HEAD_START.get(name, 0) for name in BORDERS])]
 
 

@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import fft
 
-from krism.estimators.gaussian.blur import PsfModes
+from krism.estimators.gaussian.psf_modes import PsfModes
 from krism.estimators.gaussian.threads import WORKERS
 
 CELLS_ACROSS = 32

@@ -11,50 +11,71 @@ MOST_CHANNELS = 24
 SINGLE_PRECISION_SNR = 1e4
 SAMPLE_PIXELS = 40_000
 DETECTION_MARGIN = 1.3
+# With this much diffracted light over its noise, a channel tells of the scene's detail.
+FILLED_POWER = 0.3
 
 
 @dataclass(frozen=True, eq=False)
 class Channels:
-    """Channel k is the image that a response of ``responses[k]`` to the bands would give.
+    """Orthonormal mixtures of the whitened images.
 
-    images: (K, rows, columns), by falling power, with noise of unit mean variance.
-    responses: (K, B).
-    silent: (J - K, B), the responses of the other mixtures, which showed only noise.
-    axes: (K, J), each channel's share of each whitened frame.
-    variances: (J, rows, columns), of the whitened frames.
-    known: (rows, columns), False where the images hold a guess.
+    The first `rank` show the scene's components. Any after them hold only what diffraction by
+    the patterns moved there.
+
+    Attributes:
+        images: (J, rows, columns), with noise of unit mean variance.
+        axes: (J, frames) each channel's share of each whitened frame.
+        silent: (n, frames) the axes of the other mixtures, which showed only noise.
+        rank: K, the number of sharp channels that are solved for.
+        variances: (frames, rows, columns) of the whitened frames.
+        known: (rows, columns), False where the images hold a guess.
     """
 
     images: np.ndarray
-    responses: np.ndarray
-    silent: np.ndarray
     axes: np.ndarray
+    silent: np.ndarray
+    rank: int
     variances: np.ndarray
     known: np.ndarray
 
 
 def principal_channels(
-    images: Whitened, spectral_blur: np.ndarray, most: int = MOST_CHANNELS
+    images: Whitened,
+    weights: np.ndarray,
+    most: int = MOST_CHANNELS,
+    diffracted: np.ndarray | None = None,
 ) -> Channels:
-    """Turn the images to their principal axes, and drop those of mere noise."""
+    """Turn the images to their principal axes, and drop those of mere noise.
+
+    Args:
+        images: The whitened images.
+        weights: (frames, B) the weight of each band in each of them.
+        most: The most channels to solve for.
+        diffracted: (frames, rows, columns) about what diffraction added to each.
+    """
     # Noise averages out of block means and scenes do not, so these show the faint channels best.
     coarse = _halved(images.values)
+    if diffracted is not None:
+        diffracted = _halved(diffracted)
+        coarse = coarse - diffracted
     sample = coarse.reshape(len(coarse), -1)[:, :: 2 * (coarse[0].size // (2 * SAMPLE_PIXELS)) + 1]
     axes = np.linalg.svd(np.linalg.qr(sample.T, mode="r"))[2]
-    responses = images.mixed_patterns(axes) @ spectral_blur
     heard = _has_signal(np.tensordot(axes, coarse, axes=1))
-    keep = heard & _independent(responses)
+    independent = _independent(axes @ weights)
+    keep = heard & independent
     keep[0] = True
     keep &= np.cumsum(keep) <= most
-    mixed = np.tensordot(axes[keep], images.values, axes=1)
+    filled = np.zeros_like(keep)
+    if diffracted is not None:
+        filled = np.mean(np.tensordot(axes, diffracted, axes=1) ** 2, axis=(1, 2)) > FILLED_POWER
+        filled &= independent & ~keep
+        filled &= np.cumsum(filled) <= most - keep.sum()
+    used = np.concatenate([axes[keep], axes[filled]])
+    mixed = np.tensordot(used, images.values, axes=1)
     dtype = np.float32 if np.abs(mixed[0]).max() < SINGLE_PRECISION_SNR else np.float64
+    silent = axes[~(keep | heard | filled)]
     return Channels(
-        mixed.astype(dtype),
-        responses[keep],
-        responses[~keep & ~heard],
-        axes[keep],
-        images.variances,
-        images.known,
+        mixed.astype(dtype), used, silent, int(keep.sum()), images.variances, images.known
     )
 
 

@@ -1,22 +1,24 @@
 """The steps of the Gaussian estimator, in order."""
 
-import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from krism.cube import LowRankCube
-from krism.errors import InputError, KrismError, KrismWarning
-from krism.estimators.gaussian.basis import Basis, fit_basis
-from krism.estimators.gaussian.blur import BORDERS, PsfModes
-from krism.estimators.gaussian.borders import likeliest_border
-from krism.estimators.gaussian.channels import Channels, principal_channels
-from krism.estimators.gaussian.mismatch import Mismatch, measure_mismatch
+from krism.errors import InputError, KrismError
+from krism.estimators.gaussian.basis import first_guess
+from krism.estimators.gaussian.blur import BORDERS
+from krism.estimators.gaussian.channels import principal_channels
+from krism.estimators.gaussian.fit import Fit
+from krism.estimators.gaussian.mismatch import Agreement
+from krism.estimators.gaussian.pilot import look
+from krism.estimators.gaussian.psf_modes import PsfModes
 from krism.estimators.gaussian.quality import assess
-from krism.estimators.gaussian.solve import Deblurring
+from krism.estimators.gaussian.responses import Responses
+from krism.estimators.gaussian.solve import FINE, ROUGH
 from krism.estimators.gaussian.spectra import Spectra, deconvolve
 from krism.estimators.gaussian.whitening import Whitened
 from krism.frames import PRODUCTS, Frame
@@ -25,11 +27,6 @@ from krism.optics import Optics
 if TYPE_CHECKING:
     from krism.instrument.design import Design
 
-# What each solve may leave undone, against the noise. The first only serves to learn from.
-ROUGH, FINE = 0.3, 0.03
-SHADED_PASSES = 3
-PILOT_CHANNELS = 4
-
 
 def gaussian(
     frames: Sequence[Frame],
@@ -37,132 +34,116 @@ def gaussian(
     *,
     rank: int | None = None,
     border: str | None = None,
-    pattern_diffraction: "Design | None" = None,
+    pattern_diffraction: "Design | bool | None" = None,
 ) -> LowRankCube:
     """The scene's expected value, given every raw frame and a prior that is learnt from them.
 
-    border: what lies outside the field, one of `BORDERS`. By default the images tell.
-    pattern_diffraction: the instrument's design, to take out what each code does to the PSF.
+    Args:
+        frames: Any images and spectra, of any method.
+        optics: The instrument.
+        rank: The most components to keep. By default, all that stand above the noise.
+        border: What lies outside the field, one of `BORDERS`. By default the images tell.
+        pattern_diffraction: By default it is modelled if the optics have a pupil and the images
+            show it. False leaves it out. A `Design` gives a pupil to optics that have none.
+
+    Returns:
+        The cube, with its errors and any warnings.
     """
     if border is not None and border not in BORDERS:
         raise InputError(f"unknown border {border!r}: use one of {', '.join(BORDERS)}")
+    if pattern_diffraction:
+        # Importing the design's tables takes a tenth as long as a whole reconstruction.
+        from krism.estimators.gaussian.shading import with_pupil
+
+        optics = with_pupil(optics, pattern_diffraction)
+    elif pattern_diffraction is not None:
+        optics = replace(optics, pupil=None)
     # The matrices are small, so the cores are better shared out over them than within each.
     with threadpool_limits(1):
         try:
-            found = {}
-            if pattern_diffraction:
-                cleared = _without_diffraction(frames, optics, border, pattern_diffraction)
-                found["pattern_diffraction"] = "removed" if cleared else "not seen"
-                frames = cleared or frames
             cube = _from_frames(frames, optics, border)
         except np.linalg.LinAlgError as error:
             raise KrismError(f'the frames do not fit the optics ({error}): use "ritz"') from error
-    cube = replace(cube, provenance={**cube.provenance, **found})
     return cube if rank is None else cube.truncated(rank)
+
+
+def compare_frames(frames: Sequence[Frame], optics: Optics) -> tuple[list[Frame], tuple[str, ...]]:
+    """Check that images and spectra agree, for an estimator that has no gains of its own.
+
+    Args:
+        frames: Any images and spectra.
+        optics: The instrument.
+
+    Returns:
+        The frames, each divided by its gain if the lamp is known to flicker and gains explain how
+        they disagree; and any warning.
+    """
+    if {frame.product for frame in frames} != set(PRODUCTS):
+        return list(frames), ()
+    images, measured = (Whitened.of([f for f in frames if f.product == p]) for p in PRODUCTS)
+    if images is None or measured is None:
+        return list(frames), ()
+    modes = PsfModes.of(optics)
+    spectra = deconvolve(measured, optics, modes.gains)
+    weights = Responses.of(images, optics, modes).weights
+    channels = principal_channels(images, weights)
+    mismatch = Agreement(images, measured, spectra, weights).measure(
+        channels,
+        channels.axes @ weights,
+        spectra.overlaps(channels.images),
+        first_guess(channels, weights, spectra),
+    )
+    if not mismatch.spread < mismatch.flicker / 3 < optics.flicker:
+        return list(frames), replace(
+            mismatch, spread=np.hypot(mismatch.spread, mismatch.flicker)
+        ).warnings
+    compared = map(id, (*images.frames, *measured.frames))
+    gains = dict(zip(compared, [*mismatch.image_gains, *mismatch.spectrum_gains], strict=True))
+    steadied = []
+    for frame in frames:
+        gain = float(gains.get(id(frame), 1.0))
+        steadied.append(
+            replace(frame, values=frame.values / gain, variance=frame.variance / gain**2)
+        )
+    return steadied, mismatch.warnings
 
 
 def _from_frames(frames: Sequence[Frame], optics: Optics, border: str | None) -> LowRankCube:
     modes = PsfModes.of(optics)
-    blur = optics.spectral_blur * modes.gains
-    images, spectra, mismatch = _reduced(frames, optics, blur)
+    images, measured = (Whitened.of([f for f in frames if f.product == p]) for p in PRODUCTS)
+    spectra = deconvolve(measured, optics, modes.gains) if measured else Spectra.none(optics)
     if images is None:
         return _without_images(spectra, optics)
-    channels = principal_channels(images, blur)
-    del images  # the largest array
-    model = _Model(channels, modes, channels.responses[..., None] * modes.weights, False)
-    return _estimate(model, spectra, mismatch, border, optics.wavelengths_nm)
+    responses = Responses.of(images, optics, modes)
+    agreement = Agreement(images, measured, spectra, responses.weights) if measured else None
 
+    provenance, diffracted, start = {}, None, None
+    if optics.pupil is not None:
+        provenance["pattern_diffraction"] = "not seen"
+        shaded = responses.with_diffraction(images, optics)
+        if pilot := look(images, shaded, spectra, border):
+            responses, diffracted, border = shaded, pilot.diffracted, pilot.border
+            provenance["pattern_diffraction"] = "removed"
+        del pilot
+    channels = principal_channels(images, responses.weights, diffracted=diffracted)
+    if diffracted is not None:
+        axes = channels.axes[: channels.rank].astype(diffracted.dtype)
+        start = channels.images[: channels.rank] - np.tensordot(axes, diffracted, axes=1)
+    del images, diffracted  # the largest arrays
 
-def _without_diffraction(
-    frames: Sequence[Frame], optics: Optics, border: str | None, design: "Design"
-) -> list[Frame] | None:
-    """The frames as a clear pupil would give them, or None if they show no such diffraction.
-
-    Diffraction fills the faint channels, which then say little about their own spectra. So only
-    the strongest are solved for under each code's PSF, and they tell what to take from each image.
-    """
-    # Importing the design's tables takes a tenth as long as a whole reconstruction.
-    from krism.estimators.gaussian.shading import Shading
-
-    clear = PsfModes.of(optics)
-    blur = optics.spectral_blur * clear.gains
-    images, spectra, mismatch = _reduced(frames, optics, blur)
-    if images is None:
-        return None
-    shading = Shading.of(clear, images, optics, design)
-    channels = principal_channels(images, blur, PILOT_CHANNELS)
-    model = _Model(channels, shading.modes, np.tensordot(channels.axes, shading.couplings, 1), True)
-    try:
-        with warnings.catch_warnings(action="ignore", category=KrismWarning):
-            pilot = _estimate(model, spectra, mismatch, border, optics.wavelengths_nm)
-    except np.linalg.LinAlgError:
-        return None
-    return shading.removed(frames, images, pilot)
-
-
-def _reduced(
-    frames: Sequence[Frame], optics: Optics, blur: np.ndarray
-) -> tuple[Whitened | None, Spectra, Mismatch]:
-    images, measured = (Whitened.of([f for f in frames if f.product == p]) for p in PRODUCTS)
-    mismatch = measure_mismatch(frames, images, measured) if images and measured else Mismatch()
-    spectra = deconvolve(measured, blur * mismatch.gain) if measured else Spectra.none(optics)
-    return images, spectra, mismatch
-
-
-@dataclass(frozen=True, eq=False)
-class _Model:
-    """couplings: (K, B, L), how much of each PSF mode lies between a band and a channel."""
-
-    channels: Channels
-    modes: PsfModes
-    couplings: np.ndarray
-    is_shaded: bool
-
-    def mixing(self, basis: Basis) -> np.ndarray:
-        """(K, K, L), from the sharp channels to the measured ones.
-
-        An exact basis lets each channel soak up its own faults, and the regression then ignores
-        them. Modelled diffraction is no fault: the channels that it fills tell of the others.
-        """
-        return (basis.spectra if self.is_shaded else basis.exact) @ self.couplings
-
-
-def _estimate(
-    model: _Model,
-    spectra: Spectra,
-    mismatch: Mismatch,
-    border: str | None,
-    wavelengths_nm: np.ndarray,
-) -> LowRankCube:
-    """Alternate the spectra and the images: each is linear once the other is known."""
-    channels = model.channels
-    overlaps = np.tensordot(spectra.masks, channels.images, axes=((1, 2), (1, 2)))
-    basis = fit_basis(channels, spectra, channels.images, overlaps, mismatch.fault)
-    border = border or likeliest_border(channels, model.modes, model.mixing(basis))
-    deblurring = Deblurring(channels, model.modes, border)
-    deblurring.solve(model.mixing(basis), ROUGH)
-    for _ in range(SHADED_PASSES if model.is_shaded else 1):
-        deblurring.learn()
-        basis = _refit(basis, model, spectra, deblurring, mismatch.fault)
-        deblurring.solve(model.mixing(basis), FINE)
-    deblurring.adapt()
+    fit = Fit(channels, responses, spectra, agreement, border, start)
+    fit.solve_images(ROUGH)
+    fit.deblurring.learn()
+    fit.solve_spectra()
+    fit.solve_images(FINE)
+    fit.deblurring.adapt()
     cube = LowRankCube.from_factors(
-        deblurring.sharp(), basis.spectra, wavelengths_nm, provenance={"border": border}
+        fit.deblurring.sharp(),
+        fit.basis.spectra,
+        optics.wavelengths_nm,
+        provenance={"border": fit.border, **provenance, **fit.mismatch.provenance},
     )
-    return assess(cube, basis, deblurring.error_covariance(), mismatch)
-
-
-def _refit(
-    basis: Basis, model: _Model, spectra: Spectra, deblurring: Deblurring, fault: float
-) -> Basis:
-    """The basis again, now that it is known how each band's own blur tilted the spectra."""
-    by_band = np.zeros((0, *basis.spectra.shape))
-    if len(spectra.masks):
-        by_band = deblurring.overlaps(spectra.masks) @ model.modes.weights.T
-    overlaps = by_band.mean(axis=2)
-    tilts = np.einsum("ikb,kb->ib", by_band - overlaps[..., None], basis.spectra)
-    spectra = replace(spectra, values=spectra.values - tilts)
-    return fit_basis(model.channels, spectra, deblurring.sharp(), overlaps, fault, basis.spectra)
+    return assess(cube, fit.basis, fit.deblurring.error_covariance(), fit.mismatch)
 
 
 def _without_images(spectra: Spectra, optics: Optics) -> LowRankCube:
@@ -176,11 +157,11 @@ def _without_images(spectra: Spectra, optics: Optics) -> LowRankCube:
             optics.wavelengths_nm,
             warnings=("no frame holds any light: check the lamp and the shutter",),
         )
-    masks = spectra.masks.reshape(len(spectra.masks), -1)
+    masks = spectra.masks[:, 0].reshape(len(spectra.masks), -1).astype(float)
     images = np.linalg.pinv(masks @ masks.T, hermitian=True) @ masks
     return LowRankCube.from_factors(
-        images.reshape(spectra.masks.shape),
-        spectra.values,
+        images.reshape(-1, *optics.shape),
+        spectra.values / spectra.colours[0],
         optics.wavelengths_nm,
         warnings=("no image was taken, so only the masks place the spectra: take more frames",),
     )

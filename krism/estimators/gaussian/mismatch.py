@@ -1,50 +1,123 @@
-"""How far the images and the spectra disagree: the error of the model, as opposed to noise.
+"""The one check that images and spectra agree, and the gain of each frame that it yields.
 
 A code's sum over a spectrum and a mask's sum over an image are the same number, measured twice.
+Their ratio is that of the lamp's brightness in the two frames. What such gains and noise do not
+explain is the error of the model, or a change in the scene.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
+from krism.estimators.gaussian.channels import Channels
+from krism.estimators.gaussian.spectra import Spectra
 from krism.estimators.gaussian.whitening import Whitened
-from krism.frames import Frame
+
+# A pair of frames counts if the light that they share is this many times its noise.
+LEAST_SNR = 10.0
+VARIANCE_STEPS = 20
+LARGE_SPREAD = 0.025
+# No regulated lamp wanders this much, so such gains more likely hide a wrong model.
+LARGE_FLICKER = 0.08
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Mismatch:
-    """gain: of the spectra over the images. spread: the relative RMS difference that is left."""
+    """How far the frames disagree.
 
-    gain: float = 1.0
+    Attributes:
+        image_gains: (images,) the light in each image, over the mean of the images.
+        spectrum_gains: (spectra,) the same for each spectrum.
+        flicker: The RMS of the gains about each product's mean, as a share.
+        spread: The relative RMS disagreement that is left after the gains.
+    """
+
+    image_gains: np.ndarray
+    spectrum_gains: np.ndarray
+    flicker: float = 0.0
     spread: float = 0.0
+
+    @classmethod
+    def none(cls, images: int, spectra: int, spread: float = 0.0) -> Self:
+        """Unit gains, for frames that cannot be compared."""
+        return cls(np.ones(images), np.ones(spectra), 0.0, spread)
 
     @property
     def fault(self) -> float:
         """The relative error of an image. Sums over masks hide most of it."""
         return 3 * self.spread
 
+    @property
+    def provenance(self) -> dict[str, float]:
+        """The figures that a cube keeps."""
+        return {"flicker": round(self.flicker, 5), "disagreement": round(self.spread, 5)}
 
-def measure_mismatch(frames: Sequence[Frame], images: Whitened, spectra: Whitened) -> Mismatch:
-    codes = images.mixed_patterns(np.eye(len(images.frames)))
-    by_spectra = spectra.values[:, 0] @ codes.T
-    noise = spectra.variances[:, 0] @ (codes**2).T
-    masks = np.stack([frame.pattern.ravel() for frame in spectra.frames], dtype=float)
-    masks /= spectra.deviations[:, None]
-    by_images = masks @ images.values.reshape(len(codes), -1).T
-    noise += np.einsum("ip,ip->i", masks, masks)[:, None]
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What to tell the user, if the disagreement is large enough to spoil a cube."""
+        if self.spread <= LARGE_SPREAD and self.flicker <= LARGE_FLICKER:
+            return ()
+        return (
+            f"the images and the spectra disagree by {np.hypot(self.spread, self.flicker):.0%}: "
+            "keep the scene and the lamp steady, or calibrate the panel and the rainbow again",
+        )
 
-    # A mask that was computed from an image has that image's noise in it.
-    order = {id(frame): index for index, frame in enumerate(frames)}
-    image_at, spectrum_at = ([order[id(f)] for f in side.frames] for side in (images, spectra))
-    usable = np.less.outer(spectrum_at, image_at) & (by_images**2 > 100 * noise) & (by_images > 0)
+
+class Agreement:
+    """Compares each spectrum with each image, under any estimate of the scene."""
+
+    def __init__(
+        self, images: Whitened, measured: Whitened, spectra: Spectra, weights: np.ndarray
+    ) -> None:
+        """`weights` is (images, B): the weight of each band in each whitened image."""
+        self._unmixing = np.linalg.pinv(spectra.mixtures, rcond=1e-12)
+        self._by_spectra = self._unmixing @ spectra.values @ weights.T
+        codes = np.stack([frame.pattern for frame in images.frames]) / images.deviations[:, None]
+        variances = measured.variances[:, 0] * measured.deviations[:, None] ** 2
+        in_images = np.sum(self._unmixing @ spectra.gram * self._unmixing, axis=1)
+        self._noise = variances @ (codes**2).T + in_images[:, None]
+
+    def measure(
+        self, channels: Channels, responses: np.ndarray, overlaps: np.ndarray, exact: np.ndarray
+    ) -> Mismatch:
+        """Fit the gains.
+
+        A coloured mask's sum over an image cannot be read off the image, so it is predicted.
+
+        Args:
+            channels: The measured channels.
+            responses: (J, B) their responses.
+            overlaps: (I, K, B) the sums of the sharp channels under the masks, in each band.
+            exact: (K, B) spectra that obey the responses.
+        """
+        predicted = self._unmixing @ np.einsum("ikb,kb->ib", overlaps, exact)
+        return _fit_gains(self._by_spectra, predicted @ responses.T @ channels.axes, self._noise)
+
+
+def _fit_gains(by_spectra: np.ndarray, by_images: np.ndarray, noise: np.ndarray) -> Mismatch:
+    """Least squares on the log ratios, with the variances of gains and of misfits found by EM."""
+    spectra, images = by_spectra.shape
+    usable = (by_images > 0) & (by_images**2 > LEAST_SNR**2 * noise)
     if not usable.any():
-        return Mismatch()
+        return Mismatch.none(images, spectra)
     ratios = by_spectra[usable] / by_images[usable]
-    chance = noise[usable] / by_images[usable] ** 2
-    weights = 1 / (chance + np.median(chance))
-    gain = float(np.average(ratios, weights=weights))
-    if not gain > 0.1:
-        return Mismatch(1.0, 1.0)
-    excess = np.average((ratios / gain - 1) ** 2 - 2 * chance, weights=weights)
-    return Mismatch(gain, float(np.sqrt(max(excess, 0))))
+    if not np.median(ratios) > 0.1:
+        return Mismatch.none(images, spectra, spread=1.0)
+    logs = np.log(np.maximum(ratios, 0.1 * np.median(ratios)))
+    chance = noise[usable] / by_images[usable] ** 2 + 1e-18
+    rows, columns = np.nonzero(usable)
+    # The unknowns: the gain of the spectra's path, then of each spectrum, then of each image.
+    design = np.hstack([np.ones((len(logs), 1)), np.eye(spectra)[rows], -np.eye(images)[columns]])
+    flicker = excess = float(np.var(logs)) + 1e-18
+    for _ in range(VARIANCE_STEPS):
+        weights = 1 / (chance + excess)
+        prior = np.r_[0, np.full(spectra + images, 1 / flicker)]
+        covariance = np.linalg.pinv(design.T * weights @ design + np.diag(prior), hermitian=True)
+        gains = covariance @ (design.T @ (weights * logs))
+        determined = np.sum(1 - np.diag(covariance)[1:] / flicker)
+        flicker = np.sum(gains[1:] ** 2) / max(determined, 1e-3) + 1e-18
+        misfits = (logs - design @ gains) ** 2 * len(logs) / max(len(logs) - determined - 1, 1)
+        excess = max(float(np.average(misfits - 2 * chance, weights=weights**2)), 0.0)
+    of_spectra, of_images = np.exp(gains[0] + gains[1 : 1 + spectra]), np.exp(gains[1 + spectra :])
+    return Mismatch(of_images, of_spectra, float(np.sqrt(flicker)), float(np.sqrt(excess)))

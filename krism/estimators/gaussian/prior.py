@@ -23,13 +23,15 @@ def _falloff(cells: Cells) -> np.ndarray:
     return np.maximum(cells.radii, 0.25 / max(cells.shape)) ** -SLOPE
 
 
-def first_precision(cells: Cells, images: np.ndarray) -> np.ndarray:
-    """The inverse prior that spreads each channel's measured power as natural images do."""
+def first_precision(cells: Cells, images: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """The inverse prior that spreads each blurred channel's variance as natural images do."""
     falloff = _falloff(cells)
     falloff *= cells.counts.sum() / np.sum(falloff * cells.counts * (cells.radii > 0) + 1e-12)
-    power = 4 * np.maximum(images.var(axis=(1, 2), dtype=float) - 1, 0.1)
+    power = 4 * variances
     precision = np.eye(len(power)) / power / falloff[..., None, None]
-    precision[0, 0] = np.diag(1 / (cells.counts.sum() * np.mean(images**2.0, axis=(1, 2)) + 1))
+    precision[0, 0] = np.diag(
+        1 / (cells.counts.sum() * np.mean(images**2, axis=(1, 2), dtype=float) + power)
+    )
     return precision
 
 

@@ -15,7 +15,6 @@ TAIL = 3.0
 LOW_RANK = 6
 # The share of the power beyond `LOW_RANK` components at which a scene is no longer low rank.
 HIGH_RANK_SHARE = 0.005
-LARGE_MISMATCH = 0.025
 
 
 def assess(
@@ -41,16 +40,11 @@ def assess(
             f"{LOW_RANK} components; take more frames, or use the method hadamard"
         )
         warnings.warn(doubts[0], KrismWarning, stacklevel=6)
-    if mismatch.spread > LARGE_MISMATCH:
-        doubts.append(
-            f"the images and the spectra disagree by {mismatch.spread:.0%}: "
-            "calibrate, keep the scene and its light steady, or acquire with an offset"
-        )
     return replace(
         cube,
         component_snr_db=10 * np.log10(np.maximum(powers / noise, 1e-10)),
         estimated_rmse=float(np.sqrt(error / (rows * columns * bands))),
-        warnings=tuple(doubts),
+        warnings=(*doubts, *mismatch.warnings),
     )
 
 

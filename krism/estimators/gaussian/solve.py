@@ -3,12 +3,15 @@
 import numpy as np
 from scipy import fft
 
-from krism.estimators.gaussian.blur import Blur, PsfModes
+from krism.estimators.gaussian.blur import ChannelBlur
 from krism.estimators.gaussian.cells import Cells, from_cosines, to_cosines
 from krism.estimators.gaussian.channels import Channels
 from krism.estimators.gaussian.local import refine
 from krism.estimators.gaussian.prior import first_precision, inverse, learn_precision
+from krism.estimators.gaussian.psf_modes import PsfModes
 
+# What each solve may leave undone, against the noise. The first only serves to learn from.
+ROUGH, FINE = 0.3, 0.03
 MOST_ITERATIONS = 150
 # A problem that takes more than these is ill-conditioned: its residual understates its error.
 EASY_ITERATIONS = 4
@@ -22,7 +25,18 @@ class Deblurring:
     the problem. That solution preconditions every other case.
     """
 
-    def __init__(self, channels: Channels, modes: PsfModes, border: str) -> None:
+    def __init__(
+        self,
+        channels: Channels,
+        modes: PsfModes,
+        border: str,
+        start: np.ndarray,
+        variances: np.ndarray,
+    ) -> None:
+        """`start` is (K, rows, columns): the channels as a clear pupil would blur them.
+
+        `variances` is (K,): theirs over the field, without noise.
+        """
         images = channels.images
         self._channels, self._modes = channels, modes
         self._margins = [
@@ -32,10 +46,11 @@ class Deblurring:
         self._data = np.pad(images, [(0, 0), *self._margins], mode="edge")
         self._known = np.pad(channels.known, self._margins)
         self._cells = Cells(self._known.shape)
-        self._blur = Blur(modes, self._known.shape, border, images.dtype.type)
-        self._precision = first_precision(self._cells, images)
+        self._blur = ChannelBlur(modes, self._known.shape, border, images.dtype.type)
+        self._precision = first_precision(self._cells, start, variances)
         lit = _lit_share(modes, self._known.shape) if border == "dark" else 1
-        self._cosines = to_cosines((self._data / lit).astype(images.dtype))
+        start = np.pad(start, [(0, 0), *self._margins], mode="edge")
+        self._cosines = to_cosines((start / lit).astype(images.dtype))
         self._strictness = 1.0
 
     def solve(self, mixing: np.ndarray, tolerance: float) -> None:
@@ -74,25 +89,39 @@ class Deblurring:
     def adapt(self) -> None:
         """Improve the estimate under a prior and a noise that vary from place to place."""
         channels = self._channels
-        levels = np.tensordot(np.square(channels.axes, dtype=np.float32), channels.variances, 1)
+        levels = np.tensordot(
+            np.square(channels.axes[: channels.rank], dtype=np.float32), channels.variances, 1
+        )
         levels = np.pad(levels, [(0, 0), *self._margins], mode="edge")
         self._cosines = refine(
             self._cells, self._information, self._precision, self._cosines, levels
         )
 
     def sharp(self) -> np.ndarray:
-        (top, _), (left, _) = self._margins
-        rows, columns = self._channels.known.shape
-        return from_cosines(self._cosines)[:, top : top + rows, left : left + columns]
+        """(K, rows, columns) the estimate."""
+        return self._cropped(from_cosines(self._cosines))
+
+    def blurred(self, mixing: np.ndarray) -> np.ndarray:
+        """(J, rows, columns) the images that the estimate gives under a (J, K, modes) mixing."""
+        self._blur.mix(mixing)
+        return self._cropped(self._blur.forward(from_cosines(self._cosines)))
 
     def error_covariance(self) -> np.ndarray:
         """(K, K), of a pixel."""
         return self._cells.mean(inverse(self._interior + self._precision))
 
     def overlaps(self, masks: np.ndarray) -> np.ndarray:
-        """(I, K, L): each mask's sum over each sharp channel, blurred by each kernel."""
-        masks = np.pad(masks, [(0, 0), *self._margins])
-        return self._blur.overlaps(masks, from_cosines(self._cosines))
+        """(I, C, K, modes): the sum of each of (I, C) masks over each channel under each mode."""
+        flat = masks.reshape(-1, *masks.shape[2:])
+        if any(map(any, self._margins)):
+            flat = np.pad(flat, [(0, 0), *self._margins])
+        sums = self._blur.overlaps(flat, from_cosines(self._cosines))
+        return sums.reshape(*masks.shape[:2], *sums.shape[1:])
+
+    def _cropped(self, canvas: np.ndarray) -> np.ndarray:
+        (top, _), (left, _) = self._margins
+        rows, columns = self._channels.known.shape
+        return canvas[:, top : top + rows, left : left + columns]
 
     def _back(self, blurred: np.ndarray) -> np.ndarray:
         return to_cosines(self._blur.adjoint(blurred * self._known))
@@ -104,7 +133,7 @@ def _dot(first: np.ndarray, second: np.ndarray) -> float:
 
 def _lit_share(modes: PsfModes, shape: tuple[int, ...]) -> np.ndarray:
     """About how much of each pixel's light comes from inside the field."""
-    psf = np.tensordot(modes.weights.mean(axis=0), modes.kernels, axes=1)
+    psf = modes.mean
     down, across = (
         np.convolve(np.ones(size), psf.sum(axis=1 - axis))[reach : reach + size]
         for axis, (size, reach) in enumerate(zip(shape, modes.reach, strict=True))

@@ -6,6 +6,7 @@ averaged by how well they explain the measurement.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -15,6 +16,8 @@ from krism.estimators.gaussian.whitening import Whitened
 from krism.optics import Optics
 
 MOST_SPECTRA = 32
+# Above this signal-to-noise ratio, single precision would show.
+SINGLE_PRECISION_SNR = 1e5
 WARPING_ROUNDS = 2
 # Real spectra are no Gaussian processes, so their evidence is trusted only in part.
 EVIDENCE_SHARE = 0.5
@@ -24,18 +27,37 @@ EVIDENCE_SHARE = 0.5
 class Spectra:
     """Mixtures of the measured spectra, by falling power.
 
-    masks: (I, rows, columns), the mixtures of the masks that give them.
-    values: (I, B), deconvolved.
-    errors: (I,), the expected squared error of each, summed over the bands.
+    Attributes:
+        mixtures: (I, frames) each frame's share in each.
+        masks: (I, C, rows, columns) the same mixtures of the frames' `Optics.mask_terms`.
+        colours: (C, B) of those terms.
+        values: (I, B), deconvolved.
+        errors: (I,) the expected squared error of each, summed over the bands.
     """
 
+    mixtures: np.ndarray
     masks: np.ndarray
+    colours: np.ndarray
     values: np.ndarray
     errors: np.ndarray
 
     @classmethod
     def none(cls, optics: Optics) -> Self:
-        return cls(np.zeros((0, *optics.shape)), np.zeros((0, optics.bands)), np.zeros(0))
+        """What a run with no spectrum has."""
+        masks, colours = np.zeros((0, 1, *optics.shape)), np.ones((1, optics.bands))
+        return cls(np.zeros((0, 0)), masks, colours, colours[:0], np.zeros(0))
+
+    @cached_property
+    def gram(self) -> np.ndarray:
+        """(I, I) the inner products of the masks, without their colour."""
+        flat = self.masks[:, 0].reshape(len(self.masks), np.prod(self.masks.shape[2:]))
+        return np.matmul(flat, flat.T, dtype=float) * self.colours[0].mean() ** 2
+
+    def overlaps(self, images: np.ndarray) -> np.ndarray:
+        """(I, K, B) each mask's sum, in each band, over each of K images as they are."""
+        flat = self.masks.reshape(*self.masks.shape[:2], images[0].size)
+        sums = np.tensordot(flat, images.reshape(len(images), -1), axes=(2, 1))
+        return sums.mT @ self.colours
 
 
 class _Fit(NamedTuple):
@@ -44,7 +66,9 @@ class _Fit(NamedTuple):
     errors: np.ndarray
 
 
-def deconvolve(measured: Whitened, spectral_blur: np.ndarray) -> Spectra:
+def deconvolve(measured: Whitened, optics: Optics, psf_gains: np.ndarray) -> Spectra:
+    """The spectra in the scene's bands. `psf_gains` (B,) is the sum of each band's PSF."""
+    spectral_blur = optics.spectral_blur * psf_gains
     weights = measured.known[0] / np.sqrt(np.maximum(measured.variances[:, 0].mean(axis=0), 1e-3))
     reachable, blur = np.linalg.qr(spectral_blur * weights[:, None])
     whole = measured.values[:, 0] * weights
@@ -70,7 +94,20 @@ def deconvolve(measured: Whitened, spectral_blur: np.ndarray) -> Spectra:
         fits[-1].evidence[0] = -np.inf  # it would be judged by its own noise
     best = _average(fits)
     unit = measured.deviations.min()  # keeps the masks near 1, whatever the scene's units
-    return Spectra(measured.mixed_patterns(unit * axes), unit * best.values, unit**2 * best.errors)
+    mixtures = unit * axes / measured.deviations
+    masks = _mixed_masks(measured, optics, mixtures)
+    return Spectra(mixtures, masks, optics.mask_colours, unit * best.values, unit**2 * best.errors)
+
+
+def _mixed_masks(measured: Whitened, optics: Optics, mixtures: np.ndarray) -> np.ndarray:
+    is_exact = np.abs(measured.values).max() > SINGLE_PRECISION_SNR
+    dtype = np.float64 if is_exact else np.float32
+    masks: np.ndarray = np.empty(
+        (len(measured.frames), len(optics.mask_colours), *optics.shape), dtype
+    )
+    for terms, frame in zip(masks, measured.frames, strict=True):
+        terms[:] = optics.mask_terms(frame)
+    return np.tensordot(mixtures.astype(dtype), masks, axes=1)
 
 
 def _excess_noise(misfits: np.ndarray, freedom: int) -> np.ndarray:

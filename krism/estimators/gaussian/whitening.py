@@ -57,11 +57,6 @@ class Whitened:
             _fill_from_neighbours(values, known)
         return cls(frames, values, variances, deviations, known)
 
-    def mixed_patterns(self, weights: np.ndarray) -> np.ndarray:
-        """The patterns that would give these (n, frames) mixtures of the whitened values."""
-        patterns = np.stack([frame.pattern for frame in self.frames])
-        return np.tensordot(weights / self.deviations, patterns, axes=1)
-
 
 def _seen(values: np.ndarray, gaps: np.ndarray) -> np.ndarray:
     return np.where(gaps, 0, values) if gaps.any() else values

@@ -1,0 +1,70 @@
+"""A first look at the scene, to learn what diffraction by the codes added to each image.
+
+That light fills the faint channels, which then say little about the scene's own components. The
+spectra are free of it, so here they alone choose the components.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from krism.estimators.gaussian.basis import scene_covariance, to_bands
+from krism.estimators.gaussian.borders import likeliest_border
+from krism.estimators.gaussian.channels import principal_channels
+from krism.estimators.gaussian.responses import Responses
+from krism.estimators.gaussian.solve import ROUGH, Deblurring
+from krism.estimators.gaussian.spectra import Spectra
+from krism.estimators.gaussian.whitening import Whitened
+
+COMPONENTS = 6
+CHANNELS = 9
+# Until it is modelled, diffraction is noise of about this share of the images.
+DIFFRACTED_SHARE = 0.03
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    """What the first look found.
+
+    Attributes:
+        diffracted: (frames, rows, columns) what diffraction added to each whitened image.
+        border: What lies outside the field.
+    """
+
+    diffracted: np.ndarray
+    border: str
+
+
+def look(
+    images: Whitened, responses: Responses, spectra: Spectra, border: str | None
+) -> Pilot | None:
+    """None if the images are simpler as they are than with the predicted diffraction taken out."""
+    channels = principal_channels(images, responses.weights, CHANNELS)
+    weights = channels.axes @ responses.weights
+    covariance = scene_covariance(spectra)
+    if border is None:
+        mixing = responses.mixing(channels.axes, to_bands(weights, covariance))
+        border = likeliest_border(channels, responses.modes, mixing)
+
+    brightness = np.mean(channels.images[0] ** 2, dtype=float)
+    powers, axes = np.linalg.eigh(covariance * brightness / (weights[0] @ covariance @ weights[0]))
+    factors = (axes * np.sqrt(np.maximum(powers, 0))).T[::-1][:COMPONENTS]
+    seen = weights @ factors.T
+    noise = 1 + DIFFRACTED_SHARE**2 * brightness
+    unmixing = np.linalg.solve(seen.T @ seen + noise * np.eye(len(factors)), seen.T)
+    start = np.tensordot(unmixing.astype(channels.images.dtype), channels.images, axes=1)
+    deblurring = Deblurring(channels, responses.modes, border, start, np.ones(len(factors)))
+    deblurring.solve(responses.mixing(channels.axes, factors), ROUGH)
+
+    changes = responses.mixing(np.eye(len(images.frames)), factors)
+    changes[..., : len(responses.modes.kernels)] = 0
+    diffracted = deblurring.blurred(changes)
+    is_seen = _volume(images.values - diffracted) < _volume(images.values)
+    return Pilot(diffracted, border) if is_seen else None
+
+
+def _volume(images: np.ndarray) -> float:
+    """The log-determinant of whitened images' moments: the lower their rank, the smaller."""
+    flat = images.reshape(len(images), -1)
+    powers = np.linalg.eigvalsh(flat @ flat.T) / flat.shape[1]
+    return float(np.log1p(np.maximum(powers, 0)).sum())

@@ -1,0 +1,81 @@
+"""What a method believes of the scene's spectra, from the frames so far."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from krism.frames import Frame
+from krism.noise import bridged
+from krism.optics import Optics
+
+SAMPLE_PIXELS = 2000
+# Smooth spectra that no frame has shown: how many, and their size against the fourth component's.
+UNEXPLORED, UNEXPLORED_SIZE = 12, 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Belief:
+    """A pixel's spectrum is a sum of `factors` under random weights of unit variance.
+
+    Attributes:
+        factors: (F, B).
+        mean: (B,) the mean pixel's spectrum.
+        pixels: (n, B) those of a sample of the pixels, from which an image's peak is foreseen.
+    """
+
+    factors: np.ndarray
+    mean: np.ndarray
+    pixels: np.ndarray
+
+    @classmethod
+    def from_spectra(cls, frames: Sequence[Frame], optics: Optics) -> Self:
+        """The Ritz model: the scene projected on the masks, lightly deconvolved."""
+        spectra = [frame for frame in frames if frame.product == "spectrum"]
+        masks = np.array([frame.pattern.ravel() for frame in spectra], dtype=float)
+        values, variances = np.stack([bridged(f.values, f.variance) for f in spectra], axis=1)
+        powers, axes = np.linalg.eigh(masks @ masks.T)
+        distinct = powers > 1e-9 * powers[-1]
+        mixing = (axes[:, distinct] / np.sqrt(powers[distinct])).T
+        mixing = np.linalg.svd(mixing @ values, full_matrices=False)[0].T @ mixing
+        blur = optics.spectral_blur * optics.mask_colours[0]
+        factors = _deconvolved(mixing @ values, mixing**2 @ variances.mean(axis=1), blur)
+        pixels = (mixing @ masks[:, :: sample_step(masks.shape[1])]).T @ factors
+        factors /= np.sqrt(masks.shape[1])
+        lengths = np.linalg.norm(factors, axis=1)
+        faintness = lengths[min(3, len(lengths) - 1)] / (lengths[0] or 1.0)
+        factors = np.vstack([factors, unexplored(faintness * factors[0])])
+        return cls(factors, pixels.mean(axis=0), pixels)
+
+
+def unexplored(lamp: np.ndarray) -> np.ndarray:
+    """(UNEXPLORED, B) a spectrum times ever finer and fainter waves."""
+    order = np.arange(UNEXPLORED)[:, None]
+    waves = np.cos(np.pi * order * np.linspace(0, 1, len(lamp)))
+    return UNEXPLORED_SIZE * lamp * waves / (1 + order / 1.8)
+
+
+def sample_step(pixels: int) -> int:
+    """An odd stride that takes a few thousand of so many pixels."""
+    return 2 * (pixels // (2 * SAMPLE_PIXELS)) + 1
+
+
+def thinned(frame: Frame) -> tuple[np.ndarray, np.ndarray]:
+    """The values and variances of a sample of an image's pixels."""
+    step = sample_step(frame.values.size)
+    return frame.values.flat[::step].astype(float), frame.variance.flat[::step].astype(float)
+
+
+def _deconvolved(spectra: np.ndarray, noise: np.ndarray, blur: np.ndarray) -> np.ndarray:
+    gram, bands = blur.T @ blur, blur.shape[1]
+    steps = np.diff(np.eye(bands), axis=0)
+    penalty = gram.sum() / bands * (steps.T @ steps * bands / 30 + 1e-6 * np.eye(bands))
+    power = np.mean(spectra**2, axis=1)
+    weights = noise / np.maximum(power - noise, 0.05 * noise + 1e-300) + 1e-6
+    return np.array(
+        [
+            np.linalg.solve(gram + weight * penalty, spectrum @ blur)
+            for spectrum, weight in zip(spectra, weights, strict=True)
+        ]
+    )
