@@ -126,3 +126,21 @@ def test_ctrl_c_stops_a_long_search():
             process.kill()
     assert (process.returncode, out) == (INTERRUPTED, b"")
     assert err.endswith(b"krism: interrupted\n")
+
+
+def test_dim_light_calls_for_a_more_open_code_than_the_papers(aperture):
+    def result(flags):
+        return json.loads(aperture(f"--profile sim-small --json {flags}")[1])
+
+    papers, chosen = result(""), result("--light 0.05 --rounds 2")
+    assert chosen["objective"] == "error"
+    assert chosen["throughput"] > papers["throughput"]
+    dim, bright = (result(f"--code {papers['code']} --light {light}") for light in (0.05, 1))
+    assert dim["expected_psnr_db"] + 0.5 < chosen["expected_psnr_db"] < bright["expected_psnr_db"]
+
+
+@pytest.mark.parametrize("flags", ["--light 0", "--light nan", "--light 1 --objective compact"])
+def test_a_light_level_that_means_nothing_is_refused(aperture, flags):
+    status, _, err = aperture(f"--bits 12 {flags}")
+    assert status != 0
+    assert "light" in err

@@ -8,6 +8,9 @@ from krism.errors import InputError
 from krism.instrument import calibration as module
 from krism.instrument.calibration import Calibration, WhiteReference
 from krism.instrument.design import Design
+from krism.instrument.geometry import SmoothMap
+from sim_iocs.bench import OpticalBench
+from sim_iocs.truth import true_calibration
 
 
 def changed(design, table, **settings):
@@ -20,6 +23,15 @@ def test_a_calibration_comes_back_exactly(calibration):
     after = Calibration.from_bytes(before.to_bytes())
     np.testing.assert_equal(dataclasses.asdict(after), dataclasses.asdict(before))
     assert np.array_equal(after.optics().spectral_blur, before.optics().spectral_blur)
+
+
+def test_real_parts_come_back_exactly(small_design):
+    known = true_calibration(OpticalBench(small_design, 1, realistic=True))
+    before = dataclasses.replace(known, warnings=(("panel", "it is dim"),))
+    after = Calibration.from_bytes(before.to_bytes())
+    np.testing.assert_equal(dataclasses.asdict(after), dataclasses.asdict(before))
+    assert isinstance(after.field_to_panel, SmoothMap)
+    assert after.optics().warnings == ("it is dim",)
 
 
 def test_the_papers_bench_is_stored_in_under_100_kb():

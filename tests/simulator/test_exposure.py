@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import krism
-from krism.errors import KrismError
+from krism.errors import InputError, KrismError
 from krism.frames import Request
 from krism.instrument.calibration import Calibration
 from krism.instrument.design import Design
@@ -27,11 +27,11 @@ from krism.metrics import fit_gain
 class Run:
     """An acquisition. `faults` maps a count of captures to the fault that strikes after them."""
 
-    def __init__(self, bench, method="lanczos", faults=None, calibration=None, **arguments):
+    def __init__(self, bench, method="lanczos", faults=None, calibration=None, rules=None, **arguments):
         self.calibration = calibration or bench.truth
         self.captures, self.warnings = [], []
         requests = start(method, self.calibration.optics(), **arguments)
-        shots = shots_for(requests, self.calibration, method="m", warn=self.warnings.append)
+        shots = shots_for(requests, self.calibration, method="m", warn=self.warnings.append, **(rules or {}))
         shot = next(shots)
         try:
             while True:
@@ -267,3 +267,84 @@ def test_a_path_that_passes_no_light_stops_the_run(lab, small_design, blocks):
 
 def test_a_run_with_no_frame_yet_has_nothing_to_confirm(run):
     assert list(confirm_scene(run.captures[:2], run.calibration)) == []
+
+
+@pytest.mark.parametrize("ceiling", [4092, 3000])
+@pytest.mark.parametrize("is_measured", [True, False])
+def test_no_frame_is_kept_that_clips_below_the_top_count(
+    lab, small_design, blocks, ceiling, is_measured
+):
+    bench = lab(small_design, scene=blocks, camera_ceiling=ceiling)
+    sensor = replace(bench.truth.sensor, ceiling_counts=ceiling if is_measured else None)
+    known = replace(bench.truth, sensor=sensor)
+    run = Run(bench, faults={7: ("lamp_level", 1.5)}, calibration=known, steps=3)
+    replaced = [*(capture.shot.tags["retake"] for capture in run.primary[1:]), False]
+    peaks = np.array([capture.counts.max() for capture in run.primary])
+    assert list(peaks == ceiling) == replaced
+    assert 1 <= sum(replaced) <= 3
+    assert np.median(peaks) > 0.7 * ceiling
+
+
+def test_stored_darks_serve_a_bench_with_no_shutter(lab, small_design, blocks):
+    bench = lab(small_design, 1, blocks)
+    darks = [bench.take("image", None, s, shutter_open=False).counts for s in (1e-4, 0.5)]
+    designed = Calibration.nominal(small_design).sensor
+    sensor = replace(designed, darks=np.array(darks), dark_exposures_s=(1e-4, 0.5))
+    known = Calibration.from_bytes(replace(bench.truth, sensor=sensor).to_bytes())
+    run = Run(bench, calibration=known, rules={"stored_darks": True}, steps=2)
+    assert all(capture.shot.shutter_open for capture in run.captures)
+    unlit = bench.take("image", None, 0.2, shutter_open=False).counts
+    light = FrameLog.of(run.captures, known).reducer.light(unlit, 0.2)
+    assert abs(light.mean()) < 0.3
+    assert light.max() < 40 < unlit.max() - 64
+
+
+def test_a_fixed_exposure_and_a_filter_are_on_every_shot(lab, small_design, blocks):
+    bench = lab(small_design, scene=blocks)
+    run = Run(bench, rules={"exposure_s": 0.02, "filter": "670"}, steps=2)
+    assert "metering" not in run.streams
+    assert {c.exposure_s for c in run.captures if c.shot.shutter_open} == {0.02}
+    assert {capture.shot.filter for capture in run.captures} == {"670"}
+    with pytest.raises(KrismError, match=r"saturates at exposure_s=0\.02"):
+        Run(bench, rules={"exposure_s": 0.02})
+
+
+@pytest.mark.parametrize("share", [0.25, 0.6])
+def test_the_shutter_is_never_open_for_longer_than_allowed(lab, small_design, blocks, run, share):
+    def open_s(captures):
+        return sum(c.exposure_s + 0.001 for c in captures if c.shot.shutter_open)
+
+    rules = {"max_open_s": share * open_s(run.captures), "open_overhead_s": 0.001}
+    short = Run(lab(small_design, 1, blocks), rules=rules, steps=6)
+    assert 0.5 * rules["max_open_s"] < open_s(short.captures) <= rules["max_open_s"]
+    assert short.frames[-1].group != run.frames[len(short.frames)].group
+    assert short.streams["check"] == 1
+    assert short.warnings[0].endswith(f"ended the run after {len(short.frames)} frames")
+
+
+@pytest.mark.parametrize(
+    ("rules", "message"),
+    [
+        ({"exposure_s": 5}, "0.0001 to 2 s"),
+        ({"exposure_s": float("nan")}, "positive number"),
+        ({"max_open_s": 0.01, "exposure_s": 0.1}, "a frame takes 0.1 s"),
+        ({"filter": "red"}, "no filter 'red'"),
+    ],
+)
+def test_rules_that_cannot_be_kept_are_refused_before_any_shot(run, rules, message):
+    with pytest.raises(InputError, match=message):
+        shots_for(iter(()), run.calibration, method="m", **rules)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_measured", [True, False])
+def test_flicker_of_one_percent_is_not_taken_for_drift(lab, small_design, blocks, is_measured):
+    def two_images(optics):
+        for _ in range(2):
+            yield Request("image", np.ones(optics.samples))
+
+    bench = lab(small_design, 0, blocks, effect_scales={"lamp_flicker": 10 / 3})
+    known = replace(bench.truth, flicker=0.01 if is_measured else 0.0)
+    assert [w for _ in range(15) for w in Run(bench, two_images, None, known).warnings] == []
+    dimmed = Run(bench, two_images, {5: ("lamp_level", 0.9)}, known)
+    assert "the light changed by -" in dimmed.warnings[0]
