@@ -7,7 +7,6 @@ from krism.instrument.sensor import Glare
 _FEWEST_UNLIT = 8
 # Stray light is smooth over this many lines, and the lines' own offsets are not.
 _SMOOTH_LINES = 15
-_OUTLIER_SIGMAS = 4.0
 
 
 class GlareFilter:
@@ -64,7 +63,6 @@ class RowOffsets:
             return self._variance
         means = np.einsum("ij,ij->i", frame[:, self._columns], self._weights)[self._rows]
         means -= np.median(_windows(means, _SMOOTH_LINES // 2), axis=1)
-        means[means**2 > _OUTLIER_SIGMAS**2 * self._expected] = 0
         scatter = _windows(means**2, _SMOOTH_LINES).mean(axis=1)
         trust = self._variance / np.maximum(self._expected, scatter)
         offsets = np.zeros(len(frame), dtype=np.float32)

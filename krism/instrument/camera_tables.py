@@ -59,6 +59,15 @@ class CameraTables:
         return np.sum(sums.astype(float) ** 2, axis=1)
 
     @cached_property
+    def rainbow_shares(self) -> tuple[np.ndarray, np.ndarray]:
+        """The share of each pixel that lies within the rainbow's height, and each sample's sum."""
+        to_rainbow = self._known.rainbow_to_camera.inverse()
+        rows, columns = (np.arange(n, dtype=np.float32) for n in self._known.design.camera.shape)
+        inside = 0.5 - np.abs(to_rainbow.coordinate(0, rows, columns))
+        shares = np.clip(inside / float(np.linalg.norm(to_rainbow.linear[0])) + 0.5, 0, 1)
+        return shares, self.strips @ shares.ravel()
+
+    @cached_property
     def _rainbow(self) -> np.ndarray:
         covered = np.zeros(self.strips.shape[1], dtype=bool)
         covered[self.strips.indices] = True

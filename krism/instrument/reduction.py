@@ -216,9 +216,9 @@ class Reducer:
 
     def draw_rainbow(self, sums: np.ndarray) -> np.ndarray:
         """The whole frame of an even rainbow that has these sums (S,) in its samples."""
-        pixels = self._camera.pixels_per_sample
+        shares, pixels = self._camera.rainbow_shares
         light = (sums / np.maximum(pixels, np.median(pixels))).astype(np.float32)
-        return (light @ self._camera.strips).reshape(self.calibration.design.camera.shape)
+        return (light @ self._camera.strips).reshape(shares.shape) * shares
 
     def lit_pixels(self, product: Product) -> np.ndarray:
         """Which pixels of a raw frame count towards a product. Hot ones do not."""

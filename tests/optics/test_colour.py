@@ -82,7 +82,9 @@ def test_a_ramp_of_phase_moves_the_image_as_a_prism_does():
     values = np.linspace(0, 1, 256)
     phase_only = PanelColour(values, np.ones((256, 31)), np.outer(40 * values, np.ones(31)))
     optics = replace(open_slot, panel=phase_only)
-    spread = optics.psfs.sum(axis=1)[8] + optics.spread_changes(np.linspace(0, 1, optics.samples))[15]
+    spread = (
+        optics.psfs.sum(axis=1)[8] + optics.spread_changes(np.linspace(0, 1, optics.samples))[15]
+    )
     rad_per_um = 40 / (15 * (optics.samples - 1))
     moved_px = rad_per_um * 550 * 100 / (2 * np.pi) / 15
     near = np.arange(-3, 8)
@@ -110,7 +112,10 @@ def test_a_smooth_map_follows_a_distortion_there_and_back():
         off = points - 275
         return 1.9 * (points + 3 * off * np.sum(off**2, axis=-1, keepdims=True) / 390**3) + 40
 
-    bent, turn = SmoothMap.of(distorted, [(0, 0), (549, 559)]), Affine.through([[0, 1], [1, 0]], (0, 0), (5, 9))
+    bent, turn = (
+        SmoothMap.of(distorted, [(0, 0), (549, 559)]),
+        Affine.through([[0, 1], [1, 0]], (0, 0), (5, 9)),
+    )
     points = np.random.default_rng(0).uniform(10, 540, (50, 2))
     assert bent(points) == pytest.approx(distorted(points), abs=1e-6)
     assert bent.inverse()(distorted(points)) == pytest.approx(points, abs=1e-3)

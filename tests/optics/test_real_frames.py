@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from krism.array_bench import ArrayBench
 from krism.frames import Request
@@ -15,7 +16,6 @@ from krism.instrument.exposure import shots_for
 from krism.instrument.reduction import Reducer
 from krism.instrument.sensor import Glare, Sensor
 from krism.noise import unknown
-from scipy import ndimage
 from sim_iocs.bench import OpticalBench
 from sim_iocs.direct import DirectRig
 from sim_iocs.truth import true_calibration
@@ -31,6 +31,12 @@ def grey_patterns(optics):
         yield Request("image", np.cos(turns * np.linspace(0, 2, optics.samples)) ** 2)
 
 
+def predicted(exact, frame):
+    if frame.product == "image":
+        return exact.image(np.minimum(frame.pattern, 1))[0]
+    return exact.optics.spectrum_of(frame, exact.blurred, np.eye(exact.optics.bands))
+
+
 def errors(bench, known):
     """By product, the RMS by which frames depart from the model beyond their noise, as a share."""
     shots = shots_for(grey_patterns(known.optics()), known, method="m")
@@ -40,7 +46,7 @@ def errors(bench, known):
     for product in ("image", "spectrum"):
         own = [frame for frame in frames if frame.product == product]
         values, variance = np.array([(f.values, f.variance) for f in own], float).swapaxes(0, 1)
-        expected = np.array([getattr(exact, product)(np.minimum(f.pattern, 1))[0] for f in own])
+        expected = np.array([predicted(exact, frame) for frame in own])
         good = ~unknown(values, variance)
         values, expected = values[good], expected[good]
         misfit = values - expected * (values @ expected) / (expected @ expected)
@@ -67,7 +73,9 @@ def test_each_term_explains_what_its_part_does_to_frames(small_design, effects, 
         tables["input_rotator"]["contrast"] = 30.0
     else:
         tables["input_rotator"]["contrast"] = tables["output_rotator"]["contrast"] = 1e6
-    bench = OpticalBench(Design(**tables), 2, SCENE, pattern_diffraction=True, effect_scales=effects)
+    bench = OpticalBench(
+        Design(**tables), 2, SCENE, pattern_diffraction=True, effect_scales=effects
+    )
     known = true_calibration(bench)
     if left_out == "phase":
         left_out = {"panel": replace(known.panel, phase_rad=None)}
@@ -84,7 +92,7 @@ def test_a_sensors_faults_are_taken_out_of_its_counts(small_design):
     nominal = Calibration.nominal(small_design)
     sensor = replace(nominal.sensor, pixel_gain=gain, offset_counts=offsets, bend=(0.01, 2e-4))
     stored = Calibration.from_bytes(replace(nominal, sensor=sensor).to_bytes())
-    assert Reducer(stored).light(counts, 0.01) == pytest.approx(light, rel=6e-4, abs=0.2)
+    np.testing.assert_allclose(Reducer(stored).light(counts, 0.01), light, rtol=6e-4, atol=0.2)
 
 
 def test_glare_is_taken_out():

@@ -10,7 +10,13 @@ from krism.instrument.liquid_crystal import PanelResponse
 
 @pytest.mark.parametrize(
     ("method", "arguments"),
-    [("lanczos", {}), ("rowcol", {}), ("scan", {}), ("hadamard", {}), ("multiplexed", {"steps": 96})],
+    [
+        ("lanczos", {}),
+        ("rowcol", {}),
+        ("scan", {}),
+        ("hadamard", {}),
+        ("multiplexed", {"steps": 96}),
+    ],
 )
 def test_colour_in_the_panel_and_the_paths_costs_a_rival_little(patches, method, arguments):
     cube, ideal = patches

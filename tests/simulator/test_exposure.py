@@ -27,11 +27,15 @@ from krism.metrics import fit_gain
 class Run:
     """An acquisition. `faults` maps a count of captures to the fault that strikes after them."""
 
-    def __init__(self, bench, method="lanczos", faults=None, calibration=None, rules=None, **arguments):
+    def __init__(
+        self, bench, method="lanczos", faults=None, calibration=None, rules=None, **arguments
+    ):
         self.calibration = calibration or bench.truth
         self.captures, self.warnings = [], []
         requests = start(method, self.calibration.optics(), **arguments)
-        shots = shots_for(requests, self.calibration, method="m", warn=self.warnings.append, **(rules or {}))
+        shots = shots_for(
+            requests, self.calibration, method="m", warn=self.warnings.append, **(rules or {})
+        )
         shot = next(shots)
         try:
             while True:
