@@ -133,7 +133,7 @@ class Factors:
 
     def band_std(self, wavelength_nm: float) -> np.ndarray:
         """The standard deviation of the error of each value of `band(wavelength_nm)`."""
-        images, spectra = self._error_factors()
+        images, spectra = self.error_factors()
         return np.sqrt(np.tensordot(spectra[:, self.band_index(wavelength_nm)], images, 1))
 
     def spectrum(self, row: int, column: int, radius_px: int = 0) -> np.ndarray:
@@ -152,7 +152,7 @@ class Factors:
         Neighbours' errors are alike, so over a disc it is that of a typical pixel there, which
         is an upper limit for their mean.
         """
-        images, spectra = self._error_factors()
+        images, spectra = self.error_factors()
         return np.sqrt(self._mean_over_disc(images, row, column, radius_px) @ spectra)
 
     def mean_spectrum(self) -> np.ndarray:
@@ -226,7 +226,8 @@ class Factors:
             attributes["estimated_rmse"] = float(self.estimated_rmse)
         return attributes
 
-    def _error_factors(self) -> tuple[np.ndarray, np.ndarray]:
+    def error_factors(self) -> tuple[np.ndarray, np.ndarray]:
+        """`error_images` and `error_spectra`, or an error if the cube has none."""
         if self.error_images is None or self.error_spectra is None:
             raise InputError("this cube has no error bars; reconstruct with the default estimator")
         return self.error_images, self.error_spectra

@@ -70,7 +70,8 @@ def compare_cubes(cube: Factors, reference: Factors) -> CubeComparison:
     cosines = np.divide(overlap, lengths, out=np.zeros_like(overlap), where=lengths > 0)
     angle_deg = np.where(their_energy > 0, np.degrees(np.arccos(cosines.clip(-1, 1))), np.nan)
     if cube.units != reference.units:
-        cube = replace(cube, singular_values=abs(gain) * cube.singular_values)
+        errors = None if cube.error_spectra is None else gain**2 * cube.error_spectra
+        cube = replace(cube, singular_values=abs(gain) * cube.singular_values, error_spectra=errors)
         ours *= abs(gain)
     ours -= theirs
     squared = squared_norms(ours) / cube.shape[2]

@@ -3,9 +3,13 @@
 import base64
 import io
 from functools import cache
+from typing import TYPE_CHECKING
 
 import numpy as np
 from PIL import Image
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # Positive is red and negative is blue, as in the paper.
 RED, BLUE = "#c8322b", "#1f5fbf"
@@ -13,6 +17,12 @@ RED, BLUE = "#c8322b", "#1f5fbf"
 
 def data_uri(png: bytes) -> str:
     return "data:image/png;base64," + base64.b64encode(png).decode()
+
+
+def figure_picture(figure: "Figure") -> str:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=110)
+    return data_uri(buffer.getvalue())
 
 
 def colour_picture(rgb: np.ndarray, longest_px: int) -> str:

@@ -10,14 +10,15 @@ import numpy as np
 from krism.colourimetry import is_visible
 from krism.display.details import heading_and_details
 from krism.display.pictures import colour_picture, signed_picture
-from krism.factors import Factors
+from krism.factors import Factors, White
 from krism.files.atomic import check_writable
 from krism.files.source import PathLike
 from krism.frames import Frame
 from krism.methods.signed import combine
 from krism.noise import unknown
 from krism.report.charts import SignedCurve, signed_curve, singular_value_chart
-from krism.report.packing import pack_factors
+from krism.report.maps import HeatMap, flagged_picture, heat_map
+from krism.report.packing import pack_errors, pack_factors
 from krism.report.page import render, write_page
 
 MAX_PAGE_BYTES = 15_000_000
@@ -34,22 +35,38 @@ def write_report(
     frames: Iterable[Frame] = (),
     details: Mapping[str, Any] | None = None,
     overwrite: bool = False,
+    *,
+    white: White = "auto",
 ) -> Path:
     """Write one HTML page that needs no other file and no network.
 
-    frames: those that made the result, to show the iterations.
-    details: added to the cube's provenance. "sample" and "notes" head the page.
+    Args:
+        path: The page's file.
+        cube: The result.
+        frames: The frames that made it, to show the iterations.
+        details: Added to the cube's provenance. "sample" and "notes" head the page.
+        overwrite: Replace a file of that name.
+        white: The white balance with which the page opens, as for `LowRankCube.rgb`.
+
+    Returns:
+        The page's path.
     """
     check_writable(path, overwrite)
     groups: dict[tuple[str, int], list[Frame]] = defaultdict(list)
     for frame in frames:
         groups[frame.product, frame.group].append(frame)
+    rgb = cube.rgb(white)
     context = {
         **heading_and_details({**cube.provenance, **(details or {})}),
         "cube": cube,
         "warnings": cube.warnings[:_MOST_WARNINGS],
         "visible": is_visible(cube.wavelengths_nm),
-        "picture": colour_picture(cube.rgb(), 800),
+        "picture": colour_picture(rgb, 800),
+        "balances": _balances(cube, white),
+        "rms": np.sqrt(np.sum(cube.singular_values**2) / np.prod(cube.shape)),
+        "errors": pack_errors(cube),
+        "error_map": _error_map(cube),
+        "flagged": None if cube.unexplained is None else flagged_picture(rgb, cube.unexplained),
         "chart": singular_value_chart(cube.singular_values),
         "components": [_component(cube, k) for k in range(min(cube.rank, _MOST_COMPONENTS))],
         "products": _products(list(groups.values())),
@@ -59,6 +76,19 @@ def write_report(
     used_bytes = len(render("acquisition.html", factors=None, **context).encode(errors="replace"))
     factors = pack_factors(cube, MAX_PAGE_BYTES - _RESERVED_BYTES - used_bytes)
     return write_page(path, render("acquisition.html", factors=factors, **context), overwrite)
+
+
+def _balances(cube: Factors, white: White) -> dict[str, list[list[float]]]:
+    """The colour of each band under each white balance on offer, with the chosen one first."""
+    offered: dict[str, White] = {"automatic": "auto", "none": None}
+    chosen = "none" if white is None else "automatic" if isinstance(white, str) else "as given"
+    return {name: cube.rgb_weights(w).tolist() for name, w in ({chosen: white} | offered).items()}
+
+
+def _error_map(cube: Factors) -> HeatMap | None:
+    if cube.error_images is None or cube.error_spectra is None:
+        return None
+    return heat_map(np.sqrt(np.tensordot(cube.error_spectra.mean(axis=1), cube.error_images, 1)))
 
 
 def _component(cube: Factors, index: int) -> dict[str, Any]:

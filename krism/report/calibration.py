@@ -1,13 +1,12 @@
 """The page for one calibration."""
 
-import io
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from krism.display.details import heading_and_details
-from krism.display.pictures import data_uri
+from krism.display.pictures import data_uri, figure_picture
 from krism.files.atomic import check_writable
 from krism.files.source import PathLike
 from krism.report.page import render, write_page
@@ -18,7 +17,15 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Step:
-    """passed: None where nothing was judged. rows: (label, found) or (label, found, expected)."""
+    """One part of a calibration's page.
+
+    Attributes:
+        title: The step's name.
+        passed: Its verdict, or None where nothing was judged.
+        rows: Its figures, each (label, found) or (label, found, expected).
+        advice: What to do about a fault.
+        picture: A Matplotlib figure, or the bytes of a PNG.
+    """
 
     title: str
     passed: bool | None
@@ -34,7 +41,18 @@ def write_calibration_report(
     warnings: Sequence[str] = (),
     overwrite: bool = False,
 ) -> Path:
-    """Write one HTML page with each step's verdict, figures, advice and picture."""
+    """Write one HTML page with each step's verdict, figures, advice and picture.
+
+    Args:
+        path: The page's file.
+        steps: The parts of the page, in order.
+        details: What to list as provenance. "time" (seconds since 1970) and "uid" head the page.
+        warnings: Lines to show above the steps.
+        overwrite: Replace a file of that name.
+
+    Returns:
+        The page's path.
+    """
     check_writable(path, overwrite)
     steps = list(steps)
     page = render(
@@ -51,6 +69,4 @@ def write_calibration_report(
 def _embedded(picture: "Figure | bytes | None") -> str | None:
     if picture is None or isinstance(picture, bytes):
         return data_uri(picture) if picture else None
-    buffer = io.BytesIO()
-    picture.savefig(buffer, format="png", dpi=110)
-    return data_uri(buffer.getvalue())
+    return figure_picture(picture)

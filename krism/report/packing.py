@@ -1,6 +1,7 @@
 """A cube's factors, packed small enough for a page to carry."""
 
 import base64
+import math
 import zlib
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,8 @@ from krism.factors import Factors
 # What a browser unpacks in about a second.
 _MOST_VALUES = 12_000_000
 _MOST_SPECTRAL_VALUES = 150_000
+_MOST_ERROR_TERMS = 16
+_MOST_ERROR_VALUES = 2_500_000
 _TOP_LEVEL = 2**15 - 1
 
 
@@ -57,6 +60,34 @@ def pack_factors(cube: Factors, budget_bytes: int) -> PackedFactors:
         "images": base64.b64encode(packed).decode(),
     }
     return PackedFactors(payload, rank, float(np.sqrt(lost / (rows * columns * bands))))
+
+
+def pack_errors(cube: Factors) -> dict[str, Any] | None:
+    """The factors of the variance, to within 5%, and for many terms at fewer pixels."""
+    if cube.error_images is None or cube.error_spectra is None or not len(cube.error_images):
+        return None
+    images, spectra = cube.error_images, cube.error_spectra
+    if len(images) > _MOST_ERROR_TERMS:
+        # The weakest terms become one, with their sum's means over pixels and over bands.
+        means = images.mean(axis=(1, 2))
+        order = np.argsort(-means * spectra.mean(axis=1))
+        kept, rest = np.split(order, [_MOST_ERROR_TERMS - 1])
+        image = np.tensordot(spectra[rest].mean(axis=1), images[rest], 1)
+        spectrum = means[rest] @ spectra[rest] / (image.mean() or 1)
+        images, spectra = np.vstack([images[kept], [image]]), np.vstack([spectra[kept], spectrum])
+    stride = math.ceil(math.sqrt(images.size / _MOST_ERROR_VALUES))
+    images = np.nan_to_num(images[:, ::stride, ::stride])
+    peaks = np.maximum(images.max(axis=(1, 2)), np.finfo(np.float32).tiny)
+    levels = np.append(0, 2 ** (np.arange(-254, 1) / 8))
+    codes = np.searchsorted((levels[1:] + levels[:-1]) / 2, images / peaks[:, None, None])
+    spectra = np.nan_to_num(spectra * peaks[:, None]).astype("<f8")
+    return {
+        "rank": len(images),
+        "stride": stride,
+        "levels": levels.tolist(),
+        "images": base64.b64encode(zlib.compress(codes.astype(np.uint8).tobytes(), 3)).decode(),
+        "spectra": base64.b64encode(spectra.tobytes()).decode(),
+    }
 
 
 def _deflate(levels: np.ndarray) -> bytes:

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from krism.display.pictures import BLUE, RED, signed_palette, signed_reach
-from krism.factors import Factors
+from krism.factors import Factors, White
 from krism.files.atomic import drafts_of
 from krism.files.source import PathLike
 
@@ -18,15 +18,26 @@ _POINTS = 5
 
 
 def write_summary(
-    path: PathLike, cube: Factors, overwrite: bool = False, *, white: np.ndarray | None = None
+    path: PathLike, cube: Factors, overwrite: bool = False, *, white: White = "auto"
 ) -> Path:
-    """Write the figure as a PNG. `white` is as for `LowRankCube.rgb`."""
+    """Write one PNG with the picture, a few spectra, and the singular values and vectors.
+
+    Args:
+        path: The picture's file.
+        cube: The result.
+        overwrite: Replace a file of that name.
+        white: What is to look white, as for `LowRankCube.rgb`. None keeps the lamp's colour.
+
+    Returns:
+        The picture's path.
+    """
+    notes = {"provenance": str(cube.attributes()["provenance"])}
     with drafts_of(Path(path), overwrite=overwrite) as (draft,):
-        _summary_figure(cube, white).savefig(draft, format="png", dpi=100)
+        _summary_figure(cube, white).savefig(draft, format="png", dpi=100, metadata=notes)
     return Path(path).expanduser()
 
 
-def _summary_figure(cube: Factors, white: np.ndarray | None) -> Figure:
+def _summary_figure(cube: Factors, white: White) -> Figure:
     figure = Figure(figsize=(11, 6.6), layout="constrained")
     grid = figure.add_gridspec(2, height_ratios=[1.15, 1])
     top, bottom = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
@@ -34,12 +45,21 @@ def _summary_figure(cube: Factors, white: np.ndarray | None) -> Figure:
     rgb = cube.rgb(white)
     picture.imshow(rgb)
     picture.set(title="sRGB" if white is None else "sRGB, white-balanced", xticks=[], yticks=[])
+    has_errors = cube.error_images is not None
     for letter, (row, column) in zip("ABCDE", _distinct_points(rgb), strict=False):
-        colour = 0.85 * rgb[row, column]
+        colour = 0.75 * rgb[row, column]
         label = {"boxstyle": "circle,pad=0.2", "facecolor": "white", "linewidth": 0.5}
         picture.text(column, row, letter, ha="center", va="center", size=8, bbox=label)
-        spectra.plot(cube.wavelengths_nm, cube.spectrum(row, column), color=colour, label=letter)
-    spectra.set(title="Spectra", xlabel="Wavelength (nm)")
+        nm, spectrum = cube.wavelengths_nm, cube.spectrum(row, column)
+        spectra.plot(nm, spectrum, color=colour, label=letter)
+        if has_errors:
+            reach = 1.96 * cube.spectrum_std(row, column)
+            spectra.fill_between(
+                nm, spectrum - reach, spectrum + reach, color=colour, alpha=0.25, lw=0
+            )
+    spectra.set(
+        title="Spectra, with 95% intervals" if has_errors else "Spectra", xlabel="Wavelength (nm)"
+    )
     spectra.set_ylabel(cube.units, parse_math=False)
     spectra.margins(x=0)
     spectra.set_ylim(top=1.12 * spectra.get_ylim()[1])

@@ -33,7 +33,10 @@ def test_report_writes_a_runs_page_once(command, acquired, tmp_path):
 def test_report_takes_an_exported_result(command, cube, tmp_path):
     cube.save(tmp_path / "leaf.nc")
     assert json.loads(command("report", "leaf.nc", "--json")[1]) == {"out": "leaf.html"}
-    assert command("report", "leaf.nc", "--rank", 2, "--out", "leaf.png")[0] == 0
+    assert (
+        command("report", "leaf.nc", "--white-balance", "3,4", "--rank", 2, "--out", "leaf.png")[0]
+        == 0
+    )
     with Image.open(tmp_path / "leaf.png") as summary:
         assert summary.format == "PNG"
     assert ".html or .png" in command("report", "leaf.nc", "--out", "leaf.pdf")[2]
@@ -60,6 +63,14 @@ def test_compare_gives_sam_and_psnr(command, acquired):
     assert 1 < found["sam_deg"] < 5
     assert command("compare", acquired.save("a.npz"), *point)[1] == f"{expected}\n"
     assert "no pixel" in command("compare", "a.npz", *point[:-1], 999)[2]
+
+
+def test_compare_writes_a_page_for_two_results(command, acquired, tmp_path):
+    acquired.truncated(1).save("one.npz")
+    found = json.loads(command("compare", "one.npz", acquired.provenance["uid"], "--json")[1])
+    assert found["psnr_db"] == pytest.approx(acquired.truncated(1).compare(acquired).psnr_db)
+    assert "one.npz against &lt;Leaf&gt;" in (tmp_path / found["out"]).read_text(encoding="utf-8")
+    assert "--row and --column" in command("compare", "one.npz", "probe.txt")[2]
 
 
 def test_report_writes_a_calibrations_page(krism_command, tmp_path):

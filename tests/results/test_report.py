@@ -1,5 +1,6 @@
 import base64
 import io
+import re
 import time
 from dataclasses import replace
 
@@ -12,7 +13,13 @@ from selenium.webdriver.support.wait import WebDriverWait
 
 from krism import Frame, LowRankCube, read_spectrum
 from krism.errors import InputError
-from krism.report import Step, write_calibration_report, write_report, write_summary
+from krism.report import (
+    Step,
+    write_calibration_report,
+    write_comparison,
+    write_report,
+    write_summary,
+)
 
 MARKUP = '</script><img src=x onerror="document.title=1"> {{ 7 * 7 }} & "é" <!--'
 
@@ -54,9 +61,13 @@ class Page:
     def point(self):
         return tuple(int(self[name].get_property("value")) for name in ("row", "column"))
 
+    def picture(self, name):
+        script = "return arguments[0].src ?? arguments[0].toDataURL()"
+        uri = self.browser.execute_script(script, self[name])
+        return np.asarray(Image.open(io.BytesIO(base64.b64decode(uri.partition(",")[2]))))[:, :, :3]
+
     def band_picture(self):
-        uri = self.browser.execute_script("return arguments[0].toDataURL()", self["band-picture"])
-        return np.asarray(Image.open(io.BytesIO(base64.b64decode(uri.partition(",")[2]))))[:, :, 0]
+        return self.picture("band-picture")[:, :, 0]
 
 
 @pytest.fixture
@@ -112,6 +123,34 @@ def test_it_shows_the_components_iterations_warnings_and_provenance(page):
     assert (page.texts(".details dt"), page.texts(".details dd")) == (["steps"], ["6"])
 
 
+def test_white_balance_is_automatic_none_or_a_chosen_point(page, cube):
+    np.testing.assert_allclose(page.picture("colour-picture"), 255 * cube.rgb("auto"), atol=1)
+    page["balance"].send_keys("none")
+    np.testing.assert_allclose(page.picture("colour-picture"), 255 * cube.rgb(), atol=3)
+    page["make-white"].click()
+    assert np.ptp(page.picture("colour-picture")[page.point()]) <= 1
+    np.testing.assert_allclose(page.picture("colour-picture"), 255 * cube.rgb(page.point()), atol=3)
+
+
+def test_error_bars_are_drawn_and_have_units(page, cube):
+    assert float(page["error"].text) == pytest.approx(cube.spectrum_std(7, 11)[15], rel=0.06)
+    assert len(page.texts("polygon.interval")) == 1
+    page["show-error"].click()
+    std = cube.band_std(550) / float(page["band-white"].text)
+    np.testing.assert_allclose(page.band_picture(), 255 * std.clip(0, 1) ** (1 / 2.2), atol=4)
+    assert any(text.startswith("0.01 W/m²/sr/nm") for text in page.texts(".facts dd"))
+    assert page["unexplained"].text.startswith("1 badly explained pixel,")
+
+
+def test_two_results_make_a_page(browser, cube, tmp_path):
+    other = replace(cube.truncated(2), provenance={"sample": MARKUP, "steps": 6, "lamp": "new"})
+    page = Page(browser, write_comparison(tmp_path / "c.html", other, cube))
+    found = other.compare(cube)
+    assert page.texts(".facts dd")[:2] == [f"{found.sam_deg:.2f}°", f"{found.psnr_db:.1f} dB"]
+    assert page.texts("tbody th") == ["sample", "lamp"]
+    assert page.texts("h1")[0].startswith(MARKUP)
+
+
 def test_users_text_stays_text(browser, cube, tmp_path):
     cube = replace(cube, units=MARKUP, warnings=(MARKUP,), provenance={MARKUP: MARKUP})
     details = {"sample": MARKUP, "notes": MARKUP}
@@ -158,7 +197,11 @@ def test_a_calibrations_page(browser, tmp_path):
         Step("Wavelengths", np.False_, [("Error", "3 nm", "under 0.5 nm")], advice=MARKUP),
         Step("Settling", None),
     ]
-    page = Page(browser, write_calibration_report(tmp_path / "c.html", steps, {"uid": "abc"}))
+    page = Page(
+        browser,
+        write_calibration_report(tmp_path / "c.html", steps, {"uid": "abc", "time": 1.79e9}),
+    )
+    assert re.fullmatch(r"2026-09-2\d .* · run abc", page["origin"].text)
     assert page.texts(".outcome") == ["1 of 3 steps failed: Wavelengths."]
     assert page.texts("h2 .verdict") == ["✓ passed", "✗ failed", "not judged"]
     assert page.texts("td") == ["10 e-", "3 nm", "under 0.5 nm"]

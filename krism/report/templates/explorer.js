@@ -19,19 +19,39 @@ function fromBase64(text) {
   return bytes;
 }
 
+async function inflate(text) {
+  const stream = new Blob([fromBase64(text)]).stream();
+  const unpacked = new Response(stream.pipeThrough(new DecompressionStream("deflate")));
+  return new Uint8Array(await unpacked.arrayBuffer());
+}
+
+// The factors of the variance, as a cube of their own. Each byte is a logarithm.
+async function loadVariance({ pixels, columns, bands }) {
+  if (!element("errors")) return null;
+  const { rank, stride, levels, ...packed } = JSON.parse(element("errors").textContent);
+  const bytes = await inflate(packed.images);
+  const [size, width] = [bytes.length / rank, Math.ceil(columns / stride)];
+  const images = new Float32Array(rank * pixels);
+  for (let p = 0; p < pixels; p++) {
+    const place = Math.floor(p / columns / stride) * width + Math.floor((p % columns) / stride);
+    for (let k = 0; k < rank; k++) images[k * pixels + p] = levels[bytes[k * size + place]];
+  }
+  const spectra = new Float64Array(fromBase64(packed.spectra).buffer);
+  return { rank, pixels, columns, bands, images, spectra };
+}
+
 // The layout is that of packing.py: low bytes, then high bytes, with the sign in the lowest bit.
 async function loadCube() {
   const cube = JSON.parse(element("factors").textContent);
-  const stream = new Blob([fromBase64(cube.images)]).stream();
-  const unpacked = new Response(stream.pipeThrough(new DecompressionStream("deflate")));
-  const bytes = new Uint8Array(await unpacked.arrayBuffer());
+  const bytes = await inflate(cube.images);
   const images = new Int16Array(bytes.length / 2);
   for (let i = 0; i < images.length; i++) {
     const folded = bytes[i] | (bytes[images.length + i] << 8);
     images[i] = (folded >>> 1) ^ -(folded & 1);
   }
   const spectra = new Float64Array(fromBase64(cube.spectra).buffer);
-  return { ...cube, images, spectra, pixels: cube.rows * cube.columns, bands: cube.wavelengths.length };
+  const sized = { ...cube, pixels: cube.rows * cube.columns, bands: cube.wavelengths.length };
+  return { ...sized, images, spectra, variance: await loadVariance(sized) };
 }
 
 function spectrumAt(cube, { row, column }) {
@@ -61,8 +81,47 @@ function whiteLevel(values) {
   return Number(Math.max(sample[Math.floor(0.995 * sample.length)], peak / 20).toPrecision(3)) || 1;
 }
 
+// The linear red, green and blue of the cube, as a cube of three bands.
+function inColour(cube, weights) {
+  const spectra = new Float64Array(3 * cube.rank);
+  for (let i = 0; i < spectra.length; i++) {
+    const start = Math.floor(i / 3) * cube.bands;
+    spectra[i] = weights.reduce((sum, rgb, b) => sum + rgb[i % 3] * cube.spectra[start + b], 0);
+  }
+  return { ...cube, spectra, bands: 3 };
+}
+
+// A few pixels around the point are averaged, so that its noise does not tint the picture.
+function colourAround(colours, { row, column }) {
+  const reach = Math.min(2, Math.floor(colours.rows / 100));
+  const sum = [0, 0, 0];
+  for (let y = Math.max(0, row - reach); y <= Math.min(colours.rows - 1, row + reach); y++) {
+    for (let x = Math.max(0, column - reach); x <= Math.min(colours.columns - 1, column + reach); x++) {
+      spectrumAt(colours, { row: y, column: x }).forEach((value, c) => (sum[c] += value));
+    }
+  }
+  return sum;
+}
+
+function drawColour(colours, white) {
+  const channels = white.map((level, c) => bandAt(colours, c).map((value) => value / level));
+  const top = whiteLevel(channels[0].map((red, p) => Math.max(red, channels[1][p], channels[2][p])));
+  const picture = new ImageData(colours.columns, colours.rows);
+  const bytes = picture.data.fill(255);
+  channels.forEach((values, c) => {
+    for (let p = 0; p < values.length; p++) {
+      const linear = values[p] / top;
+      bytes[4 * p + c] = 255 * (linear <= 0.0031308 ? 12.92 * linear : 1.055 * linear ** (1 / 2.4) - 0.055);
+    }
+  });
+  const canvas = Object.assign(document.createElement("canvas"), { width: picture.width, height: picture.height });
+  canvas.getContext("2d").putImageData(picture, 0, 0);
+  element("colour-picture").src = canvas.toDataURL();
+}
+
 function drawBand(cube, band) {
-  const values = bandAt(cube, band);
+  const showsError = element("show-error")?.checked;
+  const values = showsError ? bandAt(cube.variance, band).map(Math.sqrt) : bandAt(cube, band);
   const white = whiteLevel(values);
   const picture = new ImageData(cube.columns, cube.rows);
   const bytes = picture.data.fill(255);
@@ -94,12 +153,18 @@ function shape(name, attributes, text = "") {
 
 function drawSpectra(cube, points, band) {
   const spectra = points.map((point) => spectrumAt(cube, point));
-  const low = Math.min(0, ...spectra.map((values) => Math.min(...values)));
-  const high = 1.05 * Math.max(0, ...spectra.map((values) => Math.max(...values))) || (low ? 0 : 1);
+  const errors = cube.variance ? points.map((point) => spectrumAt(cube.variance, point).map(Math.sqrt)) : [];
+  const limits = errors.map((error, index) =>
+    [-1.96, 1.96].map((times) => spectra[index].map((value, b) => value + times * error[b])),
+  );
+  const curves = [...spectra, ...limits.flat()];
+  const low = Math.min(0, ...curves.map((values) => Math.min(...values)));
+  const high = 1.05 * Math.max(0, ...curves.map((values) => Math.max(...values))) || (low ? 0 : 1);
   const first = Math.min(...cube.wavelengths);
   const span = Math.max(...cube.wavelengths) - first || 1;
   const x = (nm) => PLOT.left + ((nm - first) / span) * (PLOT.right - PLOT.left);
   const y = (value) => PLOT.bottom - ((value - low) / (high - low)) * (PLOT.bottom - PLOT.top);
+  const outline = (values) => cube.wavelengths.map((nm, b) => `${x(nm)},${y(values[b])}`);
   const cursor = x(cube.wavelengths[band]);
   element("plot").replaceChildren(
     ...ticks(low, high).flatMap((value) => [
@@ -110,15 +175,23 @@ function drawSpectra(cube, points, band) {
       shape("text", { x: x(nm), y: PLOT.bottom + 19, "text-anchor": "middle" }, brief(nm)),
     ),
     shape("line", { class: "cursor", x1: cursor, x2: cursor, y1: PLOT.top, y2: PLOT.bottom }),
+    ...limits.map(([lower, upper], index) =>
+      shape("polygon", {
+        class: "interval",
+        style: points[index].colour ? `fill: ${points[index].colour}` : "",
+        points: [...outline(lower), ...outline(upper).reverse()].join(" "),
+      }),
+    ),
     ...spectra.map((values, index) =>
       shape("polyline", {
         class: "trace",
         style: points[index].colour ? `stroke: ${points[index].colour}` : "",
-        points: cube.wavelengths.map((nm, b) => `${x(nm)},${y(values[b])}`).join(" "),
+        points: outline(values).join(" "),
       }),
     ),
   );
   element("value").value = brief(spectra[0][band]);
+  if (cube.variance) element("error").value = brief(Number(errors[0][band].toPrecision(2)));
 }
 
 function drawMarkers(cube, points) {
@@ -202,6 +275,18 @@ function explore(cube) {
   element("band").oninput = () => {
     drawBand(cube, band());
     redraw();
+  };
+  element("show-error")?.addEventListener("change", () => drawBand(cube, band()));
+  const balances = JSON.parse(element("balances").textContent);
+  element("balance").onchange = () => drawColour(inColour(cube, balances[element("balance").value]), [1, 1, 1]);
+  element("make-white").onclick = () => {
+    const colours = inColour(cube, balances.none);
+    const white = colourAround(colours, point);
+    const usable = Math.min(...white) > 0;
+    element("status").textContent = usable ? "" : "This point is too dark or too colourful to be white.";
+    if (!usable) return;
+    element("balance").value = "a point";
+    drawColour(colours, white);
   };
   element("keep").onclick = keep;
   element("clear").onclick = () => {
