@@ -1,7 +1,7 @@
 """Linear convolution of images with a PSF, by FFT."""
 
 import numpy as np
-from scipy import fft
+import scipy  # it loads scipy.fft on first use, so that a run need not wait for that to start
 
 
 class Canvas:
@@ -14,7 +14,7 @@ class Canvas:
         self.shape = shape
         self._reach = [min(size // 2, n - 1) for size, n in zip(psf_shape[-2:], shape, strict=True)]
         self.padded = tuple(
-            fft.next_fast_len(n + reach, real=True)
+            scipy.fft.next_fast_len(n + reach, real=True)
             for n, reach in zip(shape, self._reach, strict=True)
         )
 
@@ -25,15 +25,15 @@ class Canvas:
         wrapped = np.zeros(psf.shape[:-2] + self.padded, psf.dtype)
         near = psf[..., near_rows, :][..., near_columns]
         wrapped[..., rows[near_rows, None], columns[near_columns]] = near
-        return fft.rfft2(wrapped)
+        return scipy.fft.rfft2(wrapped)
 
     def forward(self, image: np.ndarray) -> np.ndarray:
-        return fft.rfft2(image, self.padded)
+        return scipy.fft.rfft2(image, self.padded)
 
     def inverse(self, transform: np.ndarray) -> np.ndarray:
         rows, columns = self.shape
-        kept = fft.ifft(transform, axis=-2)[..., :rows, :]
-        return fft.irfft(kept, self.padded[1])[..., :columns]
+        kept = scipy.fft.ifft(transform, axis=-2)[..., :rows, :]
+        return scipy.fft.irfft(kept, self.padded[1])[..., :columns]
 
     def filter(self, image: np.ndarray, transfer: np.ndarray) -> np.ndarray:
         return self.inverse(self.forward(image) * transfer)

@@ -13,9 +13,12 @@ _SPAN_PX = 2
 
 @dataclass(frozen=True)
 class Sharpness:
-    """focus: the RMS difference between nearby pixels, in percent of the RMS light.
+    """How sharp and how well exposed a frame is.
 
-    fill: the brightest pixel's light, as a share of the camera's range.
+    Attributes:
+        focus: The RMS difference between nearby pixels, in percent of the RMS light.
+        fill: The brightest pixel's light, as a share of the camera's range.
+        saturated_pixels: The number of pixels at the camera's ceiling, without hot ones.
     """
 
     focus: float
@@ -33,6 +36,7 @@ def sharpness(
     region: tuple[slice, slice] = (slice(None), slice(None)),
 ) -> Sharpness:
     """Noise and hot pixels are taken out, so the score does not follow the lamp or the exposure."""
+    ceiling = min(sensor.ceiling_counts or max_counts, max_counts)
     light = dark.subtract(counts, exposure_s)[region].astype(float)
     sound = counts.copy()
     sound.flat[dark.hot_pixels] = 0
@@ -43,6 +47,6 @@ def sharpness(
     power = np.mean(light**2) - noise
     return Sharpness(
         focus=float(100 * np.sqrt(max(detail, 0) / power)) if power > noise / 2 else 0.0,
-        fill=float(np.clip(light.max() / (max_counts - sensor.black_counts), 0, 1)),
-        saturated_pixels=int(np.count_nonzero(sound[region] >= max_counts)),
+        fill=float(np.clip(light.max() / (ceiling - sensor.black_counts), 0, 1)),
+        saturated_pixels=int(np.count_nonzero(sound[region] >= ceiling)),
     )

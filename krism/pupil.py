@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy  # it loads scipy.fft on first use, so that a run need not wait for that to start
 from numpy.typing import ArrayLike
-from scipy import fft
 
 CELLS_PER_BIT = 8
 _MOST_DEFOCUS_PX = 4
@@ -142,10 +142,10 @@ def line_spread(
 
     # The transfer function is the pupil's autocorrelation, which is linear between whole cells.
     cells = pupil.shape[1]
-    field = fft.fft(pupil, 2 * fft.next_fast_len(cells + 1))
-    by_lag = fft.rfft(field.real**2 + field.imag**2)[:, : cells + 2]
+    field = scipy.fft.fft(pupil, 2 * scipy.fft.next_fast_len(cells + 1))
+    by_lag = scipy.fft.rfft(field.real**2 + field.imag**2)[:, : cells + 2]
     by_lag[:, cells:] = 0
-    period_px = fft.next_fast_len(6 * half_width_px + 64)
+    period_px = scipy.fft.next_fast_len(6 * half_width_px + 64)
     lag_step = scale_um2 / (period_px * pixel_um * cell_um)
     frequencies = np.arange(int(cells / lag_step.min()) + 1)
     precision = by_lag.real.dtype
@@ -163,7 +163,7 @@ def line_spread(
     for start in range(period_px, len(frequencies), period_px):
         alias = transfer[:, start : start + period_px]
         folded[:, : alias.shape[1]] += alias
-    spread = fft.ifft(folded, period_px).real[:, np.arange(-half_width_px, half_width_px + 1)]
+    spread = scipy.fft.ifft(folded, period_px).real[:, np.arange(-half_width_px, half_width_px + 1)]
     spread = np.maximum(spread, 0)
     spread[~spread.any(axis=1), half_width_px] = 1  # a closed pupil passes no light to spread
     spread /= spread.sum(axis=1, keepdims=True)

@@ -1,9 +1,11 @@
 """The camera's side of a calibration, as the tables that reducing a frame needs."""
 
+from __future__ import annotations
+
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
+import scipy  # it loads scipy.sparse on first use, so that a run need not wait for that to start
 
 from krism.frames import Product
 from krism.instrument import geometry
@@ -39,7 +41,7 @@ class CameraTables:
         return light
 
     @cached_property
-    def strips(self) -> sparse.csr_array:
+    def strips(self) -> scipy.sparse.csr_array:
         """(S, pixels) the matrix that sums a frame along the rainbow's bars into samples."""
         known = self._known
         return geometry.strip_sums(
@@ -55,7 +57,7 @@ class CameraTables:
         """(S,) the variance that offsets of the columns, each of unit variance, give a sample."""
         strips, columns = self.strips, self._known.design.camera.columns
         by_column = (strips.data, strips.indices % columns, strips.indptr)
-        sums = sparse.csr_array(by_column, shape=(strips.shape[0], columns)).toarray()
+        sums = scipy.sparse.csr_array(by_column, shape=(strips.shape[0], columns)).toarray()
         return np.sum(sums.astype(float) ** 2, axis=1)
 
     @cached_property

@@ -1,9 +1,11 @@
 """From a code or a mask to the panel's levels, and from levels to what they really show."""
 
+from __future__ import annotations
+
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
+import scipy  # it loads scipy.sparse on first use, so that a run need not wait for that to start
 
 from krism.errors import InputError
 from krism.frames import Product
@@ -126,13 +128,13 @@ class Display:
         return box, geometry.nearest_pixels(to_field, shape, self._known.shape)
 
     @cached_property
-    def _mask_means(self) -> tuple[tuple[slice, slice], sparse.csr_array]:
+    def _mask_means(self) -> tuple[tuple[slice, slice], scipy.sparse.csr_array]:
         box, shape, to_box = self._field_box()
         known = self._known
         return box, geometry.footprint_means(known.field_to_panel.then(to_box), known.shape, shape)
 
     @cached_property
-    def _spread(self) -> sparse.csr_array:
+    def _spread(self) -> scipy.sparse.csr_array:
         """From a code to fine steps of wavelength, of which each panel pixel shows one."""
         known, samples = self._known, len(self._known.samples_nm)
         soft = known.code_edge_nm / known.band_nm
@@ -143,7 +145,9 @@ class Display:
         beyond[edges <= 0], beyond[edges >= samples] = 1, 0
         steps = np.broadcast_to(np.arange(len(edges))[:, None], edges[:, 1:].shape)
         places = (steps.ravel(), np.clip(edges[:, :-1], 0, samples - 1).ravel())
-        spread = sparse.csr_array((-np.diff(beyond).ravel(), places), shape=(len(edges), samples))
+        spread = scipy.sparse.csr_array(
+            (-np.diff(beyond).ravel(), places), shape=(len(edges), samples)
+        )
         spread.eliminate_zeros()
         return spread
 
@@ -162,7 +166,7 @@ class Display:
         return (slice(None), slice(None)), self._steps(np.arange(self._known.design.panel.rows))
 
     @cached_property
-    def _code_reader(self) -> tuple[np.ndarray, sparse.csr_array, np.ndarray]:
+    def _code_reader(self) -> tuple[np.ndarray, scipy.sparse.csr_array, np.ndarray]:
         """The least-squares fit of a code to some pixels. A sample off the panel gets zero."""
         known, panel = self._known, self._known.design.panel
         rows, columns = np.arange(0, panel.rows, _PROBED_ROWS), np.arange(panel.columns)

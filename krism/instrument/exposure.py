@@ -30,6 +30,7 @@ def shots_for(
     filter: str = OPEN_FILTER,
     target: str = SCENE_TARGET,
     stored_darks: bool = False,
+    on_frames: Callable[[list[Frame]], object] | None = None,
 ) -> Shots[list[Frame]]:
     """The shots that answer a method's requests. They depend on nothing but the captures sent.
 
@@ -45,6 +46,8 @@ def shots_for(
         filter: The filter in the beam, by its name in the profile.
         target: The target in the holder, by its name in the profile.
         stored_darks: Take no dark frame, and use the calibration's.
+        on_frames: Is given the frames that will be returned, before the closing check, so that
+            a reconstruction can start early.
 
     Returns:
         A generator that yields each shot, is sent its capture, and returns the method's frames.
@@ -54,11 +57,16 @@ def shots_for(
     """
     rules = ExposureRules(exposure_s, max_open_s, open_overhead_s, filter, target, stored_darks)
     rules.check(calibration.design)
-    return _run(requests, FrameLog(calibration, method), rules, warn or (lambda _: None))
+    warn, on_frames = warn or (lambda _: None), on_frames or (lambda _: None)
+    return _run(requests, FrameLog(calibration, method), rules, warn, on_frames)
 
 
 def _run(
-    requests: Requests, log: FrameLog, rules: ExposureRules, warn: Callable[[str], object]
+    requests: Requests,
+    log: FrameLog,
+    rules: ExposureRules,
+    warn: Callable[[str], object],
+    on_frames: Callable[[list[Frame]], object],
 ) -> Shots[list[Frame]]:
     camera, answered = AutoExposure(log, rules), 0
     with closing(requests):
@@ -82,13 +90,15 @@ def _run(
                 request = requests.send(frame)
             except StopIteration:
                 request = None
+    log.finish()
+    on_frames(frames := log.frames)
     warnings: list[str] = []
     for _ in range(MOST_CHECKS):
         if not (yield from camera.check()) or not (warnings := log.warnings()):
             break
     for warning in warnings:
         warn(warning)
-    return log.frames
+    return frames
 
 
 def resumable_count(captures: Iterable[Capture], calibration: Calibration) -> int:

@@ -127,6 +127,10 @@ class FrameLog:
             for change in changes
         ]
 
+    def finish(self) -> None:
+        """Note that the method has ended, so that a last frame that is rightly dark is kept."""
+        self._ends_dark &= self.reference is None
+
     def add_dark(self, capture: Capture) -> None:
         """Record a dark frame, which applies to the frames after it."""
         self._darks.append((capture.counts, capture.exposure_s))

@@ -5,13 +5,15 @@ of the rainbow plane is (height, nm): the aperture spans heights -0.5 to 0.5, an
 the aperture is centred on its wavelength.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import scipy  # it loads scipy.sparse on first use, so that a run need not wait for that to start
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 # How far beyond the box that it was fitted in, from its centre, a polynomial is still believed.
 _REACH = 1.5
@@ -59,14 +61,14 @@ class Affine:
         """Maps points of shape (..., 2)."""
         return np.asarray(points) @ self.linear.T + self.matrix[:, 2]
 
-    def inverse(self) -> "Affine":
+    def inverse(self) -> Affine:
         return Affine.through(np.linalg.inv(self.linear), self.matrix[:, 2], (0, 0))
 
-    def then(self, second: "Affine") -> "Affine":
+    def then(self, second: Affine) -> Affine:
         """This map, followed by another."""
         return second._after(self)
 
-    def _after(self, first: "Affine") -> "Affine":
+    def _after(self, first: Affine) -> Affine:
         return Affine.through(self.linear @ first.linear, (0, 0), self(first.matrix[:, 2]))
 
     def grid(self, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
@@ -123,16 +125,16 @@ class SmoothMap(Affine):
         bent = [np.sum((down @ bends) * across, axis=-1) for bends in self.bends]
         return super().__call__(points) + np.stack(bent, axis=-1)
 
-    def inverse(self) -> "SmoothMap":
+    def inverse(self) -> SmoothMap:
         """The map back, fitted over the same box."""
         sources = _lattice(self.box)
         return SmoothMap.fit(self(sources), sources, _COMPOSED_DEGREE)
 
-    def then(self, second: Affine) -> "SmoothMap":
+    def then(self, second: Affine) -> SmoothMap:
         """This map, followed by another."""
         return SmoothMap.of(lambda points: second(self(points)), self.box, _COMPOSED_DEGREE)
 
-    def _after(self, first: Affine) -> "SmoothMap":
+    def _after(self, first: Affine) -> SmoothMap:
         targets = _lattice(self.box)
         return SmoothMap.fit(first.inverse()(targets), self(targets), _COMPOSED_DEGREE)
 
@@ -189,7 +191,7 @@ def nearest_pixels(
 
 def footprint_means(
     to_source: Affine, shape: tuple[int, int], source_shape: tuple[int, int]
-) -> sparse.csr_array:
+) -> scipy.sparse.csr_array:
     """The matrix that averages a source over each pixel of an array. Beyond the source is zero."""
     (rows, row_shares), (columns, column_shares) = (
         _overlaps(position.ravel(), to_source.scale, size)
@@ -200,12 +202,12 @@ def footprint_means(
     indices = ((rows * source_shape[1])[:, None] + columns).reshape(count, -1)
     starts = np.arange(shares.shape[1] + 1, dtype=np.int32) * count
     size = (shares.shape[1], source_shape[0] * source_shape[1])
-    return sparse.csr_array((shares.T.ravel(), indices.T.ravel(), starts), shape=size)
+    return scipy.sparse.csr_array((shares.T.ravel(), indices.T.ravel(), starts), shape=size)
 
 
 def strip_sums(
     rainbow_to_pixels: Affine, shape: tuple[int, int], samples_nm: np.ndarray, margin_px: float
-) -> sparse.csr_array:
+) -> scipy.sparse.csr_array:
     """The matrix that sums a frame along the rainbow's tilt into evenly spaced samples.
 
     A pixel's light is shared between the samples that it overlaps, so that none is lost.
@@ -221,7 +223,7 @@ def strip_sums(
     counts = np.zeros(height.size + 1, dtype=np.int32)
     counts[lit + 1] = len(samples)
     columns = (shares.T.ravel(), samples.T.ravel(), np.cumsum(counts, dtype=np.int32))
-    sums = sparse.csc_array(columns, shape=(len(samples_nm), height.size))
+    sums = scipy.sparse.csc_array(columns, shape=(len(samples_nm), height.size))
     sums.eliminate_zeros()
     return sums.tocsr()
 
