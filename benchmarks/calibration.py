@@ -47,7 +47,7 @@ TARGETS = {
 
 def run_step(rig: DirectRig, name: str, calibration: Calibration) -> Outcome:
     step = STEPS[name]
-    captures = rig.run(step.measure(calibration), step.drive(calibration))[1]
+    captures = rig.run(step.measure(calibration, rig.bench.without), step.drive(calibration))[1]
     return step.fit(captures, calibration, read_certificate(calibration.design))
 
 

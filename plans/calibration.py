@@ -9,7 +9,8 @@ from bluesky.utils import plan
 
 from krism.calibration.certificate import Lamp
 from krism.calibration.names import CHECK, FITTED_STEPS, STEP_NAMES, VERIFICATION, WHITE
-from krism.calibration.outcome import Outcome
+from krism.calibration.outcome import Outcome, StepFailed
+from krism.calibration.polarisation import polarizer_meter
 from krism.calibration.steps import STEPS, Step
 from krism.errors import InputError, KrismError
 from krism.instrument.calibration import Calibration
@@ -19,7 +20,7 @@ from krism_devices.instrument import Instrument
 from plans import calibration_records as records
 from plans import record
 from plans.calibration_records import StoredCalibration
-from plans.stubs import Plan, Recorder, ask_operator, attach, instrument_run
+from plans.stubs import Plan, Recorder, adjust_by_hand, ask_operator, attach, instrument_run, take_unstored
 
 
 @dataclass(repr=False)
@@ -243,7 +244,10 @@ def _run_step(
     starts: list[dict[str, Any]] = []
 
     def body() -> Plan[Outcome]:
-        captures = yield from Recorder(instrument).run(_keeping(step.measure(basis)))
+        absent = {"shutter", "polarizer", "aux_camera"} - instrument.parts.keys()
+        if step.name == "polarisation" and "polarizer" in absent:
+            yield from _have_polarizer_set(instrument, basis)
+        captures = yield from Recorder(instrument).run(_keeping(step.measure(basis, absent)))
         uid, outcome = starts[0]["uid"], step.fit(captures, basis, lamp, options.accept)
         progress.outcomes[uid], progress.pictures[uid] = outcome, picture_bytes(outcome)
         stored = records.outcome_bytes(basis, outcome, progress.pictures[uid])
@@ -259,6 +263,23 @@ def _run_step(
     start, outcome = yield from subs_wrapper(run, {"start": lambda _, start: starts.append(start)})
     if step.name != CHECK:
         progress.stored = StoredCalibration.found_by(start, outcome.calibration)
+
+
+def _have_polarizer_set(instrument: Instrument, basis: Calibration) -> Plan[None]:
+    # These frames only find an exposure, and may be taken any number of times.
+    metering = polarizer_meter(basis)
+    try:
+        shot = next(metering)
+        while True:
+            yield from ask_operator(instrument, shot.filter, shot.target)
+            shot = metering.send((yield from take_unstored(instrument, shot)))
+    except StopIteration as finished:
+        shot, read = finished.value
+    except StepFailed:
+        # The step's own first frame fails in the same way, and its run then says why.
+        return
+    prompt = "Please turn the polarizer until the light that leaks (in %) is least, then press Enter. "
+    yield from adjust_by_hand(instrument, "polarizer", shot, read, prompt)
 
 
 def _keeping(procedure: Shots[None]) -> Shots[list[Capture]]:

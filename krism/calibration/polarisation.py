@@ -1,19 +1,32 @@
-"""Step 2: the polarizer's angle and the rotators' voltages, for the best extinction.
+"""The polarisation step: the polarizer's angle and the rotators' voltages.
 
 With the two rotators set for different paths, the camera gets only what leaks. Each of the five
 settings adds its own leak, so each can be tuned alone to the darkest frame.
 """
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from krism.calibration.outcome import Finding, Fit
 from krism.calibration.recording import Recording
+from krism.calibration.settling import LONGEST_S
 from krism.frames import PRODUCTS, Product
-from krism.instrument.shots import Drive, LightPath, Shot, Shots
+from krism.instrument.calibration import Calibration
+from krism.instrument.shots import Setpoints, LightPath, Shot, Shots
 
+Meter = Callable[[np.ndarray, float], float]
+
+PATIENCE = 1.5
+"""The first wait that is tried for the rotators, over the profile's settling time."""
+
+_LEAST_WAIT_S = 0.01
+# Of the old path's light and of the new one's, after a move. Flicker hides a smaller loss.
+_MOST_LEFT, _MOST_LOST = 0.005, 0.15
+# Of the light that leaks. The lamp alone may change it by this much.
+_FLICKER = 0.005
 _ANGLE_STEP_DEG = 6.0
 _VOLTS_STEP_SHARE = 0.12
 _MOST_TRIALS = 12
@@ -30,10 +43,10 @@ class _Knob:
     setting: str
     input_path: Product
 
-    def value(self, drive: Drive) -> float:
+    def value(self, drive: Setpoints) -> float:
         return getattr(drive.light_path(self.path), self.setting)
 
-    def turned(self, drive: Drive, value: float) -> Drive:
+    def turned(self, drive: Setpoints, value: float) -> Setpoints:
         paths = PRODUCTS if self.setting == "polarizer_deg" else (self.path,)
         change = {self.setting: value}
         changed = {path: dataclasses.replace(drive.light_path(path), **change) for path in paths}
@@ -49,22 +62,48 @@ _KNOBS = (
 )
 
 
-def crossed(drive: Drive, input_path: Product) -> LightPath:
+def crossed(drive: Setpoints, input_path: Product) -> LightPath:
     """The input rotator on one path, and the output rotator on the other."""
     other = drive.spectrum if input_path == "image" else drive.image
     return dataclasses.replace(drive.light_path(input_path), output_volts=other.output_volts)
 
 
+def polarizer_meter(calibration: Calibration) -> Shots[tuple[Shot, Meter]]:
+    """For a polarizer that is turned by hand: a shot that is darkest when it is set rightly.
+
+    Returns:
+        The shot, and a function of its counts and its exposure in seconds that gives the light
+        which leaks, in % of the open path's.
+    """
+    recording = Recording(calibration)
+    start = yield from recording.expose(recording.shot("start", settle_s=LONGEST_S))
+    black = calibration.sensor.black_counts
+    bright = float(recording.lit("start").mean())
+    # A polarizer that starts far from its best angle lets twice as much through here, or more.
+    exposure_s = max(start.exposure_s / 4, calibration.design.camera.min_exposure_s)
+    path = crossed(calibration.drive, "image")
+    shot = dataclasses.replace(start, path=path, exposure_s=exposure_s)
+    return shot, lambda counts, seconds: 100 * (float(counts.mean()) - black) / seconds / bright
+
+
 def measure(recording: Recording) -> Shots[None]:
     drive = recording.calibration.drive
-    start = yield from recording.expose(recording.shot("start"))
+    start = yield from recording.expose(recording.shot("start", settle_s=LONGEST_S))
     yield from recording.take_dark(start)
+    start = yield from _with_enough_wait(recording, start)
     gain = _WORTHWHILE_GAIN * float(recording.lit("start").mean())
     for knob in _KNOBS:
-        yield from _search(recording, start, knob, drive, gain)
-        drive = knob.turned(drive, _darkest(recording, knob)[0])
+        if knob.setting != "polarizer_deg" or "polarizer" not in recording.absent:
+            yield from _search(recording, start, knob, drive, gain)
+            drive = knob.turned(drive, _darkest(recording, knob)[0])
     for path in reversed(PRODUCTS):
         yield from recording.expose(start, path, path=drive.light_path(path))
+    if "aux_camera" not in recording.absent:
+        like = yield from recording.expose(
+            start, "ports", camera="aux_camera", path=drive.light_path("image")
+        )
+        for number, state in enumerate((crossed(drive, "image"), drive.spectrum), start=1):
+            yield from recording.take(like, "ports", number, path=state)
 
 
 def fit(recording: Recording) -> Fit:
@@ -72,31 +111,76 @@ def fit(recording: Recording) -> Fit:
     bright = float(np.mean([recording.lit(path).mean() for path in PRODUCTS]))
     drive, findings, curves, leaks = recording.calibration.drive, [], {}, {}
     for knob in _KNOBS:
+        if not recording.series(knob.label):
+            findings.append(Finding(knob.label, "set by hand"))
+            continue
         value, leaks[knob.input_path] = _darkest(recording, knob)
         drive = knob.turned(drive, value)
         unit = "°" if knob.setting == "polarizer_deg" else "V"
         findings.append(Finding(knob.label, value, unit))
         values, light = _trials(recording, knob)
         curves[f"{knob.label} ({unit})"] = (values, light / bright)
+    ports = _ports(recording)
     findings += [
-        extinction(recording, f"extinction, {path} in", bright, leak)
+        extinction(f"extinction, {path} in", bright, leak, "; ".join(f.message for f in ports if f.notice))
         for path, leak in leaks.items()
     ]
-    return Fit(dataclasses.replace(recording.calibration, drive=drive), findings, curves)
+    return Fit(dataclasses.replace(recording.calibration, drive=drive), findings + ports, curves)
 
 
-def extinction(recording: Recording, label: str, bright: float, leak: float) -> Finding:
-    design = recording.design
-    designed = 1 / (1 / design.input_rotator.contrast + 1 / design.output_rotator.contrast)
-    advice = (
-        "check that both rotators are powered and the polarizer turns, and that the profile's "
-        "voltages, voltage limits and contrasts suit them"
+def extinction(label: str, bright: float, leak: float, suspicion: str = "") -> Finding:
+    """Healthy twisted cells give only 20 to 50 in white light. The ghost goes as its square."""
+    return Finding(
+        label,
+        bright / max(leak, 1e-5 * bright),
+        "to 1",
+        least=4,
+        warn_below=7,
+        cost="wastes light, and leaves ghosts of a few percent",
+        advice=suspicion
+        or "check that both rotators are powered and the polarizer is set, and that the profile's "
+        "voltages and voltage limits suit them",
     )
-    return Finding(label, bright / max(leak, 1e-5 * bright), "to 1", designed / 2, advice=advice)
+
+
+def _ports(recording: Recording) -> list[Finding]:
+    """The auxiliary camera lies between the rotators, so only the input one changes its frame."""
+    frames = {c.shot.tags["number"]: c for c in recording.series("ports", "aux_camera")}
+    if len(frames) < 3:
+        return []
+    image, output_moved, spectrum = (recording.binned(frames[n]).ravel() for n in range(3))
+    stayed, followed = np.linalg.lstsq(np.column_stack([image, spectrum]), output_moved)[0]
+    if followed > 0.7 and stayed < 0.3:
+        advice = (
+            "the controller that the profile calls output_rotator drives the input rotator; "
+            "exchange their ports in the profile and calibrate again, so that each cell has its "
+            "own voltage limits"
+        )
+        return [Finding("the pair of rotator ports", "exchanged", advice=advice, notice=True)]
+    told = stayed > 0.7 and followed < 0.3
+    return [Finding("the pair of rotator ports", "as in the profile" if told else "not told")]
+
+
+def _with_enough_wait(recording: Recording, start: Shot) -> Shots[Shot]:
+    """Lengthens the wait until both rotators have done most of a move, whatever the profile says."""
+    goal = dataclasses.replace(start, path="spectrum")
+    states = [recording.find("start"), (yield from recording.take(goal, "at rest"))]
+    rest = np.column_stack([recording.binned(state).ravel() for state in states])
+    wait_s = max(PATIENCE * Setpoints.nominal(recording.design).rotator_settle_s, _LEAST_WAIT_S)
+    while wait_s < LONGEST_S:
+        errors = []
+        for index, like in enumerate((start, goal)):
+            capture = yield from recording.take(like, "moving", index, settle_s=wait_s)
+            shares = np.linalg.lstsq(rest, recording.binned(capture).ravel())[0]
+            errors += [abs(shares[1 - index]) / _MOST_LEFT, abs(shares[index] - 1) / _MOST_LOST]
+        if max(errors) < 1:
+            break
+        wait_s *= 2
+    return dataclasses.replace(start, settle_s=min(wait_s, LONGEST_S))
 
 
 def _search(
-    recording: Recording, like: Shot, knob: _Knob, drive: Drive, gain: float
+    recording: Recording, like: Shot, knob: _Knob, drive: Setpoints, gain: float
 ) -> Shots[None]:
     start = knob.value(drive)
     step, low, high = _ANGLE_STEP_DEG, start - 90, start + 90
@@ -112,7 +196,8 @@ def _search(
             tried.add(value)
             path = crossed(knob.turned(drive, value), knob.input_path)
             yield from recording.take(like, knob.label, value, path=path)
-            waiting = waiting or _next_trial(*_trials(recording, knob), gain)
+            values, light = _trials(recording, knob)
+            waiting = waiting or _next_trial(values, light, max(gain, _FLICKER * light.min()))
 
 
 def _next_trial(values: np.ndarray, light: np.ndarray, gain: float) -> list[float]:

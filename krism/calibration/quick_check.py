@@ -49,7 +49,7 @@ def _light(recording: Recording) -> list[Finding]:
     flat /= enlarge(known.flat, known.shape)
     leak = max(recording.binned(recording.find(f"crossed {path}")).mean() for path in PRODUCTS)
     findings = [
-        polarisation.extinction(recording, "extinction", bright, leak),
+        polarisation.extinction("extinction", bright, leak),
         _drift("grey response", 100 * abs(grey_error), "%", 1),
         _drift("flat field", 100 * float(flat.std() / flat.mean()), "%", 2),
         _drift("balance of the paths", 100 * abs(white.gain / known.spectrum_gain - 1), "%", 2),

@@ -4,7 +4,7 @@ Each shot is tagged with a role and a number. Where an exposure was retaken, the
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -35,15 +35,23 @@ _IGNORED_SHARE = 0.003
 
 
 class Recording:
-    """One step's captures, the calibration that it started from, and the certified lamp (B,)."""
+    """One step's captures, and what it takes to read them.
+
+    Args:
+        calibration: What was known when the step began.
+        captures: The frames so far.
+        lamp: The certified lamp, for a step that needs it.
+        absent: The parts that the bench lacks: "shutter", "polarizer" (its motor), "aux_camera".
+    """
 
     def __init__(
         self,
         calibration: Calibration,
         captures: Sequence[Capture] = (),
         lamp: Lamp | None = None,
+        absent: Collection[str] = (),
     ) -> None:
-        self.lamp = lamp
+        self.lamp, self.absent = lamp, absent
         self.calibration = calibration
         self.design = calibration.design
         self.captures = list(captures)
@@ -52,7 +60,7 @@ class Recording:
 
     @cached_property
     def white(self) -> np.ndarray:
-        return self.uniform(int(self.calibration.grey.argmax()))
+        return self.uniform(self.calibration.level_range[1])
 
     def uniform(self, level: int) -> np.ndarray:
         return np.full(self.design.panel.shape, level, dtype=np.uint8)
@@ -60,6 +68,15 @@ class Recording:
     def camera(self, name: str) -> tuple[CameraDesign, Sensor]:
         sensor = self.calibration.sensor if name == "camera" else self.calibration.aux_sensor
         return getattr(self.design, name), sensor
+
+    def ceiling_counts(self, camera: str) -> float:
+        limits, sensor = self.camera(camera)
+        return min(sensor.ceiling_counts or np.inf, limits.max_counts)
+
+    def learn_sensor(self, camera: str, sensor: Sensor) -> None:
+        """Read this camera's frames by a new description of it from now on."""
+        change: dict[str, Any] = {"sensor" if camera == "camera" else "aux_sensor": sensor}
+        self.calibration = dataclasses.replace(self.calibration, **change)
 
     def shot(self, role: str, number: float = 0, **state: Any) -> Shot:
         """A shot of the white standard through a white panel, except as `state` says."""
@@ -73,8 +90,15 @@ class Recording:
         self.captures.append((yield _vary(like, role, number, changes) if role else like))
         return self.captures[-1]
 
-    def take_dark(self, like: Shot) -> Shots[Capture]:
-        return self.take(like, "dark", shutter_open=False)
+    def repeat(self, like: Shot, count: int) -> Shots[None]:
+        """Takes a shot again in the same role, until it has the numbers 0 to `count` - 1."""
+        for number in range(1, count):
+            yield from self.take(like, str(like.tags["role"]), number)
+
+    def take_dark(self, like: Shot) -> Shots[None]:
+        """With no shutter, the darks that the sensor step stored serve instead."""
+        if "shutter" not in self.absent:
+            yield from self.take(like, "dark", shutter_open=False)
 
     def expose(self, like: Shot, role: str = "", number: float = 0, **changes: Any) -> Shots[Shot]:
         """Retakes a shot until it fills the camera well, and returns it with that exposure."""
@@ -82,7 +106,7 @@ class Recording:
         limits = self.camera(shot.camera)[0]
         for _ in range(_ATTEMPTS):
             capture = yield from self.take(shot)
-            fill = self._fill(capture)
+            fill = self.fill(capture)
             factor = 0.1 if fill >= _CLIPPED_FILL else _AIMED_FILL / max(fill, 0.005)
             next_s = np.clip(
                 capture.exposure_s * factor, limits.min_exposure_s, limits.max_exposure_s
@@ -131,6 +155,12 @@ class Recording:
             self._binned[capture] = blocks.reshape(rows, columns, -1).mean(axis=2, dtype=float)
         return self._binned[capture]
 
+    def flicker(self, role: str, camera: str = "camera") -> float:
+        """The RMS share by which the light differs between repeats of a shot, numbered from 0."""
+        repeats = {c.shot.tags["number"]: c for c in self.series(role, camera)}.values()
+        light = [self.binned(capture).sum() for capture in repeats]
+        return float(np.std(light, ddof=1) / abs(np.mean(light))) if len(light) > 1 else 0.0
+
     def lit(self, role: str, number: float = 0, camera: str = "camera") -> np.ndarray:
         """The rate of a frame that must be neither dark nor clipped."""
         capture = self.find(role, number, camera)
@@ -146,7 +176,7 @@ class Recording:
         return reducer.reduce(product, capture.counts, capture.exposure_s)
 
     def require_light(self, capture: Capture) -> None:
-        shot, fill = capture.shot, self._fill(capture)
+        shot, fill = capture.shot, self.fill(capture)
         seen = f"the {shot.target} target"
         if shot.filter != OPEN_FILTER:
             seen += f" through the {shot.filter} filter"
@@ -177,17 +207,17 @@ class Recording:
                     "shutter closed: check that it closes, and keep room light out"
                 )
 
-    def _fill(self, capture: Capture) -> float:
+    def fill(self, capture: Capture) -> float:
         """How much of the camera's range the bright parts of a frame use."""
-        limits, sensor = self.camera(capture.shot.camera)
+        sensor, top = self.camera(capture.shot.camera)[1], self.ceiling_counts(capture.shot.camera)
         light = self.rate(capture).ravel() * capture.exposure_s
         ignored = 0 if capture.shot.target == "pinhole" else int(_IGNORED_SHARE * light.size)
-        clipped = capture.counts.ravel() >= limits.max_counts
+        clipped = capture.counts.ravel() >= top
         clipped[sensor.hot_pixels] = False
-        if np.count_nonzero(clipped) > ignored and light.max() > 0.5 * limits.max_counts:
+        if np.count_nonzero(clipped) > ignored and light.max() > 0.5 * top:
             return 1.0
         peak = np.partition(light, light.size - 1 - ignored)[-1 - ignored]
-        return float(peak) / (limits.max_counts - sensor.black_counts)
+        return float(peak) / (top - sensor.black_counts)
 
 
 def _vary(shot: Shot, role: str, number: float, changes: dict[str, Any]) -> Shot:

@@ -1,7 +1,7 @@
 """The steps of calibration, in order, and how any of them is measured and judged."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -23,20 +23,27 @@ from krism.calibration.certificate import Lamp
 from krism.calibration.names import CHECK, FITTED_STEPS, STEP_NAMES, WHITE
 from krism.calibration.outcome import Fit, Outcome, StepFailed
 from krism.calibration.recording import Recording
-from krism.calibration.settling import PATIENCE
+from krism.calibration.settling import LONGEST_S
 from krism.errors import InputError
 from krism.instrument.calibration import Calibration
 from krism.instrument.design import Design
-from krism.instrument.shots import Capture, Drive, Shots
+from krism.instrument.shots import Capture, Setpoints, Shots
 
 _UNFIT = "the frames do not show what this step needs: check the lamp, the filter and the target"
 
 
 @dataclass(frozen=True)
 class Step:
-    """targets: those that it puts in view. needs: the steps that must have passed before it.
+    """A step of calibration: shots to take, and a fit to judge.
 
-    patience: its waits over the profile's, for a step that comes before settling is measured.
+    Attributes:
+        name: What `--step` calls it.
+        title: What it measures.
+        targets: The targets that it puts in view.
+        needs: The steps that must have passed before it.
+        uses_aux: Whether it needs the auxiliary camera.
+        waits: For a step that comes before settling is measured: the wait for the panel in
+            seconds, and the wait for the rotators over the profile's.
     """
 
     name: str
@@ -46,7 +53,7 @@ class Step:
     targets: tuple[str, ...] = ("white",)
     needs: tuple[str, ...] = ()
     uses_aux: bool = False
-    patience: float | None = None
+    waits: tuple[float, float] | None = None
 
     def check_design(self, design: Design) -> None:
         """Refuses a profile that lacks a target or a filter for this step."""
@@ -63,21 +70,24 @@ class Step:
                 "list them in calibration.filters, with reference = true"
             )
 
-    def drive(self, calibration: Calibration) -> Drive:
+    def drive(self, calibration: Calibration) -> Setpoints:
         """How to run the parts while measuring."""
-        if self.patience is None:
+        if self.waits is None:
             return calibration.drive
-        designed = Drive.nominal(calibration.design)
+        rotator_s = self.waits[1] * Setpoints.nominal(calibration.design).rotator_settle_s
         return dataclasses.replace(
-            calibration.drive,
-            panel_settle_s=self.patience * designed.panel_settle_s,
-            rotator_settle_s=self.patience * designed.rotator_settle_s,
+            calibration.drive, panel_settle_s=self.waits[0], rotator_settle_s=rotator_s
         )
 
-    def measure(self, calibration: Calibration) -> Shots[None]:
-        """Takes the step's frames. If they are useless it stops early, and `fit` says why."""
+    def measure(self, calibration: Calibration, absent: Collection[str] = ()) -> Shots[None]:
+        """Take the step's frames. If they are useless it stops early, and `fit` says why.
+
+        Args:
+            calibration: What is known so far.
+            absent: The parts that the bench lacks: "shutter", "polarizer" or "aux_camera".
+        """
         with suppress(StepFailed, np.linalg.LinAlgError):
-            yield from self._measure(Recording(calibration))
+            yield from self._measure(Recording(calibration, absent=absent))
 
     def fit(
         self,
@@ -127,19 +137,20 @@ class Step:
 _ALL = (
     Step(
         "sensor",
-        "Darks, hot pixels, gain and read noise",
+        "Darks, noise, ceiling and linearity",
         sensor.measure,
         sensor.fit,
         uses_aux=True,
+        waits=(LONGEST_S, polarisation.PATIENCE),
     ),
     Step(
         "polarisation",
         "Polarizer and rotators",
         polarisation.measure,
         polarisation.fit,
-        patience=1.5,
+        waits=(LONGEST_S, polarisation.PATIENCE),
     ),
-    Step("panel", "Grey response and settling", panel.measure, panel.fit, patience=PATIENCE),
+    Step("panel", "Grey response and settling", panel.measure, panel.fit, waits=(0.0, 0.0)),
     Step(
         "alignment",
         "Cameras to panel",
