@@ -8,7 +8,7 @@ from bluesky.preprocessors import subs_wrapper
 from bluesky.utils import plan
 
 from krism.calibration.certificate import Lamp
-from krism.calibration.names import CHECK, FITTED_STEPS, STEP_NAMES, VERIFICATION, WHITE
+from krism.calibration.names import CHECK, FITTED_STEPS, STEP_NAMES, WHITE
 from krism.calibration.outcome import Outcome, StepFailed
 from krism.calibration.polarisation import polarizer_meter
 from krism.calibration.steps import STEPS, Step
@@ -91,7 +91,7 @@ def calibrate(
     if first:
         basis = _basis(instrument, STEP_NAMES[first], STEP_NAMES[:first])
     options = _Options(certificate, accept, quiet, md)
-    basis = replace(basis, unverified=VERIFICATION in STEP_NAMES)
+    basis = replace(basis, unverified=True)
     return (yield from _run_steps(instrument, STEP_NAMES[first:], basis, options))
 
 
@@ -190,7 +190,7 @@ def _basis(instrument: Instrument, step: str, needs: Sequence[str]) -> StoredCal
             f"the {step} step needs {earlier} first, and the catalog has none for "
             f"{instrument.label!r}{reason}; run `krism calibrate`"
         )
-    return StoredCalibration(Calibration.nominal(design), unverified=VERIFICATION in STEP_NAMES)
+    return StoredCalibration(Calibration.nominal(design), unverified=True)
 
 
 def _run_steps(

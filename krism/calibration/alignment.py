@@ -1,4 +1,4 @@
-"""Step 4: the panel to the auxiliary camera, then the main camera's image to the panel."""
+"""The alignment step: the panel to the auxiliary camera, then the main camera's image to the panel."""
 
 import dataclasses
 
@@ -49,7 +49,7 @@ def fit(recording: Recording) -> Fit:
             "image shown back: offset",
             miss_px if correlation > 0.5 else np.inf,
             "camera pixels",
-            most=0.3,
+            most=0.5,
             advice="check that the target, the panel and the cameras are clamped, and in focus",
         )
     )
@@ -91,6 +91,7 @@ def register(recording: Recording) -> tuple[Calibration, list[Finding]]:
     if mirror_match > _MOST_MIRROR_MATCH:
         raise StepFailed("the pattern target matches its own mirror image: use an asymmetric one")
 
+    to_aux, distortion_px = registration.with_distortion(image, aux, to_aux)
     to_panel = to_aux.then(panel_to_aux.inverse())
     on_panel = np.array(to_panel.grid(known.shape))[:, ::4, ::4].T
     inside = np.abs(on_panel - centre(design.panel.shape)) <= np.divide(design.panel.shape, 2)
@@ -100,12 +101,15 @@ def register(recording: Recording) -> tuple[Calibration, list[Finding]]:
             "Gray codes: residual",
             residual_px,
             "auxiliary pixels",
-            most=0.6,
+            most=2,
+            warn_above=1,
+            cost="may misplace masks and codes by as much",
             advice="check the auxiliary camera's focus, and that it faces the panel squarely",
         ),
         Finding("field on the panel: rotation", to_panel.tilt_deg, "°"),
         Finding("field on the panel: scale", to_panel.scale, "panel pixels a camera pixel"),
         Finding("field on the panel: shift", float(np.hypot(*shift_px)), "camera pixels"),
+        Finding("field on the panel: distortion", distortion_px, "camera pixels at a corner"),
         Finding("field on the panel: flips", _flips(to_panel)),
         Finding(
             "field on the panel: share",

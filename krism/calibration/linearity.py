@@ -16,7 +16,7 @@ _RAMP_FILL = 1.12
 _BLOCK_ROWS = 8
 _STRAIGHT_FILL = 0.9
 _LEAST_BEND = 0.0015
-_LEAST_SHORTFALL = 0.002
+_LEAST_SHORTFALL = 0.004
 _FEWEST_PIXELS = 200
 
 
@@ -78,7 +78,7 @@ def with_bend_and_knee(recording: Recording, sensor: Sensor) -> Sensor:
     fitted = np.linalg.lstsq(weighted, wanted)[0]
     doubt = np.std(weighted @ fitted - wanted) * np.linalg.pinv(weighted.T @ weighted)[1, 1] ** 0.5
     bend = float(-fitted[1] / (fitted[0] * (fitted[0] - 1)))
-    if abs(bend) > _LEAST_BEND and abs(fitted[1]) > 4 * doubt:
+    if abs(bend) > _LEAST_BEND and abs(fitted[1]) > 2.5 * doubt:
         sensor = dataclasses.replace(sensor, bend=(bend,))
 
     at_top = pixels.transpose(0, 2, 1)[even & (np.abs(terms @ fitted / top - 1) < 0.005)]

@@ -27,11 +27,22 @@ class Bars:
 
 @dataclass(frozen=True, eq=False)
 class LineImage:
-    """The bars' middle row, height and slant (columns a row), and their profile along that row."""
+    """The bars that one line draws.
+
+    Attributes:
+        row: Their middle row.
+        height_px: Their length.
+        slant: The columns by which they lean in each row.
+        bow_px: The columns by which their ends lie to the right of a straight bar's.
+        columns: Where the profile is sampled, along the middle row.
+        profile: Their light there.
+        ends: The columns of the first bar's left edge and the last one's right edge.
+    """
 
     row: float
     height_px: float
     slant: float
+    bow_px: float
     columns: np.ndarray
     profile: np.ndarray
     ends: tuple[float, float]
@@ -46,9 +57,9 @@ class LineImage:
         rows = np.arange(len(frame))
         rows = rows[np.abs(rows - row) <= max(_INNER_HEIGHT * height_px / 2, 2)]
         window = frame[np.ix_(rows, columns)].astype(float)
-        slant = _slant(window, rows - row, columns)
+        slant, curve = _slant_and_curve(window, rows - row, columns)
 
-        positions = (columns - slant * (rows - row)[:, None]).ravel()
+        positions = (columns - np.polyval((curve, slant, 0), rows - row)[:, None]).ravel()
         bins = np.rint((positions - positions.min()) * _BINS_PER_PX).astype(int)
         counts = np.bincount(bins)
         full = counts >= np.percentile(counts[counts > 0], 75) / 4
@@ -56,7 +67,7 @@ class LineImage:
             np.bincount(bins, x)[full] / counts[full] for x in (positions, window.ravel())
         )
         ends = np.interp(_extent(profile, 0.4), np.arange(len(at)), at)
-        return cls(row, height_px, slant, at, profile, (ends[0], ends[1]))
+        return cls(row, height_px, slant, curve * height_px**2 / 4, at, profile, (ends[0], ends[1]))
 
     def read(self, count: int) -> Bars:
         """Reads the transmission of each of `count` bits, of which the first and last are open."""
@@ -106,15 +117,22 @@ def _extent(profile: np.ndarray, share: float) -> tuple[float, float]:
     )
 
 
-def _slant(window: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> float:
-    """Roughly from each row's centroid, then finely from how the bars' edges move."""
+def _slant_and_curve(
+    window: np.ndarray, rows: np.ndarray, columns: np.ndarray
+) -> tuple[float, float]:
+    """A bar lies at ``slant * row + curve * row**2``.
+
+    It is found roughly from each row's centroid, and then finely from how the bars' edges move.
+    """
     window = window / np.maximum(window.sum(axis=1, keepdims=True), 1e-9)
-    slant = float(np.clip(np.polyfit(rows, window @ columns, 1)[0], -0.2, 0.2))
-    rows = rows - rows.mean()
-    for _ in range(3):
-        upright = np.array(
-            [np.interp(columns + slant * r, columns, x) for r, x in zip(rows, window, strict=True)]
-        )
+    powers = np.column_stack([rows, rows**2])
+    shape = np.array([np.clip(np.polyfit(rows, window @ columns, 1)[0], -0.2, 0.2), 0])
+    most = np.array([0.2, 0.2 / np.abs(rows).max()])
+    for _ in range(5):
+        moved = zip(powers @ shape, window, strict=True)
+        upright = np.array([np.interp(columns + by, columns, x) for by, x in moved])
         edges = np.gradient(upright.mean(axis=0))
-        slant -= float(rows @ upright @ edges / max((rows @ rows) * (edges @ edges), 1e-30))
-    return float(np.clip(slant, -0.2, 0.2))
+        shifts = upright @ edges / max(edges @ edges, 1e-30)
+        shape -= np.linalg.lstsq(powers - powers.mean(axis=0), shifts - shifts.mean())[0]
+        shape = np.clip(shape, -most, most)
+    return float(shape[0]), float(shape[1])

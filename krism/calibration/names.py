@@ -13,7 +13,7 @@ FITTED_STEPS = (
 """The steps that every calibration in force rests on."""
 
 VERIFICATION = "verification"
-STEP_NAMES = (*FITTED_STEPS,)
+STEP_NAMES = (*FITTED_STEPS, VERIFICATION)
 """A whole calibration, in order."""
 
 WHITE = "white"

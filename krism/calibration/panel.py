@@ -18,7 +18,6 @@ _TEST_LEVELS = (40, 160)
 _REPEATS = 5
 _STRIPES = 8
 _CAUTION = 1.2
-_MOST_FILL = 0.95
 
 
 def measure(recording: Recording) -> Shots[None]:
@@ -38,10 +37,7 @@ def measure(recording: Recording) -> Shots[None]:
     waits_s = [min(_CAUTION * part.fit()[0], LONGEST_S) for part in (panel, rotators)]
     for index, level in enumerate(sorted(_LEVELS + _TEST_LEVELS)):
         state = {"levels": recording.uniform(level), "settle_s": max(waits_s[: 1 if index else 2])}
-        capture = yield from recording.take(like, "grey", level, **state)
-        while recording.fill(capture) > _MOST_FILL and like.exposure_s > 2 * limits.min_exposure_s:
-            like = dataclasses.replace(like, exposure_s=like.exposure_s / 2)
-            capture = yield from recording.take(like, "grey", level, **state)
+        like = (yield from recording.take_unclipped(like, "grey", level, **state)).shot
 
 
 def _rotator_moves(recording: Recording, like: Shot) -> list[Move]:

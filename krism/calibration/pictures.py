@@ -9,7 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from krism.calibration.outcome import Outcome
+from krism.calibration.paths import Paths
 from krism.calibration.recording import CAMERA_LABELS
+from krism.calibration.transmission import Transmission
 
 Curves = Mapping[str, Any]
 
@@ -109,7 +111,16 @@ def _rainbow(figure: Figure, curves: Curves) -> None:
 
 
 def _response(figure: Figure, curves: Curves) -> None:
-    samples, response, shading = figure.subplots(1, 3)
+    rows = 2 if "panel" in curves else 1
+    figure.set_figheight(3.0 * rows)
+    lamp, samples, response, shading, *others = figure.subplots(rows, 4 if rows == 1 else 3).flat
+    bands_nm, certificate = curves["lamp"]
+    lamp.plot(bands_nm, certificate.radiance, label="as used")
+    if certificate.points is not None and certificate.points.size:
+        lamp.plot(*certificate.points, ".", markersize=4, label="in the file")
+    lamp.set(title="The lamp's certificate", xlabel="wavelength (nm)", ylabel="energy per nm")
+    lamp.set_ylim(bottom=0)
+    lamp.legend()
     samples_nm, measured, expected = curves["samples"]
     samples.plot(samples_nm, measured / measured.max(), ".", markersize=3, label="measured")
     samples.plot(samples_nm, expected / measured.max(), linewidth=0.8, label="fitted")
@@ -118,6 +129,43 @@ def _response(figure: Figure, curves: Curves) -> None:
     response.plot(*curves["response"])
     response.set(title="Spectral response", xlabel="wavelength (nm)", ylim=(0, 1.05))
     figure.colorbar(_show(shading, curves["shading"], "Flat field", interpolation="bilinear"))
+    if others:
+        _panel_colour(others[0], *curves["panel"])
+        _paths(others[1], *curves["paths"])
+
+
+def _panel_colour(axes: Axes, panel: Transmission, white_level: int) -> None:
+    count, span = len(panel.nodes_nm), np.arange(panel.levels.min(), panel.levels.max() + 1)
+    for node, colour in {0: "C0", count - 1: "C3", count // 2: "C2"}.items():
+        label = f"{panel.nodes_nm[node]:.0f} nm" if count > 1 else "every wavelength"
+        axes.plot(span, panel.table[span, node], colour, label=label)
+        axes.plot(panel.levels, panel.measured[:, node], f"{colour}.")
+    axes.axvline(white_level, color="grey", linewidth=0.8, label="white")
+    axes.set(title="The panel's transmission", xlabel="level")
+    axes.legend(fontsize="small")
+
+
+def _paths(axes: Axes, bands_nm: np.ndarray, paths: Paths) -> None:
+    axes.plot(bands_nm, 100 * (paths.spectrum_colour - 1), label="spectrum over image")
+    leaks = {"leak into images": paths.image_leak, "leak into spectra": paths.spectrum_leak}
+    for label, leak in leaks.items():
+        if leak is not None:
+            axes.plot(bands_nm, 1000 * leak, label=f"{label}, × 10")
+    axes.set(title="The two paths", xlabel="wavelength (nm)", ylabel="%")
+    axes.legend(fontsize="small")
+
+
+def _verification(figure: Figure, curves: Curves) -> None:
+    spectra, errors = figure.subplots(1, 2, width_ratios=(3, 2))
+    top = max(values.max() for _, values, _ in curves["masks"].values())
+    for index, (name, (nm, values, expected)) in enumerate(curves["masks"].items()):
+        spectra.plot(nm, values / top, f"C{index}.", markersize=3, label=name)
+        spectra.plot(nm, expected / top, "k", linewidth=0.6, label=None if index else "predicted")
+    spectra.set(title="Spectra through new masks", xlabel="wavelength (nm)")
+    spectra.legend(fontsize="small")
+    errors.barh(list(curves["errors"]), 100 * np.array(list(curves["errors"].values())))
+    errors.set(title="Error, beyond the flicker", xlabel="%")
+    errors.invert_yaxis()
 
 
 def _pinhole(figure: Figure, curves: Curves) -> None:
@@ -180,6 +228,7 @@ _PAINTERS: dict[str, Callable[[Figure, Curves], None]] = {
     "response": _response,
     "pinhole": _pinhole,
     "resolution": _resolution,
+    "verification": _verification,
     "white": _white,
     "check": _check,
 }

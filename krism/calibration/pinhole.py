@@ -1,4 +1,4 @@
-"""Step 7: the PSF, from a pinhole seen through each filter.
+"""The pinhole step: the PSF, from a pinhole seen through each filter, and the panel's phase.
 
 Half of the PSF's light lies in wings that are lost in one frame's noise, and filters come at only
 a few wavelengths. So the pinhole fixes the parameters of the aperture's diffraction pattern, which
@@ -7,24 +7,53 @@ then gives the PSF everywhere. The residual tells how well that pattern describe
 
 import dataclasses
 from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
 from scipy.optimize import least_squares
 
+from krism.calibration import phase
 from krism.calibration.outcome import Finding, Fit, StepFailed
 from krism.calibration.recording import Recording
-from krism.diffraction import line_spread
+from krism.calibration.transmission import with_phase
 from krism.instrument.calibration import Calibration, SpatialBlur
 from krism.instrument.shots import Shots
+from krism.pupil import line_spread
 
 _HALF_ROWS = 5
 _MOST_HALF_COLUMNS = 48
-# Defocus (as pixels of geometric blur), scale, tilt, and softness over rows and over columns.
-_LOWER = (-8.0, 0.85, -0.1, 0.0, 0.0)
-_UPPER = (8.0, 1.15, 0.1, 1 / 3, 1 / 3)
 _SCALE_RATIOS = np.linspace(0.8, 1.2, 21)
 _WRONG_SCALE = "check the filters' slots, and the profile's focal length, bit width and pixel size"
+
+
+class _Lens(NamedTuple):
+    """What shapes the PSF, besides the aperture's code.
+
+    Attributes:
+        defocus_px: The geometric blur in the middle of the waveband.
+        colour_px: How much more of it there is at the red end than at the blue.
+        scale: The PSF's size over the design's.
+        black: The amplitude that the aperture's closed bits pass.
+        tilt: The rows by which the PSF's long axis drops in each column.
+        soft_down: The share of its light that a pixel loses to the one above, and the one below.
+        soft_across: The same along a row.
+    """
+
+    defocus_px: float = 0.0
+    colour_px: float = 0.0
+    scale: float = 1.0
+    black: float = 0.02
+    tilt: float = 0.0
+    soft_down: float = 0.01
+    soft_across: float = 0.01
+
+
+_LOWER = _Lens(-10.0, -10.0, 0.85, 0.0, -0.1, 0.0, 0.0)
+_UPPER = _Lens(10.0, 10.0, 1.15, 0.3, 0.1, 1 / 3, 1 / 3)
+_SIZES = _Lens(1.0, 1.0, 0.03, 0.05, 0.01, 0.03, 0.03)
+# A little doubt of a focus that changes with colour, as the filters span only part of the band.
+_COLOUR_PENALTY = 0.01
 
 
 def measure(recording: Recording) -> Shots[None]:
@@ -32,53 +61,86 @@ def measure(recording: Recording) -> Shots[None]:
     for band_pass in recording.design.calibration.filters:
         spot = recording.expose(like, "pinhole", band_pass.centre_nm, filter=band_pass.name)
         like = yield from spot
+    yield from phase.measure(recording, like, band_pass.centre_nm)
 
 
 def fit(recording: Recording) -> Fit:
     known, filters = recording.calibration, recording.design.calibration.filters
     half_columns = min(_MOST_HALF_COLUMNS, known.shape[1] // 4)
-    spots = np.array([_spot(recording, f.centre_nm, f.name, half_columns) for f in filters])
+    frames = [recording.lit("pinhole", f.centre_nm) for f in filters]
+    windows = [_window(x, f.name, half_columns) for x, f in zip(frames, filters, strict=True)]
+    spots = np.array([(x - np.median(x))[at] for x, at in zip(frames, windows, strict=True)])
+    spots /= spots[:, _HALF_ROWS, half_columns, None, None]
     pattern = _Pattern(known, np.array([f.centre_nm for f in filters]), _HALF_ROWS, half_columns)
     # Photon noise grows with the root of the light, and the faint wings tell the scale.
     weights = 1 / np.sqrt(np.maximum(spots, 0) + 0.02)
 
-    def predict(parameters: np.ndarray) -> np.ndarray:
-        psfs = pattern.blur(parameters[:5], parameters[5:].reshape(-1, 2)).psfs()
+    def predict(lens: _Lens, offsets_px: np.ndarray) -> np.ndarray:
+        psfs = pattern.blur(lens, offsets_px).psfs()
         gains = np.sum(weights**2 * psfs * spots, axis=(1, 2))
         return psfs * (gains / np.sum((weights * psfs) ** 2, axis=(1, 2)))[:, None, None]
 
-    offsets = np.zeros(2 * len(filters))
+    def unpack(x: np.ndarray) -> tuple[_Lens, np.ndarray]:
+        return _Lens(*x[: len(_LOWER)]), x[len(_LOWER) :].reshape(-1, 2)
+
+    centred = np.zeros(2 * len(filters))
     fits = [
         least_squares(
-            lambda x: (weights * (predict(x) - spots)).ravel(),
-            np.r_[defocus_px, 1.0, 0.0, 0.01, 0.01, offsets],
-            bounds=(np.r_[_LOWER, offsets - 0.6], np.r_[_UPPER, offsets + 0.6]),
-            x_scale=np.r_[1.0, 0.03, 0.01, 0.03, 0.03, offsets + 0.03],
+            lambda x: np.append(weights * (predict(*unpack(x)) - spots), _COLOUR_PENALTY * x[1]),
+            np.r_[_Lens(defocus_px), centred],
+            bounds=(np.r_[_LOWER, centred - 0.8], np.r_[_UPPER, centred + 0.8]),
+            x_scale=np.r_[_SIZES, centred + 0.1],
             ftol=1e-3,
-            max_nfev=20,
+            max_nfev=25,
         )
-        for defocus_px in (-0.7, 0.7)
+        for defocus_px in (-1.0, 1.0)
     ]
-    best = min(fits, key=lambda result: result.cost).x
-    predicted = predict(best)
+    lens, offsets_px = unpack(min(fits, key=lambda result: result.cost).x)
+    predicted = predict(lens, offsets_px)
     misfit = np.linalg.norm(predicted - spots, axis=(1, 2)) / np.linalg.norm(spots, axis=(1, 2))
     # Each filter's own scale tells its wavelength, and so whether it is the right filter.
-    trials = [predict(np.r_[best[0], best[1] * ratio, best[2:]]) for ratio in _SCALE_RATIOS]
+    trials = [predict(lens._replace(scale=lens.scale * r), offsets_px) for r in _SCALE_RATIOS]
     costs = np.sum((weights * (np.array(trials) - spots)) ** 2, axis=(2, 3))
-    spread = 100 * float(np.ptp(_SCALE_RATIOS[costs.argmin(axis=0)]))
-    advice = "check the focus, and that the target is the pinhole and is brightly lit"
-    findings = [
-        Finding("defocus", abs(best[0]), "pixels of blur", most=4, advice=advice),
-        Finding("PSF scale", best[1], "of the design", 0.87, 1.13, advice=_WRONG_SCALE),
-        Finding("PSF scale between filters", spread, "%", most=8, advice=_WRONG_SCALE),
-        Finding("PSF tilt", float(np.degrees(np.arctan(best[2]))), "°"),
-        Finding("light lost to each neighbour", 100 * float(best[3:5].max()), "%"),
-        Finding("PSF residual", 100 * float(misfit.max()), "%", most=20, advice=advice),
-    ]
+    findings = _findings(lens, float(np.ptp(_SCALE_RATIOS[costs.argmin(axis=0)])), misfit.max())
     halves = (spread.shape[1] // 2 for spread in (known.blur.down, known.blur.across))
-    blur = _Pattern(known, known.blur.wavelengths_nm, *halves).blur(best[:5])
+    blur = _Pattern(known, known.blur.wavelengths_nm, *halves).blur(lens)
+    found = dataclasses.replace(known, blur=blur)
+
+    if recording.series(phase.ROLE):
+        strength = phase.fit_strength(
+            recording,
+            found,
+            filters[-1].centre_nm,
+            float(pattern.defocus_um(lens)[-1]),
+            lambda frame: (frame - np.median(frame))[windows[-1]].sum(axis=0),
+            lambda spreads: _as_seen(spreads, lens.soft_across, offsets_px[-1, 1]),
+        )
+        found = with_phase(found, strength)
+        findings.append(Finding("panel: phase", strength, "of half the retardance"))
     curves = {f.name: (spots[n], predicted[n]) for n, f in enumerate(filters)}
-    return Fit(dataclasses.replace(known, blur=blur), findings, curves)
+    return Fit(found, findings, curves)
+
+
+def _findings(lens: _Lens, scale_spread: float, misfit: float) -> list[Finding]:
+    advice = "check the focus, and that the target is the pinhole and is brightly lit"
+    blurs: dict[str, Any] = {"cost": "blurs fine detail", "advice": advice}
+    return [
+        Finding("defocus", abs(lens.defocus_px), "pixels of blur", most=7, warn_above=4, **blurs),
+        Finding(
+            "defocus: change from blue to red",
+            abs(lens.colour_px),
+            "pixels of blur",
+            warn_above=5,
+            cost="blurs fine detail at the ends of the waveband",
+            advice="use lenses that are corrected for colour over the waveband",
+        ),
+        Finding("PSF scale", lens.scale, "of the design", 0.87, 1.13, advice=_WRONG_SCALE),
+        Finding("PSF scale between filters", 100 * scale_spread, "%", most=9, advice=_WRONG_SCALE),
+        Finding("PSF tilt", float(np.degrees(np.arctan(lens.tilt))), "°"),
+        Finding("light through the aperture's closed bits", 100 * lens.black**2, "%"),
+        Finding("light lost to each neighbour", 100 * max(lens.soft_down, lens.soft_across), "%"),
+        Finding("PSF residual", 100 * float(misfit), "%", most=35, warn_above=22, **blurs),
+    ]
 
 
 class _Pattern:
@@ -86,52 +148,56 @@ class _Pattern:
 
     def __init__(self, known: Calibration, nm: np.ndarray, half_rows: int, half_columns: int):
         self._known, self._nm, self._halves = known, nm, (half_rows, half_columns)
-        self._ideal = lru_cache(maxsize=4)(self._diffract)
+        self._ideal = lru_cache(maxsize=8)(self._diffract)
 
-    def blur(self, parameters: np.ndarray, offsets_px: np.ndarray | None = None) -> SpatialBlur:
+    def blur(self, lens: _Lens, offsets_px: np.ndarray | None = None) -> SpatialBlur:
         """`offsets_px` (n, 2) is how far the pinhole lies from a pixel's centre."""
-        defocus_px, scale, tilt, *softness = parameters
-        spreads = []
-        for axis, spread in enumerate(self._ideal(defocus_px, scale)):
-            soft = softness[axis]
-            spread = ndimage.convolve1d(spread, [soft, 1 - 2 * soft, soft], mode="constant")
-            if offsets_px is not None:
-                taps = np.arange(spread.shape[1])
-                moved = zip(spread, offsets_px[:, axis], strict=True)
-                spread = np.array([np.interp(taps - by, taps, one) for one, by in moved])
-            spreads.append(spread)
-        return SpatialBlur(self._nm, spreads[0], spreads[1], float(tilt))
+        offsets = (0.0, 0.0) if offsets_px is None else offsets_px.T
+        ideal = self._ideal(lens._replace(tilt=0, soft_down=0, soft_across=0))
+        down, across = map(_as_seen, ideal, (lens.soft_down, lens.soft_across), offsets)
+        return SpatialBlur(self._nm, down, across, float(lens.tilt))
 
-    def _diffract(self, defocus_px: float, scale: float) -> list[np.ndarray]:
+    def defocus_um(self, lens: _Lens) -> np.ndarray:
         optics, pixel_um = self._known.design.optics, self._known.design.camera.pixel_um
-        defocus_um = defocus_px * pixel_um * optics.focal_length_mm / optics.aperture_height_mm
+        place = (self._nm - optics.min_nm) / (optics.max_nm - optics.min_nm) - 0.5
+        blur_px = lens.defocus_px + lens.colour_px * place
+        return blur_px * pixel_um * optics.focal_length_mm / optics.aperture_height_mm
+
+    def _diffract(self, lens: _Lens) -> list[np.ndarray]:
+        optics, pixel_um = self._known.design.optics, self._known.design.camera.pixel_um
         pupils = (
             (np.ones(1), 1000 * optics.aperture_height_mm),
-            (np.sqrt(self._known.aperture.bits), optics.bit_width_um),
+            (np.maximum(np.sqrt(self._known.aperture.bits), lens.black), optics.bit_width_um),
         )
-        lens = (self._nm, optics.focal_length_mm, pixel_um / scale)
-        spreads = []
+        imaging = (self._nm, optics.focal_length_mm, pixel_um / lens.scale)
+        spreads, defocus_um = [], self.defocus_um(lens)
         for (bits, width_um), half in zip(pupils, self._halves, strict=True):
             # About any ray but the light's centroid, defocus would shift the cube off the frames.
             axis_um = width_um * np.average(np.arange(len(bits)) + 0.5, weights=bits**2)
             spreads.append(
-                line_spread(bits, width_um, *lens, half, defocus_um=defocus_um, axis_um=axis_um)
+                line_spread(bits, width_um, *imaging, half, defocus_um=defocus_um, axis_um=axis_um)
             )
         return spreads
 
 
-def _spot(recording: Recording, centre_nm: float, name: str, half_columns: int) -> np.ndarray:
-    """The light around the brightest pixel, which is scaled to 1."""
-    frame = recording.lit("pinhole", centre_nm)
+def _as_seen(spreads: np.ndarray, soft: float, offsets_px: np.ndarray | float) -> np.ndarray:
+    """Line spreads (n, w) after the pixels' crosstalk, of a pinhole off a pixel's centre."""
+    spreads = ndimage.convolve1d(spreads, [soft, 1 - 2 * soft, soft], mode="constant")
+    taps, by_px = np.arange(spreads.shape[1]), np.broadcast_to(offsets_px, len(spreads))
+    return np.array([np.interp(taps - by, taps, x) for x, by in zip(spreads, by_px, strict=True)])
+
+
+def _window(frame: np.ndarray, name: str, half_columns: int) -> tuple[slice, slice]:
+    """The pixels around the brightest one."""
     row, column = np.unravel_index(ndimage.uniform_filter(frame, 3).argmax(), frame.shape)
     core = frame[max(row - 1, 0) : row + 2, max(column - 1, 0) : column + 2]
     down, right = np.unravel_index(core.argmax(), core.shape)
     top, left = row + down - 1 - _HALF_ROWS, column + right - 1 - half_columns
-    spot = frame[max(top, 0) : top + 2 * _HALF_ROWS + 1, max(left, 0) : left + 2 * half_columns + 1]
+    window = np.s_[max(top, 0) : top + 2 * _HALF_ROWS + 1, max(left, 0) : left + 2 * half_columns + 1]
     if np.mean(frame > core.max() / 2) > 0.002:
         raise StepFailed(
             f"the camera sees no single spot through the {name} filter: fit the pinhole"
         )
-    if spot.shape != (2 * _HALF_ROWS + 1, 2 * half_columns + 1):
+    if frame[window].shape != (2 * _HALF_ROWS + 1, 2 * half_columns + 1):
         raise StepFailed("the pinhole is at the edge of the frame: move it to the field's middle")
-    return (spot - np.median(frame)) / core.max()
+    return window

@@ -6,6 +6,7 @@ from krism.calibration import alignment, broadband, gray_codes, polarisation, ra
 from krism.calibration.broadband import Broadband
 from krism.calibration.outcome import Finding, Fit
 from krism.calibration.recording import Recording
+from krism.calibration.smooth_spectra import fit_spline
 from krism.frames import PRODUCTS
 from krism.instrument.geometry import enlarge, rms_distance
 from krism.instrument.shots import Shots
@@ -16,7 +17,7 @@ _AGAIN = "if the right filter and targets were in, run `krism calibrate`"
 def measure(recording: Recording) -> Shots[None]:
     known = recording.calibration
     white = yield from recording.expose(recording.shot("white"))
-    grey_level = int(np.abs(known.grey - 0.5).argmin())
+    grey_level = int(min(known.pattern_levels, key=lambda level: abs(known.level_values[level] - 0.5)))
     yield from recording.take(white, "grey", levels=recording.uniform(grey_level))
     yield from broadband.measure(recording, "white")
     yield from gray_codes.measure(recording)
@@ -43,19 +44,27 @@ def _light(recording: Recording) -> list[Finding]:
     known = recording.calibration
     bright = float(recording.lit("white").mean())
     grey = recording.find("grey")
-    grey_error = recording.binned(grey).mean() / bright - known.grey[grey.shot.levels[0, 0]]
     white = Broadband.of(recording)
+    # Two frames may differ by this much, in %, through the lamp alone.
+    flicker = 400 * max(known.flicker, recording.flicker("image"))
+    expected = known.grey[grey.shot.levels[0, 0]] / known.grey[known.level_range[1]]
+    if known.panel is not None:
+        light = fit_spline(known.spectral_blur() * white.spectrum.mean(), white.spectrum, white.variance)
+        light /= known.optics().mask_colours[0]
+        passed = known.transmission[grey.shot.levels[0, 0]] / known.white_transmission
+        expected = np.average(passed, weights=light)
+    grey_error = recording.binned(grey).mean() / bright - expected
     flat = enlarge(broadband.smooth_shading(white.image)[0], known.shape)
     flat /= enlarge(known.flat, known.shape)
     leak = max(recording.binned(recording.find(f"crossed {path}")).mean() for path in PRODUCTS)
     findings = [
         polarisation.extinction("extinction", bright, leak),
-        _drift("grey response", 100 * abs(grey_error), "%", 1),
+        _drift("grey response", 100 * abs(grey_error), "%", 1.5 + flicker / 2),
         _drift("flat field", 100 * float(flat.std() / flat.mean()), "%", 2),
-        _drift("balance of the paths", 100 * abs(white.gain / known.spectrum_gain - 1), "%", 2),
+        _drift("balance of the paths", 100 * abs(white.gain / known.spectrum_gain - 1), "%", 2 + flicker),
     ]
     if recording.lamp is not None:
-        now = response.fit_response(recording, white)[0]
+        now = response.response_of(recording, response.fit_light(recording, white)[0])
         change = now * (known.response @ now) / (now @ now) - known.response
         findings.append(_drift("spectral response", 100 * float(change.std()), "%", 2))
     return findings

@@ -1,4 +1,4 @@
-"""Step 5: the aperture's code, and the rainbow's tilt and wavelengths on the camera and the panel.
+"""The rainbow step: the aperture's code, and where each wavelength lies on the camera and the panel.
 
 The main camera sees the rainbow on the spectrum's path. On the image's path it lies on the panel,
 where the auxiliary camera sees it.
@@ -14,14 +14,16 @@ from krism.calibration.outcome import Finding, Fit, StepFailed
 from krism.calibration.recording import CAMERA_LABELS, Recording
 from krism.instrument.calibration import Aperture, Calibration
 from krism.instrument.design import Design, Filter
-from krism.instrument.geometry import Affine
+from krism.instrument.geometry import Affine, SmoothMap
 from krism.instrument.reduction import Reducer
 from krism.instrument.shots import Shots
 
 SIGMA_PER_FWHM = 1 / np.sqrt(8 * np.log(2))
 PATHS = {"camera": "spectrum", "aux_camera": "image"}
 
-_MOST_MISS_NM = 0.5
+# A bow or a curve of less than this is left out of the map.
+_LEAST_BEND_NM = 0.1
+_MOST_CURVE_NM = 5.0
 _MOST_BAR_RESIDUAL = 0.12
 _WRONG_FILTER = "check that each filter is the one that the profile lists for its slot"
 
@@ -33,6 +35,8 @@ class _Seen:
     to_pixels: Affine
     aperture: Aperture
     misses_nm: np.ndarray
+    bow_nm: float
+    curve_nm: float
     lines: list[tuple[LineImage, Bars]]
 
 
@@ -80,14 +84,24 @@ def fit(recording: Recording) -> Fit:
             1.15 * designed,
             f"{_WRONG_FILTER}, and the profile's focal length, grating and pixel size",
         ),
-        Finding("wavelength residual", float(np.abs(misses_nm).max()), "nm", most=_MOST_MISS_NM),
+        Finding("rainbow: bow of a line", seen["camera"].bow_nm, "nm"),
+        Finding("rainbow: curve of the wavelength axis", seen["camera"].curve_nm, "nm"),
+        Finding(
+            "wavelength residual",
+            float(np.abs(misses_nm).max()),
+            "nm",
+            most=_most_miss_nm(design),
+            warn_above=_most_miss_nm(design) / 2,
+            cost="may shift wavelengths by twice as much",
+            advice=_WRONG_FILTER,
+        ),
         _coverage("camera", found, found.rainbow_to_camera, design.camera.shape),
         _coverage("panel", found, found.rainbow_to_panel, design.panel.shape),
         Finding(
             "line shown back: offset",
-            abs(_shown_back_offset_nm(recording, found)),
+            abs(_shown_back_offset_nm(recording, found) - misses_nm[1, -1]),
             "nm",
-            most=max(0.3, found.pixel_nm / 2),
+            most=max(0.4, 0.8 * found.pixel_nm),
             advice="the auxiliary camera or the panel has moved: run the alignment step again",
         ),
     ]
@@ -145,27 +159,59 @@ def _see(recording: Recording, camera: str) -> _Seen:
                 "the rainbow is in view and in focus"
             )
 
-    centres_nm = np.array([f.centre_nm for f in filters])
+    optics, centres_nm = recording.design.optics, np.array([f.centre_nm for f in filters])
+    middle_nm, half_nm = (optics.max_nm + optics.min_nm) / 2, (optics.max_nm - optics.min_nm) / 2
+    # The bars widen with the dispersion. That tells its curve far better than three filters can,
+    # whose centres may each be off by a fifth of their width.
+    widening, bit_px = np.polyfit((centres_nm - middle_nm) / half_nm, [b.bit_px for b in bars], 1)
+    curve_nm = _beyond_doubt(np.clip(widening / bit_px * half_nm / 2, -_MOST_CURVE_NM, _MOST_CURVE_NM))
+
+    def straightened(nm: np.ndarray) -> np.ndarray:
+        return nm + curve_nm * ((nm - middle_nm) / half_nm) ** 2
+
     points = np.array([(line.row, one.column) for line, one in zip(lines, bars, strict=True)])
-    per_nm, at_zero = np.polyfit(centres_nm, points, 1)
+    per_nm, at_zero = np.polyfit(straightened(centres_nm), points, 1)
     height = np.median([line.height_px * np.array([1, line.slant]) for line in lines], axis=0)
     # A bar is one wavelength, so only distance across the bars counts.
     px_per_nm = per_nm[1] - per_nm[0] * height[1] / height[0]
-    offsets = points - at_zero - np.outer(centres_nm, per_nm)
+    offsets = points - at_zero - np.outer(straightened(centres_nm), per_nm)
     misses_nm = offsets @ (-height[1] / height[0], 1) / px_per_nm
-    if not np.abs(misses_nm).max() <= _MOST_MISS_NM:
+    if not np.abs(misses_nm).max() <= 2 * _most_miss_nm(recording.design):
         raise StepFailed(
             f"the filters' lines are up to {np.abs(misses_nm).max():.3g} nm off a straight "
             f"wavelength axis: {_WRONG_FILTER}"
         )
 
     bits, off_centre = _with_closed_ends(bits[:: 1 if px_per_nm > 0 else -1], code)
-    bit_nm = float(np.mean([one.bit_px for one in bars]) / abs(px_per_nm))
+    bit_nm = float((bit_px if curve_nm else np.mean([b.bit_px for b in bars])) / abs(px_per_nm))
     line_px = SIGMA_PER_FWHM * filters[narrowest].fwhm_nm * px_per_nm
     blur_px = np.sqrt(max(bars[narrowest].blur_px ** 2 - line_px**2 - 1 / 12, 0))
-    to_pixels = Affine.through(np.column_stack([height, per_nm]), (0, off_centre * bit_nm), at_zero)
+    bow_nm = _beyond_doubt(np.median([line.bow_px for line in lines]) / px_per_nm)
+    # The middle of the bars of a curved rainbow lies a little off their own wavelength.
+    sag_nm = curve_nm * (len(bits) * bit_nm / half_nm) ** 2 / 12
+    straight = Affine.through(np.column_stack([height, per_nm]), (0, sag_nm), at_zero)
+
+    def curved(at: np.ndarray) -> np.ndarray:
+        nm = straightened(at[:, 1] - off_centre * bit_nm) + bow_nm * 4 * at[:, 0] ** 2
+        return straight(np.column_stack([at[:, 0], nm]))
+
+    reach_nm = half_nm + len(bits) * bit_nm / 2
+    box = np.array([(-0.5, middle_nm - reach_nm), (0.5, middle_nm + reach_nm)])
+    to_pixels: Affine = SmoothMap.of(curved, box, degree=2)
+    if not (bow_nm or curve_nm):
+        to_pixels = Affine(to_pixels.matrix)
     aperture = Aperture(bits, bit_nm, float(blur_px / abs(px_per_nm)))
-    return _Seen(to_pixels, aperture, misses_nm, list(zip(lines, bars, strict=True)))
+    pairs = list(zip(lines, bars, strict=True))
+    return _Seen(to_pixels, aperture, misses_nm, bow_nm, curve_nm, pairs)
+
+
+def _beyond_doubt(bend_nm: float) -> float:
+    return float(bend_nm) if abs(bend_nm) > _LEAST_BEND_NM else 0.0
+
+
+def _most_miss_nm(design: Design) -> float:
+    """More than filters within their tolerance explain."""
+    return 1 + 0.4 * max(band_pass.fwhm_nm for band_pass in references(design))
 
 
 def _with_closed_ends(bits: np.ndarray, code: str) -> tuple[np.ndarray, float]:

@@ -5,7 +5,6 @@ Each shot is tagged with a role and a number. Where an exposure was retaken, the
 
 import dataclasses
 from collections.abc import Collection, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,11 +24,14 @@ CAMERA_LABELS = {"camera": "main camera", "aux_camera": "auxiliary camera"}
 _STREAMS = {"camera": "primary", "aux_camera": "aux"}
 _AIMED_FILL = 0.7
 _GOOD_FILL = (0.45, 0.85)
+_FULL_FILL = 0.92
 _CLIPPED_FILL = 0.97
 _DARK_FILL = 0.015
 _LEAKING_FILL = 0.25
 _ATTEMPTS = 10
 _BLOCK_PX = 8
+_BEARABLE_FLICKER = 0.005
+_MOST_REPEATS = 4
 # The brightest of an extended target's pixels may be hot ones that nothing has found yet.
 _IGNORED_SHARE = 0.003
 
@@ -58,7 +60,7 @@ class Recording:
         self._dark_levels: dict[tuple[str, int], DarkLevel] = {}
         self._binned: dict[Capture, np.ndarray] = {}
 
-    @cached_property
+    @property
     def white(self) -> np.ndarray:
         return self.uniform(self.calibration.level_range[1])
 
@@ -75,8 +77,17 @@ class Recording:
 
     def learn_sensor(self, camera: str, sensor: Sensor) -> None:
         """Read this camera's frames by a new description of it from now on."""
-        change: dict[str, Any] = {"sensor" if camera == "camera" else "aux_sensor": sensor}
-        self.calibration = dataclasses.replace(self.calibration, **change)
+        self.learn(**{"sensor" if camera == "camera" else "aux_sensor": sensor})
+
+    def learn(self, **found: Any) -> None:
+        """Replace these attributes of the calibration."""
+        self.calibration = dataclasses.replace(self.calibration, **found)
+
+    @property
+    def repeats_against_flicker(self) -> int:
+        """How many frames to average where their brightness is the measurement."""
+        wanted = np.ceil((self.calibration.flicker / _BEARABLE_FLICKER) ** 2)
+        return int(np.clip(wanted, 1, _MOST_REPEATS))
 
     def shot(self, role: str, number: float = 0, **state: Any) -> Shot:
         """A shot of the white standard through a white panel, except as `state` says."""
@@ -89,6 +100,19 @@ class Recording:
         """Takes a shot as it is, or in a new role with some of its state changed."""
         self.captures.append((yield _vary(like, role, number, changes) if role else like))
         return self.captures[-1]
+
+    def take_unclipped(
+        self, like: Shot, role: str, number: float = 0, **changes: Any
+    ) -> Shots[Capture]:
+        """As `take`, but with a shorter exposure for as long as the frame is nearly full."""
+        shot = _vary(like, role, number, changes)
+        shortest_s = self.camera(shot.camera)[0].min_exposure_s
+        while self.fill(capture := (yield from self.take(shot))) > _FULL_FILL:
+            if shot.exposure_s <= shortest_s:
+                self.require_light(capture)
+                break
+            shot = dataclasses.replace(shot, exposure_s=max(shot.exposure_s / 2, shortest_s))
+        return capture
 
     def repeat(self, like: Shot, count: int) -> Shots[None]:
         """Takes a shot again in the same role, until it has the numbers 0 to `count` - 1."""
@@ -155,11 +179,30 @@ class Recording:
             self._binned[capture] = blocks.reshape(rows, columns, -1).mean(axis=2, dtype=float)
         return self._binned[capture]
 
-    def flicker(self, role: str, camera: str = "camera") -> float:
-        """The RMS share by which the light differs between repeats of a shot, numbered from 0."""
-        repeats = {c.shot.tags["number"]: c for c in self.series(role, camera)}.values()
-        light = [self.binned(capture).sum() for capture in repeats]
-        return float(np.std(light, ddof=1) / abs(np.mean(light))) if len(light) > 1 else 0.0
+    def repeats(self, role: str) -> list[Capture]:
+        """The main camera's frames in a role, one for each number."""
+        latest = {capture.shot.tags["number"]: capture for capture in self.series(role)}
+        return list(latest.values()) or [self.find(role)]
+
+    def flicker(self, role: str = "") -> float:
+        """The RMS share by which the light differs between repeats of a shot; 0 if there are none.
+
+        Args:
+            role: The shot. By default, all that were repeated.
+        """
+        roles = [role] if role else sorted({str(c.shot.tags["role"]) for c in self.captures})
+        squares, freedom = 0.0, 0
+        for captures in (self.repeats(one) for one in roles if self.series(one)):
+            first = captures[0]
+            same = (
+                c.shot.shutter_open and np.array_equal(c.shot.levels, first.shot.levels)
+                for c in captures
+            )
+            if len(captures) > 1 and all(same) and self.fill(first) > _GOOD_FILL[0] / 2:
+                light = np.array([self.binned(capture).sum() for capture in captures])
+                squares += np.sum((light / light.mean() - 1) ** 2)
+                freedom += len(light) - 1
+        return float(np.sqrt(squares / max(freedom, 1)))
 
     def lit(self, role: str, number: float = 0, camera: str = "camera") -> np.ndarray:
         """The rate of a frame that must be neither dark nor clipped."""

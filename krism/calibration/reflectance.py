@@ -28,11 +28,11 @@ def fit(recording: Recording) -> Fit:
     known, white = recording.calibration, Broadband.of(recording)
     image = white.image / enlarge(known.flat, known.shape)
     shading, unevenness = broadband.smooth_shading(image / image.mean())
-    scale = image.mean() / white.image.sum(dtype=float)
-    blur = known.optics().spectral_blur
-    spectrum = scale * deconvolve_spectrum(
-        white.spectrum, blur, "nonnegative", variance=white.variance
-    )
+    optics = known.optics()
+    blur = optics.spectral_blur * optics.mask_colours[0]
+    spectrum = deconvolve_spectrum(white.spectrum, blur, "nonnegative", variance=white.variance)
+    # The image says how bright the standard is, and the spectrum only what colour.
+    spectrum *= image.mean() / np.sum(optics.spectral_blur @ spectrum)
     findings = [
         *shading_findings(shading, unevenness),
         Finding(

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage
 
-from krism.instrument.geometry import Affine, centre
+from krism.instrument.geometry import Affine, SmoothMap, centre
 
 _COARSE_PX = 100
 _ANGLES_DEG = (-4.0, -2.0, 0.0, 2.0, 4.0)
 _SCALES = (0.93, 0.965, 1.0, 1.035, 1.07)
 _MOST_POINTS = 40_000
 _ITERATIONS = 12
+_LEAST_DISTORTION_PX = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,3 +105,39 @@ def refine(
         if np.abs(move).max() < 0.003 * sigma_px:
             break
     return guess, correlation
+
+
+def with_distortion(fixed: Picture, moving: Picture, guess: Affine) -> tuple[Affine, float]:
+    """Adds a lens's radial distortion to a map that `refine` found, if there is enough to matter.
+
+    Returns the map, and how far the distortion moves a corner of `fixed` outwards, in its pixels.
+    """
+    shape = fixed.values.shape
+    fixed, moving = fixed.smoothed(1.5), moving.smoothed(1.5 * guess.scale)
+    points = np.argwhere(fixed.valid)
+    points = points[:: max(len(points) // _MOST_POINTS, 1) | 1]
+    wanted, middle = fixed.values[tuple(points.T)], centre(shape)
+    slopes = np.column_stack([slope[tuple(points.T)] for slope in np.gradient(fixed.values)])
+
+    def motions(at: np.ndarray) -> np.ndarray:
+        """(n, 2, 7): how each point moves with the six affine terms and the radial one."""
+        place = (at - middle) / np.hypot(*middle)
+        affine = np.einsum("ij,nk->nijk", np.eye(2), np.column_stack([place, np.ones(len(at))]))
+        radial = place * np.sum(place**2, axis=1, keepdims=True)
+        return np.dstack([affine.reshape(-1, 2, 6), radial])
+
+    moves, sizes = motions(points), np.zeros(7)
+    terms = np.column_stack([np.einsum("ni,nik->nk", slopes, moves), wanted, np.ones(len(wanted))])
+    for _ in range(_ITERATIONS):
+        seen = moving.at(guess(points + moves @ sizes).T)
+        used = terms[seen.valid]
+        solution = np.linalg.lstsq(used.T @ used, used.T @ seen.values[seen.valid])[0]
+        sizes -= (step := solution[:7] / solution[7])
+        if not np.abs(sizes).max() < middle.min() / 8:
+            return guess, 0.0
+        if np.abs(step).max() < 0.01:
+            break
+    if abs(sizes[6]) < _LEAST_DISTORTION_PX:
+        return guess, float(sizes[6])
+    box = [(0, 0), np.subtract(shape, 1)]
+    return SmoothMap.of(lambda at: guess(at + motions(at) @ sizes), box, degree=3), float(sizes[6])

@@ -1,10 +1,11 @@
-"""Step 8: the calibrated instrument's resolution, in the spectrum and in space."""
+"""The resolution step: the calibrated instrument's resolution, in the spectrum and in space."""
 
 import numpy as np
 from scipy.signal import peak_widths
 
 from krism.calibration import star
 from krism.calibration.outcome import Finding, Fit
+from krism.calibration.rainbow import references
 from krism.calibration.recording import Recording
 from krism.deconvolution import deconvolve_image, deconvolve_spectrum
 from krism.instrument.design import Design, Filter
@@ -35,27 +36,33 @@ def measure(recording: Recording) -> Shots[None]:
 def fit(recording: Recording) -> Fit:
     known, filters = recording.calibration, lines_to_test(recording.design)
     reducer, optics = Reducer(known), known.optics()
-    findings, lines = [], {}
+    findings, lines, blur = [], {}, optics.spectral_blur * optics.mask_colours[0]
     for band_pass in filters:
         values, variance = recording.reduced(reducer, "spectrum", "line", band_pass.centre_nm)
-        line = deconvolve_spectrum(values, optics.spectral_blur, "nonnegative", variance=variance)
+        line = deconvolve_spectrum(values, blur, "nonnegative", variance=variance)
         centre_nm, fwhm_nm = _centre_and_width(optics.wavelengths_nm, line)
         lines[band_pass.name] = (optics.wavelengths_nm - band_pass.centre_nm, line / line.max())
+        widest_nm = np.hypot(1.2 * band_pass.fwhm_nm, max(known.aperture.bit_nm, 2.5 * known.band_nm))
+        # This filter and the references may each be off by a fifth of their width.
+        filters_nm = 0.2 * (band_pass.fwhm_nm + max(f.fwhm_nm for f in references(known.design)))
+        error_nm = filters_nm + max(0.7, known.band_nm / 4)
         findings += [
             Finding(
                 f"{band_pass.name} filter: FWHM",
                 fwhm_nm,
                 "nm",
-                most=float(
-                    np.hypot(band_pass.fwhm_nm, max(known.aperture.bit_nm, 2.5 * known.band_nm))
-                ),
+                most=2 * widest_nm,
+                warn_above=widest_nm,
+                cost="broadens narrow features of spectra",
                 advice="check that the right filter is in, and that the rainbow is in focus",
             ),
             Finding(
                 f"{band_pass.name} filter: wavelength error",
                 abs(centre_nm - band_pass.centre_nm),
                 "nm",
-                most=max(0.5, known.band_nm / 4),
+                most=3 * error_nm,
+                warn_above=error_nm,
+                cost="shifts spectra by as much",
                 advice="check that the right filter is in; if so, run the rainbow step again",
             ),
         ]

@@ -67,7 +67,7 @@ def fit(recording: Recording) -> Fit:
         if camera == "camera":
             sensor = linearity.with_bend_and_knee(recording, sensor)
         recording.learn_sensor(camera, sensor)
-        findings += _findings(recording, camera, float(np.std(ratios) / np.median(ratios)))
+        findings += _findings(recording, camera, float(np.std(ratios) / np.median(ratios)), plateau)
         curves[camera] = (levels, variances, sensor)
     return Fit(recording.calibration, findings, curves)
 
@@ -138,7 +138,7 @@ def _photon_transfer(
     return np.array([mean[b].mean() for b in bins]), np.array([square[b].mean() for b in bins])
 
 
-def _findings(recording: Recording, camera: str, scatter: float) -> list[Finding]:
+def _findings(recording: Recording, camera: str, scatter: float, plateau: float | None) -> list[Finding]:
     name, (limits, sensor) = CAMERA_LABELS[camera], recording.camera(camera)
     gain = sensor.electrons_per_count
     leak = "check that the shutter closes, and that no room light reaches the camera"
@@ -170,8 +170,10 @@ def _findings(recording: Recording, camera: str, scatter: float) -> list[Finding
             advice=leak,
         ),
         Finding(f"{name}: photon transfer residual", 100 * scatter, "%", most=15, advice=gamma),
-        Finding(f"{name}: ceiling", recording.ceiling_counts(camera), "counts"),
+        Finding(f"{name}: ceiling", plateau or "not reached", "counts" if plateau else ""),
     ]
+    if sensor.ceiling_counts != plateau:
+        findings.append(Finding(f"{name}: saturation starts at", sensor.ceiling_counts or 0, "counts"))
     if camera == "camera":
         findings.append(
             Finding(

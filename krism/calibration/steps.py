@@ -18,9 +18,10 @@ from krism.calibration import (
     resolution,
     response,
     sensor,
+    verification,
 )
 from krism.calibration.certificate import Lamp
-from krism.calibration.names import CHECK, FITTED_STEPS, STEP_NAMES, WHITE
+from krism.calibration.names import CHECK, FITTED_STEPS, STEP_NAMES, VERIFICATION, WHITE
 from krism.calibration.outcome import Fit, Outcome, StepFailed
 from krism.calibration.recording import Recording
 from krism.calibration.settling import LONGEST_S
@@ -170,14 +171,14 @@ _ALL = (
     ),
     Step(
         "response",
-        "Spectral response and flat field",
+        "Spectral response, flat field and the panel's colour",
         response.measure,
         response.fit,
         needs=STEP_NAMES[:5],
     ),
     Step(
         "pinhole",
-        "Point-spread function",
+        "Point-spread function and the panel's phase",
         pinhole.measure,
         pinhole.fit,
         targets=("pinhole",),
@@ -190,6 +191,13 @@ _ALL = (
         resolution.fit,
         targets=("white", "star"),
         needs=STEP_NAMES[:7],
+    ),
+    Step(
+        VERIFICATION,
+        "End-to-end test",
+        verification.measure,
+        verification.fit,
+        needs=FITTED_STEPS,
     ),
     Step(
         WHITE,
