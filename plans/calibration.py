@@ -20,7 +20,15 @@ from krism_devices.instrument import Instrument
 from plans import calibration_records as records
 from plans import record
 from plans.calibration_records import StoredCalibration
-from plans.stubs import Plan, Recorder, adjust_by_hand, ask_operator, attach, instrument_run, take_unstored
+from plans.stubs import (
+    Plan,
+    Recorder,
+    adjust_by_hand,
+    ask_operator,
+    attach,
+    instrument_run,
+    take_unstored,
+)
 
 
 @dataclass(repr=False)
@@ -278,7 +286,9 @@ def _have_polarizer_set(instrument: Instrument, basis: Calibration) -> Plan[None
     except StepFailed:
         # The step's own first frame fails in the same way, and its run then says why.
         return
-    prompt = "Please turn the polarizer until the light that leaks (in %) is least, then press Enter. "
+    prompt = (
+        "Please turn the polarizer until the light that leaks (in %) is least, then press Enter. "
+    )
     yield from adjust_by_hand(instrument, "polarizer", shot, read, prompt)
 
 

@@ -1,4 +1,4 @@
-"""The alignment step: the panel to the auxiliary camera, then the main camera's image to the panel."""
+"""The alignment step: the panel to the auxiliary camera, and then the image to the panel."""
 
 import dataclasses
 

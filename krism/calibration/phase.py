@@ -19,7 +19,7 @@ _DIRECTIONS = (1, -1)
 _FIRST_ORDER_PX = 5.0
 _FEWEST_SAMPLES = 6
 _STRENGTHS = np.linspace(-2, 2, 41)
-_LEAST_STRENGTH = 0.25
+_DOUBT = 0.25
 
 
 def measure(recording: Recording, pinhole: Shot, centre_nm: float) -> Shots[None]:
@@ -76,4 +76,6 @@ def fit_strength(
         seen = seen / max(seen.sum(), 1e-12)
         costs += np.sum((spreads - seen) ** 2 / (np.abs(seen) + 0.01), axis=1)
     strength = np.append(_STRENGTHS, 0)[costs.argmin()]
-    return float(strength) if abs(strength) > _LEAST_STRENGTH else 0.0
+    # Theory has -1, 0 or 1. The panel softens the teeth, which makes the phase read a little low.
+    nearest = np.clip(np.rint(strength), -1, 1) + 0.0
+    return float(nearest if abs(strength - nearest) < _DOUBT else strength)

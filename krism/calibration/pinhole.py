@@ -6,12 +6,13 @@ then gives the PSF everywhere. The residual tells how well that pattern describe
 """
 
 import dataclasses
+from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
-from scipy.optimize import least_squares
+from scipy.optimize import approx_fprime, least_squares
 
 from krism.calibration import phase
 from krism.calibration.outcome import Finding, Fit, StepFailed
@@ -80,22 +81,7 @@ def fit(recording: Recording) -> Fit:
         gains = np.sum(weights**2 * psfs * spots, axis=(1, 2))
         return psfs * (gains / np.sum((weights * psfs) ** 2, axis=(1, 2)))[:, None, None]
 
-    def unpack(x: np.ndarray) -> tuple[_Lens, np.ndarray]:
-        return _Lens(*x[: len(_LOWER)]), x[len(_LOWER) :].reshape(-1, 2)
-
-    centred = np.zeros(2 * len(filters))
-    fits = [
-        least_squares(
-            lambda x: np.append(weights * (predict(*unpack(x)) - spots), _COLOUR_PENALTY * x[1]),
-            np.r_[_Lens(defocus_px), centred],
-            bounds=(np.r_[_LOWER, centred - 0.8], np.r_[_UPPER, centred + 0.8]),
-            x_scale=np.r_[_SIZES, centred + 0.1],
-            ftol=1e-3,
-            max_nfev=25,
-        )
-        for defocus_px in (-1.0, 1.0)
-    ]
-    lens, offsets_px = unpack(min(fits, key=lambda result: result.cost).x)
+    lens, offsets_px = _best_lens(lambda *x: weights * (predict(*x) - spots), len(filters))
     predicted = predict(lens, offsets_px)
     misfit = np.linalg.norm(predicted - spots, axis=(1, 2)) / np.linalg.norm(spots, axis=(1, 2))
     # Each filter's own scale tells its wavelength, and so whether it is the right filter.
@@ -119,6 +105,36 @@ def fit(recording: Recording) -> Fit:
         findings.append(Finding("panel: phase", strength, "of half the retardance"))
     curves = {f.name: (spots[n], predicted[n]) for n, f in enumerate(filters)}
     return Fit(found, findings, curves)
+
+
+def _best_lens(
+    misfit: Callable[[_Lens, np.ndarray], np.ndarray], spots: int
+) -> tuple[_Lens, np.ndarray]:
+    """The lens and the spots' offsets (n, 2) of least misfit, from either side of the focus."""
+    centred = np.zeros(2 * spots)
+    sizes = np.r_[_SIZES, centred + 0.1]
+
+    def unpack(x: np.ndarray) -> tuple[_Lens, np.ndarray]:
+        return _Lens(*x[: len(_SIZES)]), x[len(_SIZES) :].reshape(-1, 2)
+
+    def residuals(x: np.ndarray) -> np.ndarray:
+        lens, offsets_px = unpack(x)
+        return np.append(misfit(lens, offsets_px), _COLOUR_PENALTY * lens.colour_px)
+
+    fits = [
+        least_squares(
+            residuals,
+            np.r_[_Lens(defocus_px), centred],
+            # The default steps are lost in the rounding of a single-precision transform.
+            jac=lambda x: approx_fprime(x, residuals, 0.01 * sizes),
+            bounds=(np.r_[_LOWER, centred - 0.8], np.r_[_UPPER, centred + 0.8]),
+            x_scale=sizes,
+            ftol=1e-3,
+            max_nfev=25,
+        )
+        for defocus_px in (-1.0, 1.0)
+    ]
+    return unpack(min(fits, key=lambda result: result.cost).x)
 
 
 def _findings(lens: _Lens, scale_spread: float, misfit: float) -> list[Finding]:
@@ -193,7 +209,9 @@ def _window(frame: np.ndarray, name: str, half_columns: int) -> tuple[slice, sli
     core = frame[max(row - 1, 0) : row + 2, max(column - 1, 0) : column + 2]
     down, right = np.unravel_index(core.argmax(), core.shape)
     top, left = row + down - 1 - _HALF_ROWS, column + right - 1 - half_columns
-    window = np.s_[max(top, 0) : top + 2 * _HALF_ROWS + 1, max(left, 0) : left + 2 * half_columns + 1]
+    window = np.s_[
+        max(top, 0) : top + 2 * _HALF_ROWS + 1, max(left, 0) : left + 2 * half_columns + 1
+    ]
     if np.mean(frame > core.max() / 2) > 0.002:
         raise StepFailed(
             f"the camera sees no single spot through the {name} filter: fit the pinhole"

@@ -15,7 +15,7 @@ from krism.calibration.recording import Recording
 from krism.calibration.settling import LONGEST_S
 from krism.frames import PRODUCTS, Product
 from krism.instrument.calibration import Calibration
-from krism.instrument.shots import Setpoints, LightPath, Shot, Shots
+from krism.instrument.shots import LightPath, Setpoints, Shot, Shots
 
 Meter = Callable[[np.ndarray, float], float]
 
@@ -122,7 +122,9 @@ def fit(recording: Recording) -> Fit:
         curves[f"{knob.label} ({unit})"] = (values, light / bright)
     ports = _ports(recording)
     findings += [
-        extinction(f"extinction, {path} in", bright, leak, "; ".join(f.message for f in ports if f.notice))
+        extinction(
+            f"extinction, {path} in", bright, leak, "; ".join(f.message for f in ports if f.notice)
+        )
         for path, leak in leaks.items()
     ]
     return Fit(dataclasses.replace(recording.calibration, drive=drive), findings + ports, curves)
@@ -162,7 +164,7 @@ def _ports(recording: Recording) -> list[Finding]:
 
 
 def _with_enough_wait(recording: Recording, start: Shot) -> Shots[Shot]:
-    """Lengthens the wait until both rotators have done most of a move, whatever the profile says."""
+    """Lengthens the profile's wait until both rotators have done nearly all of a move."""
     goal = dataclasses.replace(start, path="spectrum")
     states = [recording.find("start"), (yield from recording.take(goal, "at rest"))]
     rest = np.column_stack([recording.binned(state).ravel() for state in states])
@@ -209,11 +211,9 @@ def _next_trial(values: np.ndarray, light: np.ndarray, gain: float) -> list[floa
     near = slice(middle - 1, middle + 2)
     parabola = np.polyfit(values[near] - values[best], light[near], 2)
     bottom = -parabola[1] / (2 * parabola[0]) if parabola[0] > 0 else np.inf
-    if best != middle:
-        stride = 1.5 * (values[best] - values[middle])
-        if light[middle] - light[best] < gain:
-            return []
-        return [values[best] + (bottom if abs(bottom) < abs(stride) else stride)]
+    stride = 1.5 * (values[best] - values[middle])
+    if stride and not abs(bottom) < abs(stride):
+        return [values[best] + stride] if light[middle] - light[best] > gain else []
     promising = np.isfinite(bottom) and light[best] - np.polyval(parabola, bottom) > gain
     return [values[best] + bottom] if promising else []
 

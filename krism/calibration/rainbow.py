@@ -1,4 +1,4 @@
-"""The rainbow step: the aperture's code, and where each wavelength lies on the camera and the panel.
+"""The rainbow step: the aperture's code, and where each wavelength lies on camera and panel.
 
 The main camera sees the rainbow on the spectrum's path. On the image's path it lies on the panel,
 where the auxiliary camera sees it.
@@ -164,7 +164,9 @@ def _see(recording: Recording, camera: str) -> _Seen:
     # The bars widen with the dispersion. That tells its curve far better than three filters can,
     # whose centres may each be off by a fifth of their width.
     widening, bit_px = np.polyfit((centres_nm - middle_nm) / half_nm, [b.bit_px for b in bars], 1)
-    curve_nm = _beyond_doubt(np.clip(widening / bit_px * half_nm / 2, -_MOST_CURVE_NM, _MOST_CURVE_NM))
+    curve_nm = _beyond_doubt(
+        np.clip(widening / bit_px * half_nm / 2, -_MOST_CURVE_NM, _MOST_CURVE_NM)
+    )
 
     def straightened(nm: np.ndarray) -> np.ndarray:
         return nm + curve_nm * ((nm - middle_nm) / half_nm) ** 2

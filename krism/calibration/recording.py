@@ -237,7 +237,8 @@ class Recording:
         ):
             raise StepFailed(
                 f"the {camera} sees no light from {seen} in {milliseconds}: check that the lamp "
-                "is on, the target is in view, and the shutter and any lens cap are open"
+                "is on, the target is in view, the shutter and any lens cap are open, and no "
+                "filter was left in by mistake"
             )
 
     def require_darkness(self, camera: str) -> None:

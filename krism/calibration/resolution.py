@@ -42,7 +42,9 @@ def fit(recording: Recording) -> Fit:
         line = deconvolve_spectrum(values, blur, "nonnegative", variance=variance)
         centre_nm, fwhm_nm = _centre_and_width(optics.wavelengths_nm, line)
         lines[band_pass.name] = (optics.wavelengths_nm - band_pass.centre_nm, line / line.max())
-        widest_nm = np.hypot(1.2 * band_pass.fwhm_nm, max(known.aperture.bit_nm, 2.5 * known.band_nm))
+        widest_nm = np.hypot(
+            1.2 * band_pass.fwhm_nm, max(known.aperture.bit_nm, 2.5 * known.band_nm)
+        )
         # This filter and the references may each be off by a fifth of their width.
         filters_nm = 0.2 * (band_pass.fwhm_nm + max(f.fwhm_nm for f in references(known.design)))
         error_nm = filters_nm + max(0.7, known.band_nm / 4)

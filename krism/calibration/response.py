@@ -217,7 +217,7 @@ def _path_findings(found: Paths) -> list[Finding]:
             most=15,
             warn_above=5,
             cost="may bend spectra by as much",
-            advice="the panel is uneven, or the rainbow has moved on it: run the rainbow step again",
+            advice="the panel is uneven, or the rainbow has moved: run the rainbow step again",
         ),
         *(
             Finding(f"paths: {name}, at worst", "not seen")

@@ -138,7 +138,9 @@ def _photon_transfer(
     return np.array([mean[b].mean() for b in bins]), np.array([square[b].mean() for b in bins])
 
 
-def _findings(recording: Recording, camera: str, scatter: float, plateau: float | None) -> list[Finding]:
+def _findings(
+    recording: Recording, camera: str, scatter: float, plateau: float | None
+) -> list[Finding]:
     name, (limits, sensor) = CAMERA_LABELS[camera], recording.camera(camera)
     gain = sensor.electrons_per_count
     leak = "check that the shutter closes, and that no room light reaches the camera"
@@ -173,7 +175,9 @@ def _findings(recording: Recording, camera: str, scatter: float, plateau: float 
         Finding(f"{name}: ceiling", plateau or "not reached", "counts" if plateau else ""),
     ]
     if sensor.ceiling_counts != plateau:
-        findings.append(Finding(f"{name}: saturation starts at", sensor.ceiling_counts or 0, "counts"))
+        findings.append(
+            Finding(f"{name}: saturation starts at", sensor.ceiling_counts or 0, "counts")
+        )
     if camera == "camera":
         findings.append(
             Finding(

@@ -100,7 +100,9 @@ class Transmission:
             misfits.append(np.std((model @ fitted - spectrum)[np.isfinite(variance)]))
 
         doubt = known.flicker / np.sqrt(len(recording.repeats(f"level {levels[0]}")))
-        measured = np.maximum(table, 1e-6) / _lamp_gains(levels, spectra.sum(axis=1), doubt)[:, None]
+        measured = (
+            np.maximum(table, 1e-6) / _lamp_gains(levels, spectra.sum(axis=1), doubt)[:, None]
+        )
         relative = measured / measured.max(axis=0)
         bright = np.interp(nodes_nm, bands_nm, light) > 0.1 * light.max()
         colour = float(np.ptp(relative[:, bright], axis=1).max())
@@ -151,7 +153,9 @@ def with_phase(known: Calibration, strength: float) -> Calibration:
     ends_nm = known.design.optics.wavelengths_nm[[0, -1]]
     panel = known.panel or PanelResponse(ends_nm, np.column_stack([known.grey, known.grey]))
     if not strength:
-        plain = dataclasses.replace(panel, phase_rad=None) if len(panel.wavelengths_nm) > 2 else None
+        plain = (
+            dataclasses.replace(panel, phase_rad=None) if len(panel.wavelengths_nm) > 2 else None
+        )
         return dataclasses.replace(known, panel=plain)
     phase_rad = strength * _half_retardance(panel.transmission, known.level_range[0])
     return dataclasses.replace(known, panel=dataclasses.replace(panel, phase_rad=phase_rad))

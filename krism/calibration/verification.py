@@ -63,9 +63,14 @@ def fit(recording: Recording) -> Fit:
     parts, optics = Separation(recording, f"image: {_WHITE}"), known.optics()
     recording.lit(f"image: {_WHITE}")
     recording.lit(f"spectrum: {_WHITE}")
-    reducer = Reducer(known).with_darks([(c.counts, c.exposure_s) for c in recording.series("dark")])
+    reducer = Reducer(known).with_darks(
+        [(c.counts, c.exposure_s) for c in recording.series("dark")]
+    )
     codes, masks = (
-        {name: _frame(recording, reducer, parts, product, name) for name, _ in patterns(known, product)}
+        {
+            name: _frame(recording, reducer, parts, product, name)
+            for name, _ in patterns(known, product)
+        }
         for product in PRODUCTS
     )
     white_code, white_mask = codes.pop(_WHITE), masks.pop(_WHITE)

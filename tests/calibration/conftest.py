@@ -46,4 +46,4 @@ def rig(rig_of):
 @pytest.fixture
 def calibration(outcomes_of):
     """Of the bench in `rig`."""
-    return outcomes_of(2)["resolution"].calibration
+    return outcomes_of(2)["verification"].calibration
