@@ -19,7 +19,9 @@ SEED = 2
 @pytest.mark.timeout(900)
 def test_a_calibration_from_failure_to_force(tmp_path, inject, krism_command, rig_of):
     with open_session("sim-small", tmp_path, seed=SEED) as session:
-        lab = SimpleNamespace(**vars(session), run=session.run, inject=inject)
+        lab = SimpleNamespace(
+            instrument=session.instrument, catalog=session.runs, run=session.run, inject=inject
+        )
         refuses_before_anything_moves(lab)
         fails_half_way(lab)
         whole = goes_on_from_the_failed_step(lab, rig_of(SEED).bench)
