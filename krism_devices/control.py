@@ -187,7 +187,10 @@ class ShotControl:
             if self._halted:
                 raise self._link.failure("it is being parked")
             await_reply = self._link.send(deadline_s, **fields)
-        return await_reply()
+        reply = await_reply()
+        # A move that nobody waited for may have failed unseen, and been made again just now.
+        self._retries = max(self._retries, int(reply.after_failure))
+        return reply
 
     def _with_pattern(self, goals: dict[str, Goal], levels: np.ndarray) -> dict[str, Any]:
         """Add the panel to `goals`. Returns the fields that carry its pattern, if any must."""

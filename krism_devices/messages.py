@@ -99,6 +99,7 @@ class Reply(_Message):
         error: Why it failed, or nothing.
         part: The part that failed, if one did.
         moved: The parts that had to move.
+        after_failure: Whether the last command to one of those had failed.
         states: Those of the parts waited for, just before any exposure.
         frame: Present if the request exposed.
     """
@@ -107,6 +108,7 @@ class Reply(_Message):
     error: str = ""
     part: str | None = None
     moved: list[str] = []
+    after_failure: bool = False
     states: dict[str, PartState] = {}
     frame: FrameFacts | None = None
 

@@ -70,6 +70,7 @@ class Sequencer:
         for part, goal in goals.items():
             if not self._actuators[part].is_at(goal.value):
                 reply.moved.append(part)
+                reply.after_failure |= bool(self._actuators[part].error.value)
                 if None not in (goal.settle_s, request.settle_s):
                     goals[part] = Goal(goal.value, request.settle_s)
         await self._start_moves(request, goals)

@@ -146,6 +146,9 @@ class LightChecks:
             if change > CLEAR_CHANGE:
                 break
         else:
+            if "shutter" in self._absent and view.light.max() < DIM:
+                # With no dark of the same exposure, dark current passes for faint light.
+                return Finding(check, "fail", _why_unlit(view, exposure, True))
             return Finding(
                 check,
                 "fail",

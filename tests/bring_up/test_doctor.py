@@ -35,6 +35,35 @@ def test_an_uncalibrated_bench_passes_and_nothing_is_stored(krism_command, tmp_p
     assert not catalog.exists()
 
 
+def doctor(krism_command, folder, simulation, camera=""):
+    text = (BUILTIN_FOLDER / "sim-small.toml").read_text()
+    text = text.replace("[simulation]", f"[simulation]\n{simulation}")
+    (profile := folder / "lab.toml").write_text(text.replace("[camera]", f"[camera]\n{camera}"))
+    _, out, _ = krism_command(
+        "doctor", "--profile", profile, "--catalog", folder / "runs", "--json"
+    )
+    return {found["check"]: found for found in json.loads(out)["checks"]}
+
+
+@pytest.mark.slow
+def test_a_realistic_bench_with_a_slow_panel_and_fewer_motors_passes(krism_command, tmp_path):
+    bench = """seed = 2
+        realistic = true
+        panel_settle_s = 0.3
+        camera_ceiling = 4000
+        without = ["shutter", "polarizer"]"""
+    checks = doctor(krism_command, tmp_path, bench)
+    others = {check: found["status"] for check, found in checks.items() if found["status"] != "ok"}
+    assert others == {"calibration": "warn", "shutter": "skip", "polarizer": "skip"}
+    assert " nm" in checks["lamp certificate"]["message"]
+
+
+@pytest.mark.slow
+def test_darks_that_clip_at_zero_are_noticed(krism_command, tmp_path):
+    found = doctor(krism_command, tmp_path, "", "black_level_counts = 4.0")["camera"]
+    assert found["status"] == "fail" and "clips at zero" in found["message"]
+
+
 def test_with_no_ioc_every_part_is_listed_and_the_rest_is_checked(
     krism_command, tmp_path, monkeypatch
 ):
@@ -56,11 +85,13 @@ def test_a_catalog_in_use_is_counted_and_a_damaged_one_is_not(session, tmp_path)
     with ExitStack() as undo:
         sound, _ = check_catalog(session.location, undo)
         damaged, _ = check_catalog(str(tmp_path), undo)
-    assert sound.message.endswith(f"holds {len(session.catalog)} runs")
+    count = len(session.catalog)
+    assert sound.message.endswith("holds 1 run" if count == 1 else f"holds {count} runs")
     assert damaged.status == "fail"
 
 
-def test_a_lamp_that_is_off_is_found_and_the_bench_is_parked(instrument, inject):
+def test_a_lamp_that_is_off_is_found_and_the_bench_is_parked(instrument, inject, monkeypatch):
+    monkeypatch.setattr(examination, "PANEL_WAITS_S", (0.01,))
     inject(instrument, "lamp_level=0")
     design = instrument.design
     quick = design.camera.model_copy(update={"max_exposure_s": 0.02})

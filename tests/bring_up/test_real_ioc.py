@@ -16,6 +16,7 @@ from krism_devices.instrument import Instrument
 from krism_devices.network import free_port
 from plans import stubs
 from profiles.connection import Connection
+from profiles.doctor import examination
 from profiles.doctor.examination import examine_instrument
 from profiles.profile import BUILTIN_FOLDER, load_profile
 from sim_iocs.emulators.elliptec import ELL14Emulator
@@ -49,6 +50,8 @@ def write_profile(folder, servers, pictures):
     ]
     for part, (driver, _) in SERIAL_PARTS.items():
         tables.append(f'[drivers.{part}]\ndriver = "{driver}"\nport = "{servers[part].port}"')
+        if part == "polarizer":
+            tables.append("tolerance_deg = 0.5")
     for part, (serial_number, _) in CAMERAS.items():
         Image.fromarray(pictures[part] << 4).save(picture := folder / f"{part}.png")
         tables.append(f"""
@@ -59,6 +62,7 @@ def write_profile(folder, servers, pictures):
             left = 0
             top = 0
             [drivers.{part}.features]
+            Gain = 6.0
             TestImageSelector = "Off"
             ImageFileMode = "On"
             ImageFilename = {json.dumps(str(picture))}""")
@@ -120,6 +124,22 @@ def test_a_plan_runs_through_every_real_driver(lab, x_server, engine):
     assert not x_server.panel_levels().any()
 
 
+def test_the_gain_is_the_cameras_own(lab):
+    assert lab.instrument.camera.gain.get() == pytest.approx(6, abs=0.1)
+
+
+def test_the_profiles_tolerance_holds_in_the_ioc_and_in_the_light_path(lab):
+    mount, instrument = lab.servers["polarizer"].emulator, lab.instrument
+    mount.landing_pulses, mount.hunts = 120, True
+    try:
+        instrument.polarizer.set(10).wait()
+        instrument.mode.set("spectrum").wait()
+        assert instrument.polarizer.position == pytest.approx(45.3, abs=0.01)
+        assert instrument.mode.get() == "spectrum"
+    finally:
+        mount.landing_pulses, mount.hunts = 0, False
+
+
 @pytest.mark.parametrize("volts", [10.001, -0.5, float("nan")])
 def test_the_ioc_enforces_the_voltage_limits_on_any_client(lab, volts):
     rotator = lab.instrument.parts["input_rotator"]
@@ -159,7 +179,8 @@ def test_the_doctor_reports_every_part_when_one_is_unplugged(lab):
     assert findings["image path"].message == "it needs polarizer"
 
 
-def test_the_doctor_is_not_fooled_by_a_camera_that_shows_a_fixed_picture(lab):
+def test_the_doctor_is_not_fooled_by_a_camera_that_shows_a_fixed_picture(lab, monkeypatch):
+    monkeypatch.setattr(examination, "PANEL_WAITS_S", (0.01,))
     findings = examine_instrument(lab.instrument, "here")
     failed = {found.check for found in findings if found.status == "fail"}
     assert failed == {"image path", "spectrum path", "aux camera's view"}

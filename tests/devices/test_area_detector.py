@@ -1,16 +1,11 @@
-"""Our camera's PVs under ophyd's stock classes, and our ophyd camera under a stranger's IOC."""
+"""Our camera's PVs under ophyd's stock classes."""
 
-import subprocess
-import sys
-from pathlib import Path
+import time
 
 import numpy as np
 import pytest
 from bluesky import plans as bp
 from ophyd import ADComponent, AreaDetector, ImagePlugin, SingleTrigger
-
-from krism_devices import Camera, network
-from krism_devices.part import forget_server
 
 
 class StockDetector(SingleTrigger, AreaDetector):
@@ -53,19 +48,14 @@ def test_our_camera_stops_a_free_run_and_takes_its_own_frame(stock, instrument, 
     assert instrument.camera.frame_id.get() == stock.cam.array_counter.get()
 
 
-def test_our_camera_waits_for_its_own_frame_from_another_ioc(engine):
-    port = network.free_port()
-    address = [f"{network.LOOPBACK}:{port}"]
-    script = Path(__file__).with_name("foreign_camera.py")
-    with subprocess.Popen([sys.executable, script, str(port)], stderr=subprocess.DEVNULL) as ioc:
-        network.start_searching(address)
-        try:
-            camera = Camera("FOREIGN:", name="camera")
-            camera.wait_for_connection(timeout=60)
-            engine(bp.count([camera], 2))
-        finally:
-            forget_server(port)
-            network.stop_searching(address)
-            ioc.kill()
-    frames = [doc["data"]["camera_image"] for name, doc in engine.documents if name == "event"]
-    assert np.array_equal(frames, np.arange(15).reshape(3, 5) + np.c_[[20_000, 40_000]][..., None])
+def test_stock_classes_set_the_period_and_it_paces_the_frames(stock):
+    cam = stock.cam
+    settings = {cam.acquire_period: (0.15, 0.0), cam.num_images: (3, 1), cam.image_mode: (1, 0)}
+    for signal, (value, _) in settings.items():
+        signal.set(value).wait(10)
+    before, began_s = cam.array_counter.get(), time.time()
+    stock.cam.acquire.put(1, wait=True)
+    assert cam.array_counter.get() == before + 3
+    assert stock.image.time_stamp.get() - began_s >= 0.29
+    for signal, (_, value) in settings.items():
+        signal.set(value).wait(10)

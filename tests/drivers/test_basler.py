@@ -125,6 +125,7 @@ def test_a_failed_grab_is_retried_a_bounded_number_of_times(open_camera, picture
     )
     np.testing.assert_array_equal(camera.grab(), counts)
     assert failures_left == [-1]
+    assert camera.count_lost_frames() == 2
     camera.set_region(camera.region())
     failures_left[0] = 10
     with pytest.raises(HardwareError, match=r"3 attempts .*incompletely grabbed"):

@@ -93,3 +93,20 @@ def test_a_packed_format_is_preferred_to_mono16(packed):
     nodes = node_map(choice("PixelFormat", "Mono16", packed, "Mono8"))
     assert Features(nodes).choose_pixel_format(12, None) == packed
     assert nodes.GetNode("PixelFormat").Value == packed
+
+
+def test_an_ace_2_loses_its_srgb_curve_its_defect_correction_and_its_averaging():
+    nodes = node_map(
+        choice("BslColorSpace", "Off", "sRgb"),
+        choice("BslDefectPixelCorrectionMode", "Off", "StaticOnly", "On"),
+        choice("BinningHorizontalMode", "Sum", "Average"),
+        choice("BinningVerticalMode", "Average"),
+    )
+    Features(nodes).make_linear()
+    names = ("BslColorSpace", "BslDefectPixelCorrectionMode", "BinningHorizontalMode")
+    assert [nodes.GetNode(name).Value for name in names] == ["Off", "Off", "Sum"]
+
+
+@pytest.mark.parametrize(("kind", "name"), [("Float", "Gain"), ("Integer", "GainRaw")])
+def test_the_gain_is_read_under_each_name(kind, name):
+    assert Features(node_map(number(kind, name, 6, 0, 400))).gain() == 6

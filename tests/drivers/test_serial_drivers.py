@@ -276,6 +276,26 @@ def test_ell14_reports_a_miss_a_jam_and_another_model(serve):
         ELL14(port)
 
 
+def test_ell14_rests_between_moves(serve):
+    emulator = ELL14Emulator()
+    port = serve(emulator).port
+    with ELL14(port) as driver:
+        for degrees in (1, 2):
+            driver.move_to(degrees)
+    assert emulator.degrees == pytest.approx(2, abs=0.01)
+    assert sum(command.startswith("0ma") for command in emulator.commands) == 2
+
+
+def test_ell14_takes_a_time_out_for_an_arrival_only_within_tolerance(serve):
+    emulator = ELL14Emulator(time_scale=0, landing_pulses=30, hunts=True)
+    with ELL14(serve(emulator).port) as driver:
+        driver.move_to(45)
+        assert (driver.angle(), emulator.status) == (pytest.approx(45.075, abs=0.001), "00")
+        emulator.landing_pulses = 50
+        with pytest.raises(HardwareError, match="mechanical time-out"):
+            driver.move_to(90)
+
+
 def test_fw102c_darkens_its_sensors_reads_hand_moves_and_reports_a_jam(serve):
     emulator = FW102CEmulator(time_scale=0)
     with FW102C(serve(emulator).port, slots=12, timeout_s=SHORT_S, slot_timeout_s=0.01) as driver:

@@ -121,7 +121,7 @@ def test_it_refuses_what_would_spoil_the_pixels(desktop, monkeypatch, keys, envi
 
 def test_it_names_the_extra_when_qt_is_missing(monkeypatch):
     monkeypatch.setitem(sys.modules, "PySide6", None)
-    with pytest.raises(HardwareError, match=r"krism\[panel\]"):
+    with pytest.raises(HardwareError, match=r"pip install .*\[panel\]"):
         PanelWindow("PANEL")
 
 
@@ -166,3 +166,10 @@ def test_the_window_dies_with_a_killed_parent(desktop):
             if child.status() == psutil.STATUS_ZOMBIE:
                 raise psutil.NoSuchProcess(child.pid)
             time.sleep(0.05)
+
+
+def test_a_picture_is_not_reported_shown_before_a_refresh_has_passed(panel):
+    began_s = time.monotonic()
+    for seed in range(6):
+        panel.show(noise(panel.shape(), seed))
+    assert time.monotonic() - began_s >= 6 / 61
