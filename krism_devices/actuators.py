@@ -174,7 +174,9 @@ class _Pattern(Signal):
     def remember(self, levels: np.ndarray) -> int:
         """Keep a copy of these levels. Returns their checksum."""
         known = self._known
-        entry = next((entry for entry in known if np.array_equal(entry[1], levels)), None)
+        # A few rows tell most patterns apart, at a fraction of the cost.
+        alike = (entry for entry in known if np.array_equal(entry[1][::32], levels[::32]))
+        entry = next((entry for entry in alike if np.array_equal(entry[1], levels)), None)
         entry = entry or (state.checksum(levels), levels.copy())
         self._known = [entry, *(other for other in known if other is not entry)][:3]
         return entry[0]

@@ -27,6 +27,9 @@ class _Bytes:
         return bool(self._pv.connected)
 
     def put(self, value: np.ndarray, callback: Callable[..., None], timeout: float) -> None:
+        # caproto would wait for the connection as long as it may for the completion.
+        if not self.connected:
+            raise ConnectionError(self._pv.name)
         self._pv.write(value, wait=False, notify=True, callback=callback, timeout=timeout)
 
     def get(self) -> np.ndarray:

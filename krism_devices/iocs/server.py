@@ -5,6 +5,7 @@ import contextlib
 import logging
 import signal
 import socket
+import sys
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -20,6 +21,7 @@ from krism_devices.iocs.part import PartGroup
 
 PARK_DEADLINE_S = 5.0
 CLOSE_DEADLINE_S = 3.0
+SWITCH_INTERVAL_S = 0.0005
 
 log = logging.getLogger(__name__)
 
@@ -60,6 +62,8 @@ def serve(
         on_ready: Is called once clients can connect.
     """
     _require_free(interface, port)
+    # A frame passes between threads several times, and each could wait 5 ms for a busy driver.
+    sys.setswitchinterval(SWITCH_INTERVAL_S)
     network.listen_only_on(interface, port)
     # With no repeater to hear them, every beacon would log a traceback.
     logging.getLogger("caproto.ctx").addFilter(lambda entry: "send beacon" not in str(entry.msg))

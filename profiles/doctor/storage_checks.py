@@ -3,11 +3,12 @@
 import os
 import shutil
 import tempfile
+import warnings
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from krism.errors import KrismError
+from krism.errors import KrismError, KrismWarning
 from krism.instrument.design import Design
 from profiles.catalog.messages import shown
 from profiles.catalog.paths import holds_catalog, obstacle_to_writing
@@ -30,9 +31,13 @@ def check_catalog(location: str, undo: ExitStack) -> tuple[Finding, Any]:
         if not holds_catalog(folder):
             return Finding("catalog", "ok", f"{folder} will be made by the first run"), None
     try:
-        catalog = undo.enter_context(open_runs(location))
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", KrismWarning)
+            catalog = undo.enter_context(open_runs(location))
     except KrismError as error:
         return Finding("catalog", "fail", str(error)), None
+    if doubts := [str(entry.message) for entry in caught if entry.category is KrismWarning]:
+        return Finding("catalog", "warn", "; ".join(doubts)), catalog
     runs = f"{len(catalog)} run" + "s" * (len(catalog) != 1)
     return Finding("catalog", "ok", f"{shown(location)} holds {runs}"), catalog
 

@@ -80,14 +80,14 @@ def test_with_no_ioc_every_part_is_listed_and_the_rest_is_checked(
     assert err.startswith("krism: catalog: cannot write") and err.count("\n") == 1
 
 
-def test_a_catalog_in_use_is_counted_and_a_damaged_one_is_not(session, tmp_path):
+def test_a_catalog_in_use_is_counted_and_a_damaged_index_is_named(session, tmp_path):
     (tmp_path / "catalog.db").write_text("no database")
     with ExitStack() as undo:
         sound, _ = check_catalog(session.location, undo)
         damaged, _ = check_catalog(str(tmp_path), undo)
     count = len(session.catalog)
     assert sound.message.endswith("holds 1 run" if count == 1 else f"holds {count} runs")
-    assert damaged.status == "fail"
+    assert damaged.status == "warn" and "krism verify --repair" in damaged.message
 
 
 def test_a_lamp_that_is_off_is_found_and_the_bench_is_parked(instrument, inject, monkeypatch):
