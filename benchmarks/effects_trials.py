@@ -99,7 +99,7 @@ def score(bench: Bench, calibration: Calibration | None, scene: str, refusal: st
     try:
         frames = rig.run(shots, calibration.drive)[0]
         with warnings.catch_warnings(action="ignore", category=krism.KrismWarning):
-            cube = krism.reconstruct(frames, optics, pattern_diffraction=calibration.design)
+            cube = krism.reconstruct(frames, optics)
     except krism.KrismError as error:
         return Score(refusal=refusal or f"acquisition: {error}")
     truth = rig.bench.scene.cube()

@@ -199,6 +199,7 @@ class OpticalBench:
                 self._steady(camera, view)
             elif camera == "camera":
                 self._light.modulation(view)
+            self.sensors[camera].prepare((*self._noise_seed, self._frames + 1))
 
     def render(self, camera: str, start_s: float, exposure_s: float) -> np.ndarray:
         """The raw uint16 frame of an exposure, as far as the commands so far decide it.
@@ -221,7 +222,7 @@ class OpticalBench:
                 else:
                     for rate, path_s in zip(self._steady(camera, view), seconds, strict=True):
                         light_e += rate * np.float32(path_s)
-            return sensor.read(light_e, exposure_s, noise)
+            return sensor.read(light_e, exposure_s, noise, (*self._noise_seed, self._frames))
 
     def turning_points(self, start_s: float, end_s: float) -> list[float]:
         """The instants within a window at which any part starts or ends a move."""

@@ -1,5 +1,7 @@
 """From light to counts: dark current, photon and read noise, black level, saturation, rounding."""
 
+import zlib
+
 import numpy as np
 
 from krism.instrument.design import CameraDesign
@@ -41,6 +43,8 @@ class Sensor:
         self.design = design
         self.truth = truth
         self.ceiling = design.max_counts
+        self._number = zlib.crc32(name.encode())
+        self._drawn: tuple[tuple[int, ...], np.ndarray] | None = None
         self._effects = effects = effects or Effects()
 
         def fixed_pattern(effect: str) -> np.ndarray:
@@ -61,28 +65,52 @@ class Sensor:
         """The camera times in whole microseconds, within its limits."""
         return min(max(round(seconds, 6), self.design.min_exposure_s), self.design.max_exposure_s)
 
-    def read(self, light_e: np.ndarray, exposure_s: float, rng: np.random.Generator) -> np.ndarray:
-        """uint16 counts, from the mean number of photons that would be counted in each pixel."""
+    def prepare(self, frame: tuple[int, ...]) -> np.ndarray:
+        """Draw a frame's unit noise, which can be done before the frame is exposed."""
+        if self._drawn is None or self._drawn[0] != frame:
+            rng = np.random.default_rng([*frame, self._number])
+            self._drawn = frame, rng.standard_normal(self.design.shape, np.float32)
+        return self._drawn[1]
+
+    def read(
+        self,
+        light_e: np.ndarray,
+        exposure_s: float,
+        rng: np.random.Generator,
+        frame: tuple[int, ...] | None = None,
+    ) -> np.ndarray:
+        """Turn light into uint16 counts.
+
+        Args:
+            light_e: (rows, columns) the mean number of photoelectrons in a pixel of average gain.
+            exposure_s: The exposure, for the dark current.
+            rng: Draws the frame's noise.
+            frame: What `prepare` was given, if anything. `rng` then shifts that noise.
+        """
         truth, design = self.truth, self.design
-        banding = rng.spawn(1)[0]
+        banding, photons = rng.spawn(2)
+        unit = self.prepare(frame or (int(rng.integers(2**63)),))
+        noise = np.roll(unit, rng.integers(unit.size))
         if self._glare:
             light_e = self._glare(light_e)
+        electrons = self.dark_e_per_s * np.float32(exposure_s)
+        electrons += light_e * self.gain if self.gain.size > 1 else light_e
         # The well spills, so a far brighter pixel is no noisier and never reads lower.
-        spill_e = 2 * design.max_counts * truth.electrons_per_count
-        electrons = light_e * self.gain + self.dark_e_per_s * np.float32(exposure_s)
-        np.clip(electrons, 0, spill_e, out=electrons)
+        np.clip(electrons, 0, 2 * design.max_counts * truth.electrons_per_count, out=electrons)
         variance = electrons + np.float32(truth.read_noise_e**2)
         if truth.read_noise_e**2 < GAUSSIAN_VARIANCE:
             faint = variance < GAUSSIAN_VARIANCE
-            electrons[faint] = rng.poisson(electrons[faint])
+            electrons[faint] = photons.poisson(electrons[faint])
             variance[faint] = truth.read_noise_e**2
-        electrons += np.sqrt(variance) * rng.standard_normal(variance.shape, np.float32)
+        noise *= np.sqrt(variance, out=variance)
+        electrons += noise
         if bend := self._effects.size("nonlinearity"):
             electrons *= 1 - np.float32(bend / design.full_well_e) * electrons
         if offset_e := self._effects.size("row_column_offsets"):
             for shape in ((design.rows, 1), design.columns):
                 electrons += offset_e * banding.standard_normal(shape, np.float32)
-        electrons += self.offsets_e
-        counts = electrons / np.float32(truth.electrons_per_count)
+        if self.offsets_e.size > 1:
+            electrons += self.offsets_e
+        counts = np.multiply(electrons, np.float32(1 / truth.electrons_per_count), out=electrons)
         counts += np.float32(truth.black_level_counts + 0.5)
         return np.clip(counts, 0, self.ceiling, out=counts).astype(np.uint16)
