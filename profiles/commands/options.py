@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from profiles.catalog.runs import Runs
+    from profiles.catalog.collection import Runs
     from profiles.profile import Profile
     from profiles.session import Session
 
