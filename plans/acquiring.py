@@ -3,11 +3,12 @@
 import json
 import time
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
+from bluesky.preprocessors import subs_wrapper
 from bluesky.protocols import Readable
 
 from krism import methods
@@ -78,6 +79,7 @@ def run_acquisition(
     md: Mapping[str, Any],
     earlier: Sequence[StoredEvent] = (),
     details: Mapping[str, Any] | None = None,
+    on_frames: Callable[[results.Acquisition], object] | None = None,
 ) -> Plan[Acquired]:
     """Run a method on the instrument, in a run of its own.
 
@@ -91,6 +93,7 @@ def run_acquisition(
         md: The user's metadata.
         earlier: The shots of an unfinished run, which are stored again and not retaken.
         details: More entries for the run's record.
+        on_frames: Is given the acquisition before the closing check, which may yet add warnings.
     """
     if exposure.max_open_s is not None and "shutter" not in instrument.parts:
         raise InputError("max_open_s needs a shutter, and this profile has none")
@@ -104,11 +107,17 @@ def run_acquisition(
     for warning in active.warnings:
         warnings.warn(warning, KrismWarning, stacklevel=2)
     doubts: list[str] = []
+    starts: list[dict[str, Any]] = []
+
+    def acquisition_of(frames: list[Frame]) -> results.Acquisition:
+        return results.Acquisition(starts[0], calibration, frames, (*active.warnings, *doubts))
+
     procedure = shots_for(
         requests,
         calibration,
         method=name,
         warn=doubts.append,
+        on_frames=on_frames and (lambda frames: on_frames(acquisition_of(frames))),
         open_overhead_s=calibration.design.camera.readout_s,
         stored_darks="shutter" not in instrument.parts,
         **asdict(exposure),
@@ -142,7 +151,7 @@ def run_acquisition(
             yield from attach(WARNINGS_STREAM, json.dumps(doubts).encode())
         return initial_mode, frames, time.time()
 
-    start, (initial_mode, frames, ended_at) = yield from instrument_run(
+    run = instrument_run(
         instrument,
         body(),
         drive=calibration.drive,
@@ -151,9 +160,11 @@ def run_acquisition(
         detectors=detectors,
         leave_filter=filter_in_beam(instrument) or OPEN_FILTER,
     )
+    noting_start = {"start": lambda _, start: starts.append(start)}
+    start, (initial_mode, frames, ended_at) = yield from subs_wrapper(run, noting_start)
     return Acquired(
         start["uid"],
-        results.Acquisition(start, calibration, frames, (*active.warnings, *doubts)),
+        acquisition_of(frames),
         coded_frames=sum(shot["stream"].endswith("primary") for shot in recorder.log),
         floor_seconds=floor_seconds(recorder.log, calibration, initial_mode),
         seconds=ended_at - start["time"],

@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -77,6 +77,7 @@ def acquire(
     detectors: Sequence[Any] = (),
     sample: str = "",
     notes: str = "",
+    on_frames: Callable[[results.Acquisition], object] | None = None,
     md: dict | None = None,
     **arguments: Any,
 ) -> Plan[Acquired]:
@@ -101,6 +102,8 @@ def acquire(
         detectors: More devices, to trigger and read with each coded frame.
         sample: The sample's name. By default, that in `RE.md`.
         notes: Free text to store with the run.
+        on_frames: Is given the acquisition as soon as it has every frame, so that work on it can
+            begin on another thread. The closing check of the scene may yet add warnings.
         md: More metadata for the start document.
         **arguments: The method's own. `start` takes an earlier cube to start from.
 
@@ -129,11 +132,12 @@ def acquire(
     # An empty one would hide what `RE.md` holds.
     labels = {key: text for key, text in (("sample", sample), ("notes", notes)) if text}
     exposure = Exposure(exposure_s, max_open_s, filter)
-    return (
-        yield from run_acquisition(
-            instrument, method, given, active, exposure, detectors=detectors, md=labels | (md or {})
-        )
-    )
+    options: dict[str, Any] = {
+        "detectors": detectors,
+        "md": labels | (md or {}),
+        "on_frames": on_frames,
+    }
+    return (yield from run_acquisition(instrument, method, given, active, exposure, **options))
 
 
 @plan

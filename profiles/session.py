@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from krism.errors import KrismError, KrismWarning
-from profiles.connection import Connection
+from profiles.connection import CONNECT_DEADLINE_S, Connection
 from profiles.locations import catalog_location
 from profiles.profile import Profile, load_profile
 from profiles.startup import import_ophyd_core
@@ -76,7 +76,11 @@ class Session:
             self.runs = undo.enter_context(open_runs(self.location, create=True))
             self.writer = CatalogWriter(self.runs)
             undo.callback(self.writer.close)
-            self.instrument = self.connection.open(self.runs)
+            self.instrument = self.connection.open(self.runs, wait=False)
+            # The PVs connect while the plans load.
+            from plans.in_force import calibration_in_force
+
+            self.instrument.connect(CONNECT_DEADLINE_S)
             self.operator = Operator(ask, StandIn(self.instrument) if profile.simulation else None)
             self.RE = RE or undo.enter_context(
                 engine.new_engine(
@@ -96,7 +100,10 @@ class Session:
                 )
             )
             undo.enter_context(guarded(self._make_safe, self.close))
-            self._adopt_calibration()
+            # With none in force, `mode` uses the design's voltages. A plan says what is wrong.
+            with suppress(KrismError):
+                active = calibration_in_force(self.instrument, nominal=False)
+                self.instrument.drive = active.calibration.drive
             self._doubt_what_was_left_in_the_beam()
             self._undo = undo.pop_all()
         for notice in self.connection.notices:
@@ -115,13 +122,6 @@ class Session:
         abort(self.RE)
         # A stock plan, or the user, may have left the shutter open.
         self.instrument.park().wait()
-
-    def _adopt_calibration(self) -> None:
-        from plans.in_force import calibration_in_force
-
-        # With none in force, `mode` uses the design's voltages. A plan says what is wrong.
-        with suppress(KrismError):
-            self.instrument.drive = calibration_in_force(self.instrument, False).calibration.drive
 
     def _doubt_what_was_left_in_the_beam(self) -> None:
         """Calibration ends by having the scene put back, unless it was cut short."""

@@ -2,9 +2,8 @@
 
 import gc
 import sys
-import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from importlib import import_module
 from types import ModuleType
 from typing import Any
@@ -72,17 +71,3 @@ def prompt_threads() -> Iterator[None]:
         yield
     finally:
         sys.setswitchinterval(usual_s)
-
-
-def import_in_background(*names: str) -> threading.Thread:
-    """Start to import modules that are needed later. Join the thread before using them."""
-
-    def load() -> None:
-        for name in names:
-            # Whoever needs the module imports it again, and then sees what is wrong.
-            with suppress(Exception):
-                import_module(name)
-
-    thread = threading.Thread(target=load, name="imports", daemon=True)
-    thread.start()
-    return thread

@@ -46,12 +46,15 @@ def run(args: Namespace) -> None:
         series.run(args, _plan_arguments(args))
         return
     results.check(args, args.method)
+    reconstruction = results.EarlyReconstruction(args)
     with options.session_of(args) as session:
         from plans.acquisition import acquire
 
         results.check_white(args, session)
-        acquired = session.run(acquire(session.instrument, **_plan_arguments(args)))
-    results.deliver_acquired(args, acquired)
+        plan = acquire(session.instrument, on_frames=reconstruction.begin, **_plan_arguments(args))
+        acquired = session.run(plan)
+    cube = reconstruction.cube_of(acquired.acquisition)
+    results.deliver(args, cube, **results.figures_of(acquired))
 
 
 def _plan_arguments(args: Namespace) -> dict[str, Any]:

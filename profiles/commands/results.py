@@ -1,6 +1,8 @@
 """The flags and the output of the commands that end in a cube."""
 
+import threading
 from argparse import ArgumentParser, Namespace
+from concurrent.futures import Future
 from typing import TYPE_CHECKING, Any
 
 from profiles.commands import options
@@ -8,6 +10,7 @@ from profiles.commands import options
 if TYPE_CHECKING:
     from krism.cube import LowRankCube
     from plans.acquisition import Acquired
+    from plans.results import Acquisition
     from profiles.session import Session
 
 RECONSTRUCTION_FLAGS = ("estimator", "rank", "spectral", "spatial")
@@ -69,6 +72,35 @@ def check_white(args: Namespace, session: "Session") -> None:
     from plans.acquisition import check_reconstruction
 
     check_reconstruction(session.instrument, None, args.nominal, {"reflectance": args.reflectance})
+
+
+class EarlyReconstruction:
+    """Reconstructs on a thread, while the run checks the scene, is forced to disk, and parks."""
+
+    def __init__(self, args: Namespace) -> None:
+        self._choices = reconstruction_of(args)
+        self._begun: tuple[Acquisition, Future[LowRankCube]] | None = None
+
+    def begin(self, acquisition: "Acquisition") -> None:
+        cube: Future[LowRankCube] = Future()
+
+        def work() -> None:
+            try:
+                cube.set_result(acquisition.reconstruct(**self._choices))
+            except Exception as error:
+                cube.set_exception(error)
+
+        self._begun = acquisition, cube
+        # A daemon, so that Ctrl-C need not wait for it.
+        threading.Thread(target=work, name="reconstruction", daemon=True).start()
+
+    def cube_of(self, acquisition: "Acquisition") -> "LowRankCube":
+        """The cube of the finished run."""
+        if self._begun:
+            early, cube = self._begun[0], self._begun[1].result()
+            if early.warnings == acquisition.warnings:
+                return cube
+        return acquisition.reconstruct(**self._choices)
 
 
 def deliver_acquired(args: Namespace, acquired: "Acquired") -> None:
