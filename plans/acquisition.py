@@ -205,8 +205,9 @@ def method_of(arguments: Mapping[str, Any]) -> tuple[Any, Collection[str]]:
     """The method that `acquire` would run with these arguments, and its parameters' names."""
     # Either limit may cut a run short.
     limit_s = arguments.get("time_budget_s") or arguments.get("max_open_s")
-    is_whole = arguments.get("steps") is None and not limit_s
-    method = arguments.get("method") or (methods.DEFAULT_METHOD if is_whole else "lanczos")
+    method = arguments.get("method") or methods.default_method(
+        steps=arguments.get("steps"), time_budget_s=limit_s
+    )
     return method, inspect.signature(plugins.find("method", method, methods.METHODS)).parameters
 
 

@@ -100,10 +100,11 @@ class Session:
                 )
             )
             undo.enter_context(guarded(self._make_safe, self.close))
-            # With none in force, `mode` uses the design's voltages. A plan says what is wrong.
-            with suppress(KrismError):
-                active = calibration_in_force(self.instrument, nominal=False)
-                self.instrument.drive = active.calibration.drive
+            # For `mode`, which else uses the design's voltages. KRISM's plans bring their own.
+            if interactive:
+                with suppress(KrismError):
+                    active = calibration_in_force(self.instrument, nominal=False)
+                    self.instrument.drive = active.calibration.drive
             self._doubt_what_was_left_in_the_beam()
             self._undo = undo.pop_all()
         for notice in self.connection.notices:

@@ -13,6 +13,8 @@ from typing import Any, Protocol
 
 from matplotlib.figure import Figure
 
+from krism_devices.drivers.extras import install_command
+
 FIGURE_INCHES = (10.0, 6.8)
 _IDLE_S = 0.03
 _LONGEST_WITHOUT_DRAWING_S = 1.0
@@ -82,7 +84,7 @@ class _Window:
             self._pyplot.rcParams["figure.raise_window"] = False
             self._figure = self._pyplot.figure("KRISM", FIGURE_INCHES, dpi=90)
             if self._figure.canvas.required_interactive_framework is None:
-                raise RuntimeError("matplotlib found no window toolkit; install krism[panel]")
+                raise RuntimeError(f"there is no window toolkit; run {install_command('panel')}")
             self._figure.show()
         self._figure.clear()
 

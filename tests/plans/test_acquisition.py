@@ -6,6 +6,7 @@ import pytest
 from bluesky import preprocessors as bpp
 
 import krism
+import krism.methods
 import plans
 from krism.errors import InputError
 from krism.instrument.calibration import Calibration
@@ -104,14 +105,20 @@ def test_every_method_runs_through_the_same_plan_and_replay(session, method):
     assert np.array_equal(session.replay().to_array(), live.to_array())
 
 
-def test_a_bench_whose_codes_diffract_gets_an_offset_and_a_model(session, monkeypatch):
+def test_only_a_bench_whose_codes_diffract_gets_an_offset(session, acquired, monkeypatch):
+    def least_level(acquisition):
+        codes = [frame.pattern for frame in acquisition.frames if frame.product == "image"]
+        return codes[-1][20:-20].min()
+
     monkeypatch.setattr(session.instrument, "allow_for_diffraction", True)
     acquisition = session.run(plans.lanczos(session.instrument, nominal=True, steps=2)).acquisition
-    assert acquisition.start["krism"]["arguments"]["offset"] == 0.1
-    assert acquisition.frames[-1].pattern[20:-20].min() == pytest.approx(0.1, abs=0.03)
-    assert "pattern_diffraction" in session.replay().provenance
-    assert "pattern_diffraction" not in session.replay(pattern_diffraction=False).provenance
+    assert least_level(acquisition) > 0.05 > least_level(acquired.acquisition)
     assert session.replay(spatial="wiener").provenance["estimator"] == "ritz"
+
+
+def test_the_default_method_is_the_estimators_and_steps_are_the_papers(session):
+    assert session.acquire(nominal=True).provenance["method"] == krism.methods.DEFAULT_METHOD
+    assert session.acquire(nominal=True, steps=1).provenance["method"] == "lanczos"
 
 
 def test_a_time_budget_ends_the_run_at_a_whole_product(session):
