@@ -258,6 +258,17 @@ class Instrument(IOCLink):
     def hints(self) -> dict[str, list[str]]:
         return self.snapshots["camera"].hints
 
+    @property
+    def run_hints(self) -> dict[str, Any]:
+        """The `hints` of a start document, for a run of shots.
+
+        BestEffortCallback prints a run's dimensions and plots its other hinted fields. A plot takes
+        longer than a frame and says nothing here, so every hinted field is named as a dimension.
+        """
+        cameras = [snapshot.camera for snapshot in self.snapshots.values()]
+        columns = [signal.name for c in cameras for signal in (c.exposure_s, c.mean_counts)]
+        return {"dimensions": [(["time", "mode", *columns], "primary")]}
+
     def destroy(self) -> None:
         for device in self.parts.values():
             device.destroy()

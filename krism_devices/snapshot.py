@@ -47,13 +47,16 @@ class Values:
         return dict(self._reading)
 
     def describe(self) -> dict[str, Any]:
-        return {key: self._describe(entry["value"]) for key, entry in self.read().items()}
+        return {key: self._describe(key, entry["value"]) for key, entry in self.read().items()}
 
-    def _describe(self, value: Any) -> dict[str, Any]:
+    def _describe(self, key: str, value: Any) -> dict[str, Any]:
         array = np.asarray(value)
-        description = {"source": f"krism:{self.name}", "shape": list(array.shape)}
+        description: dict[str, Any] = {"source": f"krism:{self.name}", "shape": list(array.shape)}
         if array.ndim:
             return description | {"dtype": "array", "dtype_numpy": array.dtype.str}
+        if array.dtype.kind == "f":
+            # The decimals that a live table prints: an exposure needs more than its usual three.
+            description["precision"] = 6 if key.endswith("_s") else 3
         return description | {"dtype": JSON_TYPES[array.dtype.kind]}
 
 

@@ -22,20 +22,26 @@ from profiles.connection import Connection
 from profiles.profile import load_profile
 
 
-def test_the_stock_table_shows_the_product_and_the_counts_alone(instrument, engine, capsys):
+def test_the_stock_table_shows_each_shot_and_draws_no_plot(instrument, engine, capsys):
     def shots():
         for product in ("image", "spectrum"):
             yield Shot(product, np.full(instrument.lcos.shape, 255, np.uint8), 0.002)
 
-    table = BestEffortCallback()
-    table.disable_plots()
+    figures = []
+    table = BestEffortCallback(fig_factory=figures.append)
     body = Recorder(instrument).run(shots())
-    engine(instrument_run(instrument, body, drive=instrument.drive, metadata={}), table)
+    engine(
+        instrument_run(
+            instrument, body, drive=instrument.drive, metadata={"hints": instrument.run_hints}
+        ),
+        table,
+    )
     rows = [line.split("|")[1:-1] for line in capsys.readouterr().out.splitlines() if "|" in line]
     cells = [[cell.strip() for cell in row] for row in rows]
-    assert cells[0] == ["seq_num", "time", "mode", "camera_mean_counts"]
+    assert cells[0] == ["seq_num", "time", "mode", "camera_exposure_s", "camera_mean_counts"]
     assert [row[2] for row in cells[1:]] == ["image", "spectrum"]
-    assert all(float(row[3]) > 64 for row in cells[1:])
+    assert all(row[3] == "0.002000" and float(row[4]) > 64 for row in cells[1:])
+    assert not figures
 
 
 def test_wa_lists_every_part_with_its_position(instrument, capsys):
