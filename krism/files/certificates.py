@@ -165,7 +165,7 @@ def inspect_certificate(
         if odd := lamps.oddity(nm, values, smooth is not None):
             warn(f"no lamp has this shape: {odd}; check the column, the unit and the numbers")
         elif smooth:
-            _check_temperature(spectrum.header, temperature_k)
+            _check_temperature(spectrum.notes, temperature_k)
         energy = _band_means(curve, nm, wanted_nm) if band_means else curve(wanted_nm)
     return Certificate(
         str(file),
@@ -199,7 +199,7 @@ def _quantity(spectrum: Spectrum, unit: str | None) -> Quantity:
                 "'umol/m2/s/nm', 'photons' or 'W/cm-1'"
             )
         return given
-    stated = stated_quantity(spectrum.label, spectrum.header)
+    stated = stated_quantity(spectrum.label, spectrum.notes)
     if spectrum.axis_unit in RECIPROCAL_NM and not stated.interval:
         raise InputError(
             f"its axis is in {spectrum.axis_unit}, so its values may be per that or per nanometre; "
@@ -246,8 +246,8 @@ def _around(
     return nm[near], values[near]
 
 
-def _check_temperature(header: str, temperature_k: float) -> None:
-    stated = _STATED_TEMPERATURE.search(header)
+def _check_temperature(notes: str, temperature_k: float) -> None:
+    stated = _STATED_TEMPERATURE.search(notes)
     if stated and abs(temperature_k / int(stated[1]) - 1) > _TEMPERATURE_TOLERANCE:
         warn(
             f"it states {stated[1]} K but has the shape of {temperature_k:.0f} K; check the "

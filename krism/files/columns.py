@@ -13,7 +13,8 @@ from krism.files.wavelengths import names_reciprocal, names_wavelength
 
 _UNCERTAINTY = (
     r"uncert|unsicher|incert|(?<![a-z])(?:unc|err|errors?|sd|rsd|stdev|stddev|sigma|σ|fehler)"
-    r"(?![a-z])|std\W*(?:dev|err|$)|deviation|abweichung|toleran|^(?:±|\+/?-)"
+    r"(?![a-z])|std\W*(?:dev|err|$)|deviation|abweichung|toleran|confidence"
+    r"|\d ?% ?ci\b|^(?:±|\+/?-)"
     r"|^(?:(?:rel|exp)[a-z]*\W*)?u(?:_?(?:rel|c|e|95))?\W*(?:k ?= ?\d\W*)?$|^\W*k ?= ?\d\W*$"
 )
 _BANDWIDTH = r"band ?(?:width|pass)\b(?! filter)|bandbreite|fwhm|^(?:slit|resolution|[δΔ]λ|bw\b)"
@@ -26,6 +27,7 @@ _REMARK = re.compile(
     re.I,
 )
 _BRACKETS = re.compile(r"[(\[]([^)\]]*)[)\]]*")
+_PERCENT_ALONE = re.compile(r"^\W*%\W*$")
 _LIGHT = re.compile(r"radian|flux|intensit|power|per wave", re.I)
 # Avantes spells these out, and Ocean Optics' Jaz gives their initials.
 _DARK_OR_REFERENCE = re.compile(r"^(dark|ref|reference|d|r)\s*([(\[].*)?$", re.I)
@@ -109,6 +111,8 @@ def _value_column(table: Table, offered: list[int]) -> int:
         quantity_in(names[c]) or re.search(r"[^\W\d]{3}|^[EILTRy]\b", names[c]) for c in columns
     ):
         columns = [c for c in offered if c in columns or quantity_in(names[c]).counted]
+    if any(quantity_in(names[c]).counted for c in columns):
+        columns = without(_PERCENT_ALONE)
     if any(re.match(r"dark|d$", names[c], re.I) for c in columns):
         columns = without(_DARK_OR_REFERENCE)
         columns = without(_RAW)

@@ -40,7 +40,7 @@ _INTERVAL_SPELLINGS = {
     "m": r"(?<![a-z])m ?-?3",
 }
 _MOLES = r"(?<![a-z])(?:[umn]|micro|milli)? ?(?:mol(?:e?s?\b|(?=[ms_]))|einstein)|\bue ?(?:/|m-2)"
-_PHOTONS = r"photon|quanta|quantum|\bph(?:ot)?s?[ .]*(?:/|s-1|c?m-2)|\bs?p?pfd\b|s\.q\.irrad"
+_PHOTONS = r"photon(?!ic)|quanta|quantum|\bph(?:ot)?s?[ .]*(?:/|s-1|c?m-2)|\bs?p?pfd\b|s\.q\.irrad"
 _ENERGY = r"(?<![a-z])(?:[umnk]?w|(?:micro|milli)?watts?|ergs?)(?![a-z])|\b[um]?wc?m|^energy"
 _NO_LAMP = (
     r"reflect|reflex|transmi|absorb|optical density|responsiv|sensitivit|efficien"
@@ -88,12 +88,20 @@ def quantity_in(text: str) -> Quantity:
     return Quantity(next((k for k, s in spellings.items() if re.search(s, text)), ""), interval)
 
 
-def stated_quantity(heading: str, header: str) -> Quantity:
-    """The quantity that a column's heading states, or else the lines above the table."""
+def stated_quantity(heading: str, notes: str) -> Quantity:
+    """The quantity that a column's heading states, or else the text around the table."""
     headed = quantity_in(heading)
+    plain = _plain(heading)
+    if re.search(r"\b(log(10)?|ln|db[mw]?)\b", plain):
+        raise InputError(f"{heading[:60]!r} is a logarithm; give the lamp's output itself")
+    if "photons" in headed.counted and re.search(r"(?<![a-z])[umn]?w ?(/|c?m)", plain):
+        raise InputError(
+            f"{heading[:60]!r} names both photons and watts; choose with "
+            f"{option_hint('unit', 'photons')} or 'energy'"
+        )
     if headed.counted and headed.interval:
         return headed
-    lines = header.splitlines()
+    lines = notes.splitlines()
     declared = [line for line in lines if _DECLARATION.search(line)]
     if not heading:
         # The headings could not be matched to the columns.
@@ -114,9 +122,9 @@ def stated_quantity(heading: str, header: str) -> Quantity:
     found = {q for q in map(quantity_in, declared) if q} or {
         q for q in map(quantity_in, lines) if q.counted and q.interval
     }
-    if not (found or headed.counted) and (title := _PHOTON_TITLE.search(header)):
+    if not (found or headed.counted) and (title := _PHOTON_TITLE.search(notes)):
         raise InputError(
-            f"its header speaks of {title[0]!r} but gives no unit; choose with "
+            f"it speaks of {title[0]!r} but gives no unit; choose with "
             f"{option_hint('unit', 'photons')} or 'energy'"
         )
     found = {
@@ -124,7 +132,7 @@ def stated_quantity(heading: str, header: str) -> Quantity:
     } or {headed}
     if len({("photons" in q.counted, _INTERVALS[q.interval or "nm"][1]) for q in found}) > 1:
         raise InputError(
-            f"its header names several units ({', '.join(sorted(map(str, found)))}); state the "
+            f"it names several units ({', '.join(sorted(map(str, found)))}); state the "
             f"column's with {option_hint('unit', 'W/m2/nm')}"
         )
     return min(found, key=str)
@@ -133,5 +141,6 @@ def stated_quantity(heading: str, header: str) -> Quantity:
 def _plain(text: str) -> str:
     text = unicodedata.normalize("NFKC", text).lower().replace("**", "")
     text = text.translate(str.maketrans("μ−–·⋅×", "u--   ", "^{}$"))
+    text = text.replace("_per_", " per ")
     text = re.sub(r"(?<=[a-z]m)[ _]1\b", "-1", text)
     return re.sub(r"\((-\d)\)", r"\1", text)

@@ -38,7 +38,7 @@ class Spectrum:
         values: The value at each, in the file's own unit, (points,).
         label: The heading of the values' column, which may be empty.
         column: That column's position, counted from 1.
-        header: The file's text above the table.
+        notes: The file's text around the table.
         axis_unit: The unit in which the file gave its wavelengths.
     """
 
@@ -46,7 +46,7 @@ class Spectrum:
     values: np.ndarray
     label: str = ""
     column: int = 2
-    header: str = ""
+    notes: str = ""
     axis_unit: str = "nm"
 
     def __repr__(self) -> str:
@@ -119,7 +119,7 @@ def parse_spectrum(
     _check_length(found)
     wavelengths_nm = in_nm(wavelengths, unit)
     order = np.argsort(wavelengths_nm, kind="stable")
-    return Spectrum(wavelengths_nm[order], values[order], found.names[y], y + 1, found.header, unit)
+    return Spectrum(wavelengths_nm[order], values[order], found.names[y], y + 1, found.notes, unit)
 
 
 def _choose_table(sheets: list[Sheet], wanted: str | int | None) -> Table:

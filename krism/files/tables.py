@@ -12,12 +12,13 @@ from krism.errors import InputError
 from krism.files.numerals import Cell, Numbers, is_missing, is_number
 from krism.files.sheets import Row, Sheet
 from krism.files.source import warn
-from krism.files.wavelengths import unit_in
+from krism.files.wavelengths import names_wavelength, unit_in
 
 _UNITS_CELL = re.compile(r"[(\[].*[)\]]|nm|[μu]m|microns?|Å|%|cm\^?-1|1/cm", re.I)
-_RULE = re.compile(r"[-=_+*:| ]+|>>>.*")
+_RULE = re.compile(r"[-=_+*:| ]+|>>>.*|\[[A-Z_]{4,}\]")
 _COMMENT = re.compile(r"(#|//|%|!)(?![A-Z/0]+[!?]?( |$))")
 _HEADER_ROWS = 500
+_FOOTER_ROWS = 20
 _MOST_TABLES = 2000
 _MOST_COLUMNS = 10_000
 _AXIS_CANDIDATES = 50
@@ -42,6 +43,16 @@ class Table:
     @cached_property
     def header(self) -> str:
         return "\n".join(row.text for row in self.above)
+
+    @property
+    def notes(self) -> str:
+        """The text around the numbers: above them, beside the first of them, and below."""
+        beside = [str(cell) for cell in self.row(0).cells if not is_number(cell) and cell != ""]
+        end = self.rows[-1] + 1
+        below = [
+            self.sheet.row(i).text for i in range(end, min(end + _FOOTER_ROWS, len(self.sheet)))
+        ]
+        return "\n".join([*beside, *below, self.header])
 
     @cached_property
     def names(self) -> dict[int, str]:
@@ -201,11 +212,13 @@ def _names(sheet: Sheet, above: list[Row], columns: list[int]) -> dict[int, str]
 
 
 def _heading_cells(sheet: Sheet, row: Row, width: int) -> list[Cell]:
-    """Where spaces part the columns, a heading of several words has to be put together again."""
-    if sheet.separator != " ":
+    """A line of headings need not use the table's separator, least of all if that is a space."""
+    if sheet.separator != " " and len(row.cells) > 1:
         return row.cells
     cells = row.cells[1:] if row[0] in ("#", "%", "//") else row.cells
     line = sheet.source[row.line - 1].strip("#%/ \t") if sheet.source else ""
+    if sheet.separator != " " and not names_wavelength(line[:12]):
+        return row.cells
     for parting in (r"\s{2,}|\t", r"(?<=[)\]]),? (?![(\[])"):
         parts: list[Cell] = list(re.split(parting, line))
         if len(parts) == width and '"' not in line:

@@ -72,6 +72,8 @@ def test_band_means_keep_a_line_between_the_centres(write):
         ("Wavelength,Flux\nnm,umol/m2/s", TENS / 1.196266e8),
         ("nm,Radiance (W/m2/sr/cm-1)", TENS**2 / 1e7),
         ("nm,mW m-2 sr-1 (cm-1)-1", TENS**2 / 1e7),
+        ("wavelength_nm,radiance_per_wavenumber", TENS**2 / 1e7),
+        ("nm,Radiance (W/M2/Sr/Cm 1)", TENS**2 / 1e7),
         ("nm,W/m2/Hz", TENS**2 / 2.997925e17),
         ("nm,W/cm³", 1e7),
         ("nm,W·m⁻²·µm⁻¹", 1e3),
@@ -84,8 +86,18 @@ def test_each_unit_becomes_energy_per_nanometre(write, header, per_energy):
     np.testing.assert_allclose(read_certificate(path, BANDS), lamp(BANDS), rtol=1e-4)
 
 
-def test_a_unit_is_found_where_spaces_hide_the_columns(write):
-    path = write("wavelength in nm, then photons", TENS, lamp(TENS) * TENS, form="{} {}")
+@pytest.mark.parametrize(
+    ("header", "form", "footer"),
+    [
+        ("wavelength in nm and then photons", "{} {}", ""),
+        ("# wavelength (nm), bandwidth (nm), flux (mol/nm)\n[LAMPDATA]", "{}\t0\t{}", ""),
+        ("nm,value,unit", "{},{},umol/m2/s/nm", ""),
+        ("nm,value", "{},{}", "\nValues are in umol/m2/s/nm"),
+    ],
+)
+def test_a_unit_is_found_wherever_it_stands(write, header, form, footer):
+    path = write(header, TENS, lamp(TENS) * TENS, form=form)
+    path.write_text(path.read_text() + footer)
     assert spread(read_certificate(path, BANDS)) < 1.001
 
 
@@ -95,6 +107,7 @@ def test_a_unit_is_found_where_spaces_hide_the_columns(write):
         ("Wavenumber (cm-1),Radiance", 1e7 / TENS, TENS**2, "W/cm-1"),
         ("Spectral photon irradiance of lamp A\nnm,value", TENS, TENS, "photons"),
         ("nm,W m-2 sr-1 cm-1", TENS, 1, "W/nm"),
+        ("nm,Photon flux (W/m2/nm)", TENS, 1, "energy"),
         ("nm,Reflectance", TENS, 1, "energy"),
     ],
 )
@@ -113,6 +126,7 @@ def test_a_unit_in_doubt_is_asked_for(write, header, axis, per_energy, unit):
         ("nm,E", TENS[(TENS <= 430) | (TENS >= 470)], led, "gap from 430 to 470 nm"),
         ("nm,E", TENS[4:], lamp, "covers 420–720 nm"),
         ("nm,k2 uncertainty", TENS, lamp, "holds uncertainties"),
+        ("nm,log10 E", TENS, lamp, "logarithm"),
         ("nm,E", TENS, np.zeros_like, "no light"),
     ],
 )
