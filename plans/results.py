@@ -1,5 +1,6 @@
 """From an acquisition, live or stored, to its cube."""
 
+import json
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 
 KIND = "acquisition"
 CALIBRATION_STREAM = "calibration"
+WARNINGS_STREAM = "warnings"
 WHITE_WITHIN_HOURS = 24
 # The block of a series that is made dense at once.
 SERIES_ROWS, SERIES_BANDS = 128, 64
@@ -70,10 +72,15 @@ class Acquisition:
             if not survivors.faults:
                 raise
             raise DamageError(run.uid, survivors.faults) from None
+        try:
+            doubts = [*header["warnings"], *_warnings_during(run), *log.warnings()]
+        except DamageError as error:
+            doubts = [*header["warnings"], *log.warnings()]
+            survivors.faults += [fault for fault in error.faults if fault not in survivors.faults]
         if survivors.faults and not skip_damaged:
             remedy = "restore it from a copy, or use the rest with --skip-damaged"
             raise DamageError(run.uid, survivors.faults, remedy)
-        doubts, notes = [*header["warnings"], *log.warnings(), *_unfinished(run)], {}
+        doubts, notes = [*dict.fromkeys(doubts), *_unfinished(run)], {}
         if survivors.faults:
             notes["skipped_damage"] = survivors.faults
             doubts.append(
@@ -100,10 +107,13 @@ class Acquisition:
         if self.broken_groups and self._estimator(options) != "gaussian":
             # The others sum a signed product's frames, and half a product would pass for whole.
             frames = [frame for frame in frames if frame.group not in self.broken_groups]
-        options = self._diffraction_option(optics, options) | options
+        if self._estimator(options) == "gaussian" and not self.start["krism"].get("codes_diffract"):
+            options = {"pattern_diffraction": False} | options
         with warnings.catch_warnings():
             # The cube carries them, and all are raised together below.
-            warnings.simplefilter("ignore", KrismWarning)
+            warnings.filterwarnings(
+                "ignore", category=KrismWarning, module=r"krism\.|plans\.results"
+            )
             cube = krism.reconstruct(frames, optics, **options)
         if reflectance:
             from krism.calibration.reflectance import to_reflectance
@@ -140,14 +150,6 @@ class Acquisition:
 
     def _estimator(self, options: Mapping[str, Any]) -> Any:
         return options.get("estimator") or default_estimator(self.start["krism"]["method"], options)
-
-    def _diffraction_option(self, optics: Optics, options: Mapping[str, Any]) -> dict[str, Any]:
-        header, design = self.start["krism"], self.calibration.design
-        if self._estimator(options) != "gaussian" or not header.get("codes_diffract"):
-            return {}
-        from krism.estimators.gaussian.shading import can_model
-
-        return {"pattern_diffraction": design} if can_model(design, optics) else {}
 
 
 class _Survivors:
@@ -342,6 +344,13 @@ def require_unfinished(run: Any) -> None:
     if record.is_finished(run):
         uid = run.metadata["start"]["uid"]
         raise InputError(f"run {uid[:8]} is already whole; `krism replay` gives its cube")
+
+
+def _warnings_during(run: StoredRun) -> list[str]:
+    """Those of format 1 all follow from the frames, which are judged anew."""
+    if run.metadata["start"]["krism"]["format"] < 2:
+        return []
+    return json.loads(record.attachment_of(run, WARNINGS_STREAM) or "[]")
 
 
 def _unfinished(run: Any) -> tuple[str, ...]:

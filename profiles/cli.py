@@ -16,7 +16,7 @@ from krism.errors import KrismError, KrismWarning
 COMMANDS = (
     *("demo", "shell", "calibrate", "acquire"),
     *("runs", "replay", "resume", "report", "compare", "pack", "unpack", "verify", "delete"),
-    *("ioc", "doctor", "queue", "aperture"),
+    *("init", "ioc", "doctor", "queue", "aperture"),
 )
 INTERRUPTED = 130
 

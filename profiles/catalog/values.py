@@ -59,7 +59,7 @@ _CONVERSIONS: tuple[tuple[Any, Any], ...] = (
     (np.ndarray | np.generic, lambda array: array.tolist()),
     (PathLike, fspath),
     (date, lambda day: day.isoformat()),
-    (str, str),
+    (str | complex, str),
     (int, int),
     (float, float),
 )

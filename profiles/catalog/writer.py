@@ -83,11 +83,13 @@ class CatalogWriter:
     def _work(self) -> None:
         while (item := self._documents.get()) is not None:
             self._attempt(self._store, *item)
+            is_start = item[0] == "start"
             del item
             with self._progress:
                 self._unstored.pop(0)
                 self._progress.notify_all()
-            if self._documents.empty():
+            # A start is indexed before any event is, which is cheap and keeps the runs' order.
+            if is_start or self._documents.empty():
                 self._attempt(self._store.update_index)
         self._store.close()
 

@@ -5,14 +5,15 @@ from pathlib import Path
 import pytest
 
 from profiles import open_catalog
+from profiles.catalog.runs import open_runs
 from tests.catalog.synthetic import store
 
 
 @pytest.fixture(scope="session")
 def _stored_folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("stored")
-    with open_catalog(folder, create=True) as catalog:
-        store(catalog, 3, scan_id=1)
+    with open_runs(folder, create=True) as runs:
+        store(runs, 3, scan_id=1)
     return folder
 
 

@@ -71,6 +71,15 @@ def whole_events(run, values=values_of):
     return len(events)
 
 
+def served_events(run):
+    """The same count, of what Tiled itself serves of the primary stream."""
+    table = run.primary.read()
+    for index in range(count := len(table["time"])):
+        found = {key: table[key].values[index] for key in values_of(0)}
+        np.testing.assert_equal(found, values_of(index))
+    return count
+
+
 if __name__ == "__main__":
     with open_runs(sys.argv[1], create=True) as opened:
         while True:

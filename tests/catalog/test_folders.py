@@ -13,12 +13,15 @@ import psutil
 import pytest
 from tiled.alembic_utils import downgrade
 from tiled.catalog.alembic_constants import ALEMBIC_DIR, ALEMBIC_INI_TEMPLATE_PATH
-from tiled.catalog.core import ALL_REVISIONS
+from tiled.catalog.core import ALL_REVISIONS, REQUIRED_REVISION
 
 from krism.errors import KrismError
 from profiles import open_catalog
-from profiles.catalog.index import Index
-from tests.catalog.synthetic import store, values_of, whole_events
+from profiles.catalog.index import REVISION, Index
+from profiles.catalog.runs import open_runs
+from tests.catalog.empty_index import made_by_tiled
+from tests.catalog.synthetic import served_events, store, values_of
+from tests.compatibility.make_fixture import HERE
 
 PLAIN_READER = """
 import sys, databroker
@@ -27,12 +30,13 @@ print(int(run.primary.read()["camera_image"].sum()), *(name for name, _ in run.d
 assert not {"krism", "profiles", "plans"} & sys.modules.keys()
 """
 
-CARELESS_READER = """
-import gc, sys, profiles
-from tests.catalog.synthetic import whole_events
-runs = list(profiles.open_catalog(sys.argv[1]).values())
-gc.collect()
-print(*map(whole_events, runs))
+LIGHT_WRITER = """
+import sys
+from profiles.cli import main
+for command in (["unpack", sys.argv[2]], ["runs"], ["verify"], ["replay", "last"]):
+    assert main([*command, "--catalog", sys.argv[1]]) == 0
+import profiles.catalog.metadata, profiles.catalog.writer
+assert not {"tiled", "pandas", "xarray", "bluesky", "zarr", "dask"} & sys.modules.keys()
 """
 
 
@@ -55,21 +59,19 @@ def test_a_folder_is_made_moved_and_added_to(tmp_path, name):
     (tmp_path / "first").rename(tmp_path / "second")
     with open_catalog(tmp_path / "second" / name, create=True) as catalog:
         store(catalog, 3)
-        assert [whole_events(run) for run in catalog.values()] == [2, 3]
+        assert [served_events(run) for run in catalog.values()] == [2, 3]
     assert list(tmp_path.iterdir()) == [tmp_path / "second"]
 
 
 def test_a_copy_leaves_the_original_alone(folder, tmp_path):
-    with open_catalog(folder):
-        pass
+    open_runs(folder).close()
     copy = shutil.copytree(folder, tmp_path / "copy")
     # A copy that read these would find no frames.
     shutil.rmtree(folder / "arrays")
-    execute(folder / "tables.db", "DROP TABLE _dataset_id_counter")
     before = contents(folder)
     with open_catalog(copy, create=True) as catalog:
         store(catalog, 2)
-        assert [whole_events(run) for run in catalog.values()] == [3, 2]
+        assert [served_events(run) for run in catalog.values()] == [3, 2]
     assert contents(folder) == before
 
 
@@ -83,7 +85,7 @@ def test_a_folder_that_cannot_be_written_is_read_untouched(folder, name, mode, o
         path.chmod(mode)
     before = contents(folder)
     with open_catalog(folder) as catalog:
-        assert whole_events(catalog[-1]) == 3
+        assert served_events(catalog[-1]) == 3
     with pytest.raises(KrismError, match=obstacle):
         open_catalog(folder, create=True)
     assert contents(folder) == before
@@ -94,40 +96,21 @@ def test_a_mistyped_folder_is_not_created(krism_command, tmp_path):
     assert status == 1 and "there is no catalog" in err and not any(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize(
-    ("damage", "cause"),
-    [
-        (lambda folder: (folder / "tables.db").unlink(), "lost its tables.db"),
-        (lambda folder: (folder / "catalog.db").write_text("text" * 99), "not a database"),
-        (
-            lambda folder: execute(
-                folder / "catalog.db", "UPDATE alembic_version SET version_num = 'future'"
-            ),
-            "newer release",
-        ),
-    ],
-)
-def test_a_folder_that_cannot_be_trusted_is_refused(folder, damage, cause):
-    damage(folder)
-    for create in (False, True):
-        with pytest.raises(KrismError, match=cause):
-            open_catalog(folder, create=create)
-
-
+@pytest.mark.slow
 def test_an_older_index_is_upgraded_and_kept(folder):
     older, uri = ALL_REVISIONS[1], f"sqlite+aiosqlite:///{folder}/catalog.db"
     downgrade(ALEMBIC_INI_TEMPLATE_PATH, ALEMBIC_DIR, uri, older)
     folder = folder.rename(folder.with_name("old 100%"))
     with open_catalog(folder, create=True) as catalog:
         store(catalog, 2)
-        assert [whole_events(run) for run in catalog.values()] == [3, 2]
+        assert [served_events(run) for run in catalog.values()] == [3, 2]
     assert (folder / f"catalog.db.{older}.backup").is_file()
 
 
 def test_a_reader_does_not_wait_for_a_writer(folder):
     open_catalog(folder).close()
     with Index(folder).writing(), open_catalog(folder) as catalog:
-        assert whole_events(catalog[-1]) == 3
+        assert served_events(catalog[-1]) == 3
 
 
 def test_catalogs_that_are_open_together_stay_apart(folder, catalog, monkeypatch):
@@ -135,16 +118,16 @@ def test_catalogs_that_are_open_together_stay_apart(folder, catalog, monkeypatch
     uid = store(catalog, 2)
     with open_catalog(folder) as other:
         open_catalog(folder).close()
-        assert uid not in other and whole_events(other[-1]) == 3
-        assert whole_events(catalog[uid]) == 2
-    assert whole_events(catalog[uid]) == 2
+        assert uid not in other and served_events(other[-1]) == 3
+        assert served_events(catalog[uid]) == 2
+    assert served_events(catalog[uid]) == 2
 
 
 def test_closing_releases_threads_and_files(folder):
     threads = set(threading.enumerate())
     with open_catalog(folder, create=True) as catalog:
         store(catalog, 2, end=None)
-        whole_events(catalog[-1])
+        served_events(catalog[-1])
     assert not [file for file in psutil.Process().open_files() if str(folder) in file.path]
     # Zarr and Dask each keep one pool for the whole process.
     pools = ("zarr", "asyncio", "ThreadPoolExecutor")
@@ -154,20 +137,9 @@ def test_closing_releases_threads_and_files(folder):
             assert not thread.is_alive(), thread.name
 
 
-def test_later_runs_are_whole_to_a_reader_that_never_closes(folder):
-    """A second copy of SQLite on the tables would lose all but each stream's first event."""
-    with open_catalog(folder, create=True) as catalog:
-        for events in (2, 3, 4):
-            assert whole_events(catalog[store(catalog, events)]) == events
-            open_catalog(folder).close()
-        command = [sys.executable, "-c", CARELESS_READER, folder]
-        root = Path(__file__).parents[2]
-        reader = subprocess.run(command, cwd=root, capture_output=True, text=True, timeout=200)
-    assert (reader.returncode, reader.stdout, reader.stderr) == (0, "3 2 3 4\n", "")
-
-
+@pytest.mark.slow
 def test_plain_databroker_reads_it(folder, documented, tmp_path):
-    open_catalog(folder).close()
+    open_runs(folder).close()
     (tmp_path / "profiles.d").mkdir()
     (tmp_path / "profiles.d" / "lab.yml").write_text(documented("lab.yml", folder))
     printed = subprocess.check_output(
@@ -180,3 +152,51 @@ def test_plain_databroker_reads_it(folder, documented, tmp_path):
     total, *names = printed.split()
     assert int(total) == sum(values_of(index)["camera_image"].sum() for index in range(3))
     assert names == ["start", "descriptor", "event", "event", "event", "stop"]
+
+
+def test_the_empty_index_is_the_one_that_tiled_makes(folder, tmp_path):
+    def schema(path):
+        with closing(sqlite3.connect(path)) as index:
+            rows = index.execute("SELECT sql FROM sqlite_master WHERE name NOT LIKE '%krism%'")
+            return {frozenset((sql or "").replace(",", " ").split()) for (sql,) in rows}
+
+    assert REVISION == REQUIRED_REVISION, "see tests/catalog/empty_index.py"
+    assert schema(folder / "catalog.db") == schema(made_by_tiled(tmp_path))
+
+
+def test_an_index_from_a_newer_tiled_is_read_around_and_never_written(folder, krism_command):
+    execute(folder / "catalog.db", "UPDATE alembic_version SET version_num = 'future'")
+    before = (folder / "catalog.db").read_bytes()
+    with pytest.raises(KrismError, match="newer release"):
+        open_runs(folder, create=True)
+    assert "finished" in krism_command("runs", "--catalog", folder)[1]
+    assert (folder / "catalog.db").read_bytes() == before
+
+
+def test_reading_through_a_second_path_leaves_the_index_alone(folder, tmp_path, monkeypatch):
+    (tmp_path / "mount").symlink_to(folder)
+    with open_catalog(folder) as first:
+        home = Index(folder).home()
+        # A mount, unlike a link, does not resolve to the first path.
+        monkeypatch.setattr(Path, "resolve", lambda path, strict=False: path.absolute())
+        with open_catalog(tmp_path / "mount", create=True) as second:
+            store(second, 2)
+            assert served_events(second[-2]) == 3
+        assert Index(folder).home() == home and served_events(first[-1]) == 2
+    assert b"/mount/" not in (folder / "catalog.db").read_bytes()
+
+
+def test_another_machine_reads_without_touching_the_index(folder, tmp_path, monkeypatch):
+    open_runs(folder).close()
+    mounted = folder.rename(tmp_path / "mounted")
+    before = (mounted / "catalog.db").read_bytes()
+    monkeypatch.setattr("platform.node", lambda: "another machine")
+    with open_catalog(mounted) as catalog:
+        assert served_events(catalog[-1]) == 3
+    assert (mounted / "catalog.db").read_bytes() == before
+
+
+@pytest.mark.slow
+def test_a_folder_is_written_listed_and_replayed_without_tiled(tmp_path):
+    command = [sys.executable, "-c", LIGHT_WRITER, tmp_path, HERE / "format-2.krism"]
+    subprocess.run(command, cwd=HERE.parents[1], check=True, timeout=200)

@@ -37,10 +37,11 @@ def test_a_run_is_found_by_each_of_its_names(listed):
     for name in (2, "2", uid, uid[:9], f" {uid.upper()} "):
         assert find_run(listed, name).start["uid"] == uid
     assert find_run(listed, "last").start["scan_id"] == 5
-    assert next_scan_id(listed) > 5
+    assert [find_run(listed, place).start["scan_id"] for place in (-1, "-2")] == [5, 4]
+    assert next_scan_id(listed) == 6
 
 
-@pytest.mark.parametrize("name", ["99", "%", "_", "", "' OR 1=1 --", "9" * 30, "-1"])
+@pytest.mark.parametrize("name", ["99", "%", "_", "", "' OR 1=1 --", "9" * 30, "-6", "-0"])
 def test_a_name_that_fits_no_run_is_refused(listed, name):
     with pytest.raises(InputError, match="krism runs"):
         find_run(listed, name)
@@ -70,10 +71,10 @@ def test_filters(krism_command, listed, flags, numbers):
 
 def test_runs_are_fetched_as_needed_and_each_is_listed_once(catalog):
     uids = [store(catalog, streams=()) for _ in range(4)]
-    rows = summaries(catalog, page_size=2)
+    catalog[uids[0]].update_metadata({"start": {"sample": "named since"}})
+    rows = summaries(catalog)
     newest = next(rows)
     store(catalog, streams=())
-    catalog[uids[0]].update_metadata({"start": {"sample": "named since"}})
     first_four = [newest, *islice(rows, 3)]
     assert [row["uid"] for row in first_four] == uids[::-1]
     assert first_four[-1]["sample"] == "named since"
@@ -82,4 +83,17 @@ def test_runs_are_fetched_as_needed_and_each_is_listed_once(catalog):
 def test_the_table_shows_names_as_text(krism_command, listed):
     _, out, _ = krism_command("runs", "--catalog", listed.folder, "--status", "unfinished")
     assert "\x1b" not in out
-    assert out.splitlines()[1].split()[-2:] == ["unfinished", r"red\x1b[31m\nleaf"]
+    assert out.splitlines()[1].endswith(r" kB  red\x1b[31m\nleaf")
+
+
+@pytest.mark.parametrize(
+    ("flags", "limit"),
+    [
+        (("--until", "9999-12-31"), "2999-12-31"),
+        (("--since", "0001-01-01"), "1971-01-01"),
+        (("--limit", 10**30), "1000000000"),
+    ],
+)
+def test_a_refusal_names_the_limit(krism_command, listed, flags, limit):
+    status, _, err = krism_command("runs", "--catalog", listed.folder, *flags)
+    assert status and limit in err and err.count("\n") == 1

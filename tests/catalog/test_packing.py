@@ -1,6 +1,7 @@
 import json
 import shutil
 import zipfile
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -9,7 +10,9 @@ from krism.errors import KrismError
 from plans.documents import documents_of
 from profiles import open_catalog
 from profiles.catalog.packing import pack, unpack
-from tests.catalog.synthetic import store, whole_events
+from profiles.catalog.runs import open_runs
+from profiles.catalog.store import RunStore
+from tests.catalog.synthetic import documents, store, whole_events
 
 
 @pytest.fixture(scope="module")
@@ -57,7 +60,7 @@ def first(manifest, name):
         (lambda m: m["documents"].extend(m["documents"]), "not those of one run"),
         (lambda m: first(m, "event")["arrays"].update(camera_image="gone.npy"), "gone.npy"),
         (lambda m: first(m, "event")["arrays"].update(camera_image="objects.npy"), "Object arr"),
-        (lambda m: m["documents"][-2]["document"].pop("time"), "could not store"),
+        (lambda m: m["documents"][-2]["document"].pop("time"), "lacks 'time'"),
     ],
 )
 def test_a_wrong_pack_adds_nothing(packed, empty, tmp_path, edit, cause):
@@ -87,3 +90,30 @@ def test_unpacking_works_again_after_the_disk_filled(packed, folder, monkeypatch
             unpack(packed, catalog)
         unpack(packed, catalog)
         assert [whole_events(run) for run in catalog.values()] == [3, 6]
+
+
+def test_a_killed_unpacking_does_not_block_the_next(packed, folder, tmp_path, monkeypatch):
+    usage, calls = shutil.disk_usage(folder), iter(range(99))
+
+    def copy_midway(_):
+        if next(calls) == 5:
+            shutil.copytree(folder, tmp_path / "killed")
+        return usage
+
+    with open_runs(folder, create=True) as runs, monkeypatch.context() as watching:
+        watching.setattr(shutil, "disk_usage", copy_midway)
+        unpack(packed, runs)
+    with open_runs(tmp_path / "killed", create=True) as runs:
+        assert len(runs) == 1 and len(list((runs.folder / "arrays").iterdir())) == 2
+        assert whole_events(runs[unpack(packed, runs)]) == 6
+
+
+def test_a_whole_run_replaces_its_own_beginning(folder, tmp_path):
+    run = list(documents(3))
+    for place, part in ((tmp_path / "whole", run), (folder, run[:3])):
+        with open_runs(place, create=True) as runs, closing(RunStore(runs)) as storing:
+            for pair in part:
+                storing(*pair)
+    with open_runs(tmp_path / "whole") as whole, open_runs(folder, create=True) as runs:
+        pack(whole[-1], tmp_path / "run.krism")
+        assert whole_events(runs[unpack(tmp_path / "run.krism", runs)]) == 3

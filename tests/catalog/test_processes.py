@@ -9,12 +9,13 @@ from pathlib import Path
 import psutil
 import pytest
 
-from profiles import open_catalog
 from profiles.catalog.lookup import summaries
+from profiles.catalog.runs import open_runs
 from tests.catalog.synthetic import store, whole_events
 from tests.servers import serving, until
 
 EVENTS = 12
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
@@ -23,7 +24,7 @@ def _other(tmp_path_factory):
     command = [sys.executable, "-m", "tests.catalog.synthetic", folder]
     # Both may be creating it at once.
     with serving(command, Path(__file__).parents[2]) as process:
-        with open_catalog(folder, create=True) as catalog:
+        with open_runs(folder, create=True) as catalog:
             until(lambda: len(catalog) > 1)
         yield folder, process
 
@@ -37,14 +38,14 @@ def other(_other):
 
 
 def test_a_run_is_read_while_it_is_written(other):
-    with open_catalog(other[0]) as catalog:
+    with open_runs(other[0]) as catalog:
         counts = [whole_events(catalog[-1]) for _ in range(8)]
         until(lambda: 0 < whole_events(catalog[-1]) < EVENTS)
     assert max(counts) <= EVENTS
 
 
 def test_two_processes_write_one_folder(other):
-    with open_catalog(other[0], create=True) as catalog:
+    with open_runs(other[0], create=True) as catalog:
         before = len(catalog)
         mine = [store(catalog, EVENTS)]
         while len(catalog) < before + len(mine) + 3:
@@ -64,7 +65,7 @@ def test_a_kill_at_any_moment_leaves_a_sound_catalog(other, tmp_path):
         time.sleep(moments.uniform(0.02, 0.3))
         process.suspend()
         until(lambda: process.status() == psutil.STATUS_STOPPED)
-        with open_catalog(shutil.copytree(folder, tmp_path / str(attempt)), create=True) as left:
+        with open_runs(shutil.copytree(folder, tmp_path / str(attempt)), create=True) as left:
             assert whole_events(left[-1]) <= EVENTS
-            assert left[-2].stop and whole_events(left[-2]) == EVENTS
+            assert left[-2].metadata["stop"] and whole_events(left[-2]) == EVENTS
             assert whole_events(left[store(left, 2)]) == 2

@@ -4,15 +4,18 @@ import sys
 from contextlib import closing
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
-from krism.errors import KrismError
+from krism.errors import InputError, KrismError
 from krism_devices.network import free_port
 from profiles import open_catalog, open_session
+from profiles.catalog.runs import open_runs
 from profiles.catalog.writer import CatalogWriter
 from tests.catalog.synthetic import documents, store, whole_events
 from tests.servers import listening_hosts, serving, until
 
+pytestmark = pytest.mark.slow
 KEY = "0f1e2d3c4b5a69788796"
 
 
@@ -53,6 +56,52 @@ def test_a_refusal_is_one_line_without_the_key(server, krism_command, monkeypatc
     status, _, err = krism_command("runs", "--catalog", server.url + suffix)
     assert (status, err.count("\n")) == (1, 1) and "cannot open the catalog" in err
     assert "wrongsecret" not in err and KEY not in err
+
+
+@pytest.mark.parametrize("ending", ["\n", "\r\n", " "])
+def test_a_key_may_end_in_white_space(server, krism_command, monkeypatch, ending):
+    monkeypatch.setenv("TILED_API_KEY", KEY + ending)
+    assert krism_command("runs", "--catalog", server.url)[0] == 0
+
+
+@pytest.mark.parametrize(
+    "location",
+    ["{url}?api_key=top%0Asecret", "{url}/?api_key=secret&api_key=secret", "{bare}?api_key=secret"],
+)
+def test_no_spelling_of_a_key_is_printed(server, krism_command, location, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    location = location.format(url=server.url, bare=server.url.removeprefix("http://"))
+    for command in (["runs"], ["unpack", "run.krism"], ["runs", location]):
+        status, out, err = krism_command(*command, "--catalog", location)
+        assert status and "secret" not in out + err and not any(tmp_path.iterdir())
+
+
+def test_damage_is_named_through_the_server(server, krism_command):
+    with open_runs(server.url) as runs:
+        served = store(runs, 3)
+        for uid, name in ((runs[1].uid, "c.1.0.0"), (served, "c/1/0/0")):
+            assert krism_command("verify", uid, "--catalog", server.url)[0] == 0
+            path = server.folder / "arrays" / uid / "primary" / "camera_image" / name
+            path.rename(path.with_name("away"))
+            for location in (server.url, server.folder):
+                status, out, _ = krism_command("verify", uid, "--catalog", location)
+                assert status == 1 and "frame 2 in stream 'primary'" in out
+            path.with_name("away").rename(path)
+    assert krism_command("delete", served, "--yes", "--catalog", server.url)[0] == 0
+    assert not (server.folder / "arrays" / served / "primary" / "camera_image").exists()
+
+
+@pytest.mark.parametrize(
+    ("values", "named"),
+    [
+        (lambda index: {"level": index and 0.5}, "'level' began as a whole number"),
+        (lambda index: {"peaks": np.ones(index + 1)}, "'peaks' changed its shape"),
+        (lambda index: {"I0": 1, "i0": 2}, "'i0' from 'I0'"),
+    ],
+)
+def test_what_a_server_cannot_store_is_refused_by_its_key(server, values, named):
+    with open_runs(server.url) as runs, pytest.raises(InputError, match=named):
+        store(runs, values=values)
 
 
 def test_a_server_that_dies_stops_the_run_and_its_folder_opens(server):

@@ -1,9 +1,12 @@
 """What is stored, in what order, and what happens when it cannot be."""
 
 import datetime
+import errno
 import math
+import os
 import shutil
-from contextlib import closing
+import threading
+from contextlib import closing, contextmanager
 from itertools import chain, zip_longest
 from pathlib import Path
 
@@ -14,7 +17,7 @@ from event_model import pack_event_page
 from krism.errors import InputError, KrismError
 from profiles.catalog.metadata import check_metadata
 from profiles.catalog.writer import CatalogWriter
-from tests.catalog.synthetic import documents, store, values_of, whole_events
+from tests.catalog.synthetic import documents, served_events, store, values_of, whole_events
 
 
 @pytest.fixture
@@ -26,6 +29,17 @@ def writer(catalog):
 def feed(writer, pairs):
     for name, document in pairs:
         writer(name, document)
+
+
+@contextmanager
+def stalled_disk(monkeypatch):
+    moving, usage = threading.Event(), shutil.disk_usage
+    with monkeypatch.context() as stalled:
+        stalled.setattr(shutil, "disk_usage", lambda path: moving.wait(60) and usage(path))
+        try:
+            yield
+        finally:
+            moving.set()
 
 
 def awkward_values(index):
@@ -44,8 +58,7 @@ def test_a_stream_that_is_configured_anew_goes_on(catalog, writer):
     assert update == {"uid": "second", "time": first["time"], "configuration": settings}
 
 
-@pytest.mark.filterwarnings("ignore:The data type")
-def test_a_stream_that_is_not_plain_is_left_to_tiled(catalog):
+def test_an_array_of_text_is_served(catalog):
     def values(index):
         return {"names": np.array(["a", str(index)]), "shot": index}
 
@@ -59,6 +72,63 @@ def test_runs_that_overlap_are_each_whole(catalog, writer):
     stored = [catalog[run[0][1]["uid"]] for run in runs]
     assert [whole_events(run) for run in stored] == [2, 3, 4]
     assert all(run.stop["exit_status"] == "success" for run in stored)
+
+
+def test_tiled_serves_awkward_values_and_streams(catalog):
+    run = catalog[store(catalog, streams=("primary", "two words"), values=awkward_values)]
+    assert whole_events(run, awkward_values) == 6
+    table = run["two words"].read()
+    for key in awkward_values(0):
+        np.testing.assert_equal(table[key].values, [awkward_values(i)[key] for i in range(3)])
+    assert table["camera_image"].dtype == np.uint16 and table["retake"].dtype == bool
+
+
+def test_events_are_taken_at_once_and_served_as_they_come(catalog, writer, monkeypatch):
+    start, *middle, stop = documents(5)
+    writer(*start)
+    with stalled_disk(monkeypatch):
+        feed(writer, middle[:3])
+        assert whole_events(catalog[-1]) == 0
+    writer.wait()
+    assert served_events(catalog[-1]) == 2
+    feed(writer, [*middle[3:], stop])
+    assert served_events(catalog[-1]) == 5 and catalog[-1].stop == stop[1]
+
+
+def test_a_catalog_that_hangs_ends_the_wait(catalog, writer, monkeypatch):
+    start, *middle, stop = documents(3)
+    writer(*start)
+    with monkeypatch.context() as hurried, stalled_disk(monkeypatch):
+        hurried.setattr("profiles.catalog.writer.STORE_DEADLINE_S", 0.2)
+        feed(writer, middle)
+        with pytest.raises(KrismError, match="stored nothing"):
+            writer.wait(1)
+    writer(*stop)
+    assert catalog[-1].stop["exit_status"] == "fail"
+
+
+def test_a_run_that_lost_an_event_fails_although_another_began(catalog, writer):
+    outer = list(documents(2))
+    outer[2][1]["data"]["shot"] = object()
+    with pytest.raises(KrismError, match="'shot'"):
+        feed(writer, outer[:3])
+        writer.wait()
+    feed(writer, [*documents(2), *outer[3:]])
+    assert [catalog[place].stop["exit_status"] for place in (-2, -1)] == ["fail", "success"]
+
+
+def test_a_run_is_not_finished_if_the_disk_refuses_a_frame(catalog, monkeypatch):
+    fsync = os.fsync
+
+    def failing(descriptor):
+        if Path(f"/proc/self/fd/{descriptor}").readlink().name == "c.1.0.0":
+            raise OSError(errno.EIO, os.strerror(errno.EIO))
+        fsync(descriptor)
+
+    monkeypatch.setattr(os, "fsync", failing)
+    with pytest.raises(KrismError, match=r"Input/output error.*its disk"):
+        store(catalog)
+    assert catalog[-1].stop["exit_status"] == "fail"
 
 
 def test_a_full_disk_fails_the_run_and_the_next_run_works(catalog, writer, monkeypatch):
