@@ -1,5 +1,7 @@
+import re
 import tracemalloc
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -180,3 +182,16 @@ def test_nothing_builds_the_dense_cube(tmp_path):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 4 * np.prod(cube.shape) / 4
+
+
+@pytest.mark.slow
+def test_the_guide_runs(cube, dense, tmp_path, monkeypatch):
+    guide = (Path(__file__).parents[2] / "docs" / "analysis.md").read_text(encoding="utf-8")
+    monkeypatch.chdir(tmp_path)
+    cube.save("scene.npz")
+    names = {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", guide, re.DOTALL)), names)
+    assert names["mixture"]["spot"][12, 20] == pytest.approx(1)
+    np.testing.assert_allclose(
+        names["centre_spectra"][0], dense[names["labels"] == 0].mean(axis=0), atol=0.02
+    )
