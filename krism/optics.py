@@ -202,10 +202,11 @@ class Optics:
 
     @cached_property
     def _clear_pupil(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each band's defocus, as the PSFs show it, and its line spread under a white panel."""
+        """Each band's defocus, and its line spread under a white panel."""
         assert self.pupil is not None
-        across = self.psfs.sum(axis=1)[:, 1 - self.psfs.shape[2] % 2 :]
-        defocus_um = self.psf_weights() @ self.pupil.defocus_um(self.psf_nm, across)
+        if (defocus_um := self.pupil.focus_um) is None:
+            across = self.psfs.sum(axis=1)[:, 1 - self.psfs.shape[2] % 2 :]
+            defocus_um = self.psf_weights() @ self.pupil.defocus_um(self.psf_nm, across)
         half_px = self.psfs.shape[2] // 2
         return defocus_um, self.pupil.spreads(self.wavelengths_nm, half_px, defocus_um)
 

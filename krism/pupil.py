@@ -29,6 +29,7 @@ class Pupil:
         edge_nm: The width over which the panel goes from one sample of a code to the next, if
             that is less than a sample's own.
         opaque_share: The intensity that an opaque bit passes, as a printed mask's does.
+        focus_um: (B,) each band's defocus. By default it is fitted to the PSFs.
     """
 
     bits: np.ndarray
@@ -40,6 +41,7 @@ class Pupil:
     samples_nm: np.ndarray
     edge_nm: float = np.inf
     opaque_share: float = 0.0
+    focus_um: np.ndarray | None = None
 
     def under(self, code: np.ndarray, wavelengths_nm: np.ndarray) -> np.ndarray:
         """A code (S,) at each cell of each wavelength's pupil, (wavelengths, cells)."""

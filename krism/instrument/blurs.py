@@ -9,8 +9,10 @@ import numpy as np
 class Aperture:
     """The aperture as a narrow line draws it in the rainbow plane.
 
-    bits: each bit's transmission, from the blue side to the red.
-    blur_nm: the standard deviation of the defocus of its edges.
+    Attributes:
+        bits: Each bit's transmission, from the blue side to the red.
+        bit_nm: The span of wavelengths that one bit covers.
+        blur_nm: The standard deviation of the defocus of its edges.
     """
 
     bits: np.ndarray
@@ -45,13 +47,21 @@ class Aperture:
 class SpatialBlur:
     """The PSF at wavelengths (n,): a spread over rows (n, h) times one over columns (n, w).
 
-    tilt: the rows by which its long axis drops in each column, if the aperture is turned.
+    Attributes:
+        wavelengths_nm: (n,) ascending.
+        down: (n, h) the spread over rows.
+        across: (n, w) the spread over columns.
+        tilt: The rows by which its long axis drops in each column, if the aperture is turned.
+        defocus_um: (n,) the defocus behind these spreads, if it is known.
+        opaque_share: The intensity that the aperture's opaque bits pass, if the spreads show it.
     """
 
     wavelengths_nm: np.ndarray
     down: np.ndarray
     across: np.ndarray
     tilt: float = 0.0
+    defocus_um: np.ndarray | None = None
+    opaque_share: float | None = None
 
     def psfs(self) -> np.ndarray:
         """(n, h, w)"""

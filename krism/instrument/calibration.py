@@ -21,6 +21,7 @@ from krism.instrument.sensor import Glare, Sensor
 from krism.instrument.shots import LightPath, Setpoints
 from krism.optics import Optics
 from krism.panel_colour import PanelColour
+from krism.pupil import Pupil
 
 __all__ = ["Aperture", "Calibration", "Sensor", "SpatialBlur", "WhiteReference", "design_response"]
 
@@ -275,8 +276,6 @@ class Calibration:
 
     @cached_property
     def _optics(self) -> Optics:
-        pupil = design_pupil(self.design.optics, self.design.camera.pixel_um, self.samples_nm)
-        bits = (self.aperture.bits > 0.5).astype(int)
         return Optics(
             shape=self.shape,
             wavelengths_nm=self.design.optics.wavelengths_nm,
@@ -285,15 +284,23 @@ class Calibration:
             psf_nm=self.blur.wavelengths_nm,
             panel=self.panel_colour,
             spectrum_gain=self.spectrum_colour,
-            pupil=dataclasses.replace(
-                pupil,
-                bits=bits,
-                bit_nm=self.aperture.bit_nm,
-                edge_nm=self.code_edge_nm,
-                opaque_share=self.aperture.opaque_share,
-            ),
+            pupil=self._pupil(),
             flicker=self.flicker,
             warnings=tuple(text for _, text in self.warnings),
+        )
+
+    def _pupil(self) -> Pupil:
+        optics, aperture, blur = self.design.optics, self.aperture, self.blur
+        focus_um = blur.defocus_um
+        if focus_um is not None:
+            focus_um = np.interp(optics.wavelengths_nm, blur.wavelengths_nm, focus_um)
+        return dataclasses.replace(
+            design_pupil(optics, self.design.camera.pixel_um, self.samples_nm),
+            bits=(aperture.bits > 0.5).astype(int),
+            bit_nm=aperture.bit_nm,
+            edge_nm=self.code_edge_nm,
+            opaque_share=aperture.opaque_share if blur.opaque_share is None else blur.opaque_share,
+            focus_um=focus_um,
         )
 
     def conflicts(self, design: Design) -> list[str]:
