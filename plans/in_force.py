@@ -29,9 +29,6 @@ class ActiveCalibration:
     warnings: tuple[str, ...] = ()
 
 
-InForce = ActiveCalibration
-
-
 def calibration_in_force(instrument: "Instrument", nominal: bool) -> ActiveCalibration:
     """Find the calibration for an acquisition.
 

@@ -1,4 +1,4 @@
-"""Calibrate a simulated bench that has hidden errors, acquire a cube, and write a report."""
+"""Calibrate a realistic simulated bench that has hidden errors, acquire a cube, and write a report."""
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
@@ -22,7 +22,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--catalog", help="a folder or a Tiled URL (default: FOLDER/catalog)")
     options.add_json(parser)
-    parser.set_defaults(profile="sim", seed=1, attach=False)
+    parser.set_defaults(profile="sim", seed=1, realistic=True, attach=False)
 
 
 def run(args: Namespace) -> None:
@@ -40,14 +40,14 @@ def run(args: Namespace) -> None:
 
     say("Starting the simulated bench.")
     with options.session_of(args) as session:
-        from plans.acquisition import lanczos
+        from plans.acquisition import acquire
         from plans.calibration import calibrate
 
-        say(f"Calibrating {session.instrument.label} from camera frames alone.")
+        say(f"Calibrating {session.instrument.label} from camera frames alone. This takes a while.")
         calibrated = session.run(calibrate(session.instrument, quiet=True))
         say(*(outcome.summary() for outcome in calibrated.outcomes.values()), "Acquiring.")
         sample = Path(session.profile.origin["scene"]).stem
-        acquired = session.run(lanczos(session.instrument, sample=sample))
+        acquired = session.run(acquire(session.instrument, sample=sample))
     summary = _write(folder, calibrated, acquired)
     if args.json:
         options.print_json(summary)

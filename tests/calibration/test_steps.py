@@ -8,10 +8,10 @@ import pytest
 import krism
 from benchmarks.calibration import acquire, calibrate, calibration_errors, cube_scores, run_step
 from krism import methods
+from krism.calibration.certificate import read_certificate
 from krism.calibration.names import STEP_NAMES
 from krism.calibration.pictures import draw
 from krism.calibration.reflectance import to_reflectance
-from krism.calibration.response import read_certificate
 from krism.calibration.steps import STEPS
 from krism.errors import InputError
 from krism.instrument.calibration import Calibration
