@@ -1,6 +1,7 @@
 """The white reference: a white standard in the scene's light, by which results are divided."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -73,13 +74,22 @@ def to_reflectance(cube: LowRankCube, calibration: Calibration) -> LowRankCube:
             f"the white reference has almost no light in {np.count_nonzero(~lit)} bands, from "
             f"{cube.wavelengths_nm[~lit][0]:.0f} nm: their reflectance is given as zero",
         )
+    shading, lamp = enlarge(white.shading, calibration.shape), np.where(lit, white.spectrum, np.inf)
+    errors: dict[str, Any] = {}
+    if cube.error_images is not None and cube.error_spectra is not None:
+        images, spectra = cube.error_images / shading**2, cube.error_spectra / lamp**2
+        rmse = float(np.sqrt(images.mean(axis=(1, 2)) @ spectra.mean(axis=1)))
+        errors = {"error_images": images.astype(np.float32), "error_spectra": spectra}
+        errors["estimated_rmse"] = rmse
     return LowRankCube.from_factors(
-        cube.images / enlarge(white.shading, calibration.shape),
-        cube.singular_values[:, None] * cube.spectra / np.where(lit, white.spectrum, np.inf),
+        cube.images / shading,
+        cube.singular_values[:, None] * cube.spectra / lamp,
         cube.wavelengths_nm,
         units="reflectance",
         warnings=warnings,
         provenance=cube.provenance,
+        unexplained=cube.unexplained,
+        **errors,
     )
 
 

@@ -1,4 +1,4 @@
-"""Calibrate a realistic simulated bench that has hidden errors, acquire a cube, and write a report."""
+"""Calibrate a simulated bench of realistic parts, acquire a cube, and write a report."""
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
