@@ -171,7 +171,8 @@ class _Pattern:
         offsets = (0.0, 0.0) if offsets_px is None else offsets_px.T
         ideal = self._ideal(lens._replace(tilt=0, soft_down=0, soft_across=0))
         down, across = map(_as_seen, ideal, (lens.soft_down, lens.soft_across), offsets)
-        return SpatialBlur(self._nm, down, across, float(lens.tilt))
+        pupil = (self.defocus_um(lens), float(lens.black**2))
+        return SpatialBlur(self._nm, down, across, float(lens.tilt), *pupil)
 
     def defocus_um(self, lens: _Lens) -> np.ndarray:
         optics, pixel_um = self._known.design.optics, self._known.design.camera.pixel_um
