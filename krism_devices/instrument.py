@@ -103,6 +103,7 @@ class Instrument(IOCLink):
             if part not in without and (part in fitted or part not in OPTIONAL_PARTS):
                 device = self.parts[part] = self._build(part, (camera_prefixes or {}).get(part))
                 setattr(self, device.name, device)
+        # `poser` is the name that it was first released under.
         self.control = self.poser = ShotControl(self, design)
         self.placed_by_hand = self.control.placed_by_hand
         self.frame_shapes = self.control.frame_shapes

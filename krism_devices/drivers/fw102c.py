@@ -11,7 +11,17 @@ POLL_S = 0.05
 
 
 class FW102C(PromptDriver):
-    """`slots` and `fast` are written to the wheel if given, and otherwise left as stored."""
+    """A wheel of six or twelve slots, which count from 1.
+
+    Args:
+        port: A serial port, or a pyserial URL.
+        baudrate: Of the link.
+        timeout_s: For one reply.
+        slot_timeout_s: For each slot that a move passes.
+        slots: How many the fitted wheel has. By default the controller's stored number stays.
+        fast: The wheel's speed. By default the stored one stays.
+        identity: Text that the device's identity must contain.
+    """
 
     def __init__(
         self,
@@ -36,6 +46,7 @@ class FW102C(PromptDriver):
         self._slots = range(1, self._ask_choice("pcount?", range(1, 13)) + 1)
 
     def move_to(self, slot: int) -> None:
+        """Go to a slot, and return on arrival."""
         count = len(self._slots)
         if slot not in self._slots:
             raise InputError(f"{self._link.name}: it has no slot {slot}: ask for 1 to {count}")
@@ -53,6 +64,7 @@ class FW102C(PromptDriver):
                 time.sleep(POLL_S)
 
     def slot(self) -> int:
+        """The slot that is in the beam."""
         with self._conversation():
             return self._position()
 

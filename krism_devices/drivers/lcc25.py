@@ -13,6 +13,12 @@ class LCC25(PromptDriver):
 
     Opening changes nothing: the stored preset may be above what the cell bears, so the output is
     switched on only after `set_voltage` has replaced it.
+
+    Args:
+        port: A serial port, or a pyserial URL.
+        baudrate: Of the link.
+        timeout_s: For one reply.
+        identity: Text that the device's identity must contain.
     """
 
     def __init__(
@@ -27,6 +33,7 @@ class LCC25(PromptDriver):
         super().__init__("LCC25", port, baudrate, timeout_s, identity)
 
     def set_voltage(self, volts: float) -> None:
+        """Hold the cell at `volts` RMS, from 0 to 25, and switch the output on."""
         if not 0 <= volts <= MAX_VOLTS:
             raise InputError(f"{self._link.name}: cannot give {volts} V: ask for 0 to 25 V")
         wanted = f"{abs(volts):.3f}"  # abs, or -0.0 is sent with its sign

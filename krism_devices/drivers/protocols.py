@@ -16,7 +16,15 @@ from krism_devices.state import ANGLE_TOLERANCE_DEG
 
 @dataclass(frozen=True)
 class Region:
-    """The part of a sensor that is read, in binned pixels."""
+    """The part of a sensor that is read, in binned pixels.
+
+    Attributes:
+        left: Its first column.
+        top: Its first row.
+        width: The number of its columns.
+        height: The number of its rows.
+        binning: The sensor's pixels to one of its own, in each direction.
+    """
 
     left: int
     top: int
@@ -27,7 +35,7 @@ class Region:
 
 @dataclass(frozen=True)
 class CameraInfo:
-    """The sensor's size is in unbinned pixels."""
+    """Which camera it is. The sensor's width and height are in unbinned pixels."""
 
     manufacturer: str
     model: str
@@ -38,21 +46,30 @@ class CameraInfo:
 
 @runtime_checkable
 class Driver(Protocol):
+    """What the driver of any part has."""
+
     def close(self) -> None:
         """Let go of the part. Closing twice is harmless."""
 
 
 @runtime_checkable
 class CameraDriver(Driver, Protocol):
-    def info(self) -> CameraInfo: ...
+    """A monochrome camera whose counts are proportional to the light.
 
-    def region(self) -> Region: ...
+    It may also have `read_gain()`, and `count_lost_frames()` for the grabs that it has repeated.
+    """
+
+    def info(self) -> CameraInfo:
+        """Its identity, and its sensor's size."""
+
+    def region(self) -> Region:
+        """The part of the sensor that is read."""
 
     def set_region(self, region: Region) -> Region:
-        """Snap to the camera's steps, and return what it really took."""
+        """Snap `region` to the camera's steps, and return what it really took."""
 
     def set_exposure(self, seconds: float) -> float:
-        """Snap to the camera's steps and limits, and return what it really took."""
+        """Snap `seconds` to the camera's steps and limits, and return what it really took."""
 
     def grab(self) -> np.ndarray:
         """Expose once, starting now. Returns right-justified uint16 counts, (height, width)."""
@@ -60,33 +77,46 @@ class CameraDriver(Driver, Protocol):
 
 @runtime_checkable
 class PanelDriver(Driver, Protocol):
+    """An LCoS panel of 256 levels."""
+
     def shape(self) -> tuple[int, int]:
         """(rows, columns)."""
 
     def show(self, levels: np.ndarray) -> None:
-        """Hand uint8 levels to the panel, pixel for pixel."""
+        """Hand read-only uint8 `levels`, of (rows, columns), to the panel, pixel for pixel."""
 
 
 @runtime_checkable
 class RotatorDriver(Driver, Protocol):
-    def set_voltage(self, volts: float) -> None: ...
+    """The controller of one liquid-crystal cell."""
 
-    def voltage(self) -> float: ...
+    def set_voltage(self, volts: float) -> None:
+        """Hold the cell at `volts`, with the output on."""
+
+    def voltage(self) -> float:
+        """The voltage that it holds, in volts."""
 
 
 @runtime_checkable
 class PolarizerDriver(Driver, Protocol):
-    def move_to(self, degrees: float) -> None:
-        """Return on arrival."""
+    """A rotation mount. It may also have `landing_tolerance_deg()`, if 0.1 is too little."""
 
-    def angle(self) -> float: ...
+    def move_to(self, degrees: float) -> None:
+        """Turn to `degrees`, and return on arrival."""
+
+    def angle(self) -> float:
+        """Its angle, in degrees."""
 
 
 @runtime_checkable
 class ShutterDriver(Driver, Protocol):
-    def set_open(self, is_open: bool) -> None: ...
+    """A shutter."""
 
-    def is_open(self) -> bool: ...
+    def set_open(self, is_open: bool) -> None:
+        """Open if `is_open`, or else close, and return when that is done."""
+
+    def is_open(self) -> bool:
+        """Whether light passes."""
 
 
 @runtime_checkable
@@ -94,9 +124,10 @@ class SelectorDriver(Driver, Protocol):
     """A filter wheel or a target holder. Slots count from 1."""
 
     def move_to(self, slot: int) -> None:
-        """Return on arrival."""
+        """Go to `slot`, and return on arrival."""
 
-    def slot(self) -> int: ...
+    def slot(self) -> int:
+        """The slot that is in the beam."""
 
 
 def gain_of(driver: CameraDriver) -> float:

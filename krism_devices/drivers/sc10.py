@@ -12,7 +12,16 @@ POLL_S = 0.005
 
 
 class SC10(PromptDriver):
-    """`use_sensor` confirms each move with `closed?`, where the controller knows that query."""
+    """A shutter in manual mode.
+
+    Args:
+        port: A serial port, or a pyserial URL.
+        baudrate: Of the link.
+        timeout_s: For one reply.
+        use_sensor: Confirm each move with `closed?`, where the controller knows that query.
+        identity: Text that the device's identity must contain.
+        identity_query: The one query to ask for that. By default both are tried.
+    """
 
     def __init__(
         self,
@@ -37,6 +46,7 @@ class SC10(PromptDriver):
             self._use_sensor = False
 
     def set_open(self, is_open: bool) -> None:
+        """Open the shutter if `is_open`, or else close it, and return when that is done."""
         with self._conversation():
             if self._ask_flag("ens?") != bool(is_open):
                 self._toggle()
@@ -50,6 +60,7 @@ class SC10(PromptDriver):
                 time.sleep(POLL_S)
 
     def is_open(self) -> bool:
+        """Whether light passes."""
         with self._conversation():
             return not self._ask_flag("closed?") if self._use_sensor else self._ask_flag("ens?")
 

@@ -112,7 +112,13 @@ class _Worker:
 
 
 class PartGroup(PVGroup):
-    """A part whose driver is opened on demand, and opened anew after any failure."""
+    """A part whose driver is opened on demand, and opened anew after any failure.
+
+    Args:
+        prefix: The prefix of its PVs.
+        part: The name of its table in the profile.
+        opener: A function that opens its driver.
+    """
 
     error = text_pv("Error_RBV", "Why the last command failed; empty after a success")
     connected = enum_pv("Connected_RBV", ("No", "Yes"), read_only=True)

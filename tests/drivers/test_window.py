@@ -1,8 +1,10 @@
 import ctypes
+import re
 import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -173,3 +175,8 @@ def test_a_picture_is_not_reported_shown_before_a_refresh_has_passed(panel):
     for seed in range(6):
         panel.show(noise(panel.shape(), seed))
     assert time.monotonic() - began_s >= 6 / 61
+
+
+def test_the_manual_lists_the_packages_that_the_error_names():
+    page = (Path(__file__).parents[2] / "docs" / "bring-up.md").read_text(encoding="utf-8")
+    assert set(re.findall(r"\blib[a-z]\S*\d\b", page)) == set(window.LINUX_PACKAGES)
