@@ -20,6 +20,8 @@ LINEAR: Mapping[str, Sequence[str | float]] = {
     "cam1:GainAuto": OFF,
     "cam1:ExposureMode": ("Timed", "Manual"),
     "cam1:ColorMode": ("Mono",),
+    "cam1:GammaEnable": OFF,
+    "cam1:Gamma": (1.0,),
     "cam1:GC_GammaEnable": OFF,
     "cam1:GC_Gamma": (1.0,),
     "cam1:GC_LUTEnable": OFF,
@@ -110,7 +112,7 @@ class CameraSetup:
                 if self._read(suffix) == usable[0]:
                     return True
                 time.sleep(0.02)
-        if needed and not self._is_overridden(suffix):
+        if needed and not self._may_stay(suffix, usable):
             raise self._camera.failure(
                 f"its {suffix} stays at {self._read(suffix)}, and must be "
                 f"{(usable or values)[0]} for frames that follow the light on demand; set that in "
@@ -118,7 +120,10 @@ class CameraSetup:
             )
         return False
 
-    def _is_overridden(self, suffix: str) -> bool:
-        """A gamma that is switched off is often locked, and does no harm."""
-        switch = "cam1:GC_GammaEnable"
-        return suffix == "cam1:GC_Gamma" and self._signals[switch].connected
+    def _may_stay(self, suffix: str, usable: Sequence[str | float]) -> bool:
+        # Drivers have many words for these modes, and a wrong one shows as no frame at all.
+        if suffix in ("cam1:TriggerMode", "cam1:ExposureMode"):
+            return not usable
+        # A gamma that is switched off is often locked, and does no harm.
+        switch = f"{suffix}Enable"
+        return switch in LINEAR and self._signals[switch].connected and self._read(switch) in OFF

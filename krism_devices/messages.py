@@ -32,7 +32,7 @@ class _Message(BaseModel):
     model_config = ConfigDict(extra="forbid", ser_json_inf_nan="constants")
 
     id: str = Field(max_length=64)
-    payload: bytes = Field(b"", exclude=True)
+    payload: bytes = Field(default=b"", exclude=True)
 
     def encode(self, array: np.ndarray | None = None) -> np.ndarray:
         """The bytes of the message, as uint8. `array` is sent in place of the payload."""
@@ -42,7 +42,7 @@ class _Message(BaseModel):
     @classmethod
     def decode(cls, data: np.ndarray | bytes) -> Self:
         """The message that `encode` gave these bytes for."""
-        view = memoryview(np.frombuffer(data, np.uint8))
+        view = np.frombuffer(data, np.uint8).data
         header = bytes(view[:HEADER_BYTES]).partition(b"\n")[0]
         try:
             message = cls.model_validate_json(header)

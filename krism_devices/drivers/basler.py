@@ -15,7 +15,7 @@ from krism_devices.drivers.extras import require
 from krism_devices.drivers.keys import Count, Index, Seconds, Text
 from krism_devices.drivers.pixels import centred, right_justified
 from krism_devices.drivers.protocols import CameraInfo, Region
-from krism_devices.drivers.watchdog import Hung, Watchdog
+from krism_devices.drivers.watchdog import WatchedDriver
 
 T = TypeVar("T")
 
@@ -28,7 +28,7 @@ class GrabFailed(Exception):
     """One frame was lost. The next may come."""
 
 
-class BaslerCamera:
+class BaslerCamera(WatchedDriver):
     """One software trigger for each frame. Only the named transport is ever searched.
 
     Args:
@@ -70,12 +70,10 @@ class BaslerCamera:
     ) -> None:
         if transport not in TRANSPORTS:
             raise InputError(f"unknown transport {transport!r}: use {', '.join(TRANSPORTS)}")
-        self._name = f"Basler camera {serial_number}"
         self._pylon = _import_pylon(transport)
-        self._bits, self._attempts, self._timeout_s = bits, attempts, timeout_s
+        self._bits, self._attempts = bits, attempts
         self._camera: Any = None
         self._lost_frames = 0
-        self._watchdog: Watchdog | None = Watchdog()
 
         def open_and_configure() -> None:
             self._open(str(serial_number), transport)
@@ -90,11 +88,9 @@ class BaslerCamera:
             self._place_region(rows, columns, left, top, binning)
             self._exposure_s = self._features.set_exposure(FIRST_EXPOSURE_S)
 
-        try:
-            self._call(open_and_configure, open_timeout_s)
-        except BaseException:
-            self.close()
-            raise
+        super().__init__(
+            f"Basler camera {serial_number}", timeout_s, open_and_configure, open_timeout_s
+        )
 
     def info(self) -> CameraInfo:
         return CameraInfo(*self._identity, *self._sensor_size)
@@ -134,21 +130,6 @@ class BaslerCamera:
         """The triggers that gave no frame since it was opened."""
         return self._lost_frames
 
-    def close(self) -> None:
-        watchdog, self._watchdog = self._watchdog, None
-        if watchdog:
-            watchdog.finish(self._destroy, self._timeout_s)
-
-    def _call(self, function: Callable[[], T], timeout_s: float) -> T:
-        if not self._watchdog:
-            raise HardwareError(f"{self._name}: the driver is closed: open a new one")
-        try:
-            return self._watchdog.call(partial(self._explained, function), timeout_s)
-        except Hung:
-            raise HardwareError(
-                f"{self._name}: it has stopped answering: unplug it, plug it in, and try again"
-            ) from None
-
     def _explained(self, function: Callable[[], T]) -> T:
         try:
             if self._was_removed():
@@ -163,7 +144,7 @@ class BaslerCamera:
                 message = str(error)
             else:
                 message = f"{first_sentence(error)}: check its cable and power, then try again"
-            raise HardwareError(f"{self._name}: {message}") from error
+            raise HardwareError(message) from error
 
     def _was_removed(self) -> bool:
         return self._camera is not None and self._camera.IsCameraDeviceRemoved()

@@ -16,7 +16,7 @@ from krism_devices.drivers.extras import require
 from krism_devices.drivers.keys import Count, Index, Seconds, Text
 from krism_devices.drivers.pixels import centred, right_justified
 from krism_devices.drivers.protocols import CameraInfo, Region
-from krism_devices.drivers.watchdog import Hung, Watchdog
+from krism_devices.drivers.watchdog import WatchedDriver
 
 T = TypeVar("T")
 
@@ -26,7 +26,7 @@ FIRST_EXPOSURE_S = 0.01
 AUTOMATIC = ("ExposureAuto", "Exposure Auto", "GainAuto", "Gain Auto", "Auto Exposure")
 
 
-class MicroManagerCamera:
+class MicroManagerCamera(WatchedDriver):
     """One snap for each frame. Name the camera by `config`, or by `adapter` and `device`.
 
     Args:
@@ -68,11 +68,9 @@ class MicroManagerCamera:
     ) -> None:
         if (config is None) == (adapter is None) or (adapter is None) != (device is None):
             raise InputError("a Micro-Manager camera needs config, or else adapter and device")
-        self._name = f"Micro-Manager camera {device or config}"
         self._pymmcore = require("pymmcore", "micromanager")
-        self._bits, self._left_justified, self._timeout_s = bits, left_justified, timeout_s
+        self._bits, self._left_justified = bits, left_justified
         self._core: Any = None
-        self._watchdog: Watchdog | None = Watchdog()
 
         def open_and_configure() -> None:
             self._load(Path(adapter_path).expanduser(), config, adapter, device, pre_init or {})
@@ -84,11 +82,12 @@ class MicroManagerCamera:
             self._set_region(centred(self._region, self._sensor_size, left, top))
             self._set_exposure(FIRST_EXPOSURE_S)
 
-        try:
-            self._call(open_and_configure, open_timeout_s)
-        except BaseException:
-            self.close()
-            raise
+        super().__init__(
+            f"Micro-Manager camera {device or config}",
+            timeout_s,
+            open_and_configure,
+            open_timeout_s,
+        )
 
     def info(self) -> CameraInfo:
         return CameraInfo(*self._identity, *self._sensor_size)
@@ -115,23 +114,18 @@ class MicroManagerCamera:
             return float(self._call(partial(self._property, "Gain"), self._timeout_s))
         return 0.0
 
-    def close(self) -> None:
-        watchdog, self._watchdog = self._watchdog, None
-        if watchdog:
-            watchdog.finish(lambda: self._core and self._core.unloadAllDevices(), self._timeout_s)
-
-    def _call(self, function: Callable[[], T], timeout_s: float) -> T:
-        if not self._watchdog:
-            raise HardwareError(f"{self._name}: the driver is closed: open a new one")
+    def _explained(self, function: Callable[[], T]) -> T:
         try:
-            return self._watchdog.call(function, timeout_s)
-        except Hung:
-            cause = "it has stopped answering: check its cable, and that its trigger is internal"
-        except HardwareError as error:
-            cause = str(error)
+            return function()
+        except HardwareError:
+            raise
         except (RuntimeError, ValueError, OSError) as error:
-            cause = f"{' '.join(str(error).split())}: try the same in Micro-Manager itself"
-        raise HardwareError(f"{self._name}: {cause}")
+            cause = " ".join(str(error).split())
+            raise HardwareError(f"{cause}: try the same in Micro-Manager itself") from error
+
+    def _destroy(self) -> None:
+        if self._core is not None:
+            self._core.unloadAllDevices()
 
     def _load(
         self,
@@ -211,7 +205,8 @@ class MicroManagerCamera:
         self._core.setROI(
             min(region.left, across - width), min(region.top, down - height), width, height
         )
-        self._region = Region(*self._core.getROI(), binning)
+        left, top, width, height = self._core.getROI()
+        self._region = Region(left, top, width, height, binning)
 
     def _set_exposure(self, seconds: float) -> None:
         core, wanted_ms = self._core, 1000 * seconds

@@ -7,11 +7,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from krism.errors import HardwareError, InputError
+from krism.errors import HardwareError
 from krism_devices.drivers.extras import require
 from krism_devices.drivers.keys import Seconds, Text
 from krism_devices.drivers.pixels import require_levels
-from krism_devices.drivers.watchdog import Hung, Watchdog
+from krism_devices.drivers.watchdog import WatchedDriver
 
 T = TypeVar("T")
 
@@ -19,7 +19,7 @@ PACKAGE = "slmsuite.hardware.slms"
 MODULES = {"SimulatedSLM": "simulated"}
 
 
-class SlmsuitePanel:
+class SlmsuitePanel(WatchedDriver):
     """Levels go to the panel as integers, which slmsuite neither wraps nor corrects.
 
     Args:
@@ -42,10 +42,8 @@ class SlmsuitePanel:
         timeout_s: Seconds = 4.0,
         open_timeout_s: Seconds = 25.0,
     ) -> None:
-        self._name, self._timeout_s = f"slmsuite panel {slm}", timeout_s
         require(f"{PACKAGE}.slm", "slmsuite")
         self.slm: Any = None
-        self._watchdog: Watchdog | None = Watchdog()
 
         def open_panel() -> None:
             self.slm = _find_class(slm)(**(options or {}))
@@ -53,11 +51,7 @@ class SlmsuitePanel:
                 raise HardwareError(f"its {self.slm.bitdepth} bits cannot show 256 levels")
             self._shift = self.slm.bitdepth - 8 if stretch else 0
 
-        try:
-            self._call(open_panel, open_timeout_s)
-        except BaseException:
-            self.close()
-            raise
+        super().__init__(f"slmsuite panel {slm}", timeout_s, open_panel, open_timeout_s)
 
     def shape(self) -> tuple[int, int]:
         rows, columns = self.slm.shape
@@ -70,24 +64,19 @@ class SlmsuitePanel:
         write = partial(self.slm.set_phase, display, phase_correct=False, settle=False)
         self._call(write, self._timeout_s)
 
-    def close(self) -> None:
-        watchdog, self._watchdog = self._watchdog, None
-        if watchdog:
-            watchdog.finish(lambda: self.slm is None or self.slm.close(), self._timeout_s)
-
-    def _call(self, function: Callable[[], T], timeout_s: float) -> T:
-        if not self._watchdog:
-            raise HardwareError(f"{self._name}: the driver is closed: open a new one")
+    def _explained(self, function: Callable[[], T]) -> T:
         try:
-            return self._watchdog.call(function, timeout_s)
-        except Hung:
-            raise HardwareError(f"{self._name}: it does not answer: check its cable") from None
-        except (HardwareError, InputError) as error:
-            raise HardwareError(f"{self._name}: {error}") from error
+            return function()
+        except HardwareError:
+            raise
         except Exception as error:  # a vendor's library may raise anything
             raise HardwareError(
-                f"{self._name}: {error!r}: check the panel, its vendor's software, and options"
+                f"{error!r}: check the panel, its maker's software, and options"
             ) from error
+
+    def _destroy(self) -> None:
+        if self.slm is not None:
+            self.slm.close()
 
 
 def _find_class(name: str) -> Any:
@@ -96,7 +85,7 @@ def _find_class(name: str) -> Any:
     try:
         return getattr(import_module(module), attribute)
     except (ModuleNotFoundError, AttributeError) as error:
-        raise InputError(
+        raise HardwareError(
             f"there is no such class ({error}): use Hamamatsu, Holoeye, Meadowlark, Santec, "
             "ScreenMirrored, SimulatedSLM, or package.module:Class"
         ) from error

@@ -137,7 +137,7 @@ class ActuatorGroup(PartGroup):
             await self.report(str(error))
             return str(error)
         finally:
-            self._moves.discard(asyncio.current_task())  # type: ignore[arg-type]
+            self._moves.discard(asyncio.current_task())
             if not self._moves:
                 await self.busy.write("Done")
         return ""

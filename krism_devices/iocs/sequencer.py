@@ -84,8 +84,8 @@ class Sequencer:
         with _blaming(request.camera):
             async with camera.acquisition():
                 frame = await camera.grab()
-                if part := state.first_moved(reply.states, self._states(request)):
-                    raise _PartFailure(part, state.MOVED_DURING_EXPOSURE)
+                if moved := state.first_moved(reply.states, self._states(request)):
+                    raise _PartFailure(moved, state.MOVED_DURING_EXPOSURE)
                 await self._start_moves(request, request.then)
                 reply.frame = await camera.publish_frame(frame)
         return frame.counts.astype("<u2", copy=False)
