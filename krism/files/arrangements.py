@@ -3,7 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Sequence
-from itertools import islice, zip_longest
+from itertools import zip_longest
 
 import numpy as np
 
@@ -16,6 +16,7 @@ _FEWEST_LABELS = 5
 _FEWEST_ALONG_ROW = 8
 _HEADER_ROWS = 500
 _LABEL = re.compile(r"(\D*?)(\d+(?:[.,]\d+)?)(\D*)")
+_PAIR = re.compile(r"\d[\d.]*[\s,;|]+-?[\d.]")
 _HEADER_NUMBER = r"(?<![\w./^])(?<![a-z]-)\d+(?:\.\d+)?(?:[eE][-+]?\d+)?(?![\d./])"
 _KEYS = {
     "start": r"start|first|begin|from|min|initial|lower",
@@ -40,12 +41,13 @@ def stepped_sheet(text: str) -> Sheet | None:
         return None
     end = len(lines) - is_value[::-1].index(True)
     first = end - [*is_value[:end][::-1], False].index(False)
+    if _holds_pairs(lines[:first], lines[first:end]):
+        return None
     # The three numbers may stand alone on their lines too, with or without a count.
     for start in (first, first + 3, first + 4):
         header, values = lines[:start][-_HEADER_ROWS:], lines[start:end]
         axis = _axis("\n".join(header), len(values))
-        # 400,5 is also a wavelength and a whole number.
-        if axis is not None and not values[0].startswith(f"{axis[0]:g},"):
+        if axis is not None:
             named = re.search(r"(?i)(?:wave|start|step|\d )[^\n\"/]*", "\n".join(header))
             unit = unit_in(named[0]) if named else None
             heading = f"Wavelength ({unit})" if unit else "Wavelength"
@@ -62,7 +64,17 @@ def stepped_sheet(text: str) -> Sheet | None:
 
 
 def _bare_lines(text: str) -> list[str]:
-    return [kept for line in text.split("\n") if (kept := line.strip(' \t,;"'))]
+    lines = (line.strip(' \t,;"') for line in text.split("\n"))
+    return [line for line in lines if line.strip("-=")]
+
+
+def _holds_pairs(above: list[str], values: list[str]) -> bool:
+    """Whether there is an ordinary table after all. 400,5 may be a wavelength and a count."""
+    if sum(_PAIR.match(line) is not None for line in above[-_HEADER_ROWS:]) > _FEWEST_LABELS:
+        return True
+    pairs = [re.fullmatch(r"(\d{3,4}),\d+", value) for value in values[:_HEADER_ROWS]]
+    steps = np.diff([int(pair[1]) for pair in pairs if pair])
+    return all(pairs) and len(steps) > 0 and bool(np.ptp(steps) <= 1 and steps.any())
 
 
 def _is_value(line: str) -> bool:
@@ -126,6 +138,9 @@ def _unlabelled(sheet: Sheet) -> Sheet | None:
         return None
     places, wavelengths, words = found
     rows = worded[places]
+    # A header may list a few labelled values above an ordinary table.
+    if np.sum(np.delete(sheet.numbers_in_row, rows) > 1) > len(rows):
+        return None
     nm = np.array([value_of(cell) for cell in wavelengths])
     # Sekonic gives the same sweep twice, in steps of 5 nm and of 1 nm.
     again = np.flatnonzero(nm == nm[0])[1:]
@@ -136,9 +151,10 @@ def _unlabelled(sheet: Sheet) -> Sheet | None:
         above = rows[0]
     header = [sheet.row(index) for index in range(max(0, above - _HEADER_ROWS), above)]
     points = [sheet.row(index) for index in rows]
-    headed = header and re.search(r"(?i)wave|λ|\bnm\b", str(header[-1][0]))
-    headed = headed and not sheet.numbers_in_row[above - 1]
-    headings = header.pop().cells[1:] if headed else [words] * (len(points[0].cells) - 1)
+    headings: Sequence[Cell] = [words] * (len(points[0].cells) - 1)
+    worded_axis = header and re.search(r"(?i)wave|λ|\bnm\b", str(header[-1][0]))
+    if worded_axis and not sheet.numbers_in_row[above - 1]:
+        headings = header.pop().cells[1:]
     table: list[tuple[int, Sequence[Cell]]] = [(row.line, [f"# {row.text}"]) for row in header]
     table.append((0, ["Wavelength", *headings]))
     table += [(row.line, [x, *row.cells[1:]]) for row, x in zip(points, wavelengths, strict=True)]
@@ -152,11 +168,14 @@ def _turned(sheet: Sheet) -> Sheet | None:
         return None
     before = range(max(0, wide[0] - 5), wide[0])
     labels = [i for i in before if _labelled(sheet.row(i).cells)]
-    if labels:
+    if len(wide) > 3 and (_has_axis_column(sheet, wide[1:]) or not labels):
+        if not _heads_spectra(sheet, wide):
+            return None
+    elif labels:
         wide = np.append(labels[-1], wide)
-    elif len(wide) < 2 or (len(wide) > 3 and not _heads_spectra(sheet, wide)):
+    elif len(wide) < 2:
         return None
-    rows = [sheet.row(index).cells for index in wide]
+    rows = [sheet.row(index).cells for index in wide.tolist()]
     columns: list[Sequence[Cell]] = list(zip_longest(*rows, fillvalue=""))
     top = min(wide[0], _HEADER_ROWS)
     header = [[f"# {sheet.row(index).text}"] for index in range(top)]
@@ -165,13 +184,17 @@ def _turned(sheet: Sheet) -> Sheet | None:
 
 def _heads_spectra(sheet: Sheet, rows: np.ndarray) -> bool:
     """Whether the first row holds wavelengths, and none of the first columns does."""
-
-    def is_axis(values: np.ndarray) -> bool:
-        known = values[np.isfinite(values)]
-        return len(known) > 2 and is_monotonic(known) and known.min() >= 100
-
-    first = sheet.row(rows[0])
-    if any(unit_in(str(c)) in NM_PER_UNIT for c in islice(first.cells, 3) if not is_number(c)):
+    cells = sheet.row(rows[0]).cells
+    if any(unit_in(str(cell)) in NM_PER_UNIT for cell in cells[:3] if not is_number(cell)):
         return False
-    columns = (sheet.numbers[sheet.places(column, rows[1:])].axis_values() for column in range(3))
-    return is_axis(np.array([value_of(c) for c in first.cells])) and not any(map(is_axis, columns))
+    along = np.array([value_of(cell) for cell in cells])
+    return _is_axis(along) and not _has_axis_column(sheet, rows[1:])
+
+
+def _has_axis_column(sheet: Sheet, rows: np.ndarray) -> bool:
+    return any(_is_axis(sheet.numbers[sheet.places(c, rows)].axis_values()) for c in range(3))
+
+
+def _is_axis(values: np.ndarray) -> bool:
+    known = values[np.isfinite(values)]
+    return len(known) > 2 and is_monotonic(known) and known.min() >= 100

@@ -21,7 +21,8 @@ _PACKED_TOKEN = re.compile(r"[@%A-Za-s][\d.]*|[-+]?[\d.]+|\?")
 
 def read_jcamp(text: str) -> list[Sheet]:
     """One sheet for each block that holds a table."""
-    sheets, labels = [], {}
+    sheets = []
+    labels: dict[str, str] = {}
     for record in re.split(r"(?m)^[ \t\"]*##", re.sub(r"\$\$.*", "", text))[1:]:
         label, _, content = record.partition("=")
         label = re.sub(r"[-\s/_]", "", label).upper()

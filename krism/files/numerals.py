@@ -48,8 +48,10 @@ _POWERS_OF_TEN = (
     (r"\([-+]\d", r"(?<=\d)(?<![a-z]\d)(?=\([-+]\d{1,2}\))"),
 )
 # What programs write for no value, when that is far from every real one.
-_FILLS = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -9999.9, -9999.99, -32767.0)
-_FILLS += (-32768.0, -99999.0, -999999.0, 9999.0, 99999.0, 999999.0)
+_FILLS = (
+    *(-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -9999.9, -9999.99),
+    *(-99999.0, -999999.0, -32767.0, -32768.0, 9999.0, 99999.0, 999999.0),
+)
 _LARGEST_MEASUREMENT = 1e30
 
 
@@ -84,8 +86,8 @@ def is_missing(cell: Cell) -> bool:
 
 def is_fill(values: np.ndarray, declared: Sequence[float] = ()) -> np.ndarray:
     """Which values are a program's mark for no value."""
-    fill = (np.abs(values) >= _LARGEST_MEASUREMENT) | np.isin(values, declared)
-    suspect = np.isin(values, _FILLS)
+    fill = np.isin(values, declared) | (values <= -_LARGEST_MEASUREMENT)
+    suspect = np.isin(values, _FILLS) | (values >= _LARGEST_MEASUREMENT)
     others = values[~fill & ~suspect & np.isfinite(values)]
     if not others.size:
         return fill

@@ -44,7 +44,7 @@ def _check_commas(table: Table) -> None:
     widths = table.sheet.widths[table.rows]
     named = any(table.names.values()) and len(table.above[-1].cells) > 1
     expected = len(table.above[-1].cells) if named else widths[widths > 1].min()
-    for row in map(table.row, np.flatnonzero(widths > expected)):
+    for row in map(table.row, np.flatnonzero(widths > expected).tolist()):
         digits = any(str(cell).lstrip("-").isdigit() for cell in row.cells[:-1])
         if digits and any(map(numerals.is_number, row.cells[expected:])):
             raise InputError(
@@ -65,7 +65,7 @@ def read_points(table: Table, x: int, y: int, decimal: str | None) -> tuple[np.n
     fills = [float(number) for number in _DECLARED_FILL.findall(table.header)]
     usable = np.isfinite(wavelengths) & np.isfinite(values)
     usable &= ~numerals.is_fill(wavelengths, fills) & ~numerals.is_fill(values, fills)
-    rows = [table.row(index) for index in np.flatnonzero(~usable)]
+    rows = [table.row(index) for index in np.flatnonzero(~usable).tolist()]
     rows += _damaged_neighbours(table, x, y, wavelengths[usable])
     for row in rows:
         for cell in (row[x], row[y]):

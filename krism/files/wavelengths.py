@@ -22,7 +22,8 @@ _WORDS = re.compile(
     re.I,
 )
 _RECIPROCAL_WORDS = re.compile(
-    r"^(wave ?number|wellenzahl|raman shift|frequency|(photon )?energy\W+ev|\W*(cm\^?-1|1/cm)\W*$)",
+    r"^(wave ?number|wellenzahl|raman ?(shift|\W*cm)|frequency"
+    r"|(photon )?energy\W+ev|\W*(cm\^?-1|1/cm)\W*$)",
     re.I,
 )
 _UNITS = {

@@ -85,6 +85,10 @@ READABLE = {
     "ThorSpectra": "#XAxisUnit;nm_air\n#Length;20\n[Data]\n" + lines("{x};{y}") + "[EndOfFile]",
     "times ten": lines("{x} {y} x 10^0"),
     "thousands spaces after a comma": "nm,E\n" + lines("{x},{y:_}", {"_": " "}),
+    "labelled values above a table": "".join(f"Gain at {n}00 nm,1.5\n" for n in range(4, 10))
+    + lines(),
+    "lone numbers below a table": lines() + "Coefficients\n1.5\n2.5\n3.5\n4.5\n",
+    "steps above a rule": "Start 400.5, step 45\n-----\n" + lines("{y}") + "-----\n",
     "colons": lines("{x} nm: {y}"),
     "labelled rows": "CCT [K],3100\nPeak [nm],608\n" + lines("Spectral Data {x}[nm],{y}"),
     "Sekonic's two sweeps": lines("Data {x}[nm],{y}")
@@ -199,6 +203,11 @@ def test_a_faulty_file_is_refused_in_one_line(read, text, message):
 def test_fill_values_are_no_points(read, fill):
     with pytest.warns(KrismWarning, match="left out 1"):
         assert_right(read(lines() + f"1300.5,{fill}\n"))
+
+
+def test_whole_numbers_in_pairs_are_no_decimals_whatever_the_header_says(read):
+    spectrum = read("Min 100\nInterval 1\n" + "".join(f"{nm},{nm % 7}\n" for nm in range(400, 420)))
+    assert (spectrum.wavelengths_nm[0], spectrum.values[0]) == (400, 1)
 
 
 def test_a_number_like_a_fill_value_is_kept_among_its_kind(read):
