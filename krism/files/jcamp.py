@@ -46,6 +46,7 @@ def _sheet(labels: dict[str, str], form: str, table: str) -> Sheet:
             raise InputError(f"##{label}={labels[label][:40]} is not a number; correct it")
         return value
 
+    table = re.sub(r"-?(NaN|Infinity|∞|\ufffd)", "?", table)
     # Some programs follow the computer's language, and write 400,5, 1,25.
     if "." not in table and re.search(r"\d,\d+(, |[\t; ]+)-?\d+,\d+ *\n", table[:4096]):
         pairs_on_line = "++" not in form and number("NPOINTS") > 1.5 * table.count("\n")

@@ -246,6 +246,16 @@ def test_jcamp_in_each_form_with_its_factors(read, table):
     np.testing.assert_allclose(10 * spectrum.values, [1, 2, 3, 3, 2, 1, 0, -1, -2, -13])
 
 
+def test_jcamp_blocks_with_decimal_commas(read):
+    block = "##TITLE= {}\n##JCAMP-DX= 5\n##XUNITS= NANOMETERS\n##FIRSTX= 400,5\n##LASTX= 1255,5\n"
+    block += "##NPOINTS= 20\n##XYPOINTS= (XY..XY)\n{}##END=\n"
+    text = block.format("DARK", lines("{x}, 1.5", COMMAS))
+    text += block.format("PROCESSED", lines("{x}, {y}", COMMAS))
+    with pytest.raises(InputError, match=r"several tables.*DARK.*PROCESSED"):
+        read(text)
+    assert_right(read(text, table="processed"))
+
+
 def test_a_damaged_jcamp_file_is_refused(read):
     with pytest.raises(InputError, match="announces 10 points but it has 5"):
         read(JCAMP.format("XYDATA=(X++(Y..Y))\n800 1 2 3 3 2"))
