@@ -73,9 +73,9 @@ class Score:
     refusal: str = ""
 
 
-def calibrate(bench: Bench) -> tuple[Calibration | None, str]:
+def calibrate(bench: Bench, scene: str = "colour-checker") -> tuple[Calibration | None, str]:
     """The calibration, accepted past any limit; and the first refusal, if there was one."""
-    rig, refusal = bench.rig("colour-checker"), ""
+    rig, refusal = bench.rig(scene), ""
     calibration, lamp = Calibration.nominal(bench.design), read_certificate(bench.design)
     for step in (STEPS[name] for name in STEP_NAMES):
         captures = rig.run(step.measure(calibration), step.drive(calibration))[1]
