@@ -11,7 +11,6 @@ from krism.errors import InputError
 _XYZ_TO_LINEAR_SRGB = np.array(
     [[3.2406, -1.5372, -0.4986], [-0.9689, 1.8758, 0.0415], [0.0557, -0.2040, 1.0570]]
 )
-_LUMINANCE = np.array([0.2126, 0.7152, 0.0722])
 _SECOND_RADIATION_NM_K = 1.438776877e7
 _LAMPS_K = (2400.0, 10_000.0)
 _MOST_TINT = 0.12
@@ -68,7 +67,8 @@ def lamp_colour(wavelengths_nm: np.ndarray, linear: np.ndarray) -> np.ndarray:
     So a scene of nothing but leaves stays green.
     """
     pixels = np.nan_to_num(linear.reshape(-1, 3), posinf=0, neginf=0)
-    brightness = pixels @ _LUMINANCE
+    # The product ranks pixels alike under any lamp, and puts white above a bright yellow.
+    brightness = np.maximum(pixels, np.abs(pixels).max() / 1000).prod(axis=1)
     # The very brightest may be glints.
     low, high = np.percentile(brightness, _BRIGHT_PERCENTILES, method="nearest")
     seen = pixels[(brightness >= low) & (brightness <= high)].mean(axis=0)

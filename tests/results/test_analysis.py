@@ -160,12 +160,14 @@ def test_white_balance_finds_the_lamp_but_leaves_a_leaf_green():
     nm = np.linspace(400, 700, 31)
     lamp = np.exp(log_black_body(nm, 2900) + 40)
     leaf = 0.05 + 0.3 * np.exp(-(((nm - 545) / 35) ** 2))
-    card = np.zeros((20, 20))
-    card[:5, :5] = 1
-    cube = LowRankCube.from_factors(np.array([card, 1 - card]), lamp * [0.8 + 0 * nm, leaf], nm)
+    card, yellow = np.zeros((2, 20, 20))
+    card[:5, :5] = yellow[:5, 10:] = 1
+    reflectances = np.array([0.7 + 0 * nm, 0.9 * (nm > 500), leaf])
+    images = np.array([card, yellow, 1 - card - yellow])
+    cube = LowRankCube.from_factors(images, lamp * reflectances, nm)
     assert np.ptp(cube.rgb()[0, 0]) > 0.4
     assert np.ptp(cube.rgb("auto")[0, 0]) < 0.01
-    np.testing.assert_allclose(cube.rgb((2, 2))[0, 0], 1)
+    assert np.ptp(cube.rgb((2, 2))[0, 0]) < 1e-9
     red, green, blue = cube.crop((10, 20)).rgb("auto")[0, 0]
     assert green > 0.1 + max(red, blue)
 
