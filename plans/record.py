@@ -143,7 +143,7 @@ def surviving_shots(run: Any) -> tuple[list[StoredEvent], list[str]]:
 
 def _shots_in(run: Any) -> tuple[list[StoredEvent], list[str]]:
     contents = stored(run).contents()
-    shots = [event for event in contents.events if isinstance(event.row.get("shot"), int)]
+    shots = [event for event in contents.events if "shot_camera" in event.row]
     return sorted(shots, key=lambda event: event.row["shot"]), contents.faults
 
 

@@ -6,10 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 import krism
-from krism.calibration.names import WHITE
 from krism.cube import LowRankCube
 from krism.errors import InputError, KrismWarning
 from krism.frames import Frame
@@ -18,8 +15,10 @@ from krism.instrument.frame_log import FrameLog
 from krism.instrument.shots import Capture
 from krism.optics import Optics
 from krism.reconstruction import default_estimator
-from plans import calibration_records, record
-from plans.documents import DamageError, StoredRun, listed, runs_of, stored
+from plans import record
+from plans.documents import DamageError, StoredRun, listed, stored
+from plans.stored_series import series_of, stacked
+from plans.white import white_reference, white_run
 
 if TYPE_CHECKING:
     import xarray
@@ -27,9 +26,6 @@ if TYPE_CHECKING:
 KIND = "acquisition"
 CALIBRATION_STREAM = "calibration"
 WARNINGS_STREAM = "warnings"
-WHITE_WITHIN_HOURS = 24
-# The block of a series that is made dense at once.
-SERIES_ROWS, SERIES_BANDS = 128, 64
 
 
 @dataclass(frozen=True, repr=False)
@@ -129,8 +125,8 @@ class Acquisition:
         """With the white reference that `replay` describes under `white`."""
         if white is None and self.calibration.white is not None:
             return self
-        run = _white_run(self.start, getattr(self.source, "catalog", None), white)
-        reference, doubts = _white_reference(run, self)
+        run = white_run(self.start, getattr(self.source, "catalog", None), white)
+        reference, doubts = white_reference(run, self.calibration, self.start["time"])
         return replace(
             self,
             calibration=replace(self.calibration, white=reference),
@@ -184,49 +180,6 @@ class _Survivors:
             yield capture
 
 
-def _white_run(start: Mapping[str, Any], catalog: Any, white: Any) -> Any:
-    instrument = start["krism"]["instrument"]
-    if white is None or white == "last":
-        steps = (
-            runs_of(catalog, calibration_records.KIND, instrument) if catalog is not None else ()
-        )
-        found = [
-            run
-            for run in steps
-            if run.metadata["start"]["krism"]["step"] == WHITE and record.is_finished(run)
-            if white or run.metadata["start"]["time"] > start["time"]
-        ]
-        if not found:
-            raise InputError(
-                "reflectance needs a white reference, and none was taken for this run or after "
-                "it; run `krism calibrate --white`, then replay"
-            )
-        return found[0 if white else -1]
-    run = record.find_run(catalog, white)
-    header = record.header_of(run, calibration_records.KIND)
-    if (header["step"], header["instrument"]) != (WHITE, instrument) or not record.is_finished(run):
-        raise InputError(
-            f"run {run.metadata['start']['uid'][:8]} is not a finished white reference of "
-            f"{instrument!r}; `krism runs --method {WHITE}` lists them"
-        )
-    return run
-
-
-def _white_reference(run: Any, acquisition: Acquisition) -> tuple[Any, tuple[str, ...]]:
-    """Fitted with the acquisition's own calibration, so that its errors cancel in the ratio."""
-    from krism.calibration.steps import STEPS
-
-    start, own = run.metadata["start"], acquisition.calibration
-    name = f"the white reference {start['uid'][:8]}"
-    captures = list(record.captures_of(run))
-    outcome = STEPS[WHITE].fit(captures, own, None, start["krism"].get("accept", False))
-    if not outcome.passed:
-        raise InputError(f"{name} does not fit this run's calibration: {outcome.advice}")
-    hours = abs(start["time"] - acquisition.start["time"]) / 3600
-    late = f"{name} was taken {hours:.0f} hours from the run, and the light may have changed"
-    return outcome.calibration.white, (*outcome.warnings, *[late] * (hours > WHITE_WITHIN_HOURS))
-
-
 def replay(run: Any, *, skip_damaged: bool = False, **options: Any) -> LowRankCube:
     """Reconstruct a stored run from its raw frames. It needs no hardware.
 
@@ -274,61 +227,9 @@ def read_series(runs: Any, **options: Any) -> "xarray.DataArray":
         The cubes over (time, row, column, wavelength), backed by Dask. `time` is each run's start
         in UTC, and the coordinates `uid` and `warnings` run along it.
     """
-    import dask.array
-    import xarray
-
-    listed_runs = _series_of(stored(runs)) if hasattr(runs, "metadata") else list(runs)
+    listed_runs = series_of(stored(runs)) if hasattr(runs, "metadata") else list(runs)
     cubes = [run if isinstance(run, LowRankCube) else replay(run, **options) for run in listed_runs]
-    if not cubes or not all("time" in cube.provenance for cube in cubes):
-        raise InputError("a series needs one or more stored runs, or cubes that came from them")
-    cubes.sort(key=lambda cube: cube.provenance["time"])
-    kinds = {(cube.shape, cube.units, cube.wavelengths_nm.tobytes()) for cube in cubes}
-    if len(kinds) > 1:
-        raise InputError(
-            "the runs differ in their shape, wavelengths or units; give like with like"
-        )
-    dense = [
-        dask.array.blockwise(
-            lambda images, spectra: np.tensordot(images, spectra, (0, 0)),
-            "yxb",
-            dask.array.from_array(cube.images, (-1, SERIES_ROWS, -1)),
-            "kyx",
-            dask.array.from_array(cube.singular_values[:, None] * cube.spectra, (-1, SERIES_BANDS)),
-            "kb",
-            concatenate=True,
-            dtype=np.result_type(cube.images, cube.spectra, cube.singular_values),
-        ).astype(np.float32)
-        for cube in cubes
-    ]
-    times = [np.datetime64(round(1e6 * cube.provenance["time"]), "us") for cube in cubes]
-    rows, columns, _ = cubes[0].shape
-    return xarray.DataArray(
-        dask.array.stack(dense),
-        dims=("time", "row", "column", "wavelength"),
-        coords={
-            "time": np.array(times, "datetime64[ns]"),
-            "uid": ("time", [cube.provenance["uid"] for cube in cubes]),
-            "warnings": ("time", ["; ".join(cube.warnings) for cube in cubes]),
-            "row": np.arange(rows),
-            "column": np.arange(columns),
-            "wavelength": ("wavelength", cubes[0].wavelengths_nm, {"units": "nm"}),
-        },
-        name="cube",
-        attrs={"units": cubes[0].units},
-    )
-
-
-def _series_of(run: StoredRun) -> list[StoredRun]:
-    def series(member: StoredRun) -> str | None:
-        return (member.metadata["start"]["krism"].get("series") or {}).get("uid")
-
-    header = record.header_of(run, KIND)
-    if series(run) is None or run.catalog is None:
-        raise InputError(f"run {run.uid[:8]} is not part of a series; give a list of runs")
-    others = runs_of(run.catalog, KIND, header["instrument"])
-    members = [other for other in others if series(other) == series(run)]
-    resumed = {member.metadata["start"]["krism"].get("resumes") for member in members}
-    return [member for member in members if member.uid not in resumed]
+    return stacked(cubes)
 
 
 def calibration_of(run: Any) -> Calibration:
@@ -342,6 +243,9 @@ def calibration_of(run: Any) -> Calibration:
 
 def require_unfinished(run: Any) -> None:
     if record.is_finished(run):
+        # It is only called whole if it is.
+        for shot in record.stored_shots(run):
+            shot.values()
         uid = run.metadata["start"]["uid"]
         raise InputError(f"run {uid[:8]} is already whole; `krism replay` gives its cube")
 

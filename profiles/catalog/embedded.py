@@ -25,8 +25,9 @@ from tiled.storage import parse_storage
 
 from krism.errors import KrismError, KrismWarning
 from profiles.catalog import indexing, paths
+from profiles.catalog.databases import copy_database
 from profiles.catalog.folder import REPAIR, FolderRuns
-from profiles.catalog.index import REVISION, UNREADABLE, Index, copy_database
+from profiles.catalog.index import REVISION, UNREADABLE, Index
 from profiles.catalog.layout import ARROW
 from profiles.catalog.paths import ARRAYS, INDEX, TABLES
 

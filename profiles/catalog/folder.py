@@ -5,7 +5,7 @@ import shutil
 import time
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
 
@@ -16,7 +16,7 @@ from profiles.catalog.collection import Runs, RunSink
 from profiles.catalog.format_1 import IndexedRun
 from profiles.catalog.index import REVISION, UNREADABLE, Index, Listed
 from profiles.catalog.messages import cause_of
-from profiles.catalog.paths import ARRAYS, INDEX, JOURNAL, TABLES, obstacle_to_writing
+from profiles.catalog.paths import ARRAYS, JOURNAL, TABLES, obstacle_to_writing
 from profiles.catalog.run_reader import FolderRun, unknown_start
 
 REPAIR = "`krism verify --repair` makes it anew"
@@ -124,7 +124,12 @@ class FolderRuns(Runs):
         return (self._run(uid, listing.get(uid)) for uid in reversed(self.uids(listing)))
 
     def matching(self, kind: str | None, instrument: str | None) -> Iterator[StoredRun]:
-        for run in sorted(self.newest_first(), key=lambda run: -run.metadata["start"]["time"]):
+        with ExitStack() as undo:
+            with suppress(*UNREADABLE):
+                undo.enter_context(self.index.reading())
+            # An unpacked run may be older than those added before it.
+            runs = sorted(self.newest_first(), key=lambda run: -run.metadata["start"]["time"])
+        for run in runs:
             start = run.metadata["start"]
             if "unreadable" in start:
                 _warn(
@@ -185,6 +190,3 @@ class FolderRuns(Runs):
 
 def _warn(message: str) -> None:
     warnings.warn(message, KrismWarning, stacklevel=3)
-
-
-__all__ = ["INDEX", "FolderRuns", "obstacle_to_writing"]

@@ -8,11 +8,11 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from krism.errors import InputError
-from plans.documents import ALTERED, MISSING, Contents, Document, TabularRun, UnreadableArray
-from profiles.catalog.index import UNREADABLE, Index, snapshot_of
+from plans.documents import Contents, Document, TabularRun
+from plans.tabular import ALTERED, MISSING, UnreadableArray
+from profiles.catalog.databases import snapshot_of
+from profiles.catalog.index import UNREADABLE, Index
 from profiles.catalog.paths import ARRAYS, TABLES, size_of
 from profiles.catalog.run_reader import unknown_start
 
@@ -110,11 +110,11 @@ class _ZarrRows:
 
         return zarr.open_array(self._path, mode="r")
 
-    def __getitem__(self, index: int) -> np.ndarray:
+    def __getitem__(self, index: int) -> Any:
         if self._path is None:
             raise InputError(f"only Tiled can read {self._key!r}; use `profiles.open_catalog`")
         try:
-            return np.asarray(self._array[index])
+            return self._array[index]
         except FileNotFoundError:
             raise UnreadableArray(MISSING) from None
         except Exception:  # Each codec fails in a way of its own.

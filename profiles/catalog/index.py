@@ -9,11 +9,10 @@ import json
 import platform
 import re
 import secrets
-import shutil
 import sqlite3
 import subprocess
 import sys
-import tempfile
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
@@ -22,15 +21,15 @@ from typing import Any
 
 from krism.errors import InputError, KrismError
 from profiles.catalog import paths
+from profiles.catalog.databases import LOCK_DEADLINE_S, connected, snapshot_of
 from profiles.catalog.paths import ARRAYS, INDEX, TABLES
 
 REVISION = "bfbcd5d137d0"
 # Made by Tiled itself, which takes seconds to import: see tests/catalog/empty_index.py.
 EMPTY_INDEX = Path(__file__).with_name("empty_index.db.gz")
-LOCK_DEADLINE_S = 20.0
-COPY_ATTEMPTS = 20
 # What a damaged database, or damaged JSON within it, can raise.
 UNREADABLE = (sqlite3.Error, OSError, ValueError, TypeError, LookupError, AttributeError)
+CORRUPTION = (sqlite3.SQLITE_ERROR, sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
 OWN_TABLES = (
     "CREATE TABLE IF NOT EXISTS krism_home (host TEXT, path TEXT)",
@@ -58,18 +57,34 @@ class Index:
 
     def __init__(self, folder: Path, scratch: Path | None = None) -> None:
         self.folder, self.place = folder, scratch or folder
-        self.path = self.place / INDEX
+        self.path, self._open = self.place / INDEX, threading.local()
 
     @contextmanager
     def reading(self) -> Iterator[sqlite3.Connection]:
-        is_frozen = paths.obstacle_to_writing(self.place)
-        with snapshot_of(self.path) if is_frozen else _connected(self.path) as connection:
+        """One view of the index, which any reading within the block shares."""
+        if shared := getattr(self._open, "connection", None):
+            yield shared
+            return
+        with ExitStack() as undo:
+            connection = self._reader(undo)
+            connection.execute("BEGIN")
+            self._open.connection = connection
+            undo.callback(delattr, self._open, "connection")
             yield connection
+
+    def _reader(self, undo: ExitStack) -> sqlite3.Connection:
+        # SQLite writes beside a database that it reads, which a read-only or a full disk refuses.
+        if not paths.obstacle_to_writing(self.place):
+            with suppress(sqlite3.OperationalError):
+                connection = undo.enter_context(connected(self.path))
+                connection.execute("PRAGMA schema_version").fetchall()
+                return connection
+        return undo.enter_context(snapshot_of(self.path))
 
     @contextmanager
     def writing(self, patience_s: float = LOCK_DEADLINE_S) -> Iterator[sqlite3.Connection]:
         """One transaction. Writers take turns by SQLite's own lock."""
-        with _connected(self.path, patience_s) as connection:
+        with connected(self.path, patience_s) as connection:
             if _revision(connection) != REVISION:
                 raise sqlite3.DatabaseError("another release of Tiled wrote it")
             # With a write-ahead log a reader holds nothing up, and a power cut corrupts nothing.
@@ -104,7 +119,6 @@ class Index:
     def listing(self) -> dict[str, Listed]:
         """The runs, in the order in which they were indexed."""
         with self.reading() as index:
-            index.execute("BEGIN")
             amended = {node for (node,) in index.execute("SELECT node_id FROM revisions")}
             own = {uid: rest for uid, *rest in _own_rows(index, "krism_runs")}
             return {
@@ -136,8 +150,11 @@ class Index:
                         return "is corrupt"
             self.listing()
         except UNREADABLE as error:
-            is_busy = getattr(error, "sqlite_errorname", "").startswith("SQLITE_BUSY")
-            return None if is_busy else f"cannot be read ({error})"
+            # A sound index must not be set aside for a fault of the machine's.
+            code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_ERROR) & 0xFF
+            if isinstance(error, OSError) or code not in CORRUPTION:
+                raise
+            return f"cannot be read ({error})"
         return None
 
     def revision(self) -> str:
@@ -216,50 +233,3 @@ def _own_rows(index: sqlite3.Connection, table: str) -> list[Any]:
     """Format 1 has neither of KRISM's tables."""
     exists = index.execute("SELECT 1 FROM sqlite_master WHERE name = ?", (table,)).fetchone()
     return index.execute(f"SELECT * FROM {table}").fetchall() if exists else []
-
-
-def _connected(
-    database: Path, patience_s: float = LOCK_DEADLINE_S, mode: str = "mode=rw"
-) -> closing[sqlite3.Connection]:
-    """SQLite would otherwise make a database that is missing."""
-    path = paths.file_uri(database).removeprefix("file://localhost").replace("///", "//", 1)
-    escaped = re.sub(r"[%?#]", lambda mark: f"%{ord(mark[0]):02x}", path)
-    uri = f"file://{escaped}?{mode}"
-    return closing(sqlite3.connect(uri, patience_s, isolation_level=None, uri=True))
-
-
-@contextmanager
-def snapshot_of(database: Path) -> Iterator[sqlite3.Connection]:
-    """Read a database without a lock, and without writing beside it as SQLite would.
-
-    Tiled reads the tables with its own copy of SQLite, and two copies in one process do not see
-    each other's locks.
-    """
-    with ExitStack() as undo:
-        if any(Path(f"{database}{log}").exists() for log in ("-wal", "-journal")):
-            scratch = Path(undo.enter_context(tempfile.TemporaryDirectory(prefix="krism-")))
-            copy_database(database, scratch)
-            yield undo.enter_context(_connected(scratch / database.name))
-        else:
-            yield undo.enter_context(_connected(database, mode="mode=ro&immutable=1"))
-
-
-def copy_database(database: Path, scratch: Path) -> None:
-    def versions() -> tuple[int, int, bytes]:
-        # A log may grow meanwhile. It must not be folded into the database, or begun anew.
-        status, header = database.stat(), b""
-        with suppress(FileNotFoundError), Path(f"{database}-wal").open("rb") as log:
-            header = log.read(32)
-        return status.st_mtime_ns, status.st_size, header
-
-    if not database.exists():
-        return
-    for _ in range(COPY_ATTEMPTS):
-        before = versions()
-        for name in (database.name + suffix for suffix in ("", "-wal", "-journal")):
-            (scratch / name).unlink(missing_ok=True)
-            with suppress(FileNotFoundError):
-                shutil.copyfile(database.with_name(name), scratch / name)
-        if versions() == before:
-            return
-    raise KrismError(f"{database} kept changing while it was read; try again after the run")

@@ -9,10 +9,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from profiles.catalog.metadata import LARGEST_NUMBER
 from profiles.catalog.paths import ARRAYS
 
 ROOT_NODE = 0
+# Tiled clips any number beyond this, even a float.
+LARGEST_NUMBER = 2**53 - 1
 SUBTREE = "SELECT descendant FROM nodes_closure WHERE ancestor = ?"
 SOURCE = """
     SELECT data_sources.id, structure, mimetype, parameters, properties, management

@@ -6,7 +6,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from profiles.catalog import index_rows, journal, paths
-from profiles.catalog.index import LOCK_DEADLINE_S, UNREADABLE, Index, Listed
+from profiles.catalog.databases import LOCK_DEADLINE_S
+from profiles.catalog.index import UNREADABLE, Index, Listed
 from profiles.catalog.index_rows import Node
 from profiles.catalog.paths import ARRAYS, INDEX
 from profiles.catalog.run_reader import FolderRun

@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 
 from krism.files.atomic import write_whole
-from plans.documents import TABLE, Contents, Document, StoredEvent, UnreadableArray, external
+from plans.documents import Contents, Document, StoredEvent, external
+from plans.tabular import TABLE, UnreadableArray
 from profiles.catalog import paths
 from profiles.catalog.checksums import EventChecksums
 from profiles.catalog.chunks import Chunk, zarr_metadata

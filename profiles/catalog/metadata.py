@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 
 from krism.errors import InputError
+from profiles.catalog.index_rows import LARGEST_NUMBER
 
-# Tiled clips any number beyond this, even a float.
-LARGEST_NUMBER = 2**53 - 1
 DEEPEST = 32
 
 

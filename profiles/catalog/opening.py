@@ -11,10 +11,7 @@ from bluesky_tiled_plugins import CatalogOfBlueskyRuns
 from profiles.catalog.clients import as_runs
 from profiles.catalog.collection import Runs
 from profiles.catalog.folder import FolderRuns
-from profiles.catalog.messages import shown
 from profiles.catalog.runs import explaining, open_runs
-
-__all__ = ["Catalog", "open_catalog", "shown"]
 
 
 class Catalog(CatalogOfBlueskyRuns):

@@ -8,7 +8,6 @@ from typing import Any
 
 from plans.documents import Contents, Document, StoredEvent, StoredRun
 from profiles.catalog import journal
-from profiles.catalog.chunks import Chunk, chunk_name
 from profiles.catalog.paths import JOURNAL, file_name, size_of
 
 
@@ -78,6 +77,9 @@ class FolderRun(StoredRun):
         return Contents(documents, faults)
 
     def _event(self, entry: journal.Entry) -> StoredEvent:
+        # Not at the top, since listing runs needs no NumPy.
+        from profiles.catalog.chunks import Chunk, chunk_name
+
         stream, index = entry["stream"], entry["index"]
         chunks = {
             key: Chunk(

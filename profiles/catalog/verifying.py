@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 
 from krism.errors import InputError
 from plans import record
-from plans.documents import DamageError, StoredEvent, StoredRun, UnreadableArray
+from plans.documents import DamageError, StoredEvent, StoredRun
+from plans.tabular import UnreadableArray
 from profiles.catalog import index_rows, indexing, journal
 from profiles.catalog.chunks import Chunk
 from profiles.catalog.collection import Runs

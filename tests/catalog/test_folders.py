@@ -33,7 +33,8 @@ assert not {"krism", "profiles", "plans"} & sys.modules.keys()
 LIGHT_WRITER = """
 import sys
 from profiles.cli import main
-for command in (["unpack", sys.argv[2]], ["runs"], ["verify"], ["replay", "last"]):
+assert main(["runs", "--catalog", sys.argv[1]]) == 0 and "numpy" not in sys.modules
+for command in (["unpack", sys.argv[2]], ["verify"], ["replay", "last"]):
     assert main([*command, "--catalog", sys.argv[1]]) == 0
 import profiles.catalog.metadata, profiles.catalog.writer
 assert not {"tiled", "pandas", "xarray", "bluesky", "zarr", "dask"} & sys.modules.keys()
@@ -197,6 +198,6 @@ def test_another_machine_reads_without_touching_the_index(folder, tmp_path, monk
 
 
 @pytest.mark.slow
-def test_a_folder_is_written_listed_and_replayed_without_tiled(tmp_path):
-    command = [sys.executable, "-c", LIGHT_WRITER, tmp_path, HERE / "format-2.krism"]
+def test_a_folder_is_written_listed_and_replayed_without_tiled(folder):
+    command = [sys.executable, "-c", LIGHT_WRITER, folder, HERE / "format-2.krism"]
     subprocess.run(command, cwd=HERE.parents[1], check=True, timeout=200)
