@@ -51,6 +51,7 @@ def run(args: Namespace) -> None:
         from plans.acquisition import acquire
 
         results.check_white(args, session)
+        session.RE.subscribe(reconstruction)
         plan = acquire(session.instrument, on_frames=reconstruction.begin, **_plan_arguments(args))
         acquired = session.run(plan)
     cube = reconstruction.cube_of(acquired.acquisition)

@@ -80,6 +80,21 @@ class EarlyReconstruction:
     def __init__(self, args: Namespace) -> None:
         self._choices = reconstruction_of(args)
         self._begun: tuple[Acquisition, Future[LowRankCube]] | None = None
+        self._method: str | None = None
+
+    def __call__(self, name: str, document: dict[str, Any]) -> None:
+        """A RunEngine callback, which loads the estimator while the run waits for its parts."""
+        if name == "start":
+            self._method = document["krism"]["method"]
+        # By the first coded image, the run has imported all that it needs itself.
+        elif self._method and name == "event" and _is_coded_image(document["data"]):
+            method, self._method = self._method, None
+            threading.Thread(target=self._load, args=(method,), daemon=True).start()
+
+    def _load(self, method: str) -> None:
+        from krism.preflight import check_options
+
+        check_options(method, **{k: v for k, v in self._choices.items() if k not in RUN_FLAGS})
 
     def begin(self, acquisition: "Acquisition") -> None:
         cube: Future[LowRankCube] = Future()
@@ -101,6 +116,10 @@ class EarlyReconstruction:
             if early.warnings == acquisition.warnings:
                 return cube
         return acquisition.reconstruct(**self._choices)
+
+
+def _is_coded_image(data: dict[str, Any]) -> bool:
+    return "tag_group" in data and data["shot_path"] == "image"
 
 
 def deliver_acquired(args: Namespace, acquired: "Acquired") -> None:
