@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -24,6 +24,7 @@ from plans.in_force import (
     require_same_settings,
     require_white_reference,
 )
+from plans.resuming import shots_to_keep
 from plans.stubs import Plan, require_engine
 
 __all__ = ["Acquired", "acquire", "check_reconstruction", "lanczos", "resume"]
@@ -113,7 +114,8 @@ def acquire(
     yield from require_engine()
     given = {"steps": steps, "max_frames": max_frames, "time_budget_s": time_budget_s, "seed": seed}
     given = {name: value for name, value in given.items() if value is not None} | arguments
-    method, _ = method_of(given | {"method": method, "max_open_s": max_open_s})
+    method, own = method_of(given | {"method": method, "max_open_s": max_open_s})
+    _refuse_stray_arguments(method, own, arguments)
     if not instrument.allow_for_diffraction and method in METHODS_WITH_OFFSET:
         # Their offset costs light, and serves only to tame diffraction.
         given.setdefault("offset", 0)
@@ -170,7 +172,7 @@ def resume(
     run = record.find_run(instrument.catalog, run)
     header, start = record.header_of(run, results.KIND), run.metadata["start"]
     results.require_unfinished(run)
-    stored = record.stored_shots(run, until_damage=skip_damaged)
+    stored = shots_to_keep(run, skip_damaged)
     stored = [shot for shot in stored if not shot.stream.endswith(RECHECK)]
     if len(stored) < header.get("carried", 0) and instrument.catalog is not None:
         # This one ended before it had copied the run that it resumed.
@@ -201,8 +203,8 @@ def resume(
     )
 
 
-def method_of(arguments: Mapping[str, Any]) -> tuple[Any, Collection[str]]:
-    """The method that `acquire` would run with these arguments, and its parameters' names."""
+def method_of(arguments: Mapping[str, Any]) -> tuple[Any, Mapping[str, inspect.Parameter]]:
+    """The method that `acquire` would run with these arguments, and its parameters."""
     # Either limit may cut a run short.
     limit_s = arguments.get("time_budget_s") or arguments.get("max_open_s")
     method = arguments.get("method") or methods.default_method(
@@ -222,6 +224,19 @@ def check_reconstruction(
         from krism.preflight import check_options
 
         check_options(methods.method_name(method), **options)
+
+
+def _refuse_stray_arguments(
+    method: Any, parameters: Mapping[str, inspect.Parameter], arguments: Mapping[str, Any]
+) -> None:
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+        return
+    if stray := sorted(arguments.keys() - parameters.keys()):
+        raise InputError(
+            f"neither the plan nor the method {methods.method_name(method)} takes {stray[0]!r}; "
+            f"the method takes {', '.join(list(parameters)[1:]) or 'nothing'}, and metadata goes "
+            f"in md={{{stray[0]!r}: ...}}"
+        )
 
 
 def _tell_of_unused_exposure(instrument: Instrument) -> None:

@@ -102,7 +102,7 @@ def align(
             warnings.warn(message, KrismWarning, stacklevel=2)
         return scores
 
-    metadata = {"plan_name": "align"} | record.start_metadata(
+    metadata = {"plan_name": "align", "hints": {}} | record.start_metadata(
         KIND, instrument.label, path=path, camera=camera, target=target, filter=filter
     )
     _, scores = yield from instrument_run(

@@ -168,7 +168,7 @@ def instrument_run(
             raise RequestAbort from None
 
     def own_run() -> Plan[None]:
-        entries = {**metadata, **(md or {})}
+        entries = {"hints": instrument.run_hints, **metadata, **(md or {})}
         try:
             yield from bpp.run_wrapper(driven_body(), md=entries)
         except IllegalMessageSequence:

@@ -20,12 +20,13 @@ def run(args: Namespace) -> None:
     from plans import record
     from plans.in_force import require_white_reference
     from plans.results import KIND, calibration_of, require_unfinished
+    from plans.resuming import shots_to_keep
 
     with options.catalog_of(args) as catalog:
         stored = record.find_run(catalog, args.run)
         results.check(args, record.header_of(stored, KIND)["method"])
         require_unfinished(stored)
-        shots = record.stored_shots(stored, until_damage=args.skip_damaged)
+        shots = shots_to_keep(stored, args.skip_damaged)
         if args.reflectance:
             require_white_reference(calibration_of(stored))
         start = stored.metadata["start"]

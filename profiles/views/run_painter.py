@@ -116,7 +116,9 @@ class RunPainter:
         shot, counts = self._newest.shot, self._newest.counts
         path = f", {shot.path} path" if isinstance(shot.path, str) else ""
         show_picture(pattern, shot.levels, f"Pattern{path}", vmin=0, vmax=255)
-        title = f"Frame: {1e3 * self._newest.exposure_s:.3g} ms, peak {counts.max()} counts"
+        # A hot pixel stands alone, and is no sign of saturation.
+        peak = np.minimum(counts[:, 1:], counts[:, :-1]).max()
+        title = f"Frame: {1e3 * self._newest.exposure_s:.3g} ms, peak {peak} counts"
         show_picture(
             frame, counts, title, vmin=counts.min(), vmax=np.percentile(counts[::2, ::2], 99.9)
         )

@@ -71,6 +71,9 @@ def test_a_killed_run_replays_and_is_finished_without_retaking(tmp_path, krism_c
         earlier = raw_frames(runs[2], "primary")
         assert np.array_equal(raw_frames(runs[3], "carried_primary"), earlier)
         assert len(earlier) + len(raw_frames(runs[3], "primary")) == listed[0]["frames"]
+        # The restarted simulator must not repeat its noise, even where it repeats a pattern.
+        rechecks = raw_frames(runs[3], "recheck") + raw_frames(runs[3], "check")
+        assert not any(np.array_equal(new, old) for new in rechecks for old in earlier)
         assert np.array_equal(plans.replay(runs[3]).to_array(), resumed)
         assert np.array_equal(plans.replay(runs[1]).to_array(), whole)
 
@@ -103,3 +106,26 @@ def test_resuming_is_refused_until_the_scene_is_as_it_was(session, inject):
     assert session.replay().provenance["sample"] == "leaf"
     with pytest.raises(InputError, match="already whole"):
         session.RE(plans.resume(instrument, session.catalog[-1]))
+
+
+def test_damage_is_named_and_may_be_taken_again(session, krism_command):
+    def give_up(_, event):
+        if event["seq_num"] == 5:
+            raise KrismError("stopped by the test")
+
+    token = session.RE.subscribe(give_up, "event")
+    with pytest.raises(KrismError, match="stopped by the test"):
+        session.acquire(nominal=True, steps=2)
+    session.RE.unsubscribe(token)
+    run = session.runs[-1]
+    whole = raw_frames(run, "primary")
+    (third,) = (session.runs.folder / "arrays" / run.uid).glob("primary/camera_image/c.2.*")
+    third.write_bytes(third.read_bytes()[:-100])
+
+    status, _, errors = krism_command("resume", "last", "--catalog", session.location)
+    assert (status, session.runs[-1].uid) == (1, run.uid)
+    assert all(words in errors for words in (run.uid[:8], "primary", "--skip-damaged"))
+    acquired = session.run(plans.resume(session.instrument, -1, skip_damaged=True))
+    assert np.array_equal(raw_frames(session.runs[-1], "carried_primary"), whole[:2])
+    assert len(acquired.acquisition.frames) == 6
+    assert "damage" not in " ".join(session.replay().warnings)

@@ -14,6 +14,15 @@ assert (cube.wavelengths_nm[spectra.argmax(axis=1)] // 100).tolist() == [4, 5, 6
 assert np.allclose(readings["photodiode"], np.exp(-0.5))
 assert len(readings["stage"]) >= cube.provenance["frames"]
 assert not cube.warnings, cube.warnings
+
+# The session is calibrated, so this is the place to try a white reference, after and before.
+RE(white_reference(instrument))
+late, live = replay(uids[0], reflectance=True), session.acquire(reflectance=True)
+assert (late.units, live.units) == ("reflectance", "reflectance")
+red = [one.spectrum(*centres["red"], 2) for one in (late, live)]
+red = [np.interp([500, 650], cube.wavelengths_nm, spectrum) for spectrum in red]
+# The chart's red patch reflects 5% and 64% there.
+assert np.allclose(red, [0.05, 0.64], atol=0.1), red
 """
 
 
@@ -23,8 +32,10 @@ def test_the_notebook_goes_from_start_up_to_an_unmixed_map(tmp_path, monkeypatch
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(ROOT / "docs" / "experiment.ipynb", as_version=4)
-    notebook.cells.append(nbformat.v4.new_code_cell(CHECKS))
+    checks = nbformat.v4.new_code_cell(CHECKS)
+    notebook.cells.insert(-1, checks)
     NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     assert "image/png" in notebook.cells[-4].outputs[-1]["data"]
+    assert "bands with light" in "".join(output.get("text", "") for output in checks.outputs)
     assert not [output for output in outputs if "Traceback" in output.get("text", "")]

@@ -14,6 +14,7 @@ from ophyd import Signal, sim
 
 import plans
 from krism.errors import InputError
+from plans.documents import documents_of
 from profiles import open_session
 
 pytestmark = pytest.mark.slow
@@ -37,15 +38,16 @@ def baseline(session):
     session.RE.preprocessors.remove(supplement)
 
 
-def test_the_best_effort_callback_prints_a_table_of_scalars(session, subscribe, capsys):
+def test_the_best_effort_callback_prints_a_table_and_draws_nothing(session, subscribe, capsys):
     import matplotlib.pyplot as plt
 
+    figures = plt.get_fignums()
     subscribe(BestEffortCallback())
     session.run(plans.lanczos(session.instrument, **QUICK))
-    plt.close("all")
+    assert plt.get_fignums() == figures
     printed = capsys.readouterr().out
     heading = next(line for line in printed.splitlines() if "seq_num" in line)
-    assert [cell.strip() for cell in heading.split("|")[3:-1]] == ["mode", "camera_mean_counts"]
+    assert {"mode", "camera_exposure_s", "camera_mean_counts"} <= {*heading.split()}
     assert "spectrum" in printed
 
 
@@ -85,6 +87,18 @@ def test_a_count_stores_the_parts_and_the_users_signals_under_their_names(sessio
     assert stored["growing"].values.tolist() == [1, 1.5]
     assert (stored["I0"].values[0], stored["i0"].values[0]) == (2, 3)
     assert run["baseline"].read()["drifting"].values.tolist() == [1, 2.5]
+
+
+def test_ragged_arrays_are_not_padded(session):
+    trace = Signal(name="trace", value=np.arange(1.0, 4))
+
+    def read_and_shorten(detectors):
+        yield from bps.one_shot(detectors)
+        trace.put(np.arange(1.0, 3))
+
+    session.RE(bp.count([trace], 2, per_shot=read_and_shorten))
+    events = [document for name, document in documents_of(session.runs[-1]) if name == "event"]
+    assert [list(event["data"]["trace"]) for event in events] == [[1, 2, 3], [1, 2]]
 
 
 def test_the_v1_interface_reads_a_run(session):
