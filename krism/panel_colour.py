@@ -69,11 +69,11 @@ class PanelColour:
         """The intensity (B, n) that values (n,) or (B, n) pass in each band."""
         return self._looked_up(self.transmission, values)
 
-    def amplitude(self, values: np.ndarray) -> np.ndarray:
-        """The complex amplitude (B, n) that values (n,) or (B, n) pass in each band."""
+    def amplitude(self, values: np.ndarray, bands: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The complex amplitude (B, n) that values (n,) or (B, n) pass, in all or some bands."""
         roots = np.sqrt(np.clip(values, 0, 1), dtype=np.float32)
         entries = (roots * (_AMPLITUDES - 1) + 0.5).astype(np.intp)
-        starts = _AMPLITUDES * np.arange(len(self._amplitudes))[:, None]
+        starts = _AMPLITUDES * np.arange(len(self._amplitudes))[bands, None]
         return self._amplitudes.take(entries + starts)
 
     @cached_property

@@ -29,6 +29,7 @@ class Display:
     Attributes:
         flat: (rows, columns) the vignetting.
         mask_scale: The share of the light that a mask of ones passes, after that dimming.
+        mask_gain: (rows, columns) a mask's value over the panel's own, which that dimming sets.
     """
 
     def __init__(self, calibration: Calibration) -> None:
@@ -53,7 +54,7 @@ class Display:
             gains = geometry.sample(calibration.panel_flat, calibration.design.panel.shape, points)
             lit = lit * geometry.enlarge(gains, lit.shape).astype(np.float32)
         self.mask_scale = max(float(lit.min()), _DIMMEST_FLAT)
-        self._mask_gain = lit / np.float32(self.mask_scale)
+        self.mask_gain = lit / np.float32(self.mask_scale)
 
     def prepare(self, product: Product, patterns: bool) -> None:
         """Build the tables that `shown` needs for a product, and with `patterns`, `levels` too."""
@@ -73,7 +74,7 @@ class Display:
         if product == "image":
             wanted, (box, sources) = self._spread @ pattern, self._code_pixels
         else:
-            wanted = np.divide(pattern, self._mask_gain, dtype=np.float32).ravel()
+            wanted = np.divide(pattern, self.mask_gain, dtype=np.float32).ravel()
             box, sources = self._mask_pixels
         entries = (np.clip(wanted, 0, 1) * (_TABLE_SIZE - 1) + 0.5).astype(np.intp)
         black = self._level_of[0]
@@ -93,7 +94,7 @@ class Display:
         box, means = self._mask_means
         boxed = levels[box].astype(np.intp).ravel()
         terms = np.array([means @ table.take(boxed, mode="clip") for table in self._terms_of])
-        return terms.reshape(-1, *self.flat.shape) * self._mask_gain
+        return terms.reshape(-1, *self.flat.shape) * self.mask_gain
 
     def sampled_mask(self, levels: np.ndarray, stride: int) -> np.ndarray:
         """Roughly, the mask that any levels apply at every `stride`-th row and column."""
@@ -104,7 +105,7 @@ class Display:
             for axis, size in enumerate(levels.shape)
         )
         values = self._terms_of[0][levels[down.astype(int), across.astype(int)]]
-        return values * self._mask_gain[::stride, ::stride]
+        return values * self.mask_gain[::stride, ::stride]
 
     @property
     def _most_gain(self) -> float:

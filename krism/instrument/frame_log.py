@@ -19,6 +19,7 @@ import numpy as np
 from krism.frames import Frame, Product
 from krism.instrument import leak, steadiness
 from krism.instrument.calibration import Calibration
+from krism.instrument.mask_scatter import without_scatter
 from krism.instrument.reduction import Reducer
 from krism.instrument.shots import Capture, Shot
 
@@ -103,14 +104,19 @@ class FrameLog:
 
     @property
     def frames(self) -> list[Frame]:
-        """The method's frames, less the other path's leak. Each call works that out afresh.
+        """The method's frames, less the other path's leak and the masks' scatter.
 
-        If the run broke off at a clipped or dark frame, it is left out.
+        Each call works those out afresh. If the run broke off at a clipped or dark frame, that
+        is left out.
         """
         kept = slice(-1 if self._ends_clipped or self._ends_dark else None)
         seen = self.reference.frame if self.reference else None
         spare = [seen] if seen and seen.product == "image" else []
-        return leak.without_leak(self.reducer, self._frames[kept], self._leaking[kept], spare)
+        frames = leak.without_leak(self.reducer, self._frames[kept], self._leaking[kept], spare)
+        images = [frame for frame in frames if frame.product == "image"] or spare
+        if not images or all(frame.product == "image" for frame in frames):
+            return frames
+        return without_scatter(self.reducer, frames, sum(image.values for image in images))
 
     @property
     def longest_dark_s(self) -> float:

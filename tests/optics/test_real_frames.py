@@ -13,6 +13,7 @@ from krism.instrument.calibration import Calibration
 from krism.instrument.clipping import pile_up
 from krism.instrument.design import Design
 from krism.instrument.exposure import shots_for
+from krism.instrument.frame_log import FrameLog
 from krism.instrument.reduction import Reducer
 from krism.instrument.sensor import Glare, Sensor
 from krism.noise import unknown
@@ -82,6 +83,27 @@ def test_each_term_explains_what_its_part_does_to_frames(small_design, effects, 
     modelled = errors(bench, known)
     assert max(modelled.values()) < 0.008
     assert errors(bench, replace(known, **left_out))[product] > 2.5 * modelled[product]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scatters", [True, False])
+def test_a_masks_scatter_is_undone_only_where_there_is_any(small_design, scatters):
+    def stripes(optics):
+        yield Request("image", np.ones(optics.samples))
+        yield Request("spectrum", np.ones(optics.shape) * (np.arange(optics.shape[1]) % 24 < 12))
+
+    effects = ["rotator_colour", *["mask_diffraction"] * scatters]
+    bench = OpticalBench(small_design, 2, SCENE, realistic=effects)
+    known = true_calibration(bench)
+    shots = shots_for(stripes(known.optics()), known, method="m")
+    frames, captures = DirectRig(bench).run(shots, known.drive)
+    raw = FrameLog(known).read([c for c in captures if c.shot.stream == "primary"][-1]).frame
+    expected = predicted(ArrayBench(bench.scene.cube(), known.optics(), None), raw)
+
+    def error(values):
+        return np.linalg.norm(values * (values @ expected) / (values @ values) - expected)
+
+    assert error(frames[-1].values) < (0.25 if scatters else 1) * error(raw.values)
 
 
 def test_a_sensors_faults_are_taken_out_of_its_counts(small_design):
