@@ -156,6 +156,7 @@ def test_a_bad_request_names_its_cause(cube, attempt, message):
         attempt(cube)
 
 
+@pytest.mark.slow
 def test_white_balance_finds_the_lamp_but_leaves_a_leaf_green():
     nm = np.linspace(400, 700, 31)
     lamp = np.exp(log_black_body(nm, 2900) + 40)

@@ -6,6 +6,8 @@ from PIL import Image
 
 from plans.alignment import align
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def acquired(session):

@@ -21,6 +21,8 @@ from krism.report import (
     write_summary,
 )
 
+pytestmark = pytest.mark.slow
+
 MARKUP = '</script><img src=x onerror="document.title=1"> {{ 7 * 7 }} & "é" <!--'
 
 
