@@ -111,7 +111,8 @@ def test_only_a_bench_whose_codes_diffract_gets_an_offset(session, acquired, mon
         return codes[-1][20:-20].min()
 
     monkeypatch.setattr(session.instrument, "allow_for_diffraction", True)
-    acquisition = session.run(plans.lanczos(session.instrument, nominal=True, steps=2)).acquisition
+    plan = plans.lanczos(session.instrument, nominal=True, max_frames=10)
+    acquisition = session.run(plan).acquisition
     assert least_level(acquisition) > 0.05 > least_level(acquired.acquisition)
     assert session.replay(spatial="wiener").provenance["estimator"] == "ritz"
 

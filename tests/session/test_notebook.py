@@ -10,7 +10,7 @@ ROOT = Path(__file__).parents[2]
 CHECKS = """
 at_centres = [unmixed.abundances[centre] for centre in centres.values()]
 assert np.allclose(at_centres, np.eye(3), atol=0.15), at_centres
-assert (cube.wavelengths_nm[spectra.argmax(axis=1)] // 100).tolist() == [4, 5, 6]
+assert spectra[:, cube.wavelengths_nm.searchsorted([450, 530, 650])].argmax(0).tolist() == [0, 1, 2]
 assert np.allclose(readings["photodiode"], np.exp(-0.5))
 assert len(readings["stage"]) >= cube.provenance["frames"]
 assert not cube.warnings, cube.warnings
