@@ -1,11 +1,14 @@
 """A progress bar of a run's frames."""
 
+import warnings
 from typing import Any
-
-from tqdm.auto import tqdm
 
 from krism.instrument.frame_log import PRIMARY
 from krism.methods import DEFAULT_FRAMES
+
+# In a notebook without ipywidgets it warns, and then works as in a terminal.
+with warnings.catch_warnings(action="ignore"):
+    from tqdm.auto import tqdm
 
 
 class FrameProgress:
