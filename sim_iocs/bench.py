@@ -199,7 +199,10 @@ class OpticalBench:
                 self._steady(camera, view)
             elif camera == "camera":
                 self._light.modulation(view)
-            self.sensors[camera].prepare((*self._noise_seed, self._frames + 1))
+
+    def prepare_noise(self, camera: str = "camera") -> None:
+        """Draw ahead of time the noise of the next frame."""
+        self.sensors[camera].prepare((*self._noise_seed, self._frames + 1))
 
     def render(self, camera: str, start_s: float, exposure_s: float) -> np.ndarray:
         """The raw uint16 frame of an exposure, as far as the commands so far decide it.

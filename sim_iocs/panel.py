@@ -155,18 +155,24 @@ class Panel:
 class PixelSums:
     """Weighted sums over the panel's pixels, of a quantity that depends on each pixel's state."""
 
-    def __init__(self, weights: sparse.csr_array) -> None:
+    def __init__(self, weights: sparse.csr_array | sparse.csc_array) -> None:
         self._weights = weights
-        self._pixels = weights.indices.astype(np.intp)
-        self._totals = weights @ np.ones(weights.shape[1], dtype=np.float32)
+
+    @cached_property
+    def _by_sum(self) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
+        weights = self._weights.tocsr()
+        return weights, weights.indices.astype(np.intp), weights.sum(axis=1)
 
     def __call__(self, states: np.ndarray, terms: np.ndarray) -> np.ndarray:
         """(terms, sums), from the pixels' `states` and a table (states, terms)."""
-        weights = self._weights
-        columns = states.take(self._pixels, mode="clip").astype(weights.indptr.dtype, copy=False)
+        if terms.shape[1] == 1:
+            return (self._weights @ terms[:, 0][states])[None]
+        # Each weight is pointed at its pixel's state, so that no term needs a look-up of its own.
+        weights, pixels, totals = self._by_sum
+        columns = states.take(pixels, mode="clip").astype(weights.indptr.dtype, copy=False)
         shape = (weights.shape[0], len(terms))
         by_state = sparse.csr_array((weights.data, columns, weights.indptr), shape=shape)
-        return np.stack([by_state @ t if np.ptp(t) else t[0] * self._totals for t in terms.T])
+        return np.stack([by_state @ t if np.ptp(t) else t[0] * totals for t in terms.T])
 
 
 def _leading(table: np.ndarray, tolerance: float) -> np.ndarray:

@@ -30,7 +30,7 @@ class Lookahead:
 
     def __init__(self, bench: OpticalBench) -> None:
         self._bench = bench
-        self._worker = ThreadPoolExecutor(1, thread_name_prefix="lookahead")
+        self._worker = ThreadPoolExecutor(2, thread_name_prefix="lookahead")
         self._queued = threading.Event()
         self.camera = CAMERAS[0]
 
@@ -39,6 +39,10 @@ class Lookahead:
         if not self._queued.is_set():
             self._queued.set()
             self._worker.submit(self._prepare)
+
+    def start_noise(self) -> None:
+        """Draw the next frame's noise."""
+        self._worker.submit(self._bench.prepare_noise, self.camera)
 
     def _prepare(self) -> None:
         self._queued.clear()
@@ -107,6 +111,7 @@ class SimulatedCamera:
         _sleep_until(end_s)
         if self._bench.turning_points(start_s, end_s) != foreseen:
             counts = self._bench.render(self._name, start_s, self._exposure_s)
+        self._lookahead.start_noise()
         counts = self._read_region(counts)
         _sleep_until(end_s + self._design.readout_s)
         return counts

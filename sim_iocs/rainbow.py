@@ -77,7 +77,7 @@ class Rainbow:
     @cached_property
     def sums(self) -> PixelSums:
         """Sums a pattern over the rainbow's height, at each step along its length."""
-        return PixelSums(self._pixels.T.tocsr())
+        return PixelSums(self._pixels.T)
 
     def passed(self, sums: np.ndarray) -> np.ndarray:
         """(n, fine wavelengths) the share of the light that gets through, from sums (n, steps)."""

@@ -1,5 +1,6 @@
 """From light to counts: dark current, photon and read noise, black level, saturation, rounding."""
 
+import threading
 import zlib
 
 import numpy as np
@@ -43,6 +44,7 @@ class Sensor:
         self.design = design
         self.truth = truth
         self.ceiling = design.max_counts
+        self._drawing = threading.Lock()
         self._number = zlib.crc32(name.encode())
         self._drawn: tuple[tuple[int, ...], np.ndarray] | None = None
         self._effects = effects = effects or Effects()
@@ -67,10 +69,11 @@ class Sensor:
 
     def prepare(self, frame: tuple[int, ...]) -> np.ndarray:
         """Draw a frame's unit noise, which can be done before the frame is exposed."""
-        if self._drawn is None or self._drawn[0] != frame:
-            rng = np.random.default_rng([*frame, self._number])
-            self._drawn = frame, rng.standard_normal(self.design.shape, np.float32)
-        return self._drawn[1]
+        with self._drawing:
+            if self._drawn is None or self._drawn[0] != frame:
+                rng = np.random.default_rng([*frame, self._number])
+                self._drawn = frame, rng.standard_normal(self.design.shape, np.float32)
+            return self._drawn[1]
 
     def read(
         self,

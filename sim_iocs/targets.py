@@ -8,7 +8,7 @@ import numpy as np
 import krism
 from krism.instrument.design import Design
 from sim_iocs.hidden import HiddenErrors
-from sim_iocs.scenes import Scene, resample
+from sim_iocs.scenes import Scene
 
 # The white standard again, but in the scene's own light.
 REFERENCE_TARGET = "reference"
@@ -23,9 +23,9 @@ PINHOLE_BRIGHTNESS = 50.0
 def lamp_spectrum(design: Design) -> np.ndarray:
     """The certificate's radiance in each band, with a peak of 1."""
     with as_file(files("profiles") / "builtin" / "sim-lamp.csv") as illuminant_a:
-        certificate = krism.read_spectrum(design.calibration.lamp_certificate or illuminant_a)
-    values = np.maximum(certificate.values, 0)[None]
-    spectrum = resample(values, certificate.wavelengths_nm, design.optics.wavelengths_nm)[0]
+        path = design.calibration.lamp_certificate or illuminant_a
+        lamp = krism.inspect_certificate(path, design.optics.wavelengths_nm, band_means=True)
+    spectrum = np.maximum(lamp.energy_per_nm, 0)
     return spectrum / (spectrum.max() or 1)
 
 
