@@ -49,7 +49,8 @@ def plateau_counts(recording: Recording, camera: str) -> float | None:
         # Sensors whose wells fill before their converters do saturate unevenly.
         return float(np.percentile(readings, 1, method="lower"))
     piled, top = np.percentile(readings, (75, 95), method="lower")
-    return float(top) if piled == top else None
+    is_high = top > recording.camera(camera)[0].max_counts / 5
+    return float(top) if piled == top and is_high else None
 
 
 def with_bend_and_knee(recording: Recording, sensor: Sensor) -> Sensor:

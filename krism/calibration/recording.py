@@ -179,6 +179,14 @@ class Recording:
             self._binned[capture] = blocks.reshape(rows, columns, -1).mean(axis=2, dtype=float)
         return self._binned[capture]
 
+    def binned_noise(self, capture: Capture) -> float:
+        """The noise of `binned` along any one direction, such as that of another frame."""
+        sensor, rate = self.camera(capture.shot.camera)[1], self.binned(capture)
+        photons = max(rate.max(), 0) * capture.exposure_s / sensor.electrons_per_count
+        lines = np.square([sensor.column_noise_counts, sensor.row_noise_counts]) @ rate.shape
+        variance = (sensor.read_noise_counts**2 + photons) / _BLOCK_PX**2 + lines / _BLOCK_PX
+        return float(np.sqrt(variance) / capture.exposure_s)
+
     def repeats(self, role: str) -> list[Capture]:
         """The main camera's frames in a role, one for each number."""
         latest = {capture.shot.tags["number"]: capture for capture in self.series(role)}

@@ -17,6 +17,7 @@ _MOST_SETTLING_S = 2.3
 _FIRST_TRIAL = 1.5
 _MOST_LATE_FRAMES = 2
 _TOLERANCE = 0.002
+_SIGMAS = 4.0
 _RESOLUTION = 0.1
 _FINEST_S, _COARSEST_S = 0.0005, 0.1
 _MARGIN = 1.03
@@ -132,4 +133,7 @@ class Settling:
         lamp = np.clip(frame @ goal / max(goal @ goal, 1e-30), 1 - reach, 1 + reach)
         # Only a mixture of the two states counts, which leaves nearly all of the noise out.
         basis = np.linalg.qr(np.column_stack([start, goal]))[0]
-        return float(np.linalg.norm((frame - lamp * goal) @ basis) / move)
+        error = np.linalg.norm((frame - lamp * goal) @ basis) / move
+        # In a dim frame, the camera's own noise may be more than the tolerance.
+        doubt = _SIGMAS * np.sqrt(2) * recording.binned_noise(capture) / move
+        return float(error * _TOLERANCE / max(doubt, _TOLERANCE))

@@ -30,6 +30,8 @@ from krism.instrument.calibration import Calibration
 from krism.instrument.design import Design
 from krism.instrument.shots import Capture, Setpoints, Shots
 
+# Frames of the wrong thing can take a fit out of the range of its arithmetic.
+_UNFITTABLE = (StepFailed, InputError, ValueError, ZeroDivisionError)
 _UNFIT = "the frames do not show what this step needs: check the lamp, the filter and the target"
 
 
@@ -87,7 +89,7 @@ class Step:
             calibration: What is known so far.
             absent: The parts that the bench lacks: "shutter", "polarizer" or "aux_camera".
         """
-        with suppress(StepFailed, np.linalg.LinAlgError):
+        with suppress(*_UNFITTABLE):
             yield from self._measure(Recording(calibration, absent=absent))
 
     def fit(
@@ -110,8 +112,12 @@ class Step:
         """
         lamp = Lamp(lamp) if isinstance(lamp, np.ndarray) else lamp
         try:
-            fit = self._fit(Recording(calibration, captures, lamp))
-        except (StepFailed, np.linalg.LinAlgError) as failure:
+            with np.errstate(all="ignore"):
+                fit = self._fit(Recording(calibration, captures, lamp))
+                if accept:
+                    # What is accepted must still be a model that an acquisition can use.
+                    fit.calibration.optics()
+        except _UNFITTABLE as failure:
             advice = str(failure) if isinstance(failure, StepFailed) else _UNFIT
             seen = {"last frame": captures[-1]} if captures else {}
             return Outcome(self.name, self.title, calibration, [], advice, seen)

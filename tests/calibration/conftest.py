@@ -47,3 +47,9 @@ def rig(rig_of):
 def calibration(outcomes_of):
     """Of the bench in `rig`."""
     return outcomes_of(2)["verification"].calibration
+
+
+@pytest.fixture(scope="session")
+def realistic_outcomes(design):
+    """Of seed 2 with every effect of real parts, and a design that states no colour."""
+    return calibrate(DirectRig(OpticalBench(design, 2, realistic=True)))

@@ -1,0 +1,52 @@
+"""A lab's first day: no polarizer motor, no shutter, a slow panel and a camera that clips early."""
+
+import json
+from importlib.resources import files
+
+import numpy as np
+import pytest
+
+from benchmarks.calibration import acquire
+from krism import metrics
+from sim_iocs.bench import OpticalBench
+from sim_iocs.direct import DirectRig
+
+SIMULATION = """[simulation]
+seed = 2
+realistic = true
+without = ["polarizer", "shutter"]
+panel_settle_s = 0.25
+camera_ceiling = 4000
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(1200)
+def test_it_ends_within_a_decibel_of_the_motorised_bench(
+    tmp_path, krism_command, design, realistic_outcomes
+):
+    profile, out = tmp_path / "modest.toml", tmp_path / "cube.npz"
+    small = (files("profiles") / "builtin" / "sim-small.toml").read_text(encoding="utf-8")
+    profile.write_text(small.replace("[simulation]\n", SIMULATION), encoding="utf-8")
+    flags = ("--profile", profile, "--catalog", tmp_path / "catalog", "--json")
+
+    assert krism_command("doctor", *flags)[0] == 0
+    status, printed, _ = krism_command("calibrate", *flags)
+    calibrated = json.loads(printed)
+    assert (status, calibrated["in_force"], calibrated["warnings"]) == (0, True, [])
+    values = {f["label"]: f["value"] for step in calibrated["steps"] for f in step["findings"]}
+    assert (values["polarizer"], values["main camera: ceiling"]) == ("set by hand", 4000)
+    assert values["panel settling"] > 230
+    status, printed, _ = krism_command("acquire", *flags, "--out", out)
+    assert (status, json.loads(printed)["warnings"]) == (0, [])
+
+    rig = DirectRig(OpticalBench(design, 2, realistic=True))
+    motorised = acquire(rig, realistic_outcomes["verification"].calibration).to_array()
+    truth = rig.bench.scene.cube()
+    with np.load(out) as result:
+        modest_db, motorised_db = (
+            metrics.psnr(truth, cube, gain=metrics.fit_gain(truth, cube))
+            for cube in (result["cube"], motorised)
+        )
+    assert modest_db > motorised_db - 1
+    assert motorised_db > 35
