@@ -4,12 +4,14 @@ import numpy as np
 from scipy import ndimage
 from scipy.optimize import nnls
 
+from krism.calibration.broadband import smooth_shading
 from krism.calibration.recording import Recording
 from krism.calibration.separation import Separation
+from krism.instrument.geometry import enlarge
 from krism.instrument.sensor import Glare
 from krism.instrument.shots import Capture
 
-_WINDOW_PX = 7
+_WINDOW_PX = 15
 _LEAST_GAIN_SPREAD = 0.002
 # A whole row or column that stands out by more than this is an edge of the light.
 _MOST_LINE_GAIN = 0.01
@@ -29,11 +31,12 @@ def pixel_gains(recording: Recording, flats: list[Capture]) -> np.ndarray | None
     field, halves = recording.design.field, []
     for half in (flats[::2], flats[1::2]):
         light = sum(recording.rate(flat)[field] * np.float32(flat.exposure_s) for flat in half)
+        light = light / np.maximum(enlarge(smooth_shading(light)[0], light.shape), 1)
         around = ndimage.uniform_filter(light, _WINDOW_PX, mode="mirror")
-        halves.append(np.clip(light / np.maximum(around, 1) - 1, -0.5, 0.5))
+        halves.append(np.clip(light / np.maximum(around, 0.1) - 1, -0.5, 0.5))
     pattern = (halves[0] + halves[1]) / 2
     rows, columns = (np.abs(pattern.mean(axis=axis)) < _MOST_LINE_GAIN for axis in (1, 0))
-    even = np.outer(*(ndimage.minimum_filter1d(line, _WINDOW_PX) for line in (rows, columns)))
+    even = np.outer(*(ndimage.minimum_filter1d(line, 5) for line in (rows, columns)))
     shared = float(np.mean(halves[0] * halves[1] * even))
     if not shared > _LEAST_GAIN_SPREAD**2:
         return None

@@ -16,8 +16,8 @@ _RAMP_FILL = 1.12
 _BLOCK_ROWS = 8
 _STRAIGHT_FILL = 0.9
 _LEAST_BEND = 0.0015
-_LEAST_SHORTFALL = 0.004
-_FEWEST_PIXELS = 200
+_SOFT = 0.0007
+_FEWEST_PIXELS = 100
 
 
 def overexpose(recording: Recording, like: Shot) -> Shots[Shot]:
@@ -64,6 +64,7 @@ def with_bend_and_knee(recording: Recording, sensor: Sensor) -> Sensor:
     top = recording.ceiling_counts("camera") - sensor.black_counts
     dims = [recording.find("dim", number) for number in range(2)]
     pixels = _blocks(recording.rate(ramp) * ramp.exposure_s)
+    readings = _blocks(ramp.counts) - sensor.black_counts
     bright = pixels.mean(axis=1)
     dim = np.mean([_blocks(recording.rate(c) * c.exposure_s).mean(axis=1) for c in dims], axis=0)
     # The lamp's colour may have changed between the frames, and the columns are wavelengths.
@@ -79,13 +80,16 @@ def with_bend_and_knee(recording: Recording, sensor: Sensor) -> Sensor:
     fitted = np.linalg.lstsq(weighted, wanted)[0]
     doubt = np.std(weighted @ fitted - wanted) * np.linalg.pinv(weighted.T @ weighted)[1, 1] ** 0.5
     bend = float(-fitted[1] / (fitted[0] * (fitted[0] - 1)))
-    if abs(bend) > _LEAST_BEND and abs(fitted[1]) > 2.5 * doubt:
+    if abs(bend) > _LEAST_BEND and abs(fitted[1]) > 2 * doubt:
         sensor = dataclasses.replace(sensor, bend=(bend,))
 
-    at_top = pixels.transpose(0, 2, 1)[even & (np.abs(terms @ fitted / top - 1) < 0.005)]
-    shortfall = top - np.median(at_top) if at_top.size > _FEWEST_PIXELS else 0.0
-    if shortfall > _LEAST_SHORTFALL * top:
-        knee = max(top - 3 * shortfall, _STRAIGHT_FILL * top) + sensor.black_counts
+    at_top = readings.transpose(0, 2, 1)[even & (np.abs(terms @ fitted / top - 0.995) < 0.01)]
+    # Where a camera clips sharply, noise takes a third of these pixels to the plateau.
+    if (
+        at_top.size > _FEWEST_PIXELS
+        and (shortfall := top - np.percentile(at_top, 80)) > _SOFT * top
+    ):
+        knee = max(0.985 * top - 3 * shortfall, _STRAIGHT_FILL * top) + sensor.black_counts
         sensor = dataclasses.replace(sensor, ceiling_counts=float(np.floor(knee)))
     return sensor
 

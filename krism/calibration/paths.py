@@ -17,6 +17,7 @@ _MOST_LENGTHENING = 30.0
 _CODE_ERROR = 0.003
 _COLOUR_SIZES = (10.0, 0.1, 0.1, 0.04, 0.02)
 _LEAK_SIZES = (1.0, 0.01, 0.01)
+_IMAGE_LEAK_SIZES = (1.0, 0.004, 0.004)
 _RIM_MARGIN = 0.03
 
 
@@ -111,6 +112,6 @@ class Paths:
         image_leak = spectrum_leak
         if direct[0].sum() > 0.01 * parts.rainbow(parts.rate(frames[0])).sum():
             model = blur * light * direct[0].sum() / light.sum()
-            doubts = np.sqrt(with_model_error(*ghost)) + 0.1 * np.abs(ghost[0]).mean()
-            image_leak = fit_polynomial(model, ghost[0], doubts, bands_nm, _LEAK_SIZES)
+            doubts = np.sqrt(with_model_error(*ghost)) + 0.5 * np.abs(ghost[0]).mean()
+            image_leak = fit_polynomial(model, ghost[0], doubts, bands_nm, _IMAGE_LEAK_SIZES)
         return cls(1 / inverse, image_leak.clip(0, 0.5), spectrum_leak.clip(0, 0.5), residual)

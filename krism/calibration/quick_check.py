@@ -28,7 +28,9 @@ def measure(recording: Recording) -> Shots[None]:
         yield from recording.take(white, f"crossed {path}", path=crossed)
 
     # Through a filter the pattern target gives both its picture and a line.
-    band_pass = max(rainbow.references(recording.design), key=lambda f: f.fwhm_nm)
+    # The narrowest filter's centre is known best, and a lamp is brightest towards the red.
+    filters = recording.design.calibration.filters
+    band_pass = min(filters, key=lambda f: (f.fwhm_nm, -f.centre_nm))
     like = recording.shot("pattern", target="pattern", filter=band_pass.name)
     for path in PRODUCTS:
         for camera, rainbow_path in rainbow.PATHS.items():
@@ -91,8 +93,9 @@ def _geometry(recording: Recording) -> list[Finding]:
     ):
         seen_nm = rainbow.line_position(recording.lit("line", camera=camera), known, to_pixels)[1]
         filters = {f.name: f for f in recording.design.calibration.filters}
-        error_nm = seen_nm - filters[recording.find("line", camera=camera).shot.filter].centre_nm
-        limit_nm = max(0.4, known.pixel_nm / 2)
+        band_pass = filters[recording.find("line", camera=camera).shot.filter]
+        error_nm = seen_nm - band_pass.centre_nm
+        limit_nm = max(0.3, known.pixel_nm / 2) + 0.3 * band_pass.fwhm_nm
         findings.append(_drift(f"rainbow on the {name}", abs(error_nm), "nm", limit_nm))
     return findings
 

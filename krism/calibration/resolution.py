@@ -3,11 +3,12 @@
 import numpy as np
 from scipy.signal import peak_widths
 
-from krism.calibration import star
-from krism.calibration.outcome import Finding, Fit
-from krism.calibration.rainbow import references
+from krism.calibration import star, wavelength_axis
+from krism.calibration.outcome import Finding, Fit, StepFailed
+from krism.calibration.rainbow import line_position, references
 from krism.calibration.recording import Recording
 from krism.deconvolution import deconvolve_image, deconvolve_spectrum
+from krism.instrument.calibration import Calibration
 from krism.instrument.design import Design, Filter
 from krism.instrument.reduction import Reducer
 from krism.instrument.shots import Shots
@@ -71,7 +72,23 @@ def fit(recording: Recording) -> Fit:
     image, variance = recording.reduced(reducer, "image", "star")
     spokes = recording.design.calibration.star_spokes
     spatial, curves = _sharpness(image, variance, optics, filters[-1].centre_nm, spokes)
-    return Fit(known, findings + spatial, {"lines": lines, **curves})
+    found, moved_nm = _with_corrected_axis(recording)
+    findings.append(Finding("wavelength axis: last correction", moved_nm, "nm"))
+    return Fit(found, findings + spatial, {"lines": lines, **curves})
+
+
+def _with_corrected_axis(recording: Recording) -> tuple[Calibration, float]:
+    known, errors_nm = recording.calibration, {}
+    for band_pass in recording.design.calibration.filters:
+        if not band_pass.reference:
+            frame = recording.lit("line", band_pass.centre_nm)
+            try:
+                seen_nm = line_position(frame, known, known.rainbow_to_camera)[1]
+            except StepFailed:
+                # The filter is too wide to draw the aperture's bars.
+                return known, 0.0
+            errors_nm[band_pass.name] = seen_nm - band_pass.centre_nm
+    return wavelength_axis.corrected(known, errors_nm)
 
 
 def _centre_and_width(bands_nm: np.ndarray, line: np.ndarray) -> tuple[float, float]:

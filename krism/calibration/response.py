@@ -20,10 +20,10 @@ from krism.calibration.smooth_spectra import fit_spline
 from krism.calibration.transmission import Transmission
 from krism.instrument.shots import Shots
 
-_FLATS = 8
+_FLATS, _MOST_FLATS = 6, 24
 _FAINTEST_RESPONSE = 1e-3
 # Below this a change from frame to frame is the camera's noise as much as the lamp's.
-_LEAST_FLICKER = 3e-4
+_LEAST_FLICKER = 6e-4
 _WRONG_LIGHT = (
     "check that no filter is in the beam but one that passes just the waveband, "
     "and that the lamp is the certified one"
@@ -37,6 +37,10 @@ def measure(recording: Recording) -> Shots[None]:
     flat = yield from recording.expose(recording.shot("flat", levels=recording.uniform(middle)))
     yield from recording.repeat(flat, _FLATS)
     yield from recording.take_dark(flat)
+    if flats.pixel_gains(recording, recording.repeats("flat")) is not None:
+        # A frame's photon noise is as large as the spread of the gains, so it takes many.
+        for number in range(_FLATS, _MOST_FLATS):
+            yield from recording.take(flat, "flat", number)
     recording.learn(flicker=recording.flicker("flat"))
     yield from transmission.measure(recording)
     panel = _glare_and_panel(recording)

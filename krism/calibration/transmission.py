@@ -19,7 +19,7 @@ from krism.instrument.shots import Shots
 # Of the way from black to the grey curve's peak. They are closer together near black, where a
 # small error is a large share of the light.
 _STOPS = np.array([0, 4, 12, 26, 44, 66, 90, 114, 138, 162, 186, 210, 233, 255]) / 255
-_MOST_LENGTHENING = 8.0
+_MOST_LENGTHENING = 20.0
 _NODES = 31
 _DEGREE = 5
 # Of white. A panel whose wavelengths differ by less than this is taken to have no colour.
@@ -90,13 +90,15 @@ class Transmission:
         expected = blur @ light
         floor = 0.02 * expected.max()
         model = ((mean + floor) / (expected + floor))[:, None] * (blur * light)
-        model = model @ polynomials(bands_nm, _DEGREE)
+        # An error in the dark level would pass for light at the faint ends of a dark rainbow.
+        pedestal = parts.reducer.sum_along_tilt(np.ones(recording.design.camera.shape))
+        model = np.column_stack([model @ polynomials(bands_nm, _DEGREE), pedestal])
         nodes_nm = np.linspace(bands_nm[0], bands_nm[-1], _NODES)
         table, misfits = [], []
         for spectrum, variance in zip(spectra, variances, strict=True):
             weights = with_model_error(spectrum, variance) ** -0.5
             fitted = np.linalg.lstsq(weights[:, None] * model, weights * spectrum)[0]
-            table.append(polynomials(nodes_nm, _DEGREE) @ fitted)
+            table.append(polynomials(nodes_nm, _DEGREE) @ fitted[:-1])
             misfits.append(np.std((model @ fitted - spectrum)[np.isfinite(variance)]))
 
         doubt = known.flicker / np.sqrt(len(recording.repeats(f"level {levels[0]}")))

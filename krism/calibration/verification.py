@@ -31,8 +31,8 @@ def patterns(known: Calibration, product: Product) -> Iterator[tuple[str, np.nda
         nm = known.design.optics.wavelengths_nm
         place = np.interp(known.samples_nm, nm[[0, -1]], (0, 1))
         yield _WHITE, np.ones(len(place))
-        yield "blue half, grey", 0.3 * np.clip(4 - 8 * place, 0, 1)
-        yield "red half, grey", 0.4 * np.clip(8 * place - 5, 0, 1)
+        yield "blue end, grey", 0.25 * np.clip(3 - 8 * place, 0, 1)
+        yield "red end, grey", 0.3 * np.clip(8 * place - 5, 0, 1)
         yield "wave", 0.45 + 0.4 * np.cos(5 * np.pi * place)
     else:
         down, across = np.indices(known.shape) / np.reshape(known.shape, (2, 1, 1))
@@ -106,12 +106,12 @@ def fit(recording: Recording) -> Fit:
     findings = [Finding(label, 100 * float(error), "%") for label, error in errors.items()]
     findings.append(
         Finding(
-            "error of the predicted frames",
-            100 * float(np.sqrt(np.mean(np.square(list(errors.values()))))),
-            "% RMS",
-            most=6,
-            warn_above=3,
-            cost="is likely to cost 3 dB or more",
+            "worst error of a predicted frame",
+            100 * float(np.max(list(errors.values()))),
+            "%",
+            most=5,
+            warn_above=2.5,
+            cost="is likely to cost 2 dB or more",
             advice="the panel does not pass what the calibration says: it is uneven, it or the "
             "lamp has drifted, or its colour is not known; let both warm up, and run "
             "`krism calibrate --from response`",

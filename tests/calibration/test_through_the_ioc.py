@@ -1,6 +1,8 @@
 """One calibration of sim-small through its IOC, into a catalog on disk, and what follows."""
 
 import json
+from datetime import date
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -8,16 +10,20 @@ import pytest
 
 from benchmarks.calibration import calibration_errors
 from krism.calibration.names import STEP_NAMES
-from krism.errors import InputError
+from krism.errors import InputError, KrismWarning
+from plans import acquire
 from plans import calibration_records as records
 from plans.calibration import CalibrationFailed, calibrate, calibrate_step
+from plans.documents import DamageError
 from profiles import open_session
+from profiles.catalog.runs import open_runs
 
 SEED = 2
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(900)
-def test_a_calibration_from_failure_to_force(tmp_path, inject, krism_command, rig_of):
+def test_a_calibration_from_failure_to_force(tmp_path, inject, krism_command, rig_of, capsys):
     with open_session("sim-small", tmp_path, seed=SEED) as session:
         lab = SimpleNamespace(
             instrument=session.instrument, catalog=session.runs, run=session.run, inject=inject
@@ -25,19 +31,25 @@ def test_a_calibration_from_failure_to_force(tmp_path, inject, krism_command, ri
         refuses_before_anything_moves(lab)
         fails_half_way(lab)
         whole = goes_on_from_the_failed_step(lab, rig_of(SEED).bench)
+        printed = capsys.readouterr().out
+        assert "nearest colour temperature" in printed and "worst error of a predicted" in printed
         keeps_the_last_good_one(lab, whole)
         fits_a_stored_step_again(lab, whole)
+        tells_every_cube_what_was_accepted(lab)
+        capsys.readouterr()
 
     flags = ("--profile", "sim-small", "--seed", SEED, "--catalog", tmp_path)
     page = tmp_path / "white.html"
     status, out, _ = krism_command("calibrate", *flags, "--white", "--json", "--out", page)
     printed = json.loads(out)
     assert (status, printed["passed"], printed["in_force"]) == (0, True, True)
-    assert "White reference" in page.read_text(encoding="utf-8")
+    text = page.read_text(encoding="utf-8")
+    assert "White reference" in text and printed["uid"] in text and f"{date.today():%Y}" in text
 
     status, out, err = krism_command("calibrate", *flags, "--refit", 5)
     assert (status, "FAILED" in out, err.count("\n")) == (1, True, 1)
     assert "each filter" in err
+    never_passes_over_damage(tmp_path, printed["uid"], printed["instrument"])
 
 
 def newest(lab):
@@ -89,4 +101,26 @@ def fits_a_stored_step_again(lab, whole):
     assert again.to_json() == records.stored_report(run)
     assert np.array_equal(again.calibration.response, whole.calibration.response)
     (page,) = records.report_steps(run)
-    assert page.passed and page.picture is not None
+    assert page.passed and page.picture.startswith(b"\x89PNG")
+
+
+def tells_every_cube_what_was_accepted(lab):
+    lab.inject(lab.instrument, "lamp_level=1")
+    lab.inject(lab.instrument, "panel_knock=1")
+    with pytest.raises(CalibrationFailed, match="--accept"):
+        lab.run(calibrate_step(lab.instrument, "rainbow"))
+    accepted = lab.run(calibrate_step(lab.instrument, "rainbow", accept=True)).stored
+    assert newest(lab).uid == accepted.uid
+    with pytest.warns(KrismWarning):
+        cube = lab.run(acquire(lab.instrument, max_frames=6)).acquisition.reconstruct()
+    assert sum("accepted past a limit" in warning for warning in cube.warnings) == 1
+    lab.inject(lab.instrument, "panel_knock=0")
+    assert lab.run(calibrate_step(lab.instrument, "rainbow")).stored.warnings == ()
+
+
+def never_passes_over_damage(folder, uid, label):
+    files = [path for path in folder.rglob("*") if uid in str(path) and "outcome" in str(path)]
+    largest = max(filter(Path.is_file, files), key=lambda path: path.stat().st_size)
+    largest.write_bytes(largest.read_bytes()[:100])
+    with open_runs(folder) as runs, pytest.raises(DamageError, match=uid[:8]):
+        records.newest_calibration(runs, label)
