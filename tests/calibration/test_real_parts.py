@@ -1,4 +1,4 @@
-"""Calibration of benches with real liquid crystal, glass and sensors, against their hidden truth."""
+"""Calibration of benches with real liquid crystal, glass and sensors, against their truth."""
 
 import dataclasses
 
@@ -88,6 +88,13 @@ def test_the_closing_test_fails_without_the_panels_colour(design, realistic_outc
     )
     outcome = run_step(new_rig(design, realistic=True), "verification", colourless)
     assert "its colour is not known" in outcome.advice
+
+
+def test_the_check_and_the_white_reference_pass_on_a_realistic_bench(design, found):
+    rig = new_rig(design, realistic=True)
+    for step in ("check", "white"):
+        outcome = run_step(rig, step, found)
+        assert (outcome.advice, outcome.warnings) == ("", ())
 
 
 def test_an_ideal_bench_is_given_no_faults(calibration):

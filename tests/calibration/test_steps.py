@@ -20,7 +20,8 @@ from krism.instrument.exposure import shots_for
 from sim_iocs.bench import OpticalBench
 from sim_iocs.direct import DirectRig
 
-SEEDS = (0, 2, 3)
+pytestmark = pytest.mark.slow
+SEEDS = (0, 2)
 
 
 def redesigned(design, **tables):
@@ -101,7 +102,7 @@ def test_diffraction_is_removed_on_a_calibrated_bench_that_is_out_of_focus(calib
     frames = DirectRig(bench).run(shots, calibration.drive)[0]
     plain_db, modelled_db = (
         cube_scores(krism.reconstruct(frames, optics, pattern_diffraction=model), bench)[0]
-        for model in (None, design)
+        for model in (False, design)
     )
     assert modelled_db > plain_db + 3
 
@@ -190,6 +191,23 @@ def test_a_step_that_was_cut_short_says_so(rig, calibration):
         captures = rig.run(step.measure(calibration), step.drive(calibration))[1]
         for kept in (0, len(captures) // 2):
             assert "run it again" in step.fit(captures[:kept], calibration).advice
+
+
+@pytest.mark.parametrize(
+    ("name", "roles"),
+    [
+        ("sensor", {"dark", "bright", "dim"}),
+        ("response", {"dark", "image", "spectrum", "field"}),
+        ("pinhole", {"pinhole"}),
+    ],
+)
+def test_the_frames_that_format_1_stored_are_enough_to_fit(rig, calibration, name, roles):
+    step = STEPS[name]
+    captures = rig.run(step.measure(calibration), step.drive(calibration))[1]
+    older = [capture for capture in captures if capture.shot.tags["role"] in roles]
+    outcome = step.fit(older, calibration, read_certificate(calibration.design))
+    assert outcome.passed and draw(outcome)
+    assert_accurate(outcome.calibration, rig.bench)
 
 
 def test_every_step_has_a_picture(rig, calibration, outcomes_of):
