@@ -48,6 +48,8 @@ def without_scatter(reducer: Reducer, frames: Sequence[Frame], light: np.ndarray
     for index in spectra:
         frame = frames[index]
         extra = added[index] if index in added else scatter.added(frame)
+        # A stop may cut off what is scattered past the rainbow's ends, but no light is negative.
+        extra = np.minimum(extra, np.maximum(frame.values, 0))
         frames[index] = replace(frame, values=frame.values - extra)
     return frames
 

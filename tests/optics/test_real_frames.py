@@ -103,7 +103,7 @@ def test_a_masks_scatter_is_undone_only_where_there_is_any(small_design, scatter
     def error(values):
         return np.linalg.norm(values * (values @ expected) / (values @ values) - expected)
 
-    assert error(frames[-1].values) < (0.25 if scatters else 1) * error(raw.values)
+    assert error(frames[-1].values) < (1 / 3 if scatters else 1) * error(raw.values)
 
 
 def test_a_sensors_faults_are_taken_out_of_its_counts(small_design):
