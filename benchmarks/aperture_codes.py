@@ -7,9 +7,9 @@ With --write, the tables replace those in docs/aperture.md.
 
 import argparse
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
 from itertools import repeat
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -20,36 +20,21 @@ from benchmarks.aperture_page import markdown, publish
 from krism.aperture import search
 from krism.aperture.codes import code_text, measures, parse_code
 from krism.aperture.comparison import customary_codes, expose_for
+from krism.aperture.expected_error import ExpectedError
 from krism.array_bench import CAMERAS, PANEL_STEPS, RAINBOW_ROWS, ArrayBench
-from krism.diffraction import design_optics, rainbow_samples_nm, spectral_blur
+from krism.diffraction import design_optics
 from krism.instrument.design import CameraDesign, OpticsDesign
 from sim_iocs.builtin_scenes import BUILTIN_SCENES
 from sim_iocs.scenes import scene_from_file
 
-DESIGN = OpticsDesign(rows=96, columns=160)
+DESIGN = OpticsDesign(rows=96, columns=128, bands=96)
 PIXEL_UM = CameraDesign().pixel_um
 FRAMES = 22
 PAPERS = "paper's objective"
 
 
-@dataclass(frozen=True)
-class Condition:
-    """time_share: of the times that fill the well through the open aperture; None always fills it.
-
-    bit_width_error: the share by which the real bits are wider than the reconstruction believes.
-    """
-
-    time_share: float | None
-    bit_width_error: float = 0.0
-
-
-FILLED = Condition(None)
-CONDITIONS = {
-    "Filled well": FILLED,
-    "Equal time": Condition(1.0),
-    "Equal time, dim": Condition(1 / 30),
-    "Equal time, 1% error": Condition(1.0, 0.01),
-}
+# By name, the share of the times that fill the well through the open aperture.
+LIGHTS = {"Ample light": np.inf, "Equal time": 1.0, "Equal time, dim": 1 / 30}
 
 
 class TimedBench:
@@ -80,70 +65,63 @@ def _eight_bit(pattern: np.ndarray) -> np.ndarray:
 
 
 def find_codes() -> dict[str, str]:
-    bits, bands = len(DESIGN.aperture_code), DESIGN.bands
-    goals = {
+    bits, bands = len(DESIGN.aperture_code), OpticsDesign().bands
+    goals: dict[str, dict[str, Any]] = {
         PAPERS: {},
-        "compact, α = 0.1": {"objective": "compact", "alpha": 0.1},
-        **{f"throughput ≥ {share:.0%}": {"min_throughput": share} for share in (0.6, 0.75, 0.85)},
+        "`--min-throughput 0.75`": {"min_throughput": 0.75},
+        "`--light 30`": {"objective": "error", "light": 30, "rounds": 6},
+        "`--light 1`": {"objective": "error", "light": 1, "rounds": 6},
+        "`--light 0.033`": {"objective": "error", "light": 0.033, "rounds": 6},
     }
     found = {
         name: code_text(search(bits, bands, progress=False, **goal).code)
         for name, goal in goals.items()
     }
-    return found | customary_codes(bits, bands)
+    return found | {name: customary_codes(bits, bands)[name] for name in ("M-sequence", "open")}
 
 
-def acquire(
-    cube: np.ndarray, code: str, condition: Condition, open_times: list[float]
-) -> tuple[list[krism.Frame], krism.Optics, list[float]]:
+def acquire(cube: np.ndarray, code: str, times: Iterator[float]) -> tuple[float, list[float]]:
+    """The PSNR of the default acquisition through a code, and the times that its frames took."""
     design = DESIGN.model_copy(update={"aperture_code": code})
     optics = design_optics(design, PIXEL_UM)
-    real = _with_wider_bits(design, optics, condition.bit_width_error)
-    share = condition.time_share
-    times = repeat(np.inf) if share is None else (share * time for time in open_times)
-    bench = TimedBench(ArrayBench(cube, real, camera=None), design.code_bits.mean(), times)
-    return krism.acquire(bench, optics, max_frames=FRAMES), optics, bench.times_taken
+    exact = ArrayBench(cube, optics, camera=None, pattern_diffraction=True)
+    bench = TimedBench(exact, design.code_bits.mean(), times)
+    found = krism.reconstruct(krism.acquire(bench, optics, max_frames=FRAMES), optics)
+    return krism.psnr(cube, found), bench.times_taken
 
 
-def _with_wider_bits(design: OpticsDesign, optics: krism.Optics, error: float) -> krism.Optics:
-    """The same samples of the rainbow plane, and both blurs of the larger aperture."""
-    wider = design.model_copy(update={"bit_width_um": design.bit_width_um * (1 + error)})
-    samples_nm = rainbow_samples_nm(design, PIXEL_UM, optics.wavelengths_nm)
-    bit_nm = wider.bit_width_um / wider.dispersion_um_per_nm
-    blur = spectral_blur(wider.code_bits, bit_nm, optics.wavelengths_nm, samples_nm)
-    return replace(design_optics(wider, PIXEL_UM), spectral_blur=blur)
+def scores_of(cube: np.ndarray, codes: dict[str, str]) -> np.ndarray:
+    """(codes, lights) in dB. Each frame may take as long as the open aperture's first image."""
+    fill_s = acquire(cube, codes["open"], repeat(np.inf))[1][1]
+    return np.array(
+        [
+            [acquire(cube, code, repeat(share * fill_s))[0] for share in LIGHTS.values()]
+            for code in tqdm(codes.values(), disable=None, leave=False)
+        ]
+    )
 
 
-def scene_table(title: str, cube: np.ndarray, codes: dict[str, str]) -> str:
-    open_times = acquire(cube, codes["open"], FILLED, [])[2]
-    scores, times = {}, {}
-    for name, code in tqdm(codes.items(), title, disable=None, leave=False):
-        scores[name] = []
-        for condition in CONDITIONS.values():
-            frames, optics, taken = acquire(cube, code, condition, open_times)
-            scores[name].append(round(krism.psnr(cube, krism.reconstruct(frames, optics)), 1))
-            times.setdefault(name, sum(taken) / sum(open_times))
-    best = np.max(list(scores.values()), axis=0)
+def expected_scores(codes: dict[str, str]) -> np.ndarray:
+    lights = [ExpectedError(OpticsDesign(), CameraDesign(), min(x, 30)) for x in LIGHTS.values()]
+    return np.array([[x.psnr_db(parse_code(code)) for x in lights] for code in codes.values()])
+
+
+def score_table(codes: dict[str, str], scores: dict[str, np.ndarray]) -> str:
+    """Each code's lead over the paper's, for each of the scores in turn."""
+    leads = np.stack([one - one[0] for one in scores.values()], axis=-1)
     rows = [
-        [name, f"{times[name]:.1f}"]
-        + [f"**{db}**" if db == top else f"{db}" for db, top in zip(row, best, strict=True)]
-        for name, row in scores.items()
+        [name, *(" / ".join(f"{db:+.1f}" for db in cell) for cell in row)]
+        for name, row in zip(codes, leads, strict=True)
     ]
-    table = markdown([f"PSNR (dB), {title}", "Time to fill", *CONDITIONS], rows)
-    return f"{table}\n{_verdict(scores)}\n"
-
-
-def _verdict(scores: dict[str, list[float]]) -> str:
-    column = list(CONDITIONS).index("Equal time")
-    leads = {name: row[column] - scores[PAPERS][column] for name, row in scores.items()}
-    ahead = [f"{name} ({lead:.1f} dB)" for name, lead in leads.items() if lead > 0]
-    return f"Ahead of the {PAPERS} at equal time: {'; '.join(ahead) or 'none'}."
+    first = np.stack([one[0] for one in scores.values()], axis=-1)
+    rows[0] = [f"{PAPERS}, PSNR", *(" / ".join(f"{db:.1f}" for db in cell) for cell in first)]
+    return markdown([f"dB: {' / '.join(scores)}", *LIGHTS], rows)
 
 
 def code_table(codes: dict[str, str]) -> str:
     rows = []
     for name, code in codes.items():
-        of = measures(parse_code(code), DESIGN.bands)
+        of = measures(parse_code(code), OpticsDesign().bands)
         figures = [
             f"{of['throughput']:.0%}",
             f"{of['min_dft']:.2f}",
@@ -164,8 +142,9 @@ def main() -> None:
         scenes = {name: make(DESIGN) for name, make in BUILTIN_SCENES.items()}
     codes = find_codes()
     with threadpool_limits(1):
-        tables = [scene_table(name, scene.cube(), codes) for name, scene in scenes.items()]
-    publish("codes", "\n".join([code_table(codes), *tables]), args.write)
+        scores = {name: scores_of(scene.cube(), codes) for name, scene in scenes.items()}
+    table = score_table(codes, {"expected": expected_scores(codes), **scores})
+    publish("codes", "\n".join([code_table(codes), table]), args.write)
 
 
 if __name__ == "__main__":

@@ -24,9 +24,11 @@ _MOST_SAMPLES = 512
 _MEAN, _CONTRAST = 0.3, 0.2
 # As shares of the waveband, the spans of a pixel's colour and of the detail that all pixels share.
 _COLOUR_SPAN, _DETAIL_SPAN = 0.4, 0.03
-_DETAIL = 0.1
+_DETAIL = 0.06
+# A scene's colours span few dimensions, which is what the method rests on.
+_RANK = 3
 # Above this spatial frequency, in cycles a pixel, a scene's power falls as its inverse cube.
-_KNEE = 0.01
+_KNEE = 0.015
 # No calibration predicts a spectrum's samples better than this share.
 _MODEL_ERROR = 0.005
 
@@ -65,12 +67,13 @@ class ExpectedError:
 
         apart = np.abs(nm[:, None] - nm) / np.ptp(nm)
         near = np.sqrt(3) * apart / _COLOUR_SPAN
-        self._colours = _CONTRAST**2 * (1 + near) * np.exp(-near)
+        powers, axes = np.linalg.eigh((1 + near) * np.exp(-near))
+        colours = (axes[:, -_RANK:] * powers[-_RANK:]) @ axes[:, -_RANK:].T
+        self._colours = _CONTRAST**2 * colours / np.diag(colours).mean()
         self._detail = np.linalg.cholesky(_DETAIL**2 * np.exp(-apart / _DETAIL_SPAN))
 
         down, across = (np.arange(24)[:, None] + 0.5) / 48, (np.arange(96) + 0.5) / 192
-        power = (down**2 + across**2 + _KNEE**2) ** -1.5
-        self._power = power / power.mean()
+        self._power = _KNEE / (2 * np.pi) * (down**2 + across**2 + _KNEE**2) ** -1.5
         # The shift of the pupil, in µm, whose overlap gives the contrast at one cycle a pixel.
         shifts_um = np.linspace(nm[0], nm[-1], 5) * optics.focal_length_mm / camera.pixel_um
         self._lags = shifts_um[:, None] * across / optics.bit_width_um
@@ -84,9 +87,11 @@ class ExpectedError:
 
     def _from_images(self, code: np.ndarray, blur: np.ndarray) -> float:
         """What the images leave unknown of each pixel's colour, at each spatial frequency."""
-        axes = np.linalg.eigh(blur @ self._colours @ blur.T)[1].T[::-1][:IMAGES]
-        patterns = axes - np.minimum(axes.min(axis=1, keepdims=True), 0)
-        patterns /= patterns.max(axis=1, keepdims=True)
+        # The codes show each of the scene's colours in turn, with each sign.
+        axes = np.linalg.eigh(blur @ self._colours @ blur.T)[1].T[::-1][:_RANK]
+        axes = np.resize(np.concatenate([axes, -axes]), (IMAGES, len(blur)))
+        patterns = axes - axes.min(axis=1, keepdims=True)
+        patterns /= np.maximum(patterns.max(axis=1, keepdims=True), 1e-12)
         weights = patterns @ blur / blur.shape[1]
         passed = np.maximum(weights.sum(axis=1), 1e-12)
         electrons = self._camera.full_well_e * np.minimum(self._light, _FILL / passed)
