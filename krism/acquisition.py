@@ -1,12 +1,15 @@
 """Run a method on any bench."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from krism.errors import InputError
+from krism.factors import Factors
 from krism.frames import Bench, Frame, Request
+from krism.handover import carried_over
 from krism.methods.running import Method, default_method, method_name, start
 from krism.optics import Optics
 
@@ -47,7 +50,10 @@ def acquire(
         try:
             request = requests.send(frames[-1])
         except StopIteration:
-            return frames
+            break
+    if isinstance(arguments.get("start"), Factors | Mapping):
+        frames[0] = replace(frames[0], start=carried_over(arguments["start"]))
+    return frames
 
 
 def _expose(bench: Bench, optics: Optics, request: Request, method: str) -> Frame:

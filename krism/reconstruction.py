@@ -9,7 +9,6 @@ import numpy as np
 from krism import plugins
 from krism.cube import LowRankCube
 from krism.errors import InputError
-from krism.estimators.gaussian.estimate import compare_frames, gaussian
 from krism.frames import PRODUCTS, Frame
 from krism.optics import Optics
 
@@ -57,7 +56,10 @@ def reconstruct(
     options = {"rank": rank, **deconvolutions, **options}
     plugins.check_arguments(f"estimator {name}", function, frames, optics, **options)
     disagreement: tuple[str, ...] = ()
-    if function is not gaussian:  # which fits the gains together with the scene
+    if name != "gaussian":  # which fits the gains together with the scene
+        # SciPy takes a third of a second to load, which would delay every command.
+        from krism.estimators.gaussian.estimate import compare_frames
+
         frames, disagreement = compare_frames(frames, optics)
     cube = function(frames, optics, **options)
     warnings = tuple(dict.fromkeys((*cube.warnings, *disagreement, *optics.warnings)))

@@ -1,7 +1,7 @@
 """What a method believes of the scene's spectra, from the frames so far."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -13,6 +13,10 @@ from krism.optics import Optics
 SAMPLE_PIXELS = 2000
 # Smooth spectra that no frame has shown: how many, and their size against the fourth component's.
 UNEXPLORED, UNEXPLORED_SIZE = 12, 0.25
+# A typical scene's mean square over its squared mean.
+MEAN_SQUARE_RATIO = 2.0
+# The size of what an earlier cube may have missed, against its first component's.
+MISSED_SIZE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +51,12 @@ class Belief:
         faintness = lengths[min(3, len(lengths) - 1)] / (lengths[0] or 1.0)
         factors = np.vstack([factors, unexplored(faintness * factors[0])])
         return cls(factors, pixels.mean(axis=0), pixels)
+
+    def with_earlier(self, factors: np.ndarray) -> Self:
+        """The belief of a scene with this mean, whose spectra are an earlier cube's (F, B)."""
+        factors = factors * np.sqrt(MEAN_SQUARE_RATIO) * np.linalg.norm(self.mean)
+        missed = unexplored(MISSED_SIZE / UNEXPLORED_SIZE * factors[0])
+        return replace(self, factors=np.vstack([factors, missed]))
 
 
 def unexplored(lamp: np.ndarray) -> np.ndarray:

@@ -97,6 +97,9 @@ def start(
     _check_request(title, first, optics)
     if max_frames is not None and first.parts_left >= max_frames:
         raise InputError(f"{title} needs max_frames of {first.parts_left + 1} or more")
+    if arguments.get("start") is not None and plugins.accepts(function, "full_frames"):
+        # A new material gets a full run.
+        max_frames = max(max_frames or 0, arguments.get("full_frames", DEFAULT_FRAMES))
     return _supervise(title, requests, first, optics, _Budget(max_frames, time_budget_s, clock))
 
 

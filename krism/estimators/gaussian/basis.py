@@ -17,6 +17,12 @@ CORRELATION_LENGTH = 0.3
 NEXT_POWER = 0.5
 # A channel with this much power over its noise would have been seen.
 AUDIBLE = 30.0
+# What an earlier cube lacks, as a multiple of its last component's power.
+EARLIER_DOUBT = 1.0
+# A spectrum's error may be this many times its expected power before a fault is suspected.
+ROOM = 30.0
+# How much likelier a fault must make the images, in log likelihood, before it is believed.
+FAULT_EVIDENCE = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,12 +32,14 @@ class Basis:
     exact: (K, B), the same, but made to obey the responses however wrong they may be.
     errors: (K,), the expected squared error that the spectra add to each component.
     unseen: the expected squared norm of the next component, which no channel holds.
+    implausible: the power in the channels that no spectrum explains, over that of their noise.
     """
 
     spectra: np.ndarray
     exact: np.ndarray
     errors: np.ndarray
     unseen: float
+    implausible: float
 
 
 def first_guess(channels: Channels, weights: np.ndarray, spectra: Spectra) -> np.ndarray:
@@ -72,12 +80,15 @@ def fit_basis(
 
     sums = np.linalg.solve(loadings, overlaps).transpose(2, 0, 1)
     fitted, doubts, noise = _from_spectra(spectra, sums, lengths**2 + unseen, unseen)
+    if spectra.earlier is not None:
+        fitted = loadings.T @ to_bands(responses[:count], scene_covariance(spectra))
+        doubts = noise = np.minimum(doubts, unseen)
     every = np.vstack([responses, channels.silent @ weights])
-    fitted, doubts = _from_images(every, loadings, fitted, doubts, kernel, fault)
+    fitted, doubts, faults = _from_images(every, loadings, fitted, doubts, kernel, fault)
     fitted = np.linalg.solve(loadings.T, fitted)
     misses = np.eye(count, len(responses)) - fitted @ responses.T
     exact = fitted + misses @ to_bands(responses, kernel)
-    return Basis(fitted, exact, np.maximum(doubts, noise), unseen)
+    return Basis(fitted, exact, np.maximum(doubts, noise), unseen, faults / sharp[0].size)
 
 
 def _kernel(spectra: Spectra) -> np.ndarray:
@@ -90,6 +101,10 @@ def _kernel(spectra: Spectra) -> np.ndarray:
 
 def scene_covariance(spectra: Spectra) -> np.ndarray:
     """(B, B) that of the scene's projection on the masks, and a little of any smooth spectrum."""
+    if spectra.earlier is not None:
+        powers = np.sum(spectra.earlier**2, axis=1)
+        unexplored = max(EARLIER_DOUBT * powers.min(), 1e-7 * powers.max())
+        return (spectra.earlier.T @ spectra.earlier + unexplored * _kernel(spectra)) / powers.max()
     if not spectra.values.any():
         return _kernel(spectra)
     values = spectra.values / spectra.colours[0]
@@ -132,16 +147,38 @@ def _from_images(
     doubts: np.ndarray,
     kernel: np.ndarray,
     fault: float,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Bend each spectrum towards how strongly its component shows in each channel."""
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Bend each spectrum towards how strongly its component shows in each channel.
+
+    Returns the spectra, their expected squared errors, and the power that was taken for faults.
+    """
     targets = np.pad(loadings.T, ((0, 0), (0, len(responses) - len(loadings))))
     smooth = responses @ kernel
     seen = smooth @ responses.T
-    noise = 1 + fault**2 * np.sum(targets**2, axis=1)
+    least = 1 + fault**2 * np.sum(targets**2, axis=1)
+    misses = targets - fitted @ responses.T
+    noise = _noise_of_misses(misses, seen, doubts, least)
     spread = doubts[:, None, None] * seen + noise[:, None, None] * np.eye(len(seen))
     gains = doubts[:, None, None] * inverse(spread) @ smooth
-    bends = np.einsum("kj,kjb->kb", targets - fitted @ responses.T, gains)
-    return fitted + bends, doubts * (1 - np.sum(gains * smooth, axis=(1, 2)))
+    bends = np.einsum("kj,kjb->kb", misses, gains)
+    faults = float(np.sum(misses[noise > 1.01 * least] ** 2))
+    return fitted + bends, doubts * (1 - np.sum(gains * smooth, axis=(1, 2))), faults
+
+
+def _noise_of_misses(
+    misses: np.ndarray, seen: np.ndarray, doubts: np.ndarray, least: np.ndarray
+) -> np.ndarray:
+    """(K,) more than `least` for a component that shows in the images as no spectrum would.
+
+    Such a component is a fault of the model, such as a wrong PSF or a shift between frames.
+    """
+    sizes, axes = np.linalg.eigh(seen)
+    powers = (misses @ axes) ** 2
+    trials = np.geomspace(least, np.maximum(powers.sum(axis=1), least), 24)
+    variances = ROOM * doubts[:, None] * np.maximum(sizes, 0) + trials[..., None]
+    costs = np.sum(powers / variances + np.log(variances), axis=2) / 2
+    costs[0] -= FAULT_EVIDENCE
+    return np.take_along_axis(trials, costs.argmin(axis=0)[None], axis=0)[0]
 
 
 def _root(images: np.ndarray) -> np.ndarray:

@@ -9,9 +9,9 @@ from krism.estimators.gaussian.psf_modes import PsfModes
 from krism.estimators.gaussian.threads import WORKERS, in_parallel
 
 # What lies outside the field, and numpy's name for that padding. "open" is more scene, unknown:
-# it is estimated on a margin, whose last pixel is repeated beyond.
+# it is estimated on a margin, which is mirrored beyond.
 BORDERS: dict[str, Any] = {
-    "open": "edge",
+    "open": "symmetric",
     "dark": "constant",
     "mirror": "symmetric",
     "reflect": "reflect",

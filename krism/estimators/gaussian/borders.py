@@ -5,6 +5,10 @@ its own mark on the ends of the rows and columns, and colours them, since the PS
 wavelength. The test is the likelihood of those ends under a broad mixture of Gaussian processes.
 """
 
+from functools import cached_property, partial
+from itertools import product
+from typing import NamedTuple
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage
@@ -23,41 +27,90 @@ MOST_LINES = 32
 # (corner frequency in cycles a pixel, power of the fall beyond it, variance of the mean)
 TEXTURES = ((0.005, 1, 1), (0.005, 1.5, 1), (0.005, 0.6, 1), (0.04, 1.6, 1), (0.005, 1, 100))
 # In log likelihood. Lines that show little lean towards "open" and "edge", whatever the truth.
-HEAD_START = {"dark": 10, "mirror": 9, "reflect": 8, "edge": -2, "wrap": 3}
+HEAD_START = {"dark": 10, "mirror": 6, "reflect": 5, "edge": -2, "wrap": 3}
+# A border that falls this far behind the best is judged no further.
+HOPELESS = 60.0
 
 Model = tuple[np.ndarray, np.ndarray]
 
 
-def likeliest_border(channels: Channels, modes: PsfModes, mixing: np.ndarray) -> str:
-    """The name of the border that explains the channels best, given their (J, K, modes) mixing."""
+class Border(NamedTuple):
+    """What lies outside the field: a margin of unknown scene, and then one of `BORDERS`."""
+
+    beyond: str
+    margin_px: int = 0
+
+    @property
+    def name(self) -> str:
+        """As the user gives it, and as the cube records it."""
+        return "open" if self.margin_px else self.beyond
+
+
+# An open border is scene without end, or scene up to a field stop that is wider than the result.
+CANDIDATES = (
+    Border("open", 32),
+    *(Border("dark", margin_px) for margin_px in (3, 6, 12, 24)),
+    *(Border(name) for name in BORDERS if name != "open"),
+)
+
+
+def likeliest_border(
+    channels: Channels, modes: PsfModes, mixing: np.ndarray, name: str | None = None
+) -> Border:
+    """The border that explains the channels best.
+
+    Args:
+        channels: The measured channels.
+        modes: The PSFs' modes.
+        mixing: (J, K, modes) from sharp channels to measured ones.
+        name: The kind of border, if it is known.
+    """
+    candidates = [border for border in CANDIDATES if name in (None, border.name)]
+    if len(candidates) == 1:
+        return candidates[0]
     count = min(mixing.shape[1], JUDGING_CHANNELS)
     images, mixing = channels.images[:count], mixing[:count, :count]
-    evidence = _evidence(images, mixing @ modes.spreads(1))
-    evidence += _evidence(images.mT, mixing @ modes.spreads(0))
-    return list(BORDERS)[np.argmax(evidence + [HEAD_START.get(name, 0) for name in BORDERS])]
+    scores = np.array([HEAD_START.get(border.name, 0.0) for border in candidates])
+    sides = [
+        _Lines(images, mixing @ modes.spreads(1)),
+        _Lines(images.mT, mixing @ modes.spreads(0)),
+    ]
+    for channel, side in product(range(count), sides):
+        alive = np.flatnonzero(scores > scores.max() - HOPELESS)
+        if len(alive) == 1:
+            break
+        scores[np.setdiff1d(range(len(scores)), alive)] = -np.inf
+        scores[alive] += in_parallel(
+            partial(side.evidence, channel), [candidates[i] for i in alive]
+        )
+    return candidates[np.argmax(scores)]
 
 
-def _evidence(images: np.ndarray, spreads: np.ndarray) -> np.ndarray:
-    """The log likelihood of each border, from the rows. `spreads` is (K, K, w), the rows' blur."""
-    if spreads.shape[2] == 1 or images.shape[2] < 4:
-        return np.zeros(len(BORDERS))
-    lines = _haar_lines(images[:, :, _ends(images.shape[2], MODELLED)].astype(float))
-    size = lines.shape[2]
-    ends = _ends(size, JUDGED)
-    busyness = _busyness(lines.reshape(-1, size))
+class _Lines:
+    """The ends of the rows of K channels, whose blur along the rows is (K, K, w) `spreads`."""
 
-    def under(border: str) -> float:
-        left, evidence = lines.copy(), 0.0
-        for k, own in enumerate(left):
-            blurs = _blur_matrices(spreads[k:, k], size, border)
+    def __init__(self, images: np.ndarray, spreads: np.ndarray) -> None:
+        self._spreads = spreads
+        self._lines = _haar_lines(images[:, :, _ends(images.shape[2], MODELLED)].astype(float))
+        self._size = self._lines.shape[2]
+        self._left: dict[Border, np.ndarray] = {}
+
+    @cached_property
+    def _busyness(self) -> np.ndarray:
+        return _busyness(self._lines.reshape(-1, self._size))
+
+    def evidence(self, channel: int, border: Border) -> float:
+        """The log likelihood of one channel. Ask for the channels in order."""
+        if self._spreads.shape[2] == 1 or self._size < 4:
+            return 0.0
+        left, ends = self._left.setdefault(border, self._lines.copy()), _ends(self._size, JUDGED)
+        blurs = _blur_matrices(self._spreads[channel:, channel], self._size, border)
+        if len(blurs) > 1:
             # What a strong channel leaks into the faint ones depends on the border, too.
-            left[k + 1 :] -= _deblurred(blurs[0], own) @ blurs[1:].mT
-            outside = (blurs.shape[2] - size) // 2
-            models = _models(blurs[0, ends], np.pad(busyness, outside, mode="symmetric"))
-            evidence += _likelihood(models, own[:, ends])
-        return evidence
-
-    return np.array(in_parallel(under, BORDERS))
+            left[channel + 1 :] -= _deblurred(blurs[0], left[channel]) @ blurs[1:].mT
+        outside = (blurs.shape[2] - self._size) // 2
+        models = _models(blurs[0, ends], np.pad(self._busyness, outside, mode="symmetric"))
+        return _likelihood(models, left[channel][:, ends])
 
 
 def _ends(size: int, width: int) -> np.ndarray:
@@ -77,12 +130,13 @@ def _haar_lines(images: np.ndarray) -> np.ndarray:
     return np.concatenate([*lines, images], axis=1)
 
 
-def _blur_matrices(spreads: np.ndarray, size: int, border: str) -> np.ndarray:
+def _blur_matrices(spreads: np.ndarray, size: int, border: Border) -> np.ndarray:
     """For each spread, the matrix from a sharp line to a blurred one."""
     reach = spreads.shape[1] // 2
-    margin = min(reach, JUDGED) if border == "open" else 0
+    margin = min(reach, JUDGED, border.margin_px)
+    beyond = "edge" if border.beyond == "open" else border.beyond
     width = size + 2 * margin
-    copied = sliding_window_view(sources(width, reach - margin, border), 2 * reach + 1)[:, ::-1]
+    copied = sliding_window_view(sources(width, reach - margin, beyond), 2 * reach + 1)[:, ::-1]
     # Darkness, at -1, is summed into a column of its own.
     places = (np.arange(size)[:, None] * (width + 1) + copied + 1).ravel()
     sums = [np.bincount(places, np.tile(spread, size), size * (width + 1)) for spread in spreads]

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from krism.estimators.gaussian.whitening import Whitened
 
@@ -11,13 +12,15 @@ MOST_CHANNELS = 24
 SINGLE_PRECISION_SNR = 1e4
 SAMPLE_PIXELS = 40_000
 DETECTION_MARGIN = 1.3
+# Frames share their noise if a mixture of them has less than this share of what it should.
+SHARED_BELOW = 0.4
 # With this much diffracted light over its noise, a channel tells of the scene's detail.
 FILLED_POWER = 0.3
 
 
 @dataclass(frozen=True, eq=False)
 class Channels:
-    """Orthonormal mixtures of the whitened images.
+    """Mixtures of the whitened images, with independent noise.
 
     The first `rank` show the scene's components. Any after them hold only what diffraction by
     the patterns moved there.
@@ -29,6 +32,7 @@ class Channels:
         rank: K, the number of sharp channels that are solved for.
         variances: (frames, rows, columns) of the whitened frames.
         known: (rows, columns), False where the images hold a guess.
+        left: (rows, columns) the power around each pixel in the other mixtures, over their noise.
     """
 
     images: np.ndarray
@@ -37,6 +41,7 @@ class Channels:
     rank: int
     variances: np.ndarray
     known: np.ndarray
+    left: np.ndarray
 
 
 def principal_channels(
@@ -59,8 +64,10 @@ def principal_channels(
         diffracted = _halved(diffracted)
         coarse = coarse - diffracted
     sample = coarse.reshape(len(coarse), -1)[:, :: 2 * (coarse[0].size // (2 * SAMPLE_PIXELS)) + 1]
-    axes = np.linalg.svd(np.linalg.qr(sample.T, mode="r"))[2]
-    heard = _has_signal(np.tensordot(axes, coarse, axes=1))
+    whitening = _decorrelation(images.values)
+    axes = np.linalg.svd(np.linalg.qr(sample.T, mode="r") @ whitening)[2] @ whitening
+    turned = np.tensordot(axes, coarse, axes=1)
+    heard = _has_signal(turned)
     independent = _independent(axes @ weights)
     keep = heard & independent
     keep[0] = True
@@ -74,9 +81,19 @@ def principal_channels(
     mixed = np.tensordot(used, images.values, axes=1)
     dtype = np.float32 if np.abs(mixed[0]).max() < SINGLE_PRECISION_SNR else np.float64
     silent = axes[~(keep | heard | filled)]
-    return Channels(
-        mixed.astype(dtype), used, silent, int(keep.sum()), images.variances, images.known
+    left = _local_power(turned[~keep], images.variances)
+    rank = int(keep.sum())
+    return Channels(mixed.astype(dtype), used, silent, rank, images.variances, images.known, left)
+
+
+def _local_power(coarse: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """The mean power of halved images over the noise at each pixel, at full size again."""
+    shape = variances.shape[1:]
+    power = ndimage.uniform_filter(np.sum(coarse**2, axis=0) / max(len(coarse), 1), 2)
+    down, across = (
+        np.minimum(np.arange(n) // (n // m), m - 1) for n, m in zip(shape, power.shape, strict=True)
     )
+    return power[np.ix_(down, across)] / np.maximum(variances.mean(axis=0), 1)
 
 
 def _halved(images: np.ndarray) -> np.ndarray:
@@ -86,6 +103,25 @@ def _halved(images: np.ndarray) -> np.ndarray:
     if images.shape[2] >= 16:
         images = (images[:, :, :-1:2] + images[:, :, 1::2]) / np.sqrt(2)
     return images
+
+
+def _decorrelation(images: np.ndarray) -> np.ndarray:
+    """(frames, frames) what makes the noise white, if frames share it. Otherwise the identity.
+
+    The blur leaves little but noise in the finest detail. Shared noise adds up in some mixtures
+    of that detail, where it would pass for a component, and cancels in others, which gives it away.
+    """
+    count = len(images)
+    if min(images.shape[1:]) < 2 or images[0].size < 100 * count:
+        return np.eye(count)
+    step = 2 * max(images[0].size // SAMPLE_PIXELS, 1)
+    down = images[:, :-1:step] - images[:, 1::step]
+    finest = (down[:, :, :-1:2] - down[:, :, 1::2]).reshape(count, -1) / 2
+    covariance = finest @ finest.T / finest.shape[1]
+    powers, axes = np.linalg.eigh(covariance)
+    if powers[0] > SHARED_BELOW * min(np.diag(covariance).min(), 1):
+        return np.eye(count)
+    return axes / np.sqrt(np.clip(powers, 1, count)) @ axes.T
 
 
 def _has_signal(images: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ from krism.estimators.gaussian.blur import BORDERS
 from krism.estimators.gaussian.channels import principal_channels
 from krism.estimators.gaussian.fit import Fit
 from krism.estimators.gaussian.mismatch import Agreement
+from krism.estimators.gaussian.objects import small_objects
 from krism.estimators.gaussian.pilot import look
 from krism.estimators.gaussian.psf_modes import PsfModes
 from krism.estimators.gaussian.quality import assess
@@ -22,6 +23,7 @@ from krism.estimators.gaussian.solve import FINE, ROUGH
 from krism.estimators.gaussian.spectra import Spectra, deconvolve
 from krism.estimators.gaussian.whitening import Whitened
 from krism.frames import PRODUCTS, Frame
+from krism.handover import earlier_factors
 from krism.optics import Optics
 
 if TYPE_CHECKING:
@@ -114,6 +116,8 @@ def _from_frames(frames: Sequence[Frame], optics: Optics, border: str | None) ->
     spectra = deconvolve(measured, optics, modes.gains) if measured else Spectra.none(optics)
     if images is None:
         return _without_images(spectra, optics)
+    if frames[0].start is not None and len(spectra.masks) <= 1:
+        spectra = replace(spectra, earlier=earlier_factors(frames[0].start, optics))
     responses = Responses.of(images, optics, modes)
     agreement = Agreement(images, measured, spectra, responses.weights) if measured else None
 
@@ -136,14 +140,15 @@ def _from_frames(frames: Sequence[Frame], optics: Optics, border: str | None) ->
     fit.deblurring.learn()
     fit.solve_spectra()
     fit.solve_images(FINE)
-    fit.deblurring.adapt()
+    doubts = fit.deblurring.adapt()
+    shapes, missed = small_objects(fit, measured.frames if measured else [])
     cube = LowRankCube.from_factors(
-        fit.deblurring.sharp(),
-        fit.basis.spectra,
+        np.concatenate([fit.deblurring.sharp(), shapes]),
+        np.concatenate([fit.basis.spectra, missed]),
         optics.wavelengths_nm,
-        provenance={"border": fit.border, **provenance, **fit.mismatch.provenance},
+        provenance={"border": fit.border.name, **provenance, **fit.mismatch.provenance},
     )
-    return assess(cube, fit.basis, fit.deblurring.error_covariance(), fit.mismatch)
+    return assess(cube, fit, doubts)
 
 
 def _without_images(spectra: Spectra, optics: Optics) -> LowRankCube:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from krism.estimators.gaussian.basis import first_guess, fit_basis
-from krism.estimators.gaussian.borders import likeliest_border
+from krism.estimators.gaussian.borders import Border, likeliest_border
 from krism.estimators.gaussian.channels import Channels
 from krism.estimators.gaussian.mismatch import Agreement, Mismatch
 from krism.estimators.gaussian.responses import Responses
@@ -27,7 +27,7 @@ class Fit:
         responses: Responses,
         spectra: Spectra,
         agreement: Agreement | None,
-        border: str | None,
+        border: Border | str | None,
         start: np.ndarray | None = None,
     ) -> None:
         """`start` is (K, rows, columns): the channels less any diffraction by the patterns."""
@@ -38,7 +38,9 @@ class Fit:
         start = channels.images[: channels.rank] if start is None else start
         guess = first_guess(channels, responses.weights, spectra)
         self._regress(start, spectra.overlaps(start), guess, guess)
-        self.border = border or likeliest_border(channels, responses.modes, self._mixing())
+        if not isinstance(border, Border):
+            border = likeliest_border(channels, responses.modes, self._mixing(), border)
+        self.border = border
         variances = np.maximum(start.var(axis=(1, 2), dtype=float) - 1, 0.1)
         self.deblurring = Deblurring(channels, responses.modes, self.border, start, variances)
 
@@ -55,6 +57,10 @@ class Fit:
             overlaps = np.einsum("ickb,cb->ikb", sums @ modes.weights.T, spectra.colours)
         self._regress(self.deblurring.sharp(), overlaps, self.basis.spectra, self.basis.exact)
 
+    def predicted_spectra(self) -> np.ndarray:
+        """(I, B) what the estimate would give in place of `spectra.values`."""
+        return np.einsum("ikb,kb->ib", self._overlaps, self.basis.spectra)
+
     def _regress(
         self, sharp: np.ndarray, overlaps: np.ndarray, guess: np.ndarray, exact: np.ndarray
     ) -> None:
@@ -65,6 +71,7 @@ class Fit:
             self.responses = self._nominal.scaled(self.mismatch.image_gains)
             brighter = mixtures * self.mismatch.spectrum_gains @ np.linalg.pinv(mixtures, 1e-12)
             overlaps = np.tensordot(brighter, overlaps, axes=1)
+        self._overlaps = overlaps
         self.basis = fit_basis(
             channels,
             self.responses.weights,
@@ -76,6 +83,5 @@ class Fit:
         )
 
     def _mixing(self) -> np.ndarray:
-        """Under an exact basis each channel soaks up its own faults, and the regression then
-        ignores them."""
+        """Under the exact basis a channel soaks up its own faults, which the regression ignores."""
         return self.responses.mixing(self.channels.axes, self.basis.exact)

@@ -92,7 +92,8 @@ class Agreement:
             exact: (K, B) spectra that obey the responses.
         """
         predicted = self._unmixing @ np.einsum("ikb,kb->ib", overlaps, exact)
-        return _fit_gains(self._by_spectra, predicted @ responses.T @ channels.axes, self._noise)
+        to_frames = np.linalg.pinv(np.vstack([channels.axes, channels.silent]))[:, : len(responses)]
+        return _fit_gains(self._by_spectra, predicted @ responses.T @ to_frames.T, self._noise)
 
 
 def _fit_gains(by_spectra: np.ndarray, by_images: np.ndarray, noise: np.ndarray) -> Mismatch:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from krism.estimators.gaussian.basis import scene_covariance, to_bands
-from krism.estimators.gaussian.borders import likeliest_border
+from krism.estimators.gaussian.borders import Border, likeliest_border
 from krism.estimators.gaussian.channels import principal_channels
 from krism.estimators.gaussian.responses import Responses
 from krism.estimators.gaussian.solve import ROUGH, Deblurring
@@ -32,19 +32,18 @@ class Pilot:
     """
 
     diffracted: np.ndarray
-    border: str
+    border: Border
 
 
 def look(
-    images: Whitened, responses: Responses, spectra: Spectra, border: str | None
+    images: Whitened, responses: Responses, spectra: Spectra, border_name: str | None
 ) -> Pilot | None:
     """None if the images are simpler as they are than with the predicted diffraction taken out."""
     channels = principal_channels(images, responses.weights, CHANNELS)
     weights = channels.axes @ responses.weights
     covariance = scene_covariance(spectra)
-    if border is None:
-        mixing = responses.mixing(channels.axes, to_bands(weights, covariance))
-        border = likeliest_border(channels, responses.modes, mixing)
+    mixing = responses.mixing(channels.axes, to_bands(weights, covariance))
+    border = likeliest_border(channels, responses.modes, mixing, border_name)
 
     brightness = np.mean(channels.images[0] ** 2, dtype=float)
     powers, axes = np.linalg.eigh(covariance * brightness / (weights[0] @ covariance @ weights[0]))

@@ -1,57 +1,135 @@
-"""How far to trust an estimate: each component's noise, the whole error, and warnings."""
+"""How far to trust an estimate: error bars, each component's noise, flags and warnings."""
 
 import warnings
 from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage
 
 from krism.cube import LowRankCube
 from krism.errors import KrismWarning
-from krism.estimators.gaussian.basis import Basis
-from krism.estimators.gaussian.mismatch import Mismatch
+from krism.estimators.gaussian.basis import NEXT_POWER
+from krism.estimators.gaussian.fit import Fit
 
-# Real scenes' powers fall slowly, so all the unseen components hold a few times the first's.
-TAIL = 3.0
+# The local filter takes its prior for the truth, and so claims too little error by this factor.
+LOCAL_OPTIMISM = 1.7
+# The channels that share one map of their error begin at these.
+CHANNEL_GROUPS = (0, 1, 3)
 LOW_RANK = 6
+# The unseen components hold as much power as the sixth if the fourth to sixth spectra have this
+# many half waves, and more by this exponent if they have more.
+USUAL_HALF_WAVES, ROUGHNESS_EXPONENT = 7.0, 1.6
 # The share of the power beyond `LOW_RANK` components at which a scene is no longer low rank.
 HIGH_RANK_SHARE = 0.005
+# Components from this one on are faint, and show where a scene is unusual.
+FIRST_FAINT = 3
+# A pixel is flagged if it is this many times as unusual as all but a fiftieth of the pixels.
+STANDS_OUT = 5.0
+# Images hold a fault if its power is this many times their noise's, and this share of their own.
+LARGE_FAULT, LARGE_FAULT_SHARE = 3.0, 1e-4
 
 
-def assess(
-    cube: LowRankCube, basis: Basis, pixel_covariance: np.ndarray, mismatch: Mismatch
-) -> LowRankCube:
-    """The cube with its errors. `pixel_covariance` is that of the sharp channels' error."""
+def assess(cube: LowRankCube, fit: Fit, doubts: np.ndarray) -> LowRankCube:
+    """The cube with its errors. `doubts` is the variance that the local filter left."""
     rows, columns, bands = cube.shape
-    powers = cube.singular_values**2
+    basis, powers = fit.basis, cube.singular_values**2
+    covariance = fit.deblurring.error_covariance()
     to_components = cube.spectra @ basis.spectra.T
-    noise = rows * columns * np.sum(to_components @ pixel_covariance * to_components, axis=1)
-    noise = np.maximum(noise + basis.errors[: cube.rank], 1e-30 * powers[0] + 1e-300)
-    unseen = basis.unseen * min(_tail_length(powers), bands - cube.rank)
-    if 3 < cube.rank < bands and powers[-1] > 0:
-        # The last components are found only in part, so an earlier one tells the tail better.
-        unseen = max(unseen, min(1, basis.unseen / powers[-1]) * 2 * powers[2 * cube.rank // 3])
-    error = noise.sum() + unseen + mismatch.fault**2 * powers.sum()
+    noise = rows * columns * np.sum(to_components @ covariance * to_components, axis=1)
+    noise[: len(basis.errors)] += basis.errors[: cube.rank]
+    noise = np.maximum(noise, 1e-30 * powers[0] + 1e-300)
 
-    doubts = []
-    beyond = (powers[LOW_RANK:].sum() + unseen) / (powers.sum() + unseen or 1.0)
-    if cube.rank > LOW_RANK and beyond > HIGH_RANK_SHARE:
-        doubts.append(
-            f"the scene is not low rank: about {beyond:.1%} of its power lies beyond "
-            f"{LOW_RANK} components; take more frames, or use the method hadamard"
+    # Each term is a map and a spectrum whose product is a variance.
+    terms = _deblurring_errors(basis.spectra, covariance, doubts)
+    brightness, faint = cube.images[0] ** 2, _faint_power(cube)
+    channels = fit.channels
+    implausible = basis.implausible / max(np.mean(channels.images[0] ** 2, dtype=float), 1e-300)
+    of_spectra = basis.errors.sum() + (fit.mismatch.fault**2 + 10 * implausible) * powers.sum()
+    unseen = _unseen_power(cube, powers + noise, basis.unseen)
+    lamp, detail = (
+        cube.spectra[0] ** 2,
+        np.mean(cube.spectra[min(FIRST_FAINT, cube.rank - 1) :] ** 2, axis=0),
+    )
+    colour = _shares(0.5 * detail + 0.25 * lamp + 0.25 / bands)
+    terms.append((of_spectra * _shares(brightness), colour))
+    where = 0.2 / brightness.size + 0.3 * _shares(brightness) + 0.5 * _shares(faint)
+    # A strange pixel's error is about as large as the faint part of it that was found.
+    unexplained = _stands_out(faint, 0) | _stands_out(channels.left, 1)
+    terms.append((unseen * where + faint * unexplained, colour))
+    maps, spectra = (np.array(part) for part in zip(*terms, strict=True))
+    # Each map has a mean of 1, so that single precision holds it in any units.
+    means = maps.mean(axis=(1, 2)) + 1e-300
+    maps, spectra = maps / means[:, None, None], spectra * means[:, None]
+
+    found = list(fit.mismatch.warnings)
+    if basis.implausible > LARGE_FAULT and implausible > LARGE_FAULT_SHARE:
+        found.append(
+            "the images differ in a way that no spectrum explains: keep the scene still and in "
+            "focus, or calibrate the PSF again"
         )
-        warnings.warn(doubts[0], KrismWarning, stacklevel=6)
+    beyond = (powers[LOW_RANK:].sum() + min(unseen, 3 * basis.unseen)) / (powers.sum() or 1.0)
+    if cube.rank > LOW_RANK and beyond > HIGH_RANK_SHARE:
+        found.insert(
+            0,
+            f"the scene is not low rank: over {beyond:.1%} of its power lies beyond "
+            f"{LOW_RANK} components; take more frames, or use the method hadamard",
+        )
+        warnings.warn(found[0], KrismWarning, stacklevel=5)
     return replace(
         cube,
         component_snr_db=10 * np.log10(np.maximum(powers / noise, 1e-10)),
-        estimated_rmse=float(np.sqrt(error / (rows * columns * bands))),
-        warnings=(*doubts, *mismatch.warnings),
+        estimated_rmse=float(np.sqrt(spectra.sum() / bands)),
+        error_images=maps.astype(np.float32),
+        error_spectra=spectra,
+        unexplained=unexplained,
+        warnings=tuple(found),
     )
 
 
-def _tail_length(powers: np.ndarray) -> float:
-    """The unseen components' power over the first's: more, where the seen ones hardly fall."""
-    if len(powers) <= LOW_RANK or not powers[1] > 0:
-        return TAIL
-    last = 2 * len(powers) // 3
-    ratio = (powers[last] / powers[1]) ** (1 / (last - 1))
-    return max(TAIL, 1 / max(1 - ratio, 0.01) ** 2)
+def _deblurring_errors(
+    spectra: np.ndarray, covariance: np.ndarray, doubts: np.ndarray
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The noise and the lost detail of the sharp channels, in a few groups."""
+    variances = np.diag(covariance).copy()
+    variances[: len(doubts)] = LOCAL_OPTIMISM * doubts.mean(axis=(1, 2), dtype=float)
+    by_band = variances[:, None] * spectra**2
+    terms = []
+    for group in np.split(np.arange(len(spectra)), CHANNEL_GROUPS[1:]):
+        if len(group):
+            mapped = group[group < len(doubts)]
+            where = np.tensordot(_shares(np.sum(spectra[mapped] ** 2, axis=1)), doubts[mapped], 1)
+            terms.append((where.size * _shares(where), by_band[group].sum(axis=0)))
+    return terms
+
+
+def _unseen_power(cube: LowRankCube, powers: np.ndarray, next_power: float) -> float:
+    """That of all the components which no frame shows, by extrapolation from those that it does.
+
+    A scene with rough spectra has many more of them than one with smooth spectra.
+    """
+    bands, last = cube.shape[2], min(LOW_RANK, cube.rank) - 1
+    steps = np.diff(cube.spectra[max(last - 2, 0) : last + 1])
+    half_waves = np.linalg.norm(steps, axis=1).mean() * bands / np.pi
+    length = (half_waves / USUAL_HALF_WAVES) ** ROUGHNESS_EXPONENT
+    # Where the last component is far above the noise, another like it would have been seen.
+    hidden = min(1, next_power / (NEXT_POWER * cube.singular_values[-1] ** 2 + 1e-300))
+    unseen = max(hidden * powers[last] * length, next_power)
+    return float(min(unseen, (bands - cube.rank) * powers[last]))
+
+
+def _faint_power(cube: LowRankCube) -> np.ndarray:
+    """(rows, columns) the squared length of each pixel's faint components, lightly smoothed."""
+    power = np.tensordot(cube.singular_values[FIRST_FAINT:] ** 2, cube.images[FIRST_FAINT:] ** 2, 1)
+    return np.maximum(ndimage.uniform_filter(power, 3), 0)
+
+
+def _stands_out(power: np.ndarray, least: float) -> np.ndarray:
+    return power > STANDS_OUT * max(
+        np.quantile(power.flat[:: 1 + power.size // 50_000], 0.98), least
+    )
+
+
+def _shares(values: np.ndarray) -> np.ndarray:
+    """Scaled to a sum of 1, and even if all are zero."""
+    total = values.sum(dtype=float)
+    return values / total if total > 0 else np.full(values.shape, 1 / values.size)

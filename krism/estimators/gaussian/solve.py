@@ -4,6 +4,7 @@ import numpy as np
 from scipy import fft
 
 from krism.estimators.gaussian.blur import ChannelBlur
+from krism.estimators.gaussian.borders import Border
 from krism.estimators.gaussian.cells import Cells, from_cosines, to_cosines
 from krism.estimators.gaussian.channels import Channels
 from krism.estimators.gaussian.local import refine
@@ -13,9 +14,10 @@ from krism.estimators.gaussian.psf_modes import PsfModes
 # What each solve may leave undone, against the noise. The first only serves to learn from.
 ROUGH, FINE = 0.3, 0.03
 MOST_ITERATIONS = 150
+# What the data say least about, the far side of a margin, would take hundreds and gain little.
+MOST_WITH_MARGIN = 10
 # A problem that takes more than these is ill-conditioned: its residual understates its error.
 EASY_ITERATIONS = 4
-OPEN_MARGIN = 12
 
 
 class Deblurring:
@@ -29,7 +31,7 @@ class Deblurring:
         self,
         channels: Channels,
         modes: PsfModes,
-        border: str,
+        border: Border,
         start: np.ndarray,
         variances: np.ndarray,
     ) -> None:
@@ -40,17 +42,19 @@ class Deblurring:
         images = channels.images
         self._channels, self._modes = channels, modes
         self._margins = [
-            _margins(size, reach if border == "open" else 0)
+            _margins(size, min(reach, border.margin_px))
             for size, reach in zip(images.shape[1:], modes.reach, strict=True)
         ]
         self._data = np.pad(images, [(0, 0), *self._margins], mode="edge")
         self._known = np.pad(channels.known, self._margins)
         self._cells = Cells(self._known.shape)
-        self._blur = ChannelBlur(modes, self._known.shape, border, images.dtype.type)
+        self._blur = ChannelBlur(modes, self._known.shape, border.beyond, images.dtype.type)
         self._precision = first_precision(self._cells, start, variances)
-        lit = _lit_share(modes, self._known.shape) if border == "dark" else 1
-        start = np.pad(start, [(0, 0), *self._margins], mode="edge")
-        self._cosines = to_cosines((start / lit).astype(images.dtype))
+        if border.beyond == "dark":
+            start = start / self._cropped(_lit_share(modes, self._known.shape)[None])
+        start = np.pad(start.astype(images.dtype), [(0, 0), *self._margins], mode="edge")
+        self._cosines = to_cosines(start)
+        self._most_iterations = MOST_WITH_MARGIN if border.margin_px else MOST_ITERATIONS
         self._strictness = 1.0
 
     def solve(self, mixing: np.ndarray, tolerance: float) -> None:
@@ -66,7 +70,7 @@ class Deblurring:
         residual = self._back(self._data - self._blur.forward(from_cosines(self._cosines)))
         residual -= cells.apply(precision, self._cosines)
         direction, size = np.zeros_like(residual), np.inf
-        for n in range(MOST_ITERATIONS):
+        for n in range(self._most_iterations):
             step = cells.apply(spread, residual)
             size, previous = _dot(residual, step), size
             self._strictness = max(self._strictness, min((n / EASY_ITERATIONS) ** 6, 1e4))
@@ -86,16 +90,20 @@ class Deblurring:
             self._cells, self._information, self._precision, self._cosines
         )
 
-    def adapt(self) -> None:
-        """Improve the estimate under a prior and a noise that vary from place to place."""
+    def adapt(self) -> np.ndarray:
+        """Improve the estimate under a prior and a noise that vary from place to place.
+
+        Returns the (K, rows, columns) variance that this leaves, for the stronger channels.
+        """
         channels = self._channels
         levels = np.tensordot(
             np.square(channels.axes[: channels.rank], dtype=np.float32), channels.variances, 1
         )
         levels = np.pad(levels, [(0, 0), *self._margins], mode="edge")
-        self._cosines = refine(
+        self._cosines, doubts = refine(
             self._cells, self._information, self._precision, self._cosines, levels
         )
+        return self._cropped(doubts)
 
     def sharp(self) -> np.ndarray:
         """(K, rows, columns) the estimate."""
@@ -145,5 +153,5 @@ def _margins(size: int, reach: int) -> tuple[int, int]:
     """Room for unknown scene on each side of the field."""
     if reach == 0:
         return 0, 0
-    total = fft.next_fast_len(size + 2 * min(reach, OPEN_MARGIN), real=True) - size
+    total = fft.next_fast_len(size + 2 * reach) - size
     return total // 2, total - total // 2

@@ -33,6 +33,7 @@ class Spectra:
         colours: (C, B) of those terms.
         values: (I, B), deconvolved.
         errors: (I,) the expected squared error of each, summed over the bands.
+        earlier: (F, B) an earlier cube's weighted spectra, if they stand in for more measurements.
     """
 
     mixtures: np.ndarray
@@ -40,6 +41,7 @@ class Spectra:
     colours: np.ndarray
     values: np.ndarray
     errors: np.ndarray
+    earlier: np.ndarray | None = None
 
     @classmethod
     def none(cls, optics: Optics) -> Self:

@@ -1,0 +1,59 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import krism
+from krism.array_bench import ArrayBench
+
+
+def test_the_error_bars_hold_the_true_values(run):
+    cube, _, _, result = run
+    errors = result.to_array() - cube
+    deviations = np.stack([result.band_std(nm) for nm in result.wavelengths_nm], axis=2)
+    assert 1 / 1.5 < result.estimated_rmse / np.sqrt(np.mean(errors**2)) < 1.5
+    assert np.sqrt(np.mean(deviations**2)) == pytest.approx(result.estimated_rmse, rel=1e-3)
+    assert 0.9 < np.mean(np.abs(errors) < 1.96 * deviations) < 0.98
+    unsure = deviations > np.median(deviations)
+    assert np.mean(errors[unsure] ** 2) > 1.5 * np.mean(errors[~unsure] ** 2)
+    assert not result.unexplained.any()
+
+
+@pytest.mark.slow
+def test_a_small_foreign_object_is_flagged_and_gets_a_frame(patchwork, optics_for):
+    cube, spot = patchwork(72, 72), np.s_[30:33, 40:43]
+    cube[spot] = 0.3 * (1 + 0.8 * np.sin(np.linspace(0, 9, cube.shape[2])))
+    optics = optics_for(cube)
+    frames = krism.acquire(ArrayBench(cube, optics), optics)
+    result = krism.reconstruct(frames, optics)
+    masks = [frame.pattern for frame in frames if frame.product == "spectrum"]
+    assert any(mask[31, 41] == 1 and np.mean(mask > 0) < 0.02 for mask in masks)
+    assert result.unexplained[31, 41]
+    assert result.unexplained.mean() < 0.02
+    assert krism.sam(cube[31, 41], result.spectrum(31, 41, 1)) < 10
+
+
+@pytest.mark.parametrize("fields", [1, 4])
+def test_noise_that_frames_share_makes_no_component(run, fields):
+    cube, optics, frames, independent = run
+    exact = ArrayBench(cube, optics, None)
+    noise = np.random.default_rng(0).standard_normal((fields, *optics.shape))
+    shared = [
+        replace(f, values=exact.image(f.pattern)[0] + noise[i % fields] * np.sqrt(f.variance))
+        if f.product == "image"
+        else f
+        for i, f in enumerate(frames)
+    ]
+    result = krism.reconstruct(shared, optics)
+    # Noise that n frames share no longer averages out over them.
+    assert krism.psnr(cube, result) > krism.psnr(cube, independent) - 10 * np.log10(14 / fields)
+    noisy = result.singular_values[result.component_snr_db < 0]
+    assert np.all(noisy < 0.03 * result.singular_values[0])
+
+
+def test_a_scene_that_shifts_between_images_is_reported(run):
+    cube, optics, frames, _ = run
+    moved = ArrayBench(np.roll(cube, 1, axis=1), optics)
+    later = [replace(f, values=getattr(moved, f.product)(f.pattern)[0]) for f in frames[8:]]
+    result = krism.reconstruct([*frames[:8], *later], optics)
+    assert any("keep the scene still" in warning for warning in result.warnings)

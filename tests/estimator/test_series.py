@@ -1,0 +1,56 @@
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import krism
+from krism.array_bench import ArrayBench
+from krism.errors import InputError
+from krism.methods import carried_over
+
+
+def take(cube, optics, **arguments):
+    frames = krism.acquire(ArrayBench(cube, optics, seed=1), optics, **arguments)
+    return frames, krism.reconstruct(frames, optics)
+
+
+@pytest.mark.slow
+def test_twelve_frames_follow_a_scene_that_moves(run):
+    cube, optics, _, result = run
+    for step in (1, 2, 3):
+        moved = np.roll(cube, (3 * step, 5 * step), axis=(0, 1))
+        frames, result = take(moved, optics, max_frames=12, start=result)
+        assert len(frames) == 12
+    fresh, cold = (krism.psnr(moved, take(moved, optics, max_frames=n)[1]) for n in (22, 12))
+    assert krism.psnr(moved, result) > max(fresh - 1.5, cold + 0.5)
+
+
+def test_a_new_material_gets_a_full_run(run):
+    cube, optics, _, earlier = run
+    cube = cube.copy()
+    cube[10:18, 10:18] = 0.3 * (1 + 0.8 * np.sin(np.linspace(0, 12, optics.bands)))
+    frames, result = take(cube, optics, max_frames=12, start=earlier)
+    assert len(frames) == 22
+    assert krism.psnr(cube, result) > krism.psnr(cube, take(cube, optics)[1]) - 1
+
+
+def test_what_is_carried_over_survives_json(run):
+    cube, optics, _, earlier = run
+    stored = json.loads(json.dumps(carried_over(earlier)))
+    direct, again = (take(cube, optics, start=start)[1] for start in (earlier, stored))
+    np.testing.assert_array_equal(direct.to_array(), again.to_array())
+
+
+def test_a_wrong_start_is_refused_before_any_frame(run):
+    cube, optics, _, earlier = run
+    bench = ArrayBench(cube, optics)
+    for start, cause in (
+        (cube, "an earlier cube"),
+        ({"spectra": 1}, "an earlier cube"),
+        (replace(earlier, wavelengths_nm=earlier.wavelengths_nm + 50), "the bands of"),
+        (replace(earlier, units="reflectance"), "reflectance"),
+    ):
+        with pytest.raises(InputError, match=cause):
+            krism.acquire(bench, optics, start=start)
+    assert bench.frames == 0
