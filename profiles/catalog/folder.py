@@ -61,11 +61,16 @@ class FolderRuns(Runs):
         if fault := self.index.fault():
             return _warn(f"{self.index.path} {fault}; {REPAIR}") if warn else None
         with suppress(*UNREADABLE):
-            if obstacle_to_writing(self.folder) or self.index.revision() != REVISION:
+            with self.index.reading():
+                revision, root, host = (
+                    self.index.revision(),
+                    self.index.root(),
+                    self.index.home()[0],
+                )
+            if obstacle_to_writing(self.folder) or revision != REVISION:
                 return
-            if not self.index.root():
+            if not root:
                 # Another machine may know this very folder by the path in the index.
-                host = self.index.home()[0]
                 if host != platform.node() and (host or is_open_elsewhere):
                     return
                 self.index.move_home()

@@ -148,7 +148,7 @@ class Index:
                     verdict = index.execute("PRAGMA integrity_check(1)").fetchone()[0]
                     if verdict != "ok" or index.execute(invalid).fetchone():
                         return "is corrupt"
-            self.listing()
+                self.listing()
         except UNREADABLE as error:
             # A sound index must not be set aside for a fault of the machine's.
             code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_ERROR) & 0xFF

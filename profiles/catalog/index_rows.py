@@ -3,6 +3,7 @@
 import hashlib
 import json
 import math
+import re
 import sqlite3
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,6 +15,9 @@ from profiles.catalog.paths import ARRAYS
 ROOT_NODE = 0
 # Tiled clips any number beyond this, even a float.
 LARGEST_NUMBER = 2**53 - 1
+_ENCODE = json.JSONEncoder(separators=(",", ":"), ensure_ascii=False).encode
+# A quick sign that `servable` may have something to change.
+_UNSERVABLE = re.compile(r"NaN|Infinity|[\[:,]-?\d{16}|[\ud800-\udfff]")
 SUBTREE = "SELECT descendant FROM nodes_closure WHERE ancestor = ?"
 SOURCE = """
     SELECT data_sources.id, structure, mimetype, parameters, properties, management
@@ -140,16 +144,17 @@ def checksum(run: Node) -> int:
     for node in list(run.walk())[1:]:
         source = node.source and vars(node.source) | {"assets": len(node.source.assets)}
         parts.append([node.key, node.family, node.metadata, node.specs, source])
-    return zlib.crc32(_json(parts).encode())
+    return zlib.crc32(_ENCODE(parts).encode(errors="backslashreplace"))
 
 
 def _json(value: Any) -> str:
-    return json.dumps(servable(value), separators=(",", ":"), ensure_ascii=False)
+    text = _ENCODE(value)
+    return _ENCODE(servable(value)) if _UNSERVABLE.search(text) else text
 
 
 def servable(value: Any) -> Any:
     """Tiled's JSON has no NaN and no integer beyond 53 bits. The journal keeps the true values."""
-    if isinstance(value, Mapping):
+    if isinstance(value, dict):
         return {key: servable(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [servable(item) for item in value]

@@ -4,7 +4,6 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 from krism.errors import InputError
-from plans import record
 from plans.documents import DamageError, StoredEvent, StoredRun
 from plans.tabular import UnreadableArray
 from profiles.catalog import index_rows, indexing, journal
@@ -29,8 +28,14 @@ def verify_run(run: StoredRun, row: Listed | None, check_index: bool) -> Verdict
     """Read all that a run has stored. `row` is its row in a folder's index."""
     contents = run.contents()
     lost = contents.faults or list(filter(None, [run.damage]))
-    if not lost and isinstance(run.metadata["start"].get("krism"), dict):
-        lost += record.surviving_shots(run)[1]
+    # A journal's lines are numbered, but a table can lose a row without a trace.
+    if (
+        not (lost or isinstance(run, FolderRun))
+        and type(run.metadata["start"].get("krism")) is dict
+    ):
+        from plans.record import surviving_shots
+
+        lost += surviving_shots(run)[1]
     verdict = Verdict([*lost, *(fault for event in contents.events for fault in _faults(event))])
     if isinstance(run, FolderRun) and not lost and not run.catalog.is_being_written(run.uid):
         if run.seal is None and "stop" in run.metadata:
@@ -65,17 +70,19 @@ def index_fault(runs: Runs) -> str | None:
         return None
     if fault := runs.index.fault(thorough=True):
         return fault
-    if any(row.journal_bytes is not None for row in runs.listing().values()):
+    listing = runs.listing()
+    if any(row.journal_bytes is not None for row in listing.values()):
         if runs.index.revision() != REVISION:
             return "is of a revision that this release does not know"
-        if any(_is_stray(runs, uid, row) for uid, row in runs.listing().items()):
+        if any(_is_stray(runs, uid, row) for uid, row in listing.items()):
             return "has a row that belongs to no run"
     return None
 
 
 def _is_stray(runs: FolderRuns, uid: str, row: Listed) -> bool:
-    has_folder = (runs.folder / ARRAYS / uid).exists()
-    return row.journal_bytes is None and not has_folder and not runs.index.metadata(uid)
+    if row.journal_bytes is not None or (runs.folder / ARRAYS / uid).exists():
+        return False
+    return not runs.index.metadata(uid)
 
 
 def repair_index(runs: Runs) -> str | None:

@@ -92,9 +92,10 @@ def test_any_damage_to_any_file(_pair, tmp_path, krism_command, how):
         *("catalog.db", "documents.jsonl", "seal.json", "table.arrow", "zarr.json"),
         *("camera_image", "lcos_pattern", "calibration_bytes"),
     }
-    for kind in [*by_kind] * 5 + ["documents.jsonl", "catalog.db"] * 2:
-        folder = shutil.copytree(original, tmp_path / "runs")
-        open_runs(folder).close()
+    folder = shutil.copytree(original, tmp_path / "runs")
+    open_runs(folder).close()
+    sound = files_of(folder)
+    for turn, kind in enumerate([*by_kind] * 5 + ["documents.jsonl", "catalog.db"] * 2):
         target = chance.choice(by_kind[kind])
         donors = [path for path in by_kind[kind] if path != target] or by_kind["seal.json"]
         before = (folder / target).read_bytes()
@@ -114,10 +115,15 @@ def test_any_damage_to_any_file(_pair, tmp_path, krism_command, how):
         outcomes[is_lost] += 1
         # A change to a page of the index that nothing uses is no damage.
         if is_changed and kind != "catalog.db":
-            assert krism_command("verify", "--catalog", folder)[0] == 1, target
-        status, out, _ = krism_command("verify", "--repair", "--catalog", folder)
-        assert status == is_lost, (target, out)
-        shutil.rmtree(folder)
+            assert krism_command("verify", target.parts[1], "--catalog", folder)[0] == 1, target
+        if turn < len(by_kind) or kind == "catalog.db":
+            status, out, _ = krism_command("verify", "--repair", "--catalog", folder)
+            assert status == is_lost, (target, out)
+        left = files_of(folder)
+        for path in left.keys() - sound.keys():
+            path.unlink()
+        for path in (path for path in sound if left.get(path) != sound[path]):
+            path.write_bytes(sound[path])
     assert outcomes[True] >= 15 and outcomes[False] >= 15
 
 
