@@ -8,6 +8,7 @@ exits with 1 if a target is missed.
 
 import argparse
 import dataclasses
+import itertools
 import re
 import sys
 from collections.abc import Callable, Iterator
@@ -81,11 +82,15 @@ OTHER_BENCHES: dict[str, tuple[dict, dict, float]] = {
 class Judge:
     """Runs the trials of one profile, and keeps a list of the targets that they miss."""
 
-    def __init__(self, profile: str, scenes: list[str], seeds: int, seed: int) -> None:
+    def __init__(
+        self, profile: str, scenes: list[str], seeds: int, seed: int, scenes_per_seed: int | None
+    ) -> None:
+        self.scenes_per_seed = scenes_per_seed
         self.profile, self.scenes, self.seeds, self.seed = profile, scenes, seeds, seed
         self.missed: list[str] = []
         self._ideal = cache(lambda seed: Bench(profile, seed))
-        self._calibrate, self._score = cache(calibrate), cache(self._score_anew)
+        self._calibrate = cache(lambda bench: calibrate(bench, scenes[0]))
+        self._score = cache(self._score_anew)
 
     def each(self) -> Iterator[str]:
         """Each effect alone at the top of its range, and then all as the seed draws them."""
@@ -101,21 +106,20 @@ class Judge:
         yield f"| None of them | | {_decibels(self._score(ideal, scene))} | |"
 
     def by_seed(self) -> Iterator[str]:
-        """The loss of each realistic seed on each scene."""
-        names = [Path(scene).stem for scene in self.scenes]
-        yield f"| Seed | {' | '.join(names)} | Calibration and warnings |"
-        yield "|--:|" + "--:|" * len(names) + "---|"
-        losses = []
+        """The loss of each realistic seed on each scene, or on some of the scenes in turn."""
+        names = " | ".join(Path(scene).stem for scene in self.scenes)
+        yield f"| Seed | {names} | Calibration and warnings |"
+        yield "|--:|" + "--:|" * len(self.scenes) + "---|"
+        losses, turns = [], itertools.cycle(self.scenes)
         for seed in range(1, self.seeds + 1):
             bench = Bench(self.profile, seed, Effects.draw(seed, True))
-            found = [self._score(bench, scene) for scene in self.scenes]
-            ideal = [self._score(self._ideal(seed), scene) for scene in self.scenes]
-            losses.append(
-                [self._check(f"seed {seed}", *pair) for pair in zip(found, ideal, strict=True)]
-            )
-            said = "; ".join(dict.fromkeys(_said(one) for one in found))
-            yield f"| {seed} | {' | '.join(f'{loss:.1f}' for loss in losses[-1])} | {said} |"
-        yield f"| Mean | {' | '.join(f'{loss:.1f}' for loss in np.mean(losses, axis=0))} | |"
+            cells, said = dict.fromkeys(self.scenes, ""), []
+            for scene in itertools.islice(turns, self.scenes_per_seed or len(self.scenes)):
+                found, ideal = self._score(bench, scene), self._score(self._ideal(seed), scene)
+                losses.append(self._check(f"seed {seed}", found, ideal))
+                cells[scene] = f"{_number(found.psnr_db)} ({-losses[-1]:+.1f})"
+                said.append(_said(found))
+            yield f"| {seed} | {' | '.join(cells.values())} | {'; '.join(dict.fromkeys(said))} |"
         yield (
             f"\nThe mean loss is {np.mean(losses):.2f} dB (target: {MEAN_LOSS_DB} dB), and the "
             f"worst {np.max(losses):.2f} dB (target: {WORST_LOSS_DB:g} dB)."
@@ -206,11 +210,14 @@ def main() -> int:
     parser.add_argument("scenes", nargs="*", help="cubes; all tables but `seeds` use the first")
     parser.add_argument("--profile", default="sim-small", help="the design of the benches")
     parser.add_argument("--seeds", type=int, default=10, help="`seeds` scores seeds 1 to this")
+    parser.add_argument("--per-seed", type=int, help="how many scenes each of those gets, in turn")
     parser.add_argument("--seed", type=int, default=1, help="the seed of the other tables")
     parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES), help="to make")
     parser.add_argument("--write", action="store_true", help=f"put the tables in docs/{PAGE.name}")
     args = parser.parse_args()
-    judge = Judge(args.profile, args.scenes or ["colour-checker"], args.seeds, args.seed)
+    judge = Judge(
+        args.profile, args.scenes or ["colour-checker"], args.seeds, args.seed, args.per_seed
+    )
     for name in args.tables:
         rows = []
         for row in TABLES[name](judge):
