@@ -9,12 +9,21 @@ from krism.instrument.design import Design
 from profiles.cli import main
 from profiles.connection import Connection
 from profiles.profile import load_profile
+from tests import programs
 
 pytest_plugins = ["tests.xvfb_fixtures"]
 
 os.environ["MPLBACKEND"] = "Agg"
 for variable in ("KRISM_PROFILE", "KRISM_CATALOG", "KRISM_DEBUG"):
     os.environ.pop(variable, None)
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_terminal_summary(terminalreporter):
+    result = yield
+    if advice := programs.advice(terminalreporter.stats.get("skipped", [])):
+        terminalreporter.write_line(advice, yellow=True)
+    return result
 
 
 @pytest.fixture(scope="session")

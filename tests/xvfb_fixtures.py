@@ -1,15 +1,15 @@
 """A private X server with two monitors, for tests of the panel's window."""
 
 import os
-import shutil
 import subprocess
 import time
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from importlib.util import find_spec
 
 import numpy as np
 import pytest
+
+from tests.programs import require
 
 TOOLS = ("Xvfb", "openbox", "xrandr", "xdotool")
 DESK_COLUMNS, SCREEN_SIZE = 640, "2560x1080x24"
@@ -62,17 +62,10 @@ def _running(command, **options):
             process.terminate()
 
 
-def _require_tools():
-    missing = [tool for tool in TOOLS if not shutil.which(tool)]
-    missing += [] if find_spec("PySide6") else ["PySide6"]
-    if missing:
-        give_up = pytest.fail if os.environ.get("CI", "").lower() == "true" else pytest.skip
-        give_up(f"the panel's window needs {', '.join(missing)}")
-
-
 @pytest.fixture(scope="session")
 def x_server(tmp_path_factory):
-    _require_tools()
+    require(*TOOLS)
+    pytest.importorskip("PySide6", reason="it needs the extra panel")
     server = [
         "Xvfb",
         "-displayfd",

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from krism import LowRankCube
+from tests.programs import require
 
 
 @pytest.fixture(scope="session")
@@ -31,10 +32,8 @@ def cube():
 @pytest.fixture(scope="module")
 def browser(tmp_path_factory):
     chromium = shutil.which("chromium") or shutil.which("chromium-browser")
+    require("chromedriver", *([] if chromium else ["chromium"]))
     chromedriver = shutil.which("chromedriver")
-    if not (chromium and chromedriver):
-        missing = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
-        missing("needs chromium and chromedriver on the PATH")
     from selenium import webdriver
 
     options = webdriver.ChromeOptions()
