@@ -23,6 +23,8 @@ _LARGE_CUBE = 2**25
 
 @dataclass(frozen=True)
 class Camera:
+    """A camera's well and read noise in electrons, and the bits of its counts."""
+
     full_well_e: float
     read_noise_e: float
     bits: int = 12

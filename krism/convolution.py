@@ -28,12 +28,15 @@ class Canvas:
         return scipy.fft.rfft2(wrapped)
 
     def forward(self, image: np.ndarray) -> np.ndarray:
+        """The transform of an image, padded with zeros."""
         return scipy.fft.rfft2(image, self.padded)
 
     def inverse(self, transform: np.ndarray) -> np.ndarray:
+        """The image that a transform stands for, without the padding."""
         rows, columns = self.shape
         kept = scipy.fft.ifft(transform, axis=-2)[..., :rows, :]
         return scipy.fft.irfft(kept, self.padded[1])[..., :columns]
 
     def filter(self, image: np.ndarray, transfer: np.ndarray) -> np.ndarray:
+        """An image under a transfer function, as `transfer` gives it."""
         return self.inverse(self.forward(image) * transfer)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from krism.instrument.design import OpticsDesign, PanelDesign
 from krism.instrument.liquid_crystal import PanelResponse
 from krism.optics import Optics
-from krism.pupil import CELLS_PER_BIT, Pupil, line_spread
+from krism.pupil import Pupil, line_spread
 
 # Sharp edges give tails that fall only as 1/x², so a support is set by the light it leaves out.
 LOST_ALONG_ROWS = 0.005
@@ -31,42 +31,15 @@ def psf_half_shape(design: OpticsDesign, pixel_um: float) -> tuple[int, int]:
 
 
 def separable_psfs(
-    design: OpticsDesign,
-    pixel_um: float,
-    wavelengths_nm: np.ndarray,
-    *,
-    bits: np.ndarray | None = None,
-    defocus_um: float = 0.0,
-    axis_um: float | None = None,
+    design: OpticsDesign, pixel_um: float, wavelengths_nm: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each wavelength's spread over rows (n, h) and over columns (n, w), each summing to 1.
-
-    bits: the amplitude across the aperture's width, in any number of cells, if not as designed.
-    axis_um: as for `line_spread`, across the aperture's width.
-    """
-    bits = design.code_bits if bits is None else bits
-    cell_um = len(design.aperture_code) * design.bit_width_um / bits.shape[-1]
+    """Each wavelength's spread over rows (n, h) and over columns (n, w), each summing to 1."""
     half_rows, half_columns = psf_half_shape(design, pixel_um)
     lens = (wavelengths_nm, design.focal_length_mm, pixel_um)
     return (
-        line_spread([1], 1000 * design.aperture_height_mm, *lens, half_rows, defocus_um=defocus_um),
-        line_spread(bits, cell_um, *lens, half_columns, defocus_um=defocus_um, axis_um=axis_um),
+        line_spread([1], 1000 * design.aperture_height_mm, *lens, half_rows),
+        line_spread(design.code_bits, design.bit_width_um, *lens, half_columns),
     )
-
-
-def shaded_pupils(
-    design: OpticsDesign, code: np.ndarray, samples_nm: np.ndarray, wavelengths_nm: np.ndarray
-) -> np.ndarray:
-    """(n, cells): each wavelength's pupil amplitude under a code, as `bits` for `separable_psfs`.
-
-    The rainbow plane holds an image of the aperture for each wavelength, so a code (an intensity
-    transmission at `samples_nm`) shades every pupil in its own way.
-    """
-    amplitude = np.repeat(design.code_bits, CELLS_PER_BIT)
-    cell_nm = design.bit_width_um / design.dispersion_um_per_nm / CELLS_PER_BIT
-    offsets_nm = (np.arange(len(amplitude)) - (len(amplitude) - 1) / 2) * cell_nm
-    passed = np.interp(wavelengths_nm[:, None] + offsets_nm, samples_nm, code)
-    return amplitude * np.sqrt(np.maximum(passed, 0))
 
 
 def rainbow_samples_nm(

@@ -14,20 +14,24 @@ PSF_SAMPLES_PER_LOBE = 32
 
 
 def parse_code(text: str) -> np.ndarray:
+    """A string of 0 and 1 as an array."""
     if not re.fullmatch("[01]*1[01]*", text):
         raise InputError(f"a code is a string of 0 and 1 with at least one 1, not {text!r}")
     return np.array([int(bit) for bit in text])
 
 
 def code_text(code: np.ndarray) -> str:
+    """An array of 0 and 1 as a string."""
     return "".join(str(int(bit)) for bit in code)
 
 
 def slit(bits: int) -> np.ndarray:
+    """A code of this length with only its middle bit open."""
     return (np.arange(bits) == bits // 2).astype(int)
 
 
 def open_aperture(bits: int) -> np.ndarray:
+    """A code of this length with every bit open."""
     return np.ones(bits, dtype=int)
 
 

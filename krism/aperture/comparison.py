@@ -43,6 +43,7 @@ class Trial:
 
     @property
     def measures(self) -> dict[str, Any]:
+        """The code's own measures, and the PSNR of each test scene in dB."""
         truth = np.broadcast_to(two_line_spectrum(self.optics), self.spectra.shape)
         return codes.measures(self.optics.code_bits, self.optics.bands) | {
             "spectrum_psnr_db": psnr(truth, self.spectra),
@@ -51,6 +52,7 @@ class Trial:
 
 
 def customary_codes(bits: int, bands: int) -> dict[str, str]:
+    """By name, the usual codes of this length to compare a design with."""
     return {
         "M-sequence": codes.code_text(codes.m_sequence(bits, bands)),
         "slit": codes.code_text(codes.slit(bits)),
@@ -59,6 +61,7 @@ def customary_codes(bits: int, bands: int) -> dict[str, str]:
 
 
 def check_comparable(optics: OpticsDesign, pixel_um: float, rivals: Mapping[str, str]) -> None:
+    """Raise `InputError` unless `compare_codes` can take these arguments."""
     bits = len(optics.aperture_code)
     if optics.bands > _MAX_BANDS or optics.rainbow_width_um / pixel_um > _MAX_SAMPLES:
         raise InputError(

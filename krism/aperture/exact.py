@@ -74,6 +74,7 @@ class _Family:
 
 
 def exact_search(objective: Objective, time_budget_s: float, progress: bool) -> Candidate:
+    """The best of all codes. Raises `InputError` if that should take longer than the budget."""
     families = [_Family(objective.bits, every_lag=True)]
     if not objective.needs_every_lag:
         lengths = range(objective.bits, objective.min_ones - 1, -1)

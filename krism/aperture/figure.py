@@ -8,6 +8,7 @@ from krism.aperture.comparison import Trial, two_line_spectrum
 
 
 def comparison_figure(trials: list[Trial]) -> Figure:
+    """Each trial's code, its two responses and its recovered test scenes, side by side."""
     figure = Figure(figsize=(max(10, 2.2 * len(trials)), 7.6), dpi=100, layout="constrained")
     above, below = figure.subfigures(2, 1, height_ratios=(4, 5), squeeze=False)[:, 0]
     spectral, spatial = above.subplots(1, 2)

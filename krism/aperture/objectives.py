@@ -64,26 +64,32 @@ class Objective:
 
     @property
     def dft_weight(self) -> float:
+        """The weight of the least magnitude of the DFT."""
         return 1.0 if self.name == "invertible" else float(self.alpha)
 
     @property
     def lag_weight(self) -> float:
+        """The weight of the autocorrelation's least lag."""
         return 1 - self.dft_weight if self.name == "weighted" else 0.0
 
     @property
     def lobe_weight(self) -> float:
+        """The weight of the PSF's side-lobe ratio."""
         return 1 - self.dft_weight if self.name == "compact" else 0.0
 
     @property
     def needs_every_lag(self) -> bool:
+        """Whether a code with a lag of zero is ruled out."""
         return self.name != "weighted"
 
     @property
     def min_ones(self) -> int:
+        """The fewest open bits allowed."""
         return max(1, math.ceil(round(self.min_throughput * self.bits, 9)))
 
     @property
     def dft_points(self) -> int:
+        """The length of the DFT."""
         return self.bits + self.bands - 1
 
     def scores(self, codes: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ _COLUMNS = {
 
 
 def describe(result: dict[str, Any]) -> str:
+    """The text for a result of `krism aperture`."""
     parts = [_aligned(_code_rows(result) + _sizing_rows(result))]
     if "comparison" in result:
         parts.append(_comparison(result["comparison"]))

@@ -16,6 +16,7 @@ _MAX_WORKERS = 4
 
 
 def worker_count() -> int:
+    """How many workers a search uses on this machine."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min(cores or 1, _MAX_WORKERS)
 

@@ -11,8 +11,11 @@ BORDERS = ("black", "mirror")
 class Convolution:
     """A PSF at work on images of one shape.
 
-    border: the scene beyond the image. It is "black" behind a field stop; a scene that goes on
-        is best taken as a "mirror" image.
+    Args:
+        psf: (h, w), centred at (h // 2, w // 2).
+        shape: The (rows, columns) of an image.
+        border: The scene beyond the image. It is "black" behind a field stop, and a scene that
+            goes on is best taken as a "mirror" image.
     """
 
     def __init__(self, psf: np.ndarray, shape: tuple[int, int], border: str = "black") -> None:
@@ -33,6 +36,7 @@ class Convolution:
         return self._wide.filter(down @ image @ across.T, self._wide_transfer)[self._inner]
 
     def adjoint(self, image: np.ndarray) -> np.ndarray:
+        """The transpose of the blur, applied to an image."""
         if not self._mirrors:
             return self.filter(image, self.transfer.conj())
         down, across = self._mirrors

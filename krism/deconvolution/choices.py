@@ -11,6 +11,7 @@ SPATIAL = ("wiener", "richardson-lucy", "tv", "none")
 
 
 def check_choice(title: str, choice: str, choices: tuple[str, ...]) -> None:
+    """Raise `InputError`, with the choices, unless the value is one of them."""
     if choice not in choices:
         raise InputError(f"unknown {title} {choice!r}: use one of {', '.join(choices)}")
 

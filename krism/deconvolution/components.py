@@ -74,6 +74,7 @@ class Recipe:
         return self.result(self.images(blurred.images, blurred.noise_powers, psfs), spectra, optics)
 
     def spectra(self, blurred: Components, blur: np.ndarray) -> np.ndarray:
+        """(k, B) each component's spectrum, with the blur (S, B) undone."""
         weights = _for_each(self.spectral_weight, len(blurred.spectra))
         bounds = [(0.0, np.inf)] * len(weights)
         if self.spectral == "nonnegative":
@@ -90,6 +91,7 @@ class Recipe:
     def images(
         self, images: np.ndarray, noise_powers: np.ndarray, psfs: Sequence[np.ndarray]
     ) -> np.ndarray:
+        """(k, rows, columns) each image with its PSF undone, given its mean variance."""
         weights = _for_each(self.spatial_weight, len(images))
         options: dict[str, Any] = {"iterations": self.iterations, "border": self.border}
         return np.array(
@@ -100,6 +102,7 @@ class Recipe:
         )
 
     def result(self, images: np.ndarray, spectra: np.ndarray, optics: Optics) -> LowRankCube:
+        """The cube of these factors, with the recipe in its provenance."""
         used = {
             name: np.asarray(value).tolist()
             for name, value in vars(self).items()

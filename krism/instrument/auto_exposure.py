@@ -112,12 +112,17 @@ class AutoExposure:
         shot = replace(shot, then=request.then, tags=tags)
         if request.then and request.then_pattern is not None:
             shot = replace(shot, then_levels=self._levels(request.then, request.then_pattern))
+        # Beside a narrow code, the light that leaks through the black panel counts too.
+        is_code = product == "image"
+        shown = self._log.reducer.shown(product, shot.levels) if is_code else request.pattern
+        forecast = self._meter.forecast(product, shown)
         if self._rules.exposure_s is None:
-            reading = yield from self._take_metered(shot, request)
+            reading = yield from self._take_metered(shot, request, forecast)
         else:
             reading = yield from self._take(self._timed(shot, self._rules.exposure_s, request))
-            if reading.dark:
-                yield from self._require_light(product)
+        should_be_lit = forecast and forecast.rate * reading.exposure_s > _TRUSTED_FILL
+        if reading.dark and (should_be_lit or product not in self._lit):
+            yield from self._require_light(product)
         self._answered += 1
         self._within_product = request.parts_left > 0
         return reading.frame
@@ -130,12 +135,9 @@ class AutoExposure:
         self._log.add((yield repeat_of(self._log.reference, CHECK)))
         return True
 
-    def _take_metered(self, shot: Shot, request: Request) -> Shots[Reading]:
-        product = request.product
-        # Beside a narrow code, the light that leaks through the black panel counts too.
-        is_code = product == "image"
-        shown = self._log.reducer.shown(product, shot.levels) if is_code else request.pattern
-        forecast = self._meter.forecast(product, shown)
+    def _take_metered(
+        self, shot: Shot, request: Request, forecast: Forecast | None
+    ) -> Shots[Reading]:
         rate = yield from self._rate(shot, forecast)
         while True:
             shot = self._timed(shot, self._exposure_s(rate, request.light * AIMED_FILL), request)
@@ -146,8 +148,6 @@ class AutoExposure:
             probed = yield from self._probe(shot, shot.exposure_s * _PROBE_FILL)
             rate = max(probed, self._range_share / shot.exposure_s)
             shot = replace(shot, tags={**shot.tags, "retake": True})
-        if reading.dark and forecast and forecast.rate * shot.exposure_s > _TRUSTED_FILL:
-            yield from self._require_light(product)
         return reading
 
     def _timed(self, shot: Shot, exposure_s: float, request: Request) -> Shot:

@@ -21,6 +21,7 @@ class Aperture:
 
     @property
     def code(self) -> str:
+        """The bits as a string of 0 and 1."""
         return "".join("1" if bit > 0.5 else "0" for bit in self.bits)
 
     @property

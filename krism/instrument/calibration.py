@@ -8,15 +8,15 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from krism.diffraction import design_optics, design_pupil
+from krism.diffraction import design_pupil
 from krism.errors import InputError
 from krism.instrument import archive
 from krism.instrument.blurs import Aperture, SpatialBlur
 from krism.instrument.design import Design
-from krism.instrument.geometry import Affine, SmoothMap, centre
-from krism.instrument.liquid_crystal import PanelResponse, path_shares, rising_levels, white_of
+from krism.instrument.geometry import Affine, SmoothMap
+from krism.instrument.liquid_crystal import PanelResponse, rising_levels, white_of
+from krism.instrument.nominal import design_response, nominal_values
 from krism.instrument.sensor import Glare, Sensor
 from krism.instrument.shots import LightPath, Setpoints
 from krism.optics import Optics
@@ -27,7 +27,6 @@ __all__ = ["Aperture", "Calibration", "Sensor", "SpatialBlur", "WhiteReference",
 
 FORMAT_VERSION = 2
 _STEPS_PER_BAND = 8
-_PANEL_NODES = 61
 
 # Settings that can change under a calibration: nothing that it holds depends on them.
 _FREE_SETTINGS = (
@@ -45,14 +44,6 @@ _FREE_SETTINGS = (
     "output_rotator.exact_nm",
     "output_rotator.cell",
 )
-
-
-def design_response(wavelengths_nm: ArrayLike) -> np.ndarray:
-    """The response of a silicon sensor behind a grating blazed for green, with a peak near 1."""
-    nm = np.asarray(wavelengths_nm, dtype=float)
-    sensor = np.exp(-0.5 * ((nm - 560.0) / 190.0) ** 2)
-    grating = np.sinc(540.0 / nm - 1) ** 2
-    return sensor * grating
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,61 +123,16 @@ class Calibration:
     @classmethod
     def nominal(cls, design: Design) -> Self:
         """The instrument exactly as designed."""
-        optics, camera, panel, aux = design.optics, design.camera, design.panel, design.aux_camera
-        ideal = design_optics(optics, camera.pixel_um)
-        down, across = ideal.psfs.sum(axis=2), ideal.psfs.sum(axis=1)
-        aux_scale = design.calibration.aux_fill * min(np.divide(aux.shape, panel.shape))
-        field_centre = centre(camera.shape) - [part.start for part in design.field]
-        panel_centre = centre(panel.shape)
-        rainbow_um = np.diag([optics.aperture_height_mm * 1000, optics.dispersion_um_per_nm])
-        middle = (0, (optics.min_nm + optics.max_nm) / 2)
-        plain = cls(
-            design=design,
-            drive=Setpoints.nominal(design),
-            sensor=Sensor.nominal(camera),
-            aux_sensor=Sensor.nominal(aux),
-            grey=np.linspace(1 / panel.contrast, 1, 256),
-            panel_to_aux=Affine.through(aux_scale * np.eye(2), panel_centre, centre(aux.shape)),
-            field_to_panel=Affine.through(
-                camera.pixel_um / panel.pixel_um * np.eye(2), field_centre, panel_centre
-            ),
-            rainbow_to_panel=Affine.through(rainbow_um / panel.pixel_um, middle, panel_centre),
-            rainbow_to_camera=Affine.through(
-                rainbow_um / camera.pixel_um, middle, centre(camera.shape)
-            ),
-            aperture=Aperture(
-                optics.code_bits.astype(float), optics.bit_width_um / optics.dispersion_um_per_nm
-            ),
-            response=design_response(optics.wavelengths_nm),
-            flat=np.ones((2, 2)),
-            spectrum_gain=1.0,
-            blur=SpatialBlur(ideal.psf_nm, down / down.sum(axis=1, keepdims=True), across),
-        )
-        return plain._with_design_colour()
-
-    def _with_design_colour(self) -> Self:
-        design, changes = self.design, dict[str, Any]()
-        nodes_nm = np.linspace(design.optics.min_nm, design.optics.max_nm, _PANEL_NODES)
-        if panel := PanelResponse.nominal(design.panel, nodes_nm):
-            grey = panel.transmission @ design_response(nodes_nm)
-            changes |= {"panel": panel, "grey": grey / grey.max()}
-        if design.input_rotator.exact_nm or design.output_rotator.exact_nm:
-            image, into_image = path_shares(design, "image")
-            spectrum, into_spectrum = path_shares(design, "spectrum")
-            changes |= {
-                "response": self.response * image,
-                "spectrum_colour": spectrum / image,
-                "image_leak": into_image / spectrum,
-                "spectrum_leak": into_spectrum / image,
-            }
-        return dataclasses.replace(self, **changes)
+        return cls(design=design, **nominal_values(design))
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The (rows, columns) of an image."""
         return (self.design.optics.rows, self.design.optics.columns)
 
     @property
     def band_nm(self) -> float:
+        """The width of a band, and of a sample of the rainbow."""
         optics = self.design.optics
         return (optics.max_nm - optics.min_nm) / (optics.bands - 1)
 

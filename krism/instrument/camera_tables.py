@@ -50,6 +50,7 @@ class CameraTables:
 
     @cached_property
     def pixels_per_sample(self) -> np.ndarray:
+        """(S,) the number of pixels that each sample sums."""
         return self.strips.sum(axis=1).astype(float)
 
     @cached_property

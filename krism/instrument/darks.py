@@ -60,10 +60,12 @@ class DarkLevel:
 
     @cached_property
     def mean_black_counts(self) -> float:
+        """The black level, averaged over the pixels."""
         return float(np.mean(self.black_counts))
 
     @cached_property
     def mean_counts_per_s(self) -> float:
+        """The dark current, averaged over the pixels."""
         return float(np.mean(self.counts_per_s))
 
     def subtract(self, counts: np.ndarray, exposure_s: float) -> np.ndarray:
@@ -101,6 +103,7 @@ class HotCurrents:
 
     @classmethod
     def of(cls, sensor: Sensor, darks: DarkFrames, level: DarkLevel, ceiling: float) -> Self:
+        """The currents that darks give, from readings below the camera's ceiling in counts."""
         black = level.mean_black_counts
         if not darks:
             return cls(np.zeros(0, dtype=int), np.zeros(0), np.zeros(0), black, sensor)

@@ -76,18 +76,22 @@ class OpticsDesign(Settings):
 
     @property
     def dispersion_um_per_nm(self) -> float:
+        """How far the rainbow moves for each nanometre of wavelength."""
         return self.focal_length_mm * self.grooves_per_mm / 1000
 
     @property
     def wavelengths_nm(self) -> np.ndarray:
+        """(bands,) the centres of the result's bands."""
         return np.linspace(self.min_nm, self.max_nm, self.bands)
 
     @property
     def code_bits(self) -> np.ndarray:
+        """The aperture's code as an array of 0 and 1."""
         return np.array([int(bit) for bit in self.aperture_code])
 
     @property
     def rainbow_width_um(self) -> float:
+        """The length of the rainbow, with the aperture's own width."""
         spread_um = (self.max_nm - self.min_nm) * self.dispersion_um_per_nm
         return spread_um + len(self.aperture_code) * self.bit_width_um
 
@@ -127,10 +131,12 @@ class CameraDesign(Settings):
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The size in pixels, as (rows, columns)."""
         return (self.rows, self.columns)
 
     @property
     def max_counts(self) -> int:
+        """The highest count that the camera can give."""
         return 2**self.bits - 1
 
     @property
@@ -167,6 +173,7 @@ class PanelDesign(Settings):
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The size in pixels, as (rows, columns)."""
         return (self.rows, self.columns)
 
 
@@ -258,6 +265,7 @@ class CalibrationDesign(Settings):
 
     @property
     def filter_names(self) -> tuple[str, ...]:
+        """The names of the wheel's slots, in order."""
         return (OPEN_FILTER, *(band_pass.name for band_pass in self.filters))
 
 

@@ -55,10 +55,12 @@ class Reading:
 
     @property
     def clipped(self) -> bool:
+        """Whether any pixel that counts has reached the ceiling."""
         return self.peak_counts >= self.ceiling_counts
 
     @property
     def is_sound(self) -> bool:
+        """Whether the frame is neither clipped nor dark."""
         return not (self.clipped or self.dark)
 
 
@@ -120,6 +122,7 @@ class FrameLog:
 
     @property
     def longest_dark_s(self) -> float:
+        """The longest exposure among the darks so far, or 0."""
         return max((exposure_s for _, exposure_s in self._darks), default=0.0)
 
     def warnings(self) -> list[str]:
@@ -148,7 +151,12 @@ class FrameLog:
         if shot.stream == METERING:
             return reading
         if shot.stream == PRIMARY:
-            if shot.tags["retake"] and self._frames:
+            # The clipped frame is missing if it was damaged on disk and skipped.
+            if (
+                shot.tags["retake"]
+                and self._frames
+                and _same_request(self._frames[-1], reading.frame)
+            ):
                 if self.reference and self.reference.frame is self._frames[-1]:
                     self.reference = None
                 del self._frames[-1], self._leaking[-1]
@@ -185,6 +193,10 @@ class FrameLog:
         # Dark current differs between pixels by about as much as its mean.
         is_dark = light < _DARK_SIGMAS * noise + dark_counts
         return Reading(shot, frame, exposure_s, fill, is_dark, peak, ceiling)
+
+
+def _same_request(first: Frame, second: Frame) -> bool:
+    return first.product == second.product and np.array_equal(first.pattern, second.pattern)
 
 
 def _merit(reading: Reading) -> tuple[bool, float]:

@@ -41,14 +41,17 @@ class Affine:
 
     @property
     def linear(self) -> np.ndarray:
+        """The (2, 2) linear part."""
         return self.matrix[:, :2]
 
     @property
     def scale(self) -> float:
+        """The factor by which lengths grow, as a geometric mean over directions."""
         return float(np.sqrt(abs(np.linalg.det(self.linear))))
 
     @property
     def mirrored(self) -> bool:
+        """Whether the map turns a shape into its mirror image."""
         return bool(np.linalg.det(self.linear) < 0)
 
     @property
@@ -62,6 +65,7 @@ class Affine:
         return np.asarray(points) @ self.linear.T + self.matrix[:, 2]
 
     def inverse(self) -> Affine:
+        """The map back."""
         return Affine.through(np.linalg.inv(self.linear), self.matrix[:, 2], (0, 0))
 
     def then(self, second: Affine) -> Affine:
@@ -159,6 +163,7 @@ def _lattice(box: np.ndarray) -> np.ndarray:
 
 
 def centre(shape: tuple[int, ...]) -> np.ndarray:
+    """The middle of an array of this shape, in pixels."""
     return (np.array(shape) - 1) / 2
 
 

@@ -91,6 +91,7 @@ class Meter:
         )
 
     def add(self, reading: Reading) -> None:
+        """Learn from a reading, unless it is clipped or dark."""
         if reading.is_sound:
             product = reading.frame.product
             peak = self._on_sensor(product, reading.frame.values).max()

@@ -1,6 +1,7 @@
 """From raw counts to the two products of `Bench`."""
 
 import copy
+import importlib
 import threading
 from contextlib import suppress
 from functools import cached_property
@@ -54,6 +55,7 @@ class Reducer:
 
     @cached_property
     def dark(self) -> DarkLevel:
+        """What the camera reads without light."""
         return DarkLevel.of(self.calibration.sensor, self._darks)
 
     @cached_property
@@ -67,6 +69,8 @@ class Reducer:
         Args:
             patterns: Also those that turn a pattern into levels.
         """
+        # Two threads that import parts of SciPy at once can each find the other's half made.
+        importlib.import_module("scipy.sparse")
         threading.Thread(target=self._build_tables, args=(patterns,), name="tables").start()
 
     def _build_tables(self, patterns: bool) -> None:

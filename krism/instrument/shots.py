@@ -12,6 +12,8 @@ from krism.instrument.design import OPEN_FILTER, SCENE_TARGET, Design
 
 @dataclass(frozen=True)
 class LightPath:
+    """The settings that select a path: the polarizer's angle, and each rotator's voltage."""
+
     polarizer_deg: float
     input_volts: float
     output_volts: float
@@ -28,6 +30,7 @@ class Setpoints:
 
     @classmethod
     def nominal(cls, design: Design) -> "Setpoints":
+        """The settings and waits that a design states."""
         first, second = design.input_rotator, design.output_rotator
         angle_deg = design.polarizer.angle_deg
         return cls(
@@ -38,6 +41,7 @@ class Setpoints:
         )
 
     def light_path(self, path: Product | LightPath) -> LightPath:
+        """The settings for a product. Explicit settings are passed through."""
         return path if isinstance(path, LightPath) else getattr(self, path)
 
 
@@ -49,13 +53,19 @@ Drive = Setpoints
 class Shot:
     """The whole state of the instrument for one exposure. Only what differs is moved.
 
-    path: a product, which takes its settings from the `Setpoints`, or explicit settings.
-    levels: uint8, of the panel's shape.
-    stream: where a run stores it. A stream's shots share one camera.
-    settle_s: replaces the wait after whatever this shot moves, to measure settling.
-    then: the path of the next shot, if known, so that it can start to switch after this exposure.
-    then_levels: likewise, the next shot's levels.
-    tags: JSON values that are stored with the frame.
+    Attributes:
+        path: A product, which takes its settings from the `Setpoints`, or explicit settings.
+        levels: uint8, of the panel's shape.
+        exposure_s: The exposure to ask of the camera.
+        stream: Where a run stores it. A stream's shots share one camera.
+        camera: The camera that takes it.
+        shutter_open: False for a dark frame.
+        filter: The name of the filter in the beam.
+        target: The name of the target in the holder.
+        settle_s: Replaces the wait after whatever this shot moves, to measure settling.
+        then: The next shot's path, if known, so that it can start to switch after this exposure.
+        then_levels: Likewise, the next shot's levels.
+        tags: JSON values that are stored with the frame.
 
     A shot with the shutter closed moves the path and the panel, but need not wait for them.
     """
@@ -78,8 +88,12 @@ class Shot:
 class Capture:
     """A shot and its raw frame. A stored run gives the same captures back.
 
-    exposure_s: as the camera set it, which may differ from the shot's.
-    panel_age_s, rotator_age_s: from the part's last acknowledged change to the exposure's start.
+    Attributes:
+        shot: What was asked for.
+        counts: (rows, columns) the camera's raw frame.
+        exposure_s: As the camera set it, which may differ from the shot's.
+        panel_age_s: From the panel's last acknowledged change to the start of the exposure.
+        rotator_age_s: The same for the rotators.
     """
 
     shot: Shot

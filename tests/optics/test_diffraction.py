@@ -4,11 +4,11 @@ import pytest
 from krism.diffraction import (
     LOST_ALONG_COLUMNS,
     design_optics,
+    design_pupil,
     line_spread,
     psf_half_shape,
     rainbow_samples_nm,
     separable_psfs,
-    shaded_pupils,
     spectral_blur,
 )
 from krism.instrument.design import OpticsDesign
@@ -68,7 +68,7 @@ def test_design_optics_keep_each_bands_light_and_interpolate_its_psf():
 
 def test_an_edge_in_the_code_closes_half_of_the_pupil_at_its_own_wavelength():
     samples_nm = rainbow_samples_nm(DESIGN, 15, DESIGN.wavelengths_nm)
-    pupils = shaded_pupils(DESIGN, samples_nm < 550, samples_nm, np.array([450.0, 550, 650]))
-    bits = pupils.reshape(3, 32, -1).mean(axis=2)
-    expected = DESIGN.code_bits * (np.arange(32) < [[32], [16], [0]])
-    assert bits == pytest.approx(expected, abs=0.05)
+    pupil = design_pupil(DESIGN, 15, samples_nm)
+    cells = pupil.under(samples_nm < 550, np.array([450.0, 550, 650]))
+    bits = cells.reshape(3, 32, -1).mean(axis=2)
+    assert bits == pytest.approx(1.0 * (np.arange(32) < [[32], [16], [0]]), abs=0.05)
