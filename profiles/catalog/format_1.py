@@ -33,7 +33,7 @@ class IndexedRun(TabularRun):
         self.home = index.folder / ARRAYS / uid
 
     @cached_property
-    def metadata(self) -> Mapping[str, Any]:  # type: ignore[override]
+    def metadata(self) -> Mapping[str, Any]:
         return {"start": unknown_start(self.home)} | self._index.metadata(self.uid)
 
     @property

@@ -44,7 +44,7 @@ class Layout:
 
     def node(self, contents: Contents) -> Node:
         """Writes the derived files, and gives the rows that describe the run."""
-        metadata, streams = dict(self._run.metadata), {}
+        metadata, streams = dict(self._run.metadata), dict[str, Node]()
         for name, document in contents.entries:
             if name == "descriptor":
                 _describe(streams, document)

@@ -46,13 +46,13 @@ class FolderRun(StoredRun):
         return {"start": unknown_start(self.home)} | ends, next(iter(faults + lost), "")
 
     @cached_property
-    def metadata(self) -> Mapping[str, Any]:  # type: ignore[override]
+    def metadata(self) -> Mapping[str, Any]:
         ends = self._ends[0]
         if not self._is_amended:
             return ends
         # Tiled's `update_metadata` can correct a sample's name, but not the record of the run.
         kept = {key: value for key, value in ends["start"].items() if key in ("uid", "krism")}
-        return ends | {"start": self._indexed().get("start", ends["start"]) | kept}
+        return ends | {"start": {**self._indexed().get("start", ends["start"]), **kept}}
 
     @property
     def damage(self) -> str:
