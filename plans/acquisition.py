@@ -133,7 +133,7 @@ def acquire(
         _tell_of_unused_exposure(instrument)
     # An empty one would hide what `RE.md` holds.
     labels = {key: text for key, text in (("sample", sample), ("notes", notes)) if text}
-    exposure = Exposure(exposure_s, max_open_s, filter)
+    exposure = Exposure(exposure_s, max_open_s, OPEN_FILTER if filter is None else filter)
     options: dict[str, Any] = {
         "detectors": detectors,
         "md": labels | (md or {}),

@@ -72,7 +72,7 @@ def equipped(
     """
     normalize, usual_input = engine.md_normalizer, engine._command_registry["input"]
 
-    def normalized(metadata: Mapping[str, Any]) -> Any:
+    def normalized(metadata: Any) -> Any:
         metadata = normalize(metadata)
         if is_borrowed and "krism" not in metadata:
             return metadata
