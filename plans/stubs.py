@@ -7,7 +7,6 @@ from uuid import uuid4
 
 import numpy as np
 from bluesky import Msg
-from bluesky import plan_stubs as bps
 from bluesky import preprocessors as bpp
 from bluesky.protocols import Triggerable
 from bluesky.utils import FailedStatus, IllegalMessageSequence, RequestAbort, RequestStop, plan
@@ -208,9 +207,10 @@ def driven(instrument: Instrument, drive: Setpoints, body: Plan[T]) -> Plan[T]:
         instrument.drive = resting
 
 
-def move(device: Any, value: Any) -> Plan[None]:
+def move(device: Any, value: Any, **options: Any) -> Plan[None]:
     """Set a device and wait. A failure is raised as one line that names the part."""
-    yield from _naming_the_cause(bps.abs_set(device, value, wait=True))
+    group = uuid4().hex
+    return _carry_out(group, Msg("set", device, value, group=group, **options))
 
 
 def _expose(instrument: Instrument, shot: Shot, detectors: Sequence[Any] = ()) -> Plan[Any]:
@@ -219,15 +219,14 @@ def _expose(instrument: Instrument, shot: Shot, detectors: Sequence[Any] = ()) -
         yield from ask_operator(instrument, shot.filter, shot.target)
     else:
         yield from ask_for_darkness(instrument)
+    # These are plain messages, since each of Bluesky's stubs takes 2 ms to record its call stack.
     # After a pause the RunEngine goes back to here, so it checks the parts and exposes again.
-    yield from bps.checkpoint()
+    yield Msg("checkpoint")
     # The IOC waits for the parts by itself, but other detectors must not be triggered early.
-    settle = bool(detectors)
-    yield from _naming_the_cause(bps.abs_set(instrument, shot, settle=settle, wait=True))
+    yield from move(instrument, shot, settle=bool(detectors))
     snapshot, group = instrument.snapshots[shot.camera], uuid4().hex
-    for device in (snapshot, *(one for one in detectors if isinstance(one, Triggerable))):
-        yield from _naming_the_cause(bps.trigger(device, group=group))
-    yield from _naming_the_cause(bps.wait(group))
+    devices = (snapshot, *(one for one in detectors if isinstance(one, Triggerable)))
+    yield from _carry_out(group, *(Msg("trigger", device, group=group) for device in devices))
     return snapshot
 
 
@@ -251,23 +250,26 @@ def _park(instrument: Instrument, filter_name: str) -> Plan[None]:
 def _emit(stream: str, *readables: Any) -> Plan[dict[str, Any]]:
     def one_event() -> Plan[dict[str, Any]]:
         while True:
-            yield from bps.create(stream)
+            yield Msg("create", name=stream)
             readings = []
             for readable in readables:
                 readings.append((yield Msg("read", readable)))
             if None not in readings:
-                yield from bps.save()
+                yield Msg("save")
                 return {key: entry["value"] for one in readings for key, entry in one.items()}
             # A pause cancelled a read, and here the RunEngine replays nothing.
-            yield from bps.drop()
+            yield Msg("drop")
             yield from require_engine()
 
     return bpp.rewindable_wrapper(one_event(), False)
 
 
-def _naming_the_cause(stub: Plan[T]) -> Plan[T]:
+def _carry_out(group: str, *messages: Msg) -> Plan[None]:
     try:
-        return (yield from stub)
+        # Not `yield from`: a tuple's iterator cannot be sent the RunEngine's answers.
+        for message in messages:  # noqa: UP028
+            yield message
+        yield Msg("wait", None, group=group)
     except FailedStatus as failed:
         cause = failed.__cause__
         if isinstance(cause, KrismError):

@@ -6,16 +6,19 @@ import threading
 import time
 from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from typing import Any
 
 from bluesky import Msg, RunEngine
 from bluesky import preprocessors as bpp
+from bluesky.bundlers import RunBundler
 from bluesky.run_engine import TransitionError
 from bluesky.utils import DuringTask, RequestAbort
 
 from krism.errors import KrismError
 from krism.instrument.shots import Shot
 from krism_devices.instrument import Instrument
+from krism_devices.snapshot import Values
 from profiles.catalog.metadata import check_metadata
 from profiles.catalog.writer import CatalogWriter
 from profiles.operator import Operator
@@ -28,12 +31,29 @@ ABORT_DEADLINE_S = 8.0
 _PARENT_KEYS = ("run_start", "descriptor", "resource")
 
 
+class _Bundler(RunBundler):
+    """Checks no descriptor against its schema if KRISM alone made it: that takes a frame's time."""
+
+    async def _prepare_stream(self, desc_key: str, objs_dks: Any) -> Any:
+        usual = self._compose_descriptor
+        if all(isinstance(readable, Values) for readable in objs_dks):
+            self._compose_descriptor = partial(usual, validate=False)  # type: ignore[assignment]
+        try:
+            return await super()._prepare_stream(desc_key, objs_dks)
+        finally:
+            self._compose_descriptor = usual
+
+
+class _Engine(RunEngine):
+    RunBundler = _Bundler
+
+
 @contextmanager
 def new_engine(
     next_scan_id: Callable[[], int], origin: Mapping[str, Any], *, interactive: bool
 ) -> Iterator[RunEngine]:
     """Ctrl-C pauses a run: at the second press, as in Bluesky, or else at the first."""
-    engine = RunEngine(
+    engine = _Engine(
         {"profile": origin},
         scan_id_source=lambda _: next_scan_id(),
         context_managers=None if interactive else [_pausing_at_first_ctrl_c],
