@@ -138,10 +138,10 @@ def test_a_limit_too_short_for_one_frame_lets_no_light_in(session):
     assert session.instrument.read_states()["shutter"].changed_at == before
 
 
-def test_a_series_keeps_its_interval_and_each_run_replays_alone(session):
+def test_a_series_needs_fewer_frames_after_its_first_run_and_each_replays_alone(session):
     cubes = []
     plan = plans.acquire_series(
-        session.instrument, 3, 1.0, nominal=True, each=lambda _, cube: cubes.append(cube)
+        session.instrument, 3, nominal=True, each=lambda _, cube: cubes.append(cube)
     )
     uids = session.run(plan)
     assert [cube.provenance["frames"] for cube in cubes] == [22, 12, 12]
