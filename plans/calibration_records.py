@@ -207,7 +207,5 @@ def _members(run: Any) -> dict[str, bytes]:
 
 def _damaged(run: Any) -> DamageError:
     start = run.metadata["start"]
-    return DamageError(
-        f"calibration run {start['uid'][:8]} is damaged: the result of its "
-        f"{start['krism']['step']} step cannot be read; run `krism calibrate`"
-    )
+    fault = f"the result of the calibration's {start['krism']['step']} step cannot be read"
+    return DamageError(start["uid"], [fault], "restore it from a copy, or run `krism calibrate`")

@@ -30,12 +30,14 @@ def pixel_gains(recording: Recording, flats: list[Capture]) -> np.ndarray | None
     """
     field, halves = recording.design.field, []
     for half in (flats[::2], flats[1::2]):
-        light = sum(recording.rate(flat)[field] * np.float32(flat.exposure_s) for flat in half)
+        light = np.sum([recording.rate(flat)[field] * flat.exposure_s for flat in half], axis=0)
         light = light / np.maximum(enlarge(smooth_shading(light)[0], light.shape), 1)
         around = ndimage.uniform_filter(light, _WINDOW_PX, mode="mirror")
         halves.append(np.clip(light / np.maximum(around, 0.1) - 1, -0.5, 0.5))
     pattern = (halves[0] + halves[1]) / 2
-    rows, columns = (np.abs(pattern.mean(axis=axis)) < _MOST_LINE_GAIN for axis in (1, 0))
+    # Rows and columns differ by chance too, and on some sensors each has an amplifier of its own.
+    means = [np.abs(pattern.mean(axis=axis)) for axis in (1, 0)]
+    rows, columns = (line < max(_MOST_LINE_GAIN, 8 * np.median(line)) for line in means)
     even = np.outer(*(ndimage.minimum_filter1d(line, 5) for line in (rows, columns)))
     shared = float(np.mean(halves[0] * halves[1] * even))
     if not shared > _LEAST_GAIN_SPREAD**2:

@@ -1,6 +1,7 @@
 """Each light path's throughput and leak against wavelength, from codes that pass one colour."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -15,8 +16,9 @@ _LEAK_WINDOWS = (1, 3, 4, 6)
 _MOST_LENGTHENING = 30.0
 # The least by which a code's light may be wrong, over and above the lamp's flicker.
 _CODE_ERROR = 0.003
-_COLOUR_SIZES = (10.0, 0.1, 0.1, 0.04, 0.02)
-_LEAK_SIZES = (1.0, 0.01, 0.01)
+_COLOUR_SIZES = (10.0, 0.1, 0.1, 0.04, 0.02, 0.005)
+_USUAL_COLOUR = 0.2
+_LEAK_SIZES = (1.0, 0.03, 0.03)
 _IMAGE_LEAK_SIZES = (1.0, 0.004, 0.004)
 _RIM_MARGIN = 0.03
 
@@ -27,7 +29,7 @@ def measure(recording: Recording) -> Shots[None]:
     image, spectrum = (recording.find(role).shot for role in ("image", "spectrum"))
     light = parts.rainbow(parts.rate(recording.find("spectrum")))
     limits, samples_nm = recording.design.camera, known.samples_nm
-    centres_nm = np.linspace(*recording.design.optics.wavelengths_nm[[0, -1]], _WINDOWS)
+    centres_nm = np.linspace(known.design.optics.min_nm, known.design.optics.max_nm, _WINDOWS)
     windows = []
     for centre_nm in centres_nm:
         # Soft edges, as sharp ones would diffract.
@@ -41,7 +43,7 @@ def measure(recording: Recording) -> Shots[None]:
     if parts.beside is not None:
         for index in _LEAK_WINDOWS:
             exposure_s = min(3 * spectrum.exposure_s, limits.max_exposure_s)
-            state = {"path": "spectrum", "exposure_s": exposure_s}
+            state: dict[str, Any] = {"path": "spectrum", "exposure_s": exposure_s}
             yield from recording.take_unclipped(windows[index], "window leak", index, **state)
         # White above and below the rainbow lights the spectrum's path, and not the image's.
         height = known.rainbow_to_panel.inverse().grid(recording.design.panel.shape)[0]
@@ -93,6 +95,9 @@ class Paths:
         weights, seen = np.array(passed) * light / light.sum(), np.maximum(shares, 1e-6)
         doubt = np.hypot(known.flicker / np.sqrt(len(captures)), _CODE_ERROR)
         inverse = fit_polynomial(weights, seen, doubt * seen, bands_nm, _COLOUR_SIZES)
+        # Half-wave retarders have far more colour than twisted cells, in every term.
+        sizes = tuple(max(np.ptp(inverse) / _USUAL_COLOUR, 1) * size for size in _COLOUR_SIZES)
+        inverse = fit_polynomial(weights, seen, doubt * seen, bands_nm, sizes)
         residual = np.sqrt(max(np.mean((weights @ inverse / seen - 1) ** 2) - doubt**2, 0))
         inverse = np.clip(inverse / np.average(inverse, weights=light), 0.2, 5)
         if parts.beside is None or not recording.series("rim"):

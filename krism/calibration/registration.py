@@ -139,5 +139,5 @@ def with_distortion(fixed: Picture, moving: Picture, guess: Affine) -> tuple[Aff
             break
     if abs(sizes[6]) < _LEAST_DISTORTION_PX:
         return guess, float(sizes[6])
-    box = [(0, 0), np.subtract(shape, 1)]
+    box = np.array([(0, 0), np.subtract(shape, 1)])
     return SmoothMap.of(lambda at: guess(at + motions(at) @ sizes), box, degree=3), float(sizes[6])

@@ -169,8 +169,8 @@ def _real_parts(recording: Recording) -> tuple[list[Finding], dict[str, Any]]:
             100 * flicker,
             "% RMS",
             most=8,
-            warn_above=2,
-            cost="bends the calibration's curves by 1% or more",
+            warn_above=4,
+            cost="bends the calibration's curves by 2% or more",
             advice="let the lamp warm up, and run it from a regulated DC supply; if it is the "
             "panel that ripples, set panel.snap_exposure or lengthen the exposures",
         ),
@@ -178,6 +178,9 @@ def _real_parts(recording: Recording) -> tuple[list[Finding], dict[str, Any]]:
             "camera: spread of the pixels' gains",
             0 if gains is None else 100 * float(gains[recording.design.field].std()),
             "% RMS",
+            warn_above=4,
+            cost="leaves a fixed pattern that may cost 2 dB",
+            advice="turn on the camera's own flat-field correction, and clean its window",
         ),
         Finding(
             "glare",

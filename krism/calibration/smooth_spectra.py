@@ -8,6 +8,7 @@ _SPANS = 30
 # The typical second difference of the spline's coefficients, for a function whose mean is 1.
 _ROUGHNESS = 0.02
 _EDGE = 0.3
+_DIMMEST_EDGE = 0.3
 
 
 def fit_spline(model: np.ndarray, spectrum: np.ndarray, variance: np.ndarray) -> np.ndarray:
@@ -24,7 +25,10 @@ def fit_spline(model: np.ndarray, spectrum: np.ndarray, variance: np.ndarray) ->
         np.vstack([weights[:, None] * (model @ spline), bends]),
         np.concatenate([weights * spectrum, np.zeros(len(bends))]),
     )[0]
-    return spline @ coefficients
+    fitted = spline @ coefficients
+    # A band that seems to have no light would have its noise multiplied without limit.
+    fitted[[0, -1]] = np.maximum(fitted[[0, -1]], _DIMMEST_EDGE * fitted[[1, -2]])
+    return fitted
 
 
 def polynomials(wavelengths_nm: np.ndarray, degree: int) -> np.ndarray:

@@ -7,6 +7,7 @@ Nothing is fitted, and nothing in the calibration changes.
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -52,7 +53,10 @@ def measure(recording: Recording) -> Shots[None]:
                 like = recording.shot(role, path=product, levels=levels)
                 shot = white = yield from recording.expose(like)
             else:
-                state = {"levels": levels, "exposure_s": min(2 * white.exposure_s, longest_s)}
+                state: dict[str, Any] = {
+                    "levels": levels,
+                    "exposure_s": min(2 * white.exposure_s, longest_s),
+                }
                 shot = (yield from recording.take_unclipped(white, role, **state)).shot
             yield from recording.repeat(shot, min(recording.repeats_against_flicker, 2))
     yield from recording.take_dark(shot)
@@ -112,8 +116,8 @@ def fit(recording: Recording) -> Fit:
             most=5,
             warn_above=2.5,
             cost="is likely to cost 2 dB or more",
-            advice="the panel does not pass what the calibration says: it is uneven, it or the "
-            "lamp has drifted, or its colour is not known; let both warm up, and run "
+            advice="the panel is uneven or its colour is not known, the rotators pass too little "
+            "of some colour, or the panel or the lamp has drifted; let them warm up, and run "
             "`krism calibrate --from response`",
         )
     )
@@ -126,7 +130,7 @@ def _frame(
     """The mean of a pattern's frames, without the ghost of the other path."""
     captures = recording.repeats(f"{product}: {name}")
     first = captures[0]
-    counts = np.mean([capture.counts for capture in captures], axis=0, dtype=np.float32)
+    counts = np.array([capture.counts for capture in captures], dtype=np.float32).mean(axis=0)
     frame = reducer.frame(product, first.shot.levels, counts, first.exposure_s)
     if product == "spectrum":
         values = parts.rainbow(parts.mean_rate(captures)) / reducer.spectrum_scale

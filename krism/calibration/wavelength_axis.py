@@ -46,6 +46,7 @@ def corrected(known: Calibration, errors_nm: Mapping[str, float]) -> tuple[Calib
 
     # The response made up for the old axis where the light ends. It must predict the same rainbow.
     light = known.response * known.white_transmission
+    even = np.pad(known.response[1:-1], 1, "edge") if len(bands_nm) > 2 else known.response
     old_edges, new_edges = (
         np.append(one.samples_nm, one.samples_nm[-1] + one.band_nm) - one.band_nm / 2
         for one in (known, found)
@@ -53,6 +54,6 @@ def corrected(known: Calibration, errors_nm: Mapping[str, float]) -> tuple[Calib
     so_far = CubicSpline(old_edges, np.append(0, np.cumsum(known.spectral_blur() @ light)))
     rainbow = np.diff(so_far(np.clip(at_zero + (1 + slope) * new_edges, *old_edges[[0, -1]])))
     variance = with_model_error(rainbow, np.zeros(len(rainbow)))
-    change = fit_spline(found.spectral_blur() * light, rainbow, variance)
-    response = known.response * np.clip(change, 0.2, 5)
+    change = fit_spline(found.spectral_blur() * even * known.white_transmission, rainbow, variance)
+    response = even * np.clip(change, 0.2, 5)
     return dataclasses.replace(found, response=response / response.max()), moved_nm

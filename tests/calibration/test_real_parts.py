@@ -11,6 +11,7 @@ from krism.calibration.transmission import phase_strength, swept_levels
 from krism.instrument.calibration import Calibration
 from sim_iocs.bench import OpticalBench
 from sim_iocs.direct import DirectRig
+from sim_iocs.effects import Effects
 from sim_iocs.truth import true_calibration
 
 pytestmark = pytest.mark.slow
@@ -103,8 +104,16 @@ def test_an_ideal_bench_is_given_no_faults(calibration):
     assert calibration.spectrum_colour == pytest.approx(1, abs=0.01)
 
 
+def test_a_wide_spread_of_gains_is_measured_everywhere_and_warned_of(design, calibration):
+    rig = new_rig(design, realistic=Effects({"pixel_gain": 0.045}, SEED))
+    outcome = run_step(rig, "response", calibration)
+    error = outcome.calibration.sensor.pixel_gain - rig.bench.sensors["camera"].gain
+    assert error[design.field].std() < 0.006
+    assert "camera" in outcome.warnings[0]
+
+
 def test_strong_flicker_is_a_warning_that_names_the_lamp(design, calibration):
-    rig = new_rig(design, effect_scales={"lamp_flicker": 10})
+    rig = new_rig(design, realistic=Effects({"lamp_flicker": 0.055}, SEED))
     outcomes = calibrate(rig, STEP_NAMES[:6])
     (warning,) = outcomes["response"].calibration.optics().warnings
     assert "flicker" in warning and "lamp" in warning

@@ -23,14 +23,19 @@ camera_ceiling = 4000
 @pytest.mark.slow
 @pytest.mark.timeout(1200)
 def test_it_ends_within_a_decibel_of_the_motorised_bench(
-    tmp_path, krism_command, design, realistic_outcomes
+    tmp_path, krism_command, monkeypatch, design, realistic_outcomes
 ):
     profile, out = tmp_path / "modest.toml", tmp_path / "cube.npz"
     small = (files("profiles") / "builtin" / "sim-small.toml").read_text(encoding="utf-8")
     profile.write_text(small.replace("[simulation]\n", SIMULATION), encoding="utf-8")
     flags = ("--profile", profile, "--catalog", tmp_path / "catalog", "--json")
 
+    # The operator presses Enter, and the simulator's stand-in does what was asked.
+    presses = []
+    monkeypatch.setattr("builtins.input", lambda: presses.append("Enter") or "")
+
     assert krism_command("doctor", *flags)[0] == 0
+    presses.clear()
     status, printed, _ = krism_command("calibrate", *flags)
     calibrated = json.loads(printed)
     assert (status, calibrated["in_force"], calibrated["warnings"]) == (0, True, [])
@@ -39,6 +44,8 @@ def test_it_ends_within_a_decibel_of_the_motorised_bench(
     assert values["panel settling"] > 230
     status, printed, _ = krism_command("acquire", *flags, "--out", out)
     assert (status, json.loads(printed)["warnings"]) == (0, [])
+    # The cap goes on and off, and the polarizer is turned. The acquisition asks for nothing.
+    assert len(presses) == 3
 
     rig = DirectRig(OpticalBench(design, 2, realistic=True))
     motorised = acquire(rig, realistic_outcomes["verification"].calibration).to_array()
@@ -48,5 +55,6 @@ def test_it_ends_within_a_decibel_of_the_motorised_bench(
             metrics.psnr(truth, cube, gain=metrics.fit_gain(truth, cube))
             for cube in (result["cube"], motorised)
         )
+    print(modest_db, motorised_db)
     assert modest_db > motorised_db - 1
     assert motorised_db > 35

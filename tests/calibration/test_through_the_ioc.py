@@ -49,6 +49,8 @@ def test_a_calibration_from_failure_to_force(tmp_path, inject, krism_command, ri
     status, out, err = krism_command("calibrate", *flags, "--refit", 5)
     assert (status, "FAILED" in out, err.count("\n")) == (1, True, 1)
     assert "each filter" in err
+    status, _, err = krism_command("delete", printed["uid"], "--yes", "--catalog", tmp_path)
+    assert status == 1 and "calibration in force" in err
     never_passes_over_damage(tmp_path, printed["uid"], printed["instrument"])
 
 
