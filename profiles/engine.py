@@ -32,16 +32,26 @@ _PARENT_KEYS = ("run_start", "descriptor", "resource")
 
 
 class _Bundler(RunBundler):
-    """Checks no descriptor against its schema if KRISM alone made it: that takes a frame's time."""
+    """Skips the slow check against a schema, for documents that KRISM's own devices alone fill."""
 
     async def _prepare_stream(self, desc_key: str, objs_dks: Any) -> Any:
         usual = self._compose_descriptor
         if all(isinstance(readable, Values) for readable in objs_dks):
-            self._compose_descriptor = partial(usual, validate=False)  # type: ignore[assignment]
+            self._compose_descriptor = partial(_unchecked_stream, usual)  # type: ignore[assignment]
         try:
             return await super()._prepare_stream(desc_key, objs_dks)
         finally:
             self._compose_descriptor = usual
+
+
+def _unchecked_stream(compose_descriptor: Any, *arguments: Any, **options: Any) -> Any:
+    stream = compose_descriptor(*arguments, **options, validate=False)
+    compose_event, keys = stream.compose_event, stream.descriptor_doc["data_keys"].keys()
+    # An event with other keys than its stream's is still refused.
+    stream.compose_event = lambda data, **rest: compose_event(
+        data, **rest, validate=data.keys() != keys
+    )
+    return stream
 
 
 class _Engine(RunEngine):

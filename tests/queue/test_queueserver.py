@@ -1,6 +1,5 @@
 """The shipped start-up folder, under a real start-re-manager and a real redis-server."""
 
-import os
 import shutil
 import sysconfig
 from contextlib import ExitStack
@@ -15,6 +14,7 @@ from plans import record
 from profiles import open_catalog
 from profiles.cli import main
 from profiles.profile import BUILTIN_FOLDER
+from tests.programs import require
 from tests.servers import listening_hosts, serving, until
 
 USER = {"user": "test", "user_group": "primary"}
@@ -85,10 +85,9 @@ def statuses(results):
 
 @pytest.fixture(scope="module")
 def lab(tmp_path_factory):
+    require("redis-server")
+    pytest.importorskip("bluesky_queueserver")
     manager = shutil.which("start-re-manager", path=sysconfig.get_path("scripts"))
-    if not (manager and shutil.which("redis-server")):
-        stop = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
-        stop("these need redis-server and bluesky-queueserver")
     folder = tmp_path_factory.mktemp("queue") / "start up"
     assert main(["queue", str(folder)]) == 0
     # Only the ports change, so the interfaces are the shipped ones.

@@ -10,6 +10,7 @@ from bluesky import plans as bp
 from bluesky.callbacks.best_effort import BestEffortCallback
 from bluesky.preprocessors import SupplementalData
 from bluesky.simulators import summarize_plan
+from event_model import DocumentNames, schema_validators
 from ophyd import Signal, sim
 
 import plans
@@ -99,6 +100,18 @@ def test_ragged_arrays_are_not_padded(session):
     session.RE(bp.count([trace], 2, per_shot=read_and_shorten))
     events = [document for name, document in documents_of(session.runs[-1]) if name == "event"]
     assert [list(event["data"]["trace"]) for event in events] == [[1, 2, 3], [1, 2]]
+
+
+def test_the_documents_of_an_acquisition_fit_blueskys_schemas(session, subscribe):
+    names = set()
+
+    def check(name, document):
+        schema_validators[DocumentNames[name]].validate(document)
+        names.add(name)
+
+    subscribe(check)
+    session.run(plans.lanczos(session.instrument, **QUICK))
+    assert names == {"start", "descriptor", "event", "stop"}
 
 
 def test_the_v1_interface_reads_a_run(session):
