@@ -15,6 +15,8 @@ import plans
 from krism.errors import InputError, KrismError, KrismWarning
 from plans import record
 from plans.results import read_series
+from profiles.cli import build_parser
+from profiles.commands.results import EarlyReconstruction
 
 pytestmark = pytest.mark.slow
 
@@ -136,6 +138,25 @@ def test_a_limit_too_short_for_one_frame_lets_no_light_in(session):
     with pytest.raises(KrismError, match=r"limit|max_open"):
         session.acquire(nominal=True, max_open_s=1e-5)
     assert session.instrument.read_states()["shutter"].changed_at == before
+
+
+@pytest.mark.filterwarnings("ignore::krism.KrismWarning")
+@pytest.mark.parametrize("shift_px", [0, 3])
+def test_a_cube_begun_before_the_closing_check_is_the_replays(session, inject, shift_px):
+    early = EarlyReconstruction(build_parser().parse_args(["acquire"]))
+
+    def begin(acquisition):
+        early.begin(acquisition)
+        inject(session.instrument, f"scene_shift={shift_px}")
+
+    try:
+        acquired = session.run(plans.lanczos(session.instrument, **QUICK, on_frames=begin))
+    finally:
+        inject(session.instrument, "scene_shift=0")
+    cube, replayed = early.cube_of(acquired.acquisition), session.replay()
+    assert np.array_equal(cube, replayed)
+    assert cube.warnings == replayed.warnings
+    assert ("moved" in " ".join(cube.warnings)) == bool(shift_px)
 
 
 def test_a_series_needs_fewer_frames_after_its_first_run_and_each_replays_alone(session):

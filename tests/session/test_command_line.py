@@ -19,6 +19,19 @@ def test_help_imports_nothing_slow():
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"
 
 
+@pytest.mark.slow
+def test_a_command_reaches_the_hardware_without_slow_imports_and_ophyd_stays_whole():
+    unneeded = ("tiled", "pandas", "scipy.ndimage", "matplotlib", "ophyd.areadetector")
+    script = (
+        "import sys, profiles.session, profiles.startup; profiles.startup.import_ophyd_core();"
+        "import profiles.engine, profiles.catalog.runs, plans.acquisition;"
+        f"print([name for name in {unneeded} if name in sys.modules]);"
+        "from ophyd import SimDetector, QuadEM; print(SimDetector.__name__, QuadEM.__name__)"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", script], text=True)
+    assert printed.splitlines() == ["[]", "SimDetector QuadEM"]
+
+
 @pytest.mark.parametrize("command", COMMANDS)
 def test_every_command_has_help(krism_command, command):
     status, text, _ = krism_command(command, "--help")
