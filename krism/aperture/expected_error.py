@@ -6,7 +6,6 @@ linear estimate follows from the two blurs and the noise without simulating a fr
 
 import math
 import time
-from numbers import Real
 
 import numpy as np
 from tqdm import tqdm
@@ -51,7 +50,7 @@ class ExpectedError:
     """
 
     def __init__(self, optics: OpticsDesign, camera: CameraDesign, light: float = 1.0) -> None:
-        if isinstance(light, bool) or not (isinstance(light, Real) and 0 < light < math.inf):
+        if not 0 < light < math.inf:
             raise InputError(f"light must be a positive share of the camera's well, not {light!r}")
         self.bits, self._camera, self._light = len(optics.aperture_code), camera, light
         bit_nm = optics.bit_width_um / optics.dispersion_um_per_nm
@@ -147,7 +146,7 @@ def least_error_code(
     customary = [open_aperture(bits), m_sequence(bits, _MOST_BANDS)]
     found: list[tuple[float, list[int]]] = []
     for index in tqdm(range(rounds), "climbs", disable=None if progress else True, leave=False):
-        code = customary[index] if index < len(customary) else (rng.random(bits) < 0.75).astype(int)
+        code = customary[index] if index < len(customary) else rng.binomial(1, 0.75, bits)
         code[rng.permutation(np.flatnonzero(code == 0))[: max(min_ones - code.sum(), 0)]] = 1
         score, has_risen = expected.psnr_db(code), True
         while has_risen:

@@ -167,12 +167,11 @@ class Calibration:
     def level_range(self) -> tuple[int, int]:
         """The panel's levels for a pattern's 0 and its 1: (black, white)."""
         black, white = self.black_level, self.white_level
-        if self.panel is None:
-            darkest, brightest = self.grey.argmin(), self.grey.argmax()
-        else:
-            darkest = self.panel.transmission.sum(axis=1).argmin() if black is None else black
-            brightest = self.panel.first_peak_level(int(darkest))
-        return int(darkest if black is None else black), int(brightest if white is None else white)
+        if black is None:
+            black = int(self.transmission.sum(axis=1).argmin())
+        if white is None:
+            white = self.panel.first_peak_level(black) if self.panel else int(self.grey.argmax())
+        return int(black), int(white)
 
     @cached_property
     def transmission(self) -> np.ndarray:

@@ -24,7 +24,7 @@ class CameraTables:
         self._known = calibration
         gain, glare = calibration.sensor.pixel_gain, calibration.glare
         self._per_gain = None if gain is None else 1 / np.maximum(gain.astype(np.float32), 0.1)
-        self.glare = glare and GlareFilter(glare, calibration.design.camera.shape)
+        self.glare = GlareFilter(glare, calibration.design.camera.shape) if glare else None
         self._offsets: dict[Product, tuple[RowOffsets, RowOffsets]] = {}
 
     def linear(self, light: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ The streams, which are a stored format:
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Self, cast
 
 import numpy as np
@@ -118,7 +119,7 @@ class FrameLog:
         images = [frame for frame in frames if frame.product == "image"] or spare
         if not images or all(frame.product == "image" for frame in frames):
             return frames
-        return without_scatter(self.reducer, frames, sum(image.values for image in images))
+        return without_scatter(self.reducer, frames, reduce(np.add, (x.values for x in images)))
 
     @property
     def longest_dark_s(self) -> float:
