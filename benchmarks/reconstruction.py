@@ -9,6 +9,7 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from multiprocessing import get_context
 from operator import itemgetter
 from pathlib import Path
@@ -26,7 +27,9 @@ from krism.instrument.design import Design
 
 MATERIALS = 8
 TRIALS = 3
-MOST_SECONDS, MOST_GB, MOST_GROWTH = 3.0, 1.0, 13.0
+# Seconds and gigabytes, with ideal parts and with real ones.
+LIMITS = {False: (3.0, 1.0), True: (5.0, 1.5)}
+MOST_GROWTH = 12.0
 
 
 class PatchworkBench:
@@ -62,12 +65,32 @@ class PatchworkBench:
         return CAMERAS["10ke"].expose(np.maximum(light, 0).astype(float), self._rng, rows)[:2]
 
 
+def record_real(path: Path) -> None:
+    """The colour checker on the realistic simulated bench, under its true calibration."""
+    # Imported here, so that the process that is measured does not hold them.
+    from krism.instrument.exposure import shots_for
+    from krism.methods import DEFAULT_METHOD, start
+    from profiles.profile import load_profile
+    from sim_iocs.bench import OpticalBench
+    from sim_iocs.direct import DirectRig
+    from sim_iocs.truth import true_calibration
+
+    bench = OpticalBench(load_profile("sim").design, 1, "colour-checker", realistic=True)
+    calibration = true_calibration(bench)
+    optics = calibration.optics()
+    shots = shots_for(start(DEFAULT_METHOD, optics), calibration, method=DEFAULT_METHOD)
+    path.write_bytes(
+        pickle.dumps((list(DirectRig(bench).run(shots, calibration.drive)[0]), optics))
+    )
+
+
 def record(path: Path, pixels_times: float) -> None:
     design = Design()
     rows, columns = (
         round(n * pixels_times**0.5) for n in (design.optics.rows, design.optics.columns)
     )
     optics = design_optics(design.optics, design.camera.pixel_um, (rows, columns))
+    optics = replace(optics, pupil=None)
     path.write_bytes(pickle.dumps((krism.acquire(PatchworkBench(optics), optics), optics)))
 
 
@@ -98,20 +121,24 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="only the paper's size")
     results = []
-    for pixels_times in (1,) if parser.parse_args().quick else (1, 10):
+    cases = [(True, 1), (False, 1), (False, 10)][: 2 if parser.parse_args().quick else 3]
+    for real, pixels_times in cases:
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder) / "run.pickle"
-            in_new_process(record, path, pixels_times)
+            in_new_process(*((record_real, path) if real else (record, path, pixels_times)))
             trials = sorted(
                 (in_new_process(measure, path) for _ in range(TRIALS)), key=itemgetter(2)
             )
         optics, rank, seconds, cpu_s, peak_gb = trials[TRIALS // 2]
-        print(f"{optics}: rank {rank}, {seconds:.2f} s, {cpu_s:.2f} s of CPU, {peak_gb:.2f} GB")
+        print(f"{'Real' if real else 'Ideal'} parts, {optics}:")
+        print(f"  rank {rank}, {seconds:.2f} s, {cpu_s:.2f} s of CPU, {peak_gb:.2f} GB")
         results.append((seconds, peak_gb))
-    growth = np.divide(results[-1], results[0])
-    if len(results) > 1:
+    growth = np.divide(results[-1], results[1])
+    if len(results) > 2:
         print(f"ten times the pixels: {growth[0]:.1f} × the time, {growth[1]:.1f} × the memory")
-    within = np.less(results[0], (MOST_SECONDS, MOST_GB)).all() and growth.max() <= MOST_GROWTH
+    within = (
+        np.less(results[:2], [LIMITS[True], LIMITS[False]]).all() and growth.max() <= MOST_GROWTH
+    )
     print("within the limits" if within else "OVER A LIMIT")
     return 0 if within else 1
 

@@ -26,10 +26,28 @@ def acquire(
 ) -> list[Frame]:
     """Measure a scene, and return every exposure for `reconstruct`.
 
-    method: a built-in name, "package.module:function", or a generator function.
-    steps: how far the method goes. For Lanczos, the pairs of a spectrum and an image.
-    max_frames, time_budget_s: the run ends at a whole product within both.
-    arguments: the method's own, such as `offset`.
+    Args:
+        bench: The instrument, or anything else that gives images and spectra.
+        optics: The model of that instrument.
+        method: A built-in name, "package.module:function", or a generator function. By default
+            it is "block", or "lanczos" if `steps` or `time_budget_s` is given.
+        steps: How far the method goes. For Lanczos, the pairs of a spectrum and an image.
+        max_frames: The most frames. A run ends at a whole product within it, unless it follows an
+            earlier cube and finds a new material.
+        time_budget_s: The most seconds. A run ends at a whole product within it.
+        **arguments: The method's own, such as `offset`, or `start` to follow an earlier cube.
+
+    Returns:
+        The frames, in the order in which they were taken.
+
+    Example:
+        >>> import numpy as np
+        >>> from krism.array_bench import ArrayBench
+        >>> optics = Optics((6, 8), [450.0, 550.0, 650.0], np.eye(3), np.ones((1, 1, 1)), [550.0])
+        >>> scene = np.random.default_rng(0).random((6, 8, 3))
+        >>> frames = acquire(ArrayBench(scene, optics), optics, max_frames=4)
+        >>> [frame.product for frame in frames]
+        ['spectrum', 'image', 'image', 'spectrum']
     """
     if not isinstance(optics, Optics):
         raise InputError(f"optics must be a krism.Optics, not a {type(optics).__name__}")

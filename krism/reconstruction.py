@@ -40,11 +40,29 @@ def reconstruct(
 ) -> LowRankCube:
     """The scene as low-rank factors, from a run's frames or from the first few of them.
 
-    estimator: a built-in name, "package.module:function", or a function. By default, the one that
-        suits the method that took the frames.
-    rank: the most components to keep. By default the estimator chooses.
-    spectral, spatial: the paper's deconvolutions. On Lanczos frames they select its recipe, "ritz".
-    options: the estimator's own.
+    Args:
+        frames: Images and spectra, as `acquire` returns them.
+        optics: The model of the instrument that took them.
+        estimator: A built-in name, "package.module:function", or a function. By default, the one
+            that suits the method that took the frames.
+        rank: The most components to keep. By default the estimator chooses.
+        spectral: One of the paper's spectral deconvolutions. On the frames of an adaptive method
+            it selects the paper's recipe, "ritz".
+        spatial: One of the paper's spatial deconvolutions, which selects that recipe too.
+        **options: The estimator's own, such as `border`.
+
+    Returns:
+        The cube, in the frames' units, with the warnings of the estimator and of the optics.
+
+    Example:
+        >>> import numpy as np
+        >>> import krism
+        >>> from krism.array_bench import ArrayBench
+        >>> optics = Optics((6, 8), [450.0, 550.0, 650.0], np.eye(3), np.ones((1, 1, 1)), [550.0])
+        >>> scene = np.random.default_rng(0).random((6, 8, 3))
+        >>> cube = reconstruct(krism.acquire(ArrayBench(scene, optics), optics), optics)
+        >>> cube.shape, bool(krism.psnr(scene, cube) > 35)
+        ((6, 8, 3), True)
     """
     frames = _checked(frames, optics)
     plugins.check_count("rank", rank)

@@ -17,7 +17,8 @@ from benchmarks.methods.trials import GROUPS, Scores
 from krism.array_bench import CAMERAS
 from krism.errors import InputError, KrismError, KrismWarning
 
-TABLES = (tables.gains, tables.summary, tables.singular, tables.details)
+HEADLINES = (tables.gains, tables.targets)
+TABLES = (tables.summary, tables.trust, tables.singular, tables.details)
 PLOTS = (plots.by_exposure, plots.by_rank, plots.singular_values)
 
 
@@ -28,7 +29,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         "--page",
         type=Path,
         default=Path("accuracy.md"),
-        help="the page whose marked blocks are rewritten; plots go in images/ beside it",
+        help="the page whose marked blocks are rewritten; its appendix and images/ go beside it",
     )
     parser.add_argument(
         "--run",
@@ -47,7 +48,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if not all(results.values()):
         raise InputError(f"{args.folder} holds no cube: name a folder of them")
     _write(results, args.page)
-    print(tables.gains(results), tables.summary(results), f"Wrote {args.page}", sep="\n\n")
+    print(tables.gains(results), tables.targets(results), f"Wrote {args.page}", sep="\n\n")
 
 
 def _scenes(folder: Path) -> Iterator[Scene]:
@@ -84,12 +85,16 @@ def _scores(scene: Scene, camera: str, groups: Sequence[str], cache: Path) -> Sc
 
 def _write(results: tables.Results, page: Path) -> None:
     (page.parent / "images").mkdir(parents=True, exist_ok=True)
+    _fill(page, {table.__name__: table(results) for table in HEADLINES})
     blocks = {table.__name__: table(results) for table in TABLES}
     for panel in PLOTS:
         picture = f"images/{page.stem}_{panel.__name__}.png"
         plots.draw(panel, results, page.parent / picture)
         blocks[panel.__name__] = f"![{panel.__name__.replace('_', ' ')}]({picture})"
+    _fill(page.with_name(f"appendix-{page.name}"), blocks)
 
+
+def _fill(page: Path, blocks: dict[str, str]) -> None:
     text = page.read_text(encoding="utf-8") if page.exists() else "# Accuracy\n"
     for name, block in blocks.items():
         marked = f"<!-- {name} -->\n\n{block}\n\n<!-- /{name} -->"

@@ -1,7 +1,7 @@
 """A cube from a file, as the paper's bench would see it."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -16,6 +16,7 @@ from krism.instrument.design import Design
 from krism.optics import Optics
 
 DESIGN = Design()
+PANEL_HALF_WAVES, FLICKER = 0.97, 0.005
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,10 +25,13 @@ class Scene:
 
     name: str
     cube: np.ndarray
+    _open_exposures: dict[str, float] = field(default_factory=dict)
 
     @classmethod
     def read(cls, path: Path) -> "Scene":
-        cube = np.maximum(np.nan_to_num(krism.read_cube(path).data.astype(float), posinf=0), 0)
+        cube = np.maximum(
+            np.nan_to_num(np.asarray(krism.read_cube(path).physical(), float), posinf=0), 0
+        )
         if not cube.any():
             raise InputError(f"{path} is black: leave it out of the folder")
         return cls(path.stem, cube / cube.max())
@@ -39,18 +43,29 @@ class Scene:
         return design_optics(DESIGN.optics, DESIGN.camera.pixel_um, (rows, columns), wavelengths_nm)
 
     @cached_property
+    def real_optics(self) -> Optics:
+        """With a panel of liquid crystal, and a lamp that flickers."""
+        panel = DESIGN.panel.model_copy(update={"half_waves": PANEL_HALF_WAVES})
+        grid = (self.optics.shape, self.optics.wavelengths_nm)
+        optics = design_optics(DESIGN.optics, DESIGN.camera.pixel_um, *grid, panel=panel)
+        return replace(optics, flicker=FLICKER)
+
+    @cached_property
     def fingerprint(self) -> str:
         return hashlib.sha256(self.cube.tobytes()).hexdigest()[:12]
 
-    def bench(self, camera: str | None, seed: int = 0, diffraction: bool = False) -> ArrayBench:
-        design = DESIGN if diffraction else None
-        return ArrayBench(self.cube, self.optics, camera, seed, pattern_diffraction=design)
+    def bench(self, camera: str | None, seed: int = 0, real: bool = False) -> ArrayBench:
+        """With ideal parts, or with `real_optics` and diffraction by the pattern."""
+        optics = self.real_optics if real else replace(self.optics, pupil=None)
+        return ArrayBench(self.cube, optics, camera, seed, pattern_diffraction=real)
 
     def open_exposure(self, camera: str) -> float:
         """What an image through an open code takes."""
-        bench = self.bench(camera)
-        bench.image(np.ones(self.optics.samples))
-        return bench.exposure
+        if camera not in self._open_exposures:
+            bench = self.bench(camera)
+            bench.image(np.ones(self.optics.samples))
+            self._open_exposures[camera] = bench.exposure
+        return self._open_exposures[camera]
 
     def exact_svd(self, rank: int) -> LowRankCube:
         matrix = self.cube.reshape(-1, self.optics.bands)

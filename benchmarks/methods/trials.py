@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -11,17 +11,16 @@ import numpy as np
 import krism
 from benchmarks.methods.baseline import paper_lanczos, tuned_ritz
 from benchmarks.methods.cassi import Cassi
-from benchmarks.methods.scenes import DESIGN, Scene
+from benchmarks.methods.scenes import Scene
+from benchmarks.methods.targets import Honesty, following, smallest_object_px, wide_mask_cube
 from krism.array_bench import CAMERAS
 from krism.cube import LowRankCube
 from krism.frames import Frame
 from krism.metrics import psnr, sam
-from plans.acquisition import DIFFRACTION_OFFSET
 
 FRAMES = 22
 RANKS = range(1, 9)
 COMPARED_VECTORS = 4
-OFFSETS = (0.0, 0.1, 0.25, 0.5)
 # The paper gives CASSI and the multiplexed spectra this N/M.
 RIVAL_COMPRESSION = 5
 MOST_MASKS = 2048
@@ -45,6 +44,7 @@ class Score:
     cost: Cost | None
     psnr_by_rank_db: tuple[float, ...] = ()
     leading: LowRankCube | None = None
+    figures: dict[str, float | None] = field(default_factory=dict)
 
 
 Scores = dict[str, Score]
@@ -62,19 +62,30 @@ def exact(scene: Scene, camera: str) -> Scores:
 def default(scene: Scene, camera: str) -> Scores:
     return {
         "default": _solve(scene, *_acquire(scene, camera, max_frames=FRAMES), in_detail=True),
-        "block": _solve(scene, *_acquire(scene, camera, method="block", max_frames=FRAMES)),
-        "paper-gaussian": _solve(scene, *_acquire(scene, camera, method=paper_lanczos)),
+        "real": _solve(scene, *_acquire(scene, camera, real=True, max_frames=FRAMES), real=True),
     }
 
 
-def default_with_diffraction(scene: Scene, camera: str) -> Scores:
-    take = partial(_acquire, scene, camera, diffraction=True, max_frames=FRAMES)
+def lanczos(scene: Scene, camera: str) -> Scores:
+    take = partial(_acquire, scene, camera, method="lanczos", max_frames=FRAMES)
     return {
-        "default+diffraction": _solve(scene, *take()),
-        "modelled+diffraction": _solve(
-            scene, *take(offset=DIFFRACTION_OFFSET), pattern_diffraction=DESIGN
-        ),
+        "lanczos": _solve(scene, *take()),
+        "real-lanczos": _solve(scene, *take(real=True), real=True),
     }
+
+
+def targets(scene: Scene, camera: str) -> Scores:
+    """The targets that are stated for one camera only take the noisier one."""
+    scores = {"wide-mask": _score(scene, wide_mask_cube(scene, camera))}
+    if camera == "10ke":
+        bench = scene.bench(camera)
+        earlier = krism.reconstruct(krism.acquire(bench, bench.optics), bench.optics)
+        figures = dict(
+            zip(("loss_db", "frames", "time"), following(scene, camera, earlier), strict=True)
+        )
+        figures["object_px"] = smallest_object_px(scene, camera)
+        scores["following"] = replace(_score(scene, earlier), figures=figures)
+    return scores
 
 
 def paper(scene: Scene, camera: str) -> Scores:
@@ -83,23 +94,8 @@ def paper(scene: Scene, camera: str) -> Scores:
     return {
         "shared": _score(scene, shared, cost=cost),
         "separate": _score(scene, separate, cost=cost),
-        "ritz": _solve(scene, frames, cost, estimator="ritz"),
         "ritz-tv": _solve(scene, frames, cost, estimator="ritz", spatial="tv"),
         "ritz-all": _solve(scene, frames, cost, in_detail=True, estimator="ritz", rank=max(RANKS)),
-    }
-
-
-def paper_with_diffraction(scene: Scene, camera: str) -> Scores:
-    """The paper's offset is chosen against the truth too."""
-    runs = (
-        _acquire(scene, camera, diffraction=True, method=paper_lanczos, offset=offset)
-        for offset in OFFSETS
-    )
-    frames, cost = max(runs, key=lambda run: _solve(scene, *run, estimator="ritz").psnr_db)
-    shared, separate = tuned_ritz(frames, scene.optics, scene.cube)
-    return {
-        "shared+diffraction": _score(scene, shared, cost=cost),
-        "separate+diffraction": _score(scene, separate, cost=cost),
     }
 
 
@@ -108,10 +104,7 @@ def rival(method: str, scene: Scene, camera: str) -> Scores:
     masks = min(max(pixels // RIVAL_COMPRESSION, 1), MOST_MASKS, MOST_MASK_VALUES // pixels)
     max_frames = {"rowcol": FRAMES, "multiplexed": masks}.get(method)
     frames, cost = _acquire(scene, camera, method=method, max_frames=max_frames)
-    scores = {method: _solve(scene, frames, cost, in_detail=method == "hadamard")}
-    if method in ("rowcol", "hadamard"):
-        scores[f"{method}-gaussian"] = _solve(scene, frames, cost, estimator="gaussian")
-    return scores
+    return {method: _solve(scene, frames, cost, in_detail=method == "hadamard")}
 
 
 def cassi(scene: Scene, camera: str) -> Scores:
@@ -129,19 +122,19 @@ def cassi(scene: Scene, camera: str) -> Scores:
 GROUPS: dict[str, Callable[[Scene, str], Scores]] = {
     "exact": exact,
     "default": default,
-    "default+diffraction": default_with_diffraction,
+    "targets": targets,
+    "lanczos": lanczos,
     "paper": paper,
-    "paper+diffraction": paper_with_diffraction,
     **{name: partial(rival, name) for name in ("scan", "hadamard", "rowcol", "multiplexed")},
     "cassi": cassi,
 }
 
 
 def _acquire(
-    scene: Scene, camera: str, diffraction: bool = False, **arguments: Any
+    scene: Scene, camera: str, real: bool = False, **arguments: Any
 ) -> tuple[list[Frame], Cost]:
-    bench = scene.bench(camera, diffraction=diffraction)
-    frames = krism.acquire(bench, scene.optics, **arguments)
+    bench = scene.bench(camera, real=real)
+    frames = krism.acquire(bench, bench.optics, **arguments)
     rows, columns, bands = scene.cube.shape
     measured = sum(rows * columns if frame.product == "image" else bands for frame in frames)
     exposure = bench.exposure / scene.open_exposure(camera)
@@ -149,10 +142,16 @@ def _acquire(
 
 
 def _solve(
-    scene: Scene, frames: Sequence[Frame], cost: Cost, in_detail: bool = False, **options: Any
+    scene: Scene,
+    frames: Sequence[Frame],
+    cost: Cost,
+    in_detail: bool = False,
+    real: bool = False,
+    **options: Any,
 ) -> Score:
     began_s = time.process_time()
-    cube = krism.reconstruct(frames, scene.optics, **options)
+    optics = scene.real_optics if real else replace(scene.optics, pupil=None)
+    cube = krism.reconstruct(frames, optics, **options)
     return _score(scene, cube, time.process_time() - began_s, cost, in_detail)
 
 
@@ -165,4 +164,7 @@ def _score(
 ) -> Score:
     by_rank = tuple(psnr(scene.cube, cube.truncated(rank)) for rank in RANKS if in_detail)
     leading = cube.truncated(COMPARED_VECTORS) if in_detail else None
-    return Score(psnr(scene.cube, cube), sam(scene.cube, cube), solve_s, cost, by_rank, leading)
+    figures = {} if cube.error_images is None else asdict(Honesty.of(scene.cube, cube))
+    return Score(
+        psnr(scene.cube, cube), sam(scene.cube, cube), solve_s, cost, by_rank, leading, figures
+    )

@@ -16,7 +16,8 @@ from krism.noise import bridged
 from krism.optics import Optics
 
 # The candidates are windows on the rainbow, of these shares of its length.
-WIDTHS = (0.04, 0.08, 0.16, 0.32)
+# Where codes diffract, the narrow ones would blur their images too much.
+NARROW_WIDTHS, WIDE_WIDTHS = (0.02, 0.04), (0.08, 0.16, 0.32)
 PLACES = 49
 # Where codes diffract, a window stands on one of these levels, which keeps the pupil open.
 OFFSETS = (5 / 255, 13 / 255, 26 / 255)
@@ -24,7 +25,7 @@ OFFSETS = (5 / 255, 13 / 255, 26 / 255)
 LEAST_LIGHT = 0.01
 # How a scene's variance is spread over rings of spatial frequency: (radius in cycles a pixel,
 # power after the blur, share of all).
-DETAIL = ((0.07, 0.1, 0.06), (0.17, 0.01, 0.25), (0.35, 0.001, 0.7))
+DETAIL = ((0.02, 1.0, 0.03), (0.07, 0.1, 0.06), (0.17, 0.01, 0.25), (0.35, 0.001, 0.7))
 # The part of a ring's frequency that lies across the columns, at 22.5° and 67.5°.
 ACROSS = (0.38, 0.92)
 USUAL_NOISE = 0.01
@@ -55,7 +56,8 @@ def best_codes(
         return []
     diffracts = optics.pupil is not None and offset != 0
     offsets = (offset,) if offset is not None else OFFSETS if diffracts else (0.0,)
-    windows = np.vstack([np.maximum(level, _windows(rainbow)) for level in offsets])
+    shapes = _windows(rainbow, WIDE_WIDTHS if diffracts else NARROW_WIDTHS + WIDE_WIDTHS)
+    windows = np.vstack([np.maximum(level, shapes) for level in offsets])
     codes = np.vstack([*(frame.pattern for frame in images), windows])
     weights = optics.band_weights(codes)
     # Mean × peak: the photon noise of an image whose exposure fills the well.
@@ -80,10 +82,10 @@ def best_codes(
     return list(windows[chosen])
 
 
-def _windows(rainbow: np.ndarray) -> np.ndarray:
+def _windows(rainbow: np.ndarray, widths: Sequence[float]) -> np.ndarray:
     places = (np.arange(len(rainbow)) + 0.5) / len(rainbow)
     distances = np.abs(places - np.linspace(0, 1, PLACES)[:, None])
-    windows = np.vstack([distances <= width / 2 for width in WIDTHS] + [np.ones(len(rainbow))])
+    windows = np.vstack([distances <= width / 2 for width in widths] + [np.ones(len(rainbow))])
     return windows[windows @ rainbow >= LEAST_LIGHT * rainbow.sum()]
 
 

@@ -71,8 +71,20 @@ def start(
 ) -> Requests:
     """A running method. Wrong arguments raise here, before anything is measured.
 
-    It ends at a whole product, before one that would pass `max_frames`, or `time_budget_s` on
-    `clock` at the pace so far. `max_frames` and `seed` reach the method only if it takes them.
+    The run ends at a whole product, before one that would pass either budget.
+
+    Args:
+        method: A built-in name, "package.module:function", or a generator function.
+        optics: The instrument.
+        steps: How far the method goes, if it takes that argument.
+        max_frames: The most frames. The method is told only if it takes this argument.
+        seed: The seed of the method's random patterns, if it takes one.
+        time_budget_s: The most seconds, judged by the pace so far.
+        clock: Gives the time in seconds.
+        **arguments: The method's own.
+
+    Returns:
+        A generator that yields each `Request` and is sent its `Frame`.
     """
     function = plugins.find("method", method, METHODS)
     title = f"method {method_name(method)}"

@@ -65,8 +65,15 @@ def measure_signed(
 ) -> Generator[Request, Frame, SignedProduct]:
     """Measure the product with a vector of any sign: ``result = yield from measure_signed(...)``.
 
-    group: a number that no other product of the run has.
-    then: the product that will be asked for next, if known.
+    Args:
+        product: "image" or "spectrum".
+        vector: Of the shape of that product's pattern, in any scale.
+        group: A number that no other product of the run has.
+        offset: The least level of a pattern, from 0 to below 1.
+        then: The product that will be asked for next, if known.
+
+    Returns:
+        The product, from one frame if the vector has one sign and otherwise from two.
     """
     parts = split(vector, offset) or [(np.zeros(np.shape(vector)), 1.0)]
     return (yield from measure_parts(product, parts, group=group, then=then))

@@ -19,18 +19,22 @@ def test_cassi_recovers_a_chart_from_a_few_frames(patches):
     assert psnr(cube, imager.solve(frames, noise_power)) > 25
 
 
+@pytest.mark.slow
 def test_the_benchmark_fills_a_page_and_rewrites_it_from_its_cache(patches, tmp_path):
     folder, page = tmp_path / "cubes", tmp_path / "page.md"
     folder.mkdir()
     np.savez(folder / "chart.npz", cube=patches[0][::3, ::3, ::3])
     (folder / "notes.txt").write_text("not a cube")
-    page.write_text("Before\n<!-- summary -->\nstale\n<!-- /summary -->\nAfter\n")
+    page.write_text("Before\n<!-- gains -->\nstale\n<!-- /gains -->\nAfter\n")
     arguments = [str(folder), "--page", str(page), "--cache", str(tmp_path / "cache")]
 
     main(arguments)
     text = page.read_text(encoding="utf-8")
     assert re.match(r"(?s)Before\n.*\nAfter\n", text)
     assert "stale" not in text
+    assert re.search(r"1% too wide \(dB\) \| -?\d", text)
+    page = tmp_path / "appendix-page.md"
+    text = page.read_text(encoding="utf-8")
     for label in LABELS.values():
         assert re.search(rf"\| {re.escape(label)} \| \d+\.\d \| \d+\.\d \|", text)
     pictures = re.findall(r"\((images/.*png)\)", text)

@@ -18,6 +18,7 @@ from krism.estimators.gaussian.objects import small_objects
 from krism.estimators.gaussian.pilot import look
 from krism.estimators.gaussian.psf_modes import PsfModes
 from krism.estimators.gaussian.quality import assess
+from krism.estimators.gaussian.rainbow import RainbowChange, refit_rainbow
 from krism.estimators.gaussian.responses import Responses
 from krism.estimators.gaussian.solve import FINE, ROUGH
 from krism.estimators.gaussian.spectra import Spectra, deconvolve
@@ -92,7 +93,7 @@ def compare_frames(frames: Sequence[Frame], optics: Optics) -> tuple[list[Frame]
     mismatch = Agreement(images, measured, spectra, weights).measure(
         channels,
         channels.axes @ weights,
-        spectra.overlaps(channels.images),
+        np.stack([spectra.overlaps(channels.images), *spectra.slopes(channels.images)]),
         first_guess(channels, weights, spectra),
     )
     if not mismatch.spread < mismatch.flicker / 3 < optics.flicker:
@@ -111,8 +112,9 @@ def compare_frames(frames: Sequence[Frame], optics: Optics) -> tuple[list[Frame]
 
 
 def _from_frames(frames: Sequence[Frame], optics: Optics, border: str | None) -> LowRankCube:
-    modes = PsfModes.of(optics)
     images, measured = (Whitened.of([f for f in frames if f.product == p]) for p in PRODUCTS)
+    optics, moved = refit_rainbow(measured, optics) if measured else (optics, RainbowChange())
+    modes = PsfModes.of(optics)
     spectra = deconvolve(measured, optics, modes.gains) if measured else Spectra.none(optics)
     if images is None:
         return _without_images(spectra, optics)
@@ -146,7 +148,13 @@ def _from_frames(frames: Sequence[Frame], optics: Optics, border: str | None) ->
         np.concatenate([fit.deblurring.sharp(), shapes]),
         np.concatenate([fit.basis.spectra, missed]),
         optics.wavelengths_nm,
-        provenance={"border": fit.border.name, **provenance, **fit.mismatch.provenance},
+        provenance={
+            "border": fit.border.name,
+            **provenance,
+            **fit.mismatch.provenance,
+            **moved.provenance,
+        },
+        warnings=moved.warnings,
     )
     return assess(cube, fit, doubts)
 

@@ -36,6 +36,7 @@ class Fit:
         self._agreement = agreement
         self.mismatch = Mismatch.none(len(responses.weights), spectra.mixtures.shape[1])
         start = channels.images[: channels.rank] if start is None else start
+        self._slopes = spectra.slopes(start)
         guess = first_guess(channels, responses.weights, spectra)
         self._regress(start, spectra.overlaps(start), guess, guess)
         if not isinstance(border, Border):
@@ -67,7 +68,9 @@ class Fit:
         channels, mixtures = self.channels, self.spectra.mixtures
         if self._agreement:
             responses = channels.axes @ self.responses.weights
-            self.mismatch = self._agreement.measure(channels, responses, overlaps, exact)
+            terms = np.stack([overlaps, *self._slopes])
+            self.mismatch = self._agreement.measure(channels, responses, terms, exact)
+            overlaps = np.tensordot([1, *self.mismatch.shift_px], terms, axes=1)
             self.responses = self._nominal.scaled(self.mismatch.image_gains)
             brighter = mixtures * self.mismatch.spectrum_gains @ np.linalg.pinv(mixtures, 1e-12)
             overlaps = np.tensordot(brighter, overlaps, axes=1)

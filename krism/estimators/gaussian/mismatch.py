@@ -2,7 +2,7 @@
 
 A code's sum over a spectrum and a mask's sum over an image are the same number, measured twice.
 Their ratio is that of the lamp's brightness in the two frames. What such gains and noise do not
-explain is the error of the model, or a change in the scene.
+explain, nor a small shift of the masks, is the error of the model or a change in the scene.
 """
 
 from dataclasses import dataclass
@@ -11,6 +11,7 @@ from typing import Self
 import numpy as np
 
 from krism.estimators.gaussian.channels import Channels
+from krism.estimators.gaussian.prior import inverse
 from krism.estimators.gaussian.spectra import Spectra
 from krism.estimators.gaussian.whitening import Whitened
 
@@ -18,6 +19,8 @@ from krism.estimators.gaussian.whitening import Whitened
 LEAST_SNR = 10.0
 VARIANCE_STEPS = 20
 LARGE_SPREAD = 0.025
+# The registration's error that is expected, and that which calls for a new calibration.
+USUAL_SHIFT_PX, LARGE_SHIFT_PX = 1.0, 2.5
 # No regulated lamp wanders this much, so such gains more likely hide a wrong model.
 LARGE_FLICKER = 0.08
 
@@ -31,12 +34,14 @@ class Mismatch:
         spectrum_gains: (spectra,) the same for each spectrum.
         flicker: The RMS of the gains about each product's mean, as a share.
         spread: The relative RMS disagreement that is left after the gains.
+        shift_px: How far down and across the masks lay from where the calibration puts them.
     """
 
     image_gains: np.ndarray
     spectrum_gains: np.ndarray
     flicker: float = 0.0
     spread: float = 0.0
+    shift_px: tuple[float, float] = (0.0, 0.0)
 
     @classmethod
     def none(cls, images: int, spectra: int, spread: float = 0.0) -> Self:
@@ -49,15 +54,24 @@ class Mismatch:
         return 3 * self.spread
 
     @property
-    def provenance(self) -> dict[str, float]:
+    def provenance(self) -> dict[str, float | list[float]]:
         """The figures that a cube keeps."""
-        return {"flicker": round(self.flicker, 5), "disagreement": round(self.spread, 5)}
+        return {
+            "flicker": round(self.flicker, 5),
+            "disagreement": round(self.spread, 5),
+            "mask_shift_px": [round(shift, 2) for shift in self.shift_px],
+        }
 
     @property
     def warnings(self) -> tuple[str, ...]:
         """What to tell the user, if the disagreement is large enough to spoil a cube."""
         if self.spread <= LARGE_SPREAD and self.flicker <= LARGE_FLICKER:
-            return ()
+            if np.hypot(*self.shift_px) <= LARGE_SHIFT_PX:
+                return ()
+            return (
+                f"the masks lay {np.hypot(*self.shift_px):.1f} pixels from their place: "
+                "keep the scene still, or calibrate the registration again",
+            )
         return (
             f"the images and the spectra disagree by {np.hypot(self.spread, self.flicker):.0%}: "
             "keep the scene and the lamp steady, or calibrate the panel and the rainbow again",
@@ -81,22 +95,26 @@ class Agreement:
     def measure(
         self, channels: Channels, responses: np.ndarray, overlaps: np.ndarray, exact: np.ndarray
     ) -> Mismatch:
-        """Fit the gains.
+        """Fit the gains, and the masks' shift.
 
         A coloured mask's sum over an image cannot be read off the image, so it is predicted.
 
         Args:
             channels: The measured channels.
             responses: (J, B) their responses.
-            overlaps: (I, K, B) the sums of the sharp channels under the masks, in each band.
+            overlaps: (3, I, K, B) the sums of the sharp channels under the masks, in each band;
+                and their change for each pixel that the masks move down, and across.
             exact: (K, B) spectra that obey the responses.
         """
-        predicted = self._unmixing @ np.einsum("ikb,kb->ib", overlaps, exact)
+        predicted = self._unmixing @ np.einsum("nikb,kb->nib", overlaps, exact)
         to_frames = np.linalg.pinv(np.vstack([channels.axes, channels.silent]))[:, : len(responses)]
-        return _fit_gains(self._by_spectra, predicted @ responses.T @ to_frames.T, self._noise)
+        by_images = predicted @ responses.T @ to_frames.T
+        return _fit_gains(self._by_spectra, by_images[0], by_images[1:], self._noise)
 
 
-def _fit_gains(by_spectra: np.ndarray, by_images: np.ndarray, noise: np.ndarray) -> Mismatch:
+def _fit_gains(
+    by_spectra: np.ndarray, by_images: np.ndarray, slopes: np.ndarray, noise: np.ndarray
+) -> Mismatch:
     """Least squares on the log ratios, with the variances of gains and of misfits found by EM."""
     spectra, images = by_spectra.shape
     usable = (by_images > 0) & (by_images**2 > LEAST_SNR**2 * noise)
@@ -108,17 +126,19 @@ def _fit_gains(by_spectra: np.ndarray, by_images: np.ndarray, noise: np.ndarray)
     logs = np.log(np.maximum(ratios, 0.1 * np.median(ratios)))
     chance = noise[usable] / by_images[usable] ** 2 + 1e-18
     rows, columns = np.nonzero(usable)
-    # The unknowns: the gain of the spectra's path, then of each spectrum, then of each image.
-    design = np.hstack([np.ones((len(logs), 1)), np.eye(spectra)[rows], -np.eye(images)[columns]])
+    # The unknowns: the shift, the gain of the spectra's path, that of each spectrum and each image.
+    shared = np.vstack([slopes[:, usable] / by_images[usable], np.ones(len(logs))]).T
+    design = np.hstack([shared, np.eye(spectra)[rows], -np.eye(images)[columns]])
     flicker = excess = float(np.var(logs)) + 1e-18
     for _ in range(VARIANCE_STEPS):
         weights = 1 / (chance + excess)
-        prior = np.r_[0, np.full(spectra + images, 1 / flicker)]
-        covariance = np.linalg.pinv(design.T * weights @ design + np.diag(prior), hermitian=True)
-        gains = covariance @ (design.T @ (weights * logs))
-        determined = np.sum(1 - np.diag(covariance)[1:] / flicker)
-        flicker = np.sum(gains[1:] ** 2) / max(determined, 1e-3) + 1e-18
-        misfits = (logs - design @ gains) ** 2 * len(logs) / max(len(logs) - determined - 1, 1)
+        prior = np.r_[[USUAL_SHIFT_PX**-2] * 2, 0, np.full(spectra + images, 1 / flicker)]
+        covariance = inverse(design.T * weights @ design + np.diag(prior))
+        found = covariance @ (design.T @ (weights * logs))
+        determined = np.sum(1 - np.diag(covariance)[3:] / flicker)
+        flicker = np.sum(found[3:] ** 2) / max(determined, 1e-3) + 1e-18
+        misfits = (logs - design @ found) ** 2 * len(logs) / max(len(logs) - determined - 3, 1)
         excess = max(float(np.average(misfits - 2 * chance, weights=weights**2)), 0.0)
-    of_spectra, of_images = np.exp(gains[0] + gains[1 : 1 + spectra]), np.exp(gains[1 + spectra :])
-    return Mismatch(of_images, of_spectra, float(np.sqrt(flicker)), float(np.sqrt(excess)))
+    of_spectra, of_images = np.exp(found[2] + found[3 : 3 + spectra]), np.exp(found[3 + spectra :])
+    down, across = found[:2].tolist()
+    return Mismatch(of_images, of_spectra, float(flicker**0.5), excess**0.5, (down, across))

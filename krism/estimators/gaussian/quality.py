@@ -61,7 +61,7 @@ def assess(cube: LowRankCube, fit: Fit, doubts: np.ndarray) -> LowRankCube:
     means = maps.mean(axis=(1, 2)) + 1e-300
     maps, spectra = maps / means[:, None, None], spectra * means[:, None]
 
-    found = list(fit.mismatch.warnings)
+    found = [*fit.mismatch.warnings, *cube.warnings]
     if basis.implausible > LARGE_FAULT and implausible > LARGE_FAULT_SHARE:
         found.append(
             "the images differ in a way that no spectrum explains: keep the scene still and in "

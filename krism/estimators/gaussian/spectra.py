@@ -61,6 +61,13 @@ class Spectra:
         sums = np.tensordot(flat, images.reshape(len(images), -1), axes=(2, 1))
         return sums.mT @ self.colours
 
+    def slopes(self, images: np.ndarray) -> list[np.ndarray]:
+        """How `overlaps` change for each pixel that the masks move down, and across."""
+        return [
+            self.overlaps(np.gradient(images, axis=axis) if size > 1 else 0 * images)
+            for axis, size in enumerate(images.shape[1:], start=1)
+        ]
+
 
 class _Fit(NamedTuple):
     evidence: np.ndarray
