@@ -158,7 +158,7 @@ def _powers(positions: np.ndarray, ends: np.ndarray, degree: int) -> np.ndarray:
 
 
 def _lattice(box: np.ndarray) -> np.ndarray:
-    down, across = np.linspace(*box, 17).T
+    down, across = np.linspace(box[0], box[1], 17).T
     return np.stack(np.meshgrid(down, across, indexing="ij"), axis=-1).reshape(-1, 2)
 
 
