@@ -55,6 +55,5 @@ def test_it_ends_within_a_decibel_of_the_motorised_bench(
             metrics.psnr(truth, cube, gain=metrics.fit_gain(truth, cube))
             for cube in (result["cube"], motorised)
         )
-    print(modest_db, motorised_db)
     assert modest_db > motorised_db - 1
     assert motorised_db > 35
