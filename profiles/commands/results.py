@@ -92,9 +92,11 @@ class EarlyReconstruction:
             threading.Thread(target=self._load, args=(method,), daemon=True).start()
 
     def _load(self, method: str) -> None:
-        from krism.preflight import check_options
+        from krism import plugins
+        from krism.reconstruction import ESTIMATORS, default_estimator
 
-        check_options(method, **{k: v for k, v in self._choices.items() if k not in RUN_FLAGS})
+        estimator = self._choices.get("estimator") or default_estimator(method, self._choices)
+        plugins.find("estimator", estimator, ESTIMATORS)
 
     def begin(self, acquisition: "Acquisition") -> None:
         cube: Future[LowRankCube] = Future()
