@@ -66,10 +66,12 @@ def best_codes(
     factor, exponent = _noise_law(images, brightness[: len(images)])
     noise = np.sqrt(factor * brightness**exponent)[:, None]
 
-    radii, powers, shares = np.repeat(DETAIL, len(ACROSS) if diffracts else 1, axis=0).T
+    # Where codes diffract, serving the coarsest ring costs more fine detail than it gains.
+    rings = np.repeat(DETAIL[1:], len(ACROSS), axis=0) if diffracts else np.array(DETAIL)
+    radii, powers, shares = rings.T
     responses = weights @ belief.factors.T
     if diffracts:
-        frequencies = radii * np.tile(ACROSS, len(DETAIL))
+        frequencies = radii * np.resize(ACROSS, len(radii))
         responses = detail_responses(optics, codes, belief.factors, frequencies.tolist())
     sensitivities = responses * np.sqrt(powers)[:, None, None] / noise
     taken, offered = np.split(sensitivities, [len(images)], axis=1)

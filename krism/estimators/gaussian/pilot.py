@@ -4,13 +4,13 @@ That light fills the faint channels, which then say little about the scene's own
 spectra are free of it, so here they alone choose the components.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from krism.estimators.gaussian.basis import scene_covariance, to_bands
 from krism.estimators.gaussian.borders import Border, likeliest_border
-from krism.estimators.gaussian.channels import principal_channels
+from krism.estimators.gaussian.channels import Channels, principal_channels
 from krism.estimators.gaussian.responses import Responses
 from krism.estimators.gaussian.solve import ROUGH, Deblurring
 from krism.estimators.gaussian.spectra import Spectra
@@ -20,6 +20,8 @@ COMPONENTS = 6
 CHANNELS = 9
 # Until it is modelled, diffraction is noise of about this share of the images.
 DIFFRACTED_SHARE = 0.03
+# Diffraction moves light only along the rows, so a large image is looked at with half as many.
+PAIRED_FROM_ROWS = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +47,10 @@ def look(
     mixing = responses.mixing(channels.axes, to_bands(weights, covariance))
     border = likeliest_border(channels, responses.modes, mixing, border_name)
 
+    modes, rows = responses.modes, images.values.shape[1]
+    is_paired = rows >= PAIRED_FROM_ROWS
+    if is_paired:
+        channels, modes = _with_rows_paired(channels), modes.with_rows_paired()
     brightness = np.mean(channels.images[0] ** 2, dtype=float)
     powers, axes = np.linalg.eigh(covariance * brightness / (weights[0] @ covariance @ weights[0]))
     factors = (axes * np.sqrt(np.maximum(powers, 0))).T[::-1][:COMPONENTS]
@@ -52,14 +58,31 @@ def look(
     noise = 1 + DIFFRACTED_SHARE**2 * brightness
     unmixing = np.linalg.solve(seen.T @ seen + noise * np.eye(len(factors)), seen.T)
     start = np.tensordot(unmixing.astype(channels.images.dtype), channels.images, axes=1)
-    deblurring = Deblurring(channels, responses.modes, border, start, np.ones(len(factors)))
+    deblurring = Deblurring(channels, modes, border, start, np.ones(len(factors)))
     deblurring.solve(responses.mixing(channels.axes, factors), ROUGH)
 
     changes = responses.mixing(np.eye(len(images.frames)), factors)
     changes[..., : len(responses.modes.kernels)] = 0
     diffracted = deblurring.blurred(changes)
-    is_seen = _volume(images.values - diffracted) < _volume(images.values)
+    if is_paired:
+        diffracted = diffracted.repeat(2, axis=1)[:, :rows]
+    some = slice(None, None, 1 + rows // PAIRED_FROM_ROWS)
+    is_seen = _volume(images.values[:, some] - diffracted[:, some]) < _volume(
+        images.values[:, some]
+    )
     return Pilot(diffracted, border) if is_seen else None
+
+
+def _with_rows_paired(channels: Channels) -> Channels:
+    images, known = channels.images, channels.known
+    if len(known) % 2:
+        images, known = (
+            np.pad(images, ((0, 0), (0, 1), (0, 0)), "edge"),
+            np.vstack([known, known[-1]]),
+        )
+    return replace(
+        channels, images=(images[:, ::2] + images[:, 1::2]) / 2, known=known[::2] & known[1::2]
+    )
 
 
 def _volume(images: np.ndarray) -> float:

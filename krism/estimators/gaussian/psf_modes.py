@@ -1,6 +1,6 @@
 """Every band's PSF, under every code, as a weighted sum of a few kernels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -53,6 +53,14 @@ class PsfModes:
     def down(self) -> np.ndarray:
         """(h,) the mean spread over rows."""
         return self.mean.sum(axis=1)
+
+    def with_rows_paired(self) -> Self:
+        """The modes for images in which each pair of rows is made one."""
+        reach = self.reach[0]
+        apart = (
+            np.arange(-reach, reach + 1) / 2 - np.arange(-reach // 2, (reach + 1) // 2 + 1)[:, None]
+        )
+        return replace(self, kernels=np.maximum(1 - np.abs(apart), 0) @ self.kernels)
 
     def spreads(self, axis: int) -> np.ndarray:
         """(L + M, h or w) each mode's spread over rows (axis 0) or over columns (axis 1)."""

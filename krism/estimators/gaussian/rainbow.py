@@ -70,13 +70,11 @@ def refit_rainbow(measured: Whitened, optics: Optics) -> tuple[Optics, RainbowCh
 
     change, misfits = np.zeros(2), []
     for _ in range(STEPS):
-        misfit, step = _gauss_newton(blur * weights[:, None], data, centres, change, weights)
+        misfit, fall, step = _gauss_newton(blur * weights[:, None], data, centres, change, weights)
         misfits.append(misfit)
-        if step[2] < (
-            max(LEAST_EVIDENCE, 0.1 * misfit) if len(misfits) == 1 else 1 + 0.01 * misfit
-        ):
+        if fall < (max(LEAST_EVIDENCE, 0.1 * misfit) if len(misfits) == 1 else 1 + 0.01 * misfit):
             break
-        change = change + step[:2]
+        change = change + step
         blur = _warped(optics.spectral_blur, centres, *change)
     if misfits[-1] > min(EXPLAINED_SHARE * misfits[0], misfits[0] - LEAST_EVIDENCE):
         return optics, RainbowChange()
@@ -101,8 +99,8 @@ def refit_rainbow(measured: Whitened, optics: Optics) -> tuple[Optics, RainbowCh
 
 def _gauss_newton(
     blur: np.ndarray, data: np.ndarray, centres: np.ndarray, change: np.ndarray, weights: np.ndarray
-) -> tuple[float, np.ndarray]:
-    """The misfit now; and the steps of widening and shift, with the fall that they promise."""
+) -> tuple[float, float, np.ndarray]:
+    """The misfit now, the fall in it that a step promises, and that step of widening and shift."""
     steps = np.diff(np.eye(blur.shape[1]), axis=0)
     level = np.linalg.norm(data) / (np.linalg.norm(blur.sum(axis=1)) or 1.0)
     penalty = (steps.T @ steps + 1e-4 * np.eye(blur.shape[1])) / (ROUGHNESS * level + 1e-100) ** 2
@@ -117,7 +115,7 @@ def _gauss_newton(
     left = both.T @ (both - blur @ linalg.cho_solve(normal, blur.T @ both))
     prior = np.diag(np.array([USUAL_WIDENING, USUAL_SHIFT_SAMPLES]) ** -2.0)
     step = np.linalg.solve(left[:2, :2] + prior, left[:2, 2] - prior @ change)
-    return float(left[2, 2]), np.append(step, step @ left[:2, 2])
+    return float(left[2, 2]), float(step @ left[:2, 2]), step
 
 
 def _warped(blur: np.ndarray, centres: np.ndarray, widening: float, shift: float) -> np.ndarray:

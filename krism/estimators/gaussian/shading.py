@@ -22,15 +22,6 @@ def with_pupil(optics: Optics, design: object) -> Optics:
     return replace(optics, pupil=design_pupil(aperture, design.camera.pixel_um, samples_nm))
 
 
-def can_model(design: Design, optics: Optics) -> bool:
-    """Whether the optics' spectral blur shows this design's aperture."""
-    try:
-        _registered(design.optics, optics)
-    except InputError:
-        return False
-    return True
-
-
 def _registered(design: OpticsDesign, optics: Optics) -> tuple[OpticsDesign, np.ndarray]:
     """The aperture the way round that the spectral blur shows it, and the samples' wavelengths."""
     inner = slice(optics.bands // 8, optics.bands - optics.bands // 8)

@@ -16,8 +16,8 @@ from krism.estimators.gaussian.whitening import Whitened
 from krism.optics import Optics
 
 MOST_SPECTRA = 32
-# Above this signal-to-noise ratio, single precision would show.
-SINGLE_PRECISION_SNR = 1e5
+# Above this signal-to-noise ratio, masks in single precision would show.
+EXACT_SNR = 1e5
 WARPING_ROUNDS = 2
 # Real spectra are no Gaussian processes, so their evidence is trusted only in part.
 EVIDENCE_SHARE = 0.5
@@ -109,7 +109,7 @@ def deconvolve(measured: Whitened, optics: Optics, psf_gains: np.ndarray) -> Spe
 
 
 def _mixed_masks(measured: Whitened, optics: Optics, mixtures: np.ndarray) -> np.ndarray:
-    is_exact = np.abs(measured.values).max() > SINGLE_PRECISION_SNR
+    is_exact = np.abs(measured.values).max() > EXACT_SNR
     dtype = np.float64 if is_exact else np.float32
     masks: np.ndarray = np.empty(
         (len(measured.frames), len(optics.mask_colours), *optics.shape), dtype
