@@ -18,7 +18,6 @@ _MOST_LENGTHENING = 30.0
 _CODE_ERROR = 0.003
 _COLOUR_SIZES = (10.0, 0.1, 0.1, 0.04, 0.02, 0.005)
 _USUAL_COLOUR = 0.2
-_LEAK_SIZES = (1.0, 0.03, 0.03)
 _IMAGE_LEAK_SIZES = (1.0, 0.004, 0.004)
 _RIM_MARGIN = 0.03
 
@@ -109,9 +108,10 @@ class Paths:
         ghosts = np.array([parts.ghost_share(parts.rate(frame)) for frame in frames])
         # Glare from the rainbow is removed only so well, however dim the code's image is.
         doubts = 0.1 * ghosts + 5e-5
-        spectrum_leak = fit_polynomial(
-            weights[rows] * inverse, ghosts, doubts, bands_nm, _LEAK_SIZES
-        )
+        # A leak varies with colour by about its own size.
+        size = max(2 * float(ghosts[0]), 1e-3)
+        sizes = (1.0, size, size)
+        spectrum_leak = fit_polynomial(weights[rows] * inverse, ghosts, doubts, bands_nm, sizes)
 
         direct, ghost = (parts.spectrum([recording.find(role)]) for role in ("rim", "rim leak"))
         image_leak = spectrum_leak

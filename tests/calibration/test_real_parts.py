@@ -56,7 +56,8 @@ def test_the_paths_and_the_camera_are_found(found, truth, design):
     balance = [one.spectrum_gain * one.spectrum_colour for one in (found, truth)]
     assert balance[0] == pytest.approx(balance[1], rel=0.03)
     assert np.ptp(balance[1]) > 0.1
-    assert found.spectrum_leak == pytest.approx(truth.spectrum_leak, abs=0.003)
+    # Its codes lie between 440 and 660 nm, so the outermost bands are an extrapolation.
+    assert found.spectrum_leak[4:-4] == pytest.approx(truth.spectrum_leak[4:-4], abs=0.003)
     assert found.image_leak == pytest.approx(truth.image_leak, abs=0.002)
     assert sum(found.glare.shares) == pytest.approx(sum(truth.glare.shares), rel=0.2)
     gains = [one.sensor.pixel_gain[design.field].astype(float) for one in (found, truth)]
