@@ -200,6 +200,11 @@ class OpticalBench:
             elif camera == "camera":
                 self._light.modulation(view)
 
+    def prepare_target(self, slot: int) -> None:
+        """Build ahead of time the tables of the target in a slot."""
+        with self._rendering:
+            self._light.prepare(self._view(self._panel.latest, 1, slot, 0.0).target)
+
     def prepare_noise(self, camera: str = "camera") -> None:
         """Draw ahead of time the noise of the next frame."""
         self.sensors[camera].prepare((*self._noise_seed, self._frames + 1))

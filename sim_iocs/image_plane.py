@@ -62,11 +62,24 @@ class BlurredScene:
         down, across = canvas.transfer(spreads.down, 0), canvas.transfer(spreads.across, 1)
         self._shape = scene.field_shape
         self._layers = np.empty((len(bands), np.prod(self._shape)), dtype=np.float32)
+
+        def transformed(image: np.ndarray) -> np.ndarray:
+            return fft.fft(canvas.along_rows(image), canvas.padded[0])
+
+        # A target is one picture, whose transform serves every band.
+        only = transformed(scene.images[0]) if len(scene.images) == 1 else None
         for layer, band in zip(self._layers, bands, strict=True):
             used = _support(scene.spectra[:, band])
-            sharp = np.tensordot(scene.spectra[used, band].astype("f4"), scene.images[used], 1)
-            transform = fft.fft(canvas.along_rows(sharp) * across[band, :, None], canvas.padded[0])
-            layer[:] = canvas.image(canvas.rows(transform * down[band])).ravel()
+            shares = scene.spectra[used, band].astype(np.float32)
+            if only is None:
+                transform, share = transformed(np.tensordot(shares, scene.images[used], 1)), 1
+            else:
+                transform, share = only, shares[0]
+            rows = [
+                canvas.rows(transform[first : first + _FREQUENCIES] * down[band])
+                for first in range(0, len(transform), _FREQUENCIES)
+            ]
+            layer[:] = canvas.image(np.concatenate(rows) * (share * across[band, :, None])).ravel()
 
     def image(self, weights: np.ndarray) -> np.ndarray:
         """(..., rows, columns) the sum of the bands under weights (..., bands)."""

@@ -92,6 +92,12 @@ class Light:
         for table in ("_aux", "_field_cover", "_at_cells"):
             self.__dict__.pop(table, None)
 
+    def prepare(self, target: str) -> None:
+        """Build a target's tables, which takes far longer than a frame."""
+        self._blurred(target)
+        if "pattern_diffraction" in self._effects:
+            self._sharp(target)
+
     def image(self, view: View, seconds: np.ndarray | float, wander: float = 0.0) -> np.ndarray:
         """The main camera's frame of the image under the panel's code."""
         passed, across, _, _ = self.modulation(view)

@@ -130,6 +130,18 @@ class SimulatedCamera:
         return np.clip(sums, 0, self._design.max_counts).astype(np.uint16)
 
 
+class _Holder(FW102C):
+    """A move lasts until the new target can be rendered, as a camera may not take that long."""
+
+    def __init__(self, bench: OpticalBench, port: str) -> None:
+        super().__init__(port)
+        self._bench = bench
+
+    def move_to(self, slot: int) -> None:
+        super().move_to(slot)
+        self._bench.prepare_target(slot)
+
+
 class SimulatedParts:
     """Every part of a bench. The serial ones are the real drivers, talking to emulators.
 
@@ -158,6 +170,7 @@ class SimulatedParts:
         parts = bench.design.calibration
         self._serve_selector("filter_wheel", bench.set_filter, len(parts.filter_names))
         self._serve_selector("target_holder", bench.set_target, len(parts.targets))
+        self.openers["target_holder"] = partial(_Holder, bench, self.servers["target_holder"].port)
 
     def close(self) -> None:
         """Stop the emulators' servers."""
