@@ -64,6 +64,7 @@ nav:
       - simulator-model.md
       - faults.md
       - accuracy.md
+      - effects.md
       - pace.md
       - architecture.md
   - Reference:
