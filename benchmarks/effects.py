@@ -196,7 +196,9 @@ def _write(name: str, table: str) -> None:
     before, _, rest = PAGE.read_text(encoding="utf-8").partition(opening)
     if not rest:
         sys.exit(f"{PAGE.name} has no place marked {opening.strip()}")
-    PAGE.write_text(f"{before}{opening}{table}\n{rest[rest.index(closing) :]}", encoding="utf-8")
+    PAGE.write_text(
+        f"{before}{opening}\n{table}\n\n{rest[rest.index(closing) :]}", encoding="utf-8"
+    )
 
 
 TABLES: dict[str, Callable[[Judge], Iterator[str]]] = {
