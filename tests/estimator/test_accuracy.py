@@ -166,7 +166,7 @@ def test_a_scene_that_moves_is_reported(run, estimator):
         replace(f, values=moved.spectrum(f.pattern)[0]) if f.product == "spectrum" else f
         for f in frames
     ]
-    assert "disagree" in krism.reconstruct(frames, optics, estimator=estimator).warnings[-1]
+    assert "disagree" in " ".join(krism.reconstruct(frames, optics, estimator=estimator).warnings)
 
 
 def test_a_scene_that_is_not_low_rank_is_reported(run):

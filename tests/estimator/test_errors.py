@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import krism
 from krism.array_bench import ArrayBench
@@ -57,3 +58,13 @@ def test_a_scene_that_shifts_between_images_is_reported(run):
     later = [replace(f, values=getattr(moved, f.product)(f.pattern)[0]) for f in frames[8:]]
     result = krism.reconstruct([*frames[:8], *later], optics)
     assert any("keep the scene still" in warning for warning in result.warnings)
+
+
+def test_pixel_gains_that_were_not_calibrated_are_measured(run):
+    cube, optics = 0.5 + ndimage.gaussian_filter(run[0], (1, 1, 0)), run[1]
+    frames = krism.acquire(ArrayBench(cube, optics, pattern_diffraction=True), optics)
+    gains = 1 + 0.015 * np.random.default_rng(0).standard_normal(optics.shape)
+    frames = [replace(f, values=f.values * gains) if f.product == "image" else f for f in frames]
+    result = krism.reconstruct(frames, optics)
+    assert result.provenance["pixel_gain_rms"] == pytest.approx(0.015, rel=0.3)
+    assert "calibrate the sensor" in result.warnings[0]

@@ -33,6 +33,7 @@ class Channels:
         variances: (frames, rows, columns) of the whitened frames.
         known: (rows, columns), False where the images hold a guess.
         left: (rows, columns) the power around each pixel in the other mixtures, over their noise.
+        gain_variance: That of the pixels' gains, if it is part of the noise.
     """
 
     images: np.ndarray
@@ -42,6 +43,7 @@ class Channels:
     variances: np.ndarray
     known: np.ndarray
     left: np.ndarray
+    gain_variance: float = 0.0
 
 
 def principal_channels(

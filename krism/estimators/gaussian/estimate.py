@@ -11,11 +11,13 @@ from krism.cube import LowRankCube
 from krism.errors import InputError, KrismError
 from krism.estimators.gaussian.basis import first_guess
 from krism.estimators.gaussian.blur import BORDERS
+from krism.estimators.gaussian.borders import Border
 from krism.estimators.gaussian.channels import principal_channels
 from krism.estimators.gaussian.fit import Fit
 from krism.estimators.gaussian.mismatch import Agreement
 from krism.estimators.gaussian.objects import small_objects
 from krism.estimators.gaussian.pilot import look
+from krism.estimators.gaussian.pixel_gains import allow_for_pixel_gains
 from krism.estimators.gaussian.psf_modes import PsfModes
 from krism.estimators.gaussian.quality import assess
 from krism.estimators.gaussian.rainbow import RainbowChange, refit_rainbow
@@ -123,21 +125,23 @@ def _from_frames(frames: Sequence[Frame], optics: Optics, border: str | None) ->
     responses = Responses.of(images, optics, modes)
     agreement = Agreement(images, measured, spectra, responses.weights) if measured else None
 
+    outside: Border | str | None = border
     provenance, diffracted, start = {}, None, None
     if optics.pupil is not None:
         provenance["pattern_diffraction"] = "not seen"
         shaded = responses.with_diffraction(images, optics)
         if pilot := look(images, shaded, spectra, border):
-            responses, diffracted, border = shaded, pilot.diffracted, pilot.border
+            responses, diffracted, outside = shaded, pilot.diffracted, pilot.border
             provenance["pattern_diffraction"] = "removed"
         del pilot
     channels = principal_channels(images, responses.weights, diffracted=diffracted)
+    channels = allow_for_pixel_gains(channels, responses)
     if diffracted is not None:
         axes = channels.axes[: channels.rank].astype(diffracted.dtype)
         start = channels.images[: channels.rank] - np.tensordot(axes, diffracted, axes=1)
     del images, diffracted  # the largest arrays
 
-    fit = Fit(channels, responses, spectra, agreement, border, start)
+    fit = Fit(channels, responses, spectra, agreement, outside, start)
     fit.solve_images(ROUGH)
     fit.deblurring.learn()
     fit.solve_spectra()
@@ -150,6 +154,7 @@ def _from_frames(frames: Sequence[Frame], optics: Optics, border: str | None) ->
         optics.wavelengths_nm,
         provenance={
             "border": fit.border.name,
+            "pixel_gain_rms": round(channels.gain_variance**0.5, 4),
             **provenance,
             **fit.mismatch.provenance,
             **moved.provenance,

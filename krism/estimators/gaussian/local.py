@@ -102,9 +102,8 @@ class _Blocks:
         tiles = (tiles.reshape(count, *grid, stride) @ np.ones(stride, tiles.dtype)).transpose(
             1, 2, 0
         )
-        levels = (
-            sum(tiles[i : i + down, j : j + across] for i, j in np.ndindex(parts, parts)) / side**2
-        )  # type: ignore[assignment]
+        within = [tiles[i : i + down, j : j + across] for i, j in np.ndindex(parts, parts)]
+        levels = np.sum(within, axis=0) / side**2
         total = np.zeros((*grid, count, stride, stride), noisy.dtype)
         doubts, weight = np.zeros((*grid, count)), np.zeros((*grid, 1), noisy.dtype)
         step = max(1, PIXELS_AT_ONCE // (across * side**2))

@@ -11,6 +11,7 @@ import numpy as np
 from krism.estimators.gaussian.basis import scene_covariance, to_bands
 from krism.estimators.gaussian.borders import Border, likeliest_border
 from krism.estimators.gaussian.channels import Channels, principal_channels
+from krism.estimators.gaussian.pixel_gains import allow_for_pixel_gains
 from krism.estimators.gaussian.responses import Responses
 from krism.estimators.gaussian.solve import ROUGH, Deblurring
 from krism.estimators.gaussian.spectra import Spectra
@@ -42,6 +43,7 @@ def look(
 ) -> Pilot | None:
     """None if the images are simpler as they are than with the predicted diffraction taken out."""
     channels = principal_channels(images, responses.weights, CHANNELS)
+    channels = allow_for_pixel_gains(channels, responses)
     weights = channels.axes @ responses.weights
     covariance = scene_covariance(spectra)
     mixing = responses.mixing(channels.axes, to_bands(weights, covariance))

@@ -19,6 +19,8 @@ LOW_RANK = 6
 # The unseen components hold as much power as the sixth if the fourth to sixth spectra have this
 # many half waves, and more by this exponent if they have more.
 USUAL_HALF_WAVES, ROUGHNESS_EXPONENT = 7.0, 1.6
+# That holds if this many components were seen. With fewer, more are unseen.
+USUAL_RANK = 9
 # The share of the power beyond `LOW_RANK` components at which a scene is no longer low rank.
 HIGH_RANK_SHARE = 0.005
 # Components from this one on are faint, and show where a scene is unusual.
@@ -27,6 +29,8 @@ FIRST_FAINT = 3
 STANDS_OUT = 5.0
 # Images hold a fault if its power is this many times their noise's, and this share of their own.
 LARGE_FAULT, LARGE_FAULT_SHARE = 3.0, 1e-4
+# Pixel gains are worth a warning if they are this share of the first channel's noise.
+LARGE_GAIN_SHARE = 0.8
 
 
 def assess(cube: LowRankCube, fit: Fit, doubts: np.ndarray) -> LowRankCube:
@@ -66,6 +70,11 @@ def assess(cube: LowRankCube, fit: Fit, doubts: np.ndarray) -> LowRankCube:
         found.append(
             "the images differ in a way that no spectrum explains: keep the scene still and in "
             "focus, or calibrate the PSF again"
+        )
+    if channels.gain_variance * np.mean(channels.images[0] ** 2) > LARGE_GAIN_SHARE:
+        found.append(
+            f"the camera's pixels differ in gain by {channels.gain_variance**0.5:.1%}, which "
+            "outweighs the noise and costs several dB: calibrate the sensor"
         )
     beyond = (powers[LOW_RANK:].sum() + min(unseen, 3 * basis.unseen)) / (powers.sum() or 1.0)
     if cube.rank > LOW_RANK and beyond > HIGH_RANK_SHARE:
@@ -111,8 +120,9 @@ def _unseen_power(cube: LowRankCube, powers: np.ndarray, next_power: float) -> f
     steps = np.diff(cube.spectra[max(last - 2, 0) : last + 1])
     half_waves = np.linalg.norm(steps, axis=1).mean() * bands / np.pi
     length = (half_waves / USUAL_HALF_WAVES) ** ROUGHNESS_EXPONENT
+    length *= min((USUAL_RANK / cube.rank) ** 1.5, 2)
     # Where the last component is far above the noise, another like it would have been seen.
-    hidden = min(1, next_power / (NEXT_POWER * cube.singular_values[-1] ** 2 + 1e-300))
+    hidden = next_power / max(NEXT_POWER * cube.singular_values[-1] ** 2, next_power, 1e-300)
     unseen = max(hidden * powers[last] * length, next_power)
     return float(min(unseen, (bands - cube.rank) * powers[last]))
 

@@ -99,6 +99,7 @@ class Deblurring:
         levels = np.tensordot(
             np.square(channels.axes[: channels.rank], dtype=np.float32), channels.variances, 1
         )
+        levels += channels.gain_variance * channels.images[: channels.rank] ** 2
         levels = np.pad(levels, [(0, 0), *self._margins], mode="edge")
         self._cosines, doubts = refine(
             self._cells, self._information, self._precision, self._cosines, levels
