@@ -30,7 +30,7 @@ STANDS_OUT = 5.0
 # Images hold a fault if its power is this many times their noise's, and this share of their own.
 LARGE_FAULT, LARGE_FAULT_SHARE = 3.0, 1e-4
 # Pixel gains are worth a warning if they are this share of the first channel's noise.
-LARGE_GAIN_SHARE = 0.8
+LARGE_GAIN_SHARE = 0.7
 
 
 def assess(cube: LowRankCube, fit: Fit, doubts: np.ndarray) -> LowRankCube:
@@ -74,7 +74,7 @@ def assess(cube: LowRankCube, fit: Fit, doubts: np.ndarray) -> LowRankCube:
     if channels.gain_variance * np.mean(channels.images[0] ** 2) > LARGE_GAIN_SHARE:
         found.append(
             f"the camera's pixels differ in gain by {channels.gain_variance**0.5:.1%}, which "
-            "outweighs the noise and costs several dB: calibrate the sensor"
+            "outweighs the noise and may cost several dB: calibrate the sensor"
         )
     beyond = (powers[LOW_RANK:].sum() + min(unseen, 3 * basis.unseen)) / (powers.sum() or 1.0)
     if cube.rank > LOW_RANK and beyond > HIGH_RANK_SHARE:
