@@ -39,6 +39,7 @@ nav:
       - tutorial.md
       - experiment.md
   - How-to guides:
+      - installing.md
       - building.md
       - aperture.md
       - bring-up.md
@@ -59,6 +60,7 @@ nav:
       - model.md
       - methods.md
       - estimator.md
+      - rival-estimators.md
       - exposure.md
       - calibration-method.md
       - simulator-model.md
@@ -87,4 +89,5 @@ nav:
           - api/devices.md
           - api/simulator.md
   - Appendix:
+      - appendix-accuracy.md
       - appendix-calibration-limits.md

@@ -108,7 +108,7 @@ def _sharpness(
     image, middle = image[rows], middle - (top, 0)
     band = int(np.abs(optics.wavelengths_nm - at_nm).argmin())
     psf = np.tensordot(optics.psf_weights()[band], optics.psfs, axes=1)
-    sharp = deconvolve_image(image, psf, variance=variance[rows], surround="mirror")
+    sharp = deconvolve_image(image, psf, variance=variance[rows], border="mirror")
 
     cycles = star.frequencies(image, middle, spokes)
     pictures = {"before": image, "after": sharp}

@@ -30,7 +30,7 @@ class FolderRun(StoredRun):
 
     @cached_property
     def _ends(self) -> tuple[Document, str]:
-        """The start and the stop, from the best witness of each, and any fault that this shows."""
+        """The start and the stop, from the best copy of each, and any fault that this shows."""
         if self.seal:
             ends = {name: self.seal[name] for name in ("start", "stop")}
             is_whole = journal.journal_bytes(self.home) == self.seal["journal_bytes"]

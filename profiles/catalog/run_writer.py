@@ -131,7 +131,7 @@ class RunWriter:
 
 
 def write_seal(home: Path, uid: str, added_ns: int, start: Document, stop: Document) -> None:
-    """A second witness that the run ended, without which a shortened journal would look killed."""
+    """A second record that the run ended, without which a shortened journal would look killed."""
     sizes = {"journal_bytes": (home / JOURNAL).stat().st_size, "bytes": size_of(home)}
     seal = {"name": "seal", "added_ns": added_ns, **sizes, "start": start, "stop": stop}
     write_whole(home / SEAL, line_of(uid, seal))
