@@ -21,9 +21,9 @@ from scipy import ndimage
 
 import krism
 from krism.array_bench import CAMERAS, RAINBOW_ROWS
-from krism.convolution import Canvas
 from krism.diffraction import design_optics
 from krism.instrument.design import Design
+from krism.physics.convolution import Canvas
 
 MATERIALS = 8
 TRIALS = 3

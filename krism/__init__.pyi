@@ -9,8 +9,8 @@ from .files.spectra import read_spectrum
 from .frames import Bench, Frame, Request
 from .metrics import psnr, reconstruction_snr, sam
 from .optics import Optics
-from .panel_colour import PanelColour
-from .pupil import Pupil
+from .physics.panel_colour import PanelColour
+from .physics.pupil import Pupil
 from .reconstruction import reconstruct
 
 __all__ = [

@@ -9,7 +9,7 @@ import numpy as np
 from krism.errors import InputError
 from krism.factors import Factors
 from krism.frames import Bench, Frame, Request
-from krism.handover import carried_over
+from krism.methods.handover import carried_over
 from krism.methods.running import Method, default_method, method_name, start
 from krism.optics import Optics
 

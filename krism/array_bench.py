@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 from scipy import fft
 
-from krism.convolution import Canvas
 from krism.diffraction import design_pupil, rainbow_samples_nm
 from krism.errors import InputError
 from krism.frames import Product
 from krism.instrument.design import Design
 from krism.optics import Optics
+from krism.physics.convolution import Canvas
 
 PANEL_STEPS = 255
 PEAK_FILL = 0.9

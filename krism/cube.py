@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any, Self, overload
 import numpy as np
 
 from krism.analysis import maps, selection, unmixing
+from krism.analysis.comparison import Comparison, SpectrumLike, compare, on_bands
 from krism.analysis.difference import CubeComparison, compare_cubes
 from krism.analysis.selection import Region, Span
 from krism.analysis.unmixing import Unmixing
-from krism.comparison import Comparison, SpectrumLike, compare, on_bands
 from krism.errors import InputError
 from krism.factors import Factors
 from krism.files.export import export

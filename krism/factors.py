@@ -7,8 +7,8 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from krism import colourimetry
 from krism.errors import InputError
+from krism.physics import colourimetry
 
 White = np.ndarray | tuple[int, int] | Literal["auto"] | None
 

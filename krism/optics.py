@@ -7,8 +7,8 @@ import numpy as np
 
 from krism.errors import InputError
 from krism.frames import Frame, Product
-from krism.panel_colour import PanelColour
-from krism.pupil import Pupil
+from krism.physics.panel_colour import PanelColour
+from krism.physics.pupil import Pupil
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -13,11 +13,11 @@ from bluesky import preprocessors as bpp
 from bluesky.utils import plan
 
 from krism.errors import InputError, KrismWarning
-from krism.focus import Sharpness, sharpness
 from krism.frames import PRODUCTS, Product
 from krism.instrument.calibration import Calibration
 from krism.instrument.darks import DarkLevel
 from krism.instrument.design import OPEN_FILTER, SCENE_TARGET
+from krism.instrument.focus import Sharpness, sharpness
 from krism.instrument.metering import Exposures
 from krism.instrument.shots import Capture, Shot
 from krism_devices.instrument import Instrument

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from krism.analysis.maps import coordinates, squared_norms
-from krism.colourimetry import band_widths_nm
 from krism.errors import InputError
 from krism.factors import Factors, multiply
 from krism.metrics import decibels
+from krism.physics.colourimetry import band_widths_nm
 
 _PIXELS_AT_ONCE = 2048
 

@@ -12,12 +12,12 @@ import numpy as np
 
 from krism.aperture import codes
 from krism.array_bench import CAMERAS, PEAK_FILL, Camera
-from krism.convolution import Canvas
 from krism.deconvolution import deconvolve_image, deconvolve_spectrum
 from krism.diffraction import design_optics, rainbow_samples_nm, spectral_blur
 from krism.errors import InputError
 from krism.instrument.design import OpticsDesign
 from krism.metrics import psnr
+from krism.physics.convolution import Canvas
 
 TARGET_SHAPE = (96, 192)
 _BAR_WIDTHS_PX = (8, 6, 4, 3, 2, 1)

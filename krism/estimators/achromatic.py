@@ -12,8 +12,8 @@ import numpy as np
 
 from krism.deconvolution.spatial import fill_unknown
 from krism.frames import Frame
-from krism.noise import bridged
 from krism.optics import Optics
+from krism.physics.noise import bridged
 
 _RIDGE = 1e-7
 # A band's picture is a mixture of the run's images, plus this share of something coarse and new.

@@ -13,8 +13,8 @@ from krism.deconvolution.spatial import fill_unknown, ring_powers
 from krism.errors import InputError
 from krism.estimators.sketch import above_noise
 from krism.frames import Frame
-from krism.noise import unknown
 from krism.optics import Optics
+from krism.physics.noise import unknown
 
 MOST_COMPONENTS = 32
 _WIDEST_BIN = 4

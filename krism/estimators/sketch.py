@@ -9,8 +9,8 @@ from krism.deconvolution.components import Components
 from krism.deconvolution.spatial import fill_unknown
 from krism.frames import Frame, Product
 from krism.methods.signed import signed_products
-from krism.noise import unknown
 from krism.optics import Optics
+from krism.physics.noise import unknown
 
 _ROUNDING = 1e-7
 # A spectral direction that the codes meet at a smaller cosine counts as not imaged.

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg
 
-from krism.convolution import Canvas
 from krism.cube import LowRankCube
 from krism.deconvolution.components import Components, Recipe, Weights, mean_psf
 from krism.deconvolution.spatial import fill_unknown
@@ -15,6 +14,7 @@ from krism.estimators.sketch import above_noise
 from krism.estimators.sparse import recover, shrink
 from krism.frames import Frame
 from krism.optics import Optics
+from krism.physics.convolution import Canvas
 
 DEFAULT_RANK = 8
 ITERATIONS = 100

@@ -20,8 +20,8 @@ from krism.instrument.nominal import design_response, nominal_values
 from krism.instrument.sensor import Glare, Sensor
 from krism.instrument.shots import LightPath, Setpoints
 from krism.optics import Optics
-from krism.panel_colour import PanelColour
-from krism.pupil import Pupil
+from krism.physics.panel_colour import PanelColour
+from krism.physics.pupil import Pupil
 
 __all__ = ["Aperture", "Calibration", "Sensor", "SpatialBlur", "WhiteReference", "design_response"]
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from krism.frames import Product
 from krism.instrument.design import Design, PanelDesign, RotatorDesign
-from krism.panel_colour import PanelColour
+from krism.physics.panel_colour import PanelColour
 
 REFERENCE_NM = 550.0
 

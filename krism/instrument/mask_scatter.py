@@ -12,7 +12,7 @@ import numpy as np
 
 from krism.frames import Frame
 from krism.instrument.reduction import Reducer
-from krism.noise import bridged, unknown
+from krism.physics.noise import bridged, unknown
 
 _COLOURS = 3
 _ROWS = 64

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from krism.frames import Frame
-from krism.noise import unknown
+from krism.physics.noise import unknown
 
 LAMP_TOLERANCE = 0.01
 MOTION_TOLERANCE = 0.01

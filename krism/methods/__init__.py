@@ -1,6 +1,6 @@
 """Ways to choose patterns. Each is a generator that yields a `Request` and is sent the `Frame`."""
 
-from krism.handover import carried_over
+from krism.methods.handover import carried_over
 from krism.methods.running import (
     DEFAULT_FRAMES,
     DEFAULT_METHOD,

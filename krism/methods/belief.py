@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 
 from krism.frames import Frame
-from krism.noise import bridged
 from krism.optics import Optics
+from krism.physics.noise import bridged
 
 SAMPLE_PIXELS = 2000
 # Smooth spectra that no frame has shown: how many, and their size against the fourth component's.

@@ -7,8 +7,8 @@ import numpy as np
 
 from krism.factors import Factors
 from krism.frames import Frame, Requests
-from krism.handover import earlier_factors
 from krism.methods.belief import Belief
+from krism.methods.handover import earlier_factors
 from krism.methods.masks import principal_masks
 from krism.methods.novelty import is_new
 from krism.methods.planning import best_codes

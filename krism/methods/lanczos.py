@@ -10,8 +10,8 @@ from krism.methods.belief import Belief
 from krism.methods.planning import best_codes
 from krism.methods.running import checked_budget
 from krism.methods.signed import SignedProduct, measure_each, measure_signed, panel_offset
-from krism.noise import bridged, unknown
 from krism.optics import Optics
+from krism.physics.noise import bridged, unknown
 
 DEFAULT_STEPS = 6
 # Lanczos may use this share of the frames, unless noise does not yet limit it.

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from krism.frames import Frame
 from krism.methods.belief import sample_step
-from krism.noise import unknown
+from krism.physics.noise import unknown
 
 # A smooth mask holds little of the images' noise, and one that is smooth across the columns
 # scatters little of the rainbow. These are the Gaussian's widths down and across.

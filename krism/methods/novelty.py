@@ -9,8 +9,8 @@ from krism.frames import Frame
 from krism.methods.belief import UNEXPLORED, Belief
 from krism.methods.detail import detail_responses
 from krism.methods.masks import binned
-from krism.noise import bridged
 from krism.optics import Optics
+from krism.physics.noise import bridged
 
 BINNING = 4
 # A mixture of the images is new if it has this many times the power that was foreseen.

@@ -12,8 +12,8 @@ import numpy as np
 from krism.frames import Frame
 from krism.methods.belief import Belief, thinned
 from krism.methods.detail import detail_responses
-from krism.noise import bridged
 from krism.optics import Optics
+from krism.physics.noise import bridged
 
 # The candidates are windows on the rainbow, of these shares of its length.
 # Where codes diffract, the narrow ones would blur their images too much.

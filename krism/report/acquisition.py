@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from krism.colourimetry import is_visible
 from krism.display.details import heading_and_details
 from krism.display.pictures import colour_picture, signed_picture
 from krism.factors import Factors, White
@@ -15,7 +14,8 @@ from krism.files.atomic import check_writable
 from krism.files.source import PathLike
 from krism.frames import Frame
 from krism.methods.signed import combine
-from krism.noise import unknown
+from krism.physics.colourimetry import is_visible
+from krism.physics.noise import unknown
 from krism.report.charts import SignedCurve, signed_curve, singular_value_chart
 from krism.report.maps import HeatMap, flagged_picture, heat_map
 from krism.report.packing import pack_errors, pack_factors

@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from krism.analysis.difference import CubeComparison, compare_cubes
-from krism.colourimetry import encode_srgb
 from krism.display.details import heading_and_details
 from krism.display.pictures import BLUE, RED, colour_picture, figure_picture
 from krism.factors import Factors
 from krism.files.atomic import check_writable
 from krism.files.source import PathLike
+from krism.physics.colourimetry import encode_srgb
 from krism.report.maps import heat_map
 from krism.report.page import render, write_page
 

@@ -8,7 +8,7 @@ import numpy as np
 from event_model import unpack_event_page
 
 from krism.files.source import PathLike
-from krism.focus import Sharpness
+from krism.instrument.focus import Sharpness
 from krism.instrument.shots import Capture
 from plans.record import ATTACHMENT_SUFFIX, PATTERN_KEY
 from plans.results import CALIBRATION_STREAM, KIND

@@ -10,7 +10,7 @@ from krism.errors import InputError
 from krism.estimators.gaussian.blur import BORDERS, ChannelBlur
 from krism.estimators.gaussian.psf_modes import PsfModes
 from krism.instrument.design import Design
-from krism.noise import unknown
+from krism.physics.noise import unknown
 
 
 def test_rank_keeps_the_leading_components(run):

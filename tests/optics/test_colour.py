@@ -14,7 +14,7 @@ from krism.instrument.calibration import Calibration
 from krism.instrument.design import Design, OpticsDesign, PanelDesign, RotatorDesign
 from krism.instrument.geometry import Affine, SmoothMap
 from krism.instrument.liquid_crystal import PanelResponse, missed_share
-from krism.pupil import line_spread
+from krism.physics.pupil import line_spread
 
 NM = np.linspace(400, 700, 31)
 PANEL = PanelDesign(half_waves=1.0, contrast=1e9)

@@ -16,7 +16,7 @@ from krism.instrument.exposure import shots_for
 from krism.instrument.frame_log import FrameLog
 from krism.instrument.reduction import Reducer
 from krism.instrument.sensor import Glare, Sensor
-from krism.noise import unknown
+from krism.physics.noise import unknown
 from sim_iocs.bench import OpticalBench
 from sim_iocs.direct import DirectRig
 from sim_iocs.truth import true_calibration

@@ -9,8 +9,8 @@ from scipy.optimize import nnls
 
 import krism
 from krism import LowRankCube
-from krism.colourimetry import log_black_body
 from krism.errors import InputError
+from krism.physics.colourimetry import log_black_body
 
 
 @pytest.fixture(scope="module")

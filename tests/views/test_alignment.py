@@ -6,9 +6,9 @@ import pytest
 from PIL import Image
 
 from krism.errors import InputError, KrismWarning
-from krism.focus import sharpness
 from krism.instrument.calibration import Calibration
 from krism.instrument.darks import DarkLevel
+from krism.instrument.focus import sharpness
 from krism.instrument.shots import Shot
 from plans.alignment import align
 from profiles.views import AlignmentView

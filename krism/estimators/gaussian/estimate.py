@@ -26,7 +26,7 @@ from krism.estimators.gaussian.solve import FINE, ROUGH
 from krism.estimators.gaussian.spectra import Spectra, deconvolve
 from krism.estimators.gaussian.whitening import Whitened
 from krism.frames import PRODUCTS, Frame
-from krism.handover import earlier_factors
+from krism.methods.handover import earlier_factors
 from krism.optics import Optics
 
 if TYPE_CHECKING:

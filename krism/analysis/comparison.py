@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from krism.colourimetry import band_widths_nm
 from krism.errors import InputError
 from krism.factors import Factors
 from krism.files.source import PathLike
 from krism.files.spectra import Spectrum, read_spectrum
 from krism.metrics import fit_gain, psnr, sam
+from krism.physics.colourimetry import band_widths_nm
 
 SpectrumLike = np.ndarray | Sequence[float] | Spectrum | PathLike
 

@@ -1,0 +1,1 @@
+"""The pieces of optics, colour and noise from which the model is built."""
