@@ -13,6 +13,8 @@ theme:
   font: false
   features: [navigation.sections, navigation.footer, content.code.copy]
 
+extra_css: [site.css]
+
 markdown_extensions:
   - admonition
   - pymdownx.arithmatex: {generic: true}
@@ -26,6 +28,7 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [docs/tools/site_hooks.py:DoctestExamples]
             inherited_members: false
             members_order: source
             merge_init_into_class: true

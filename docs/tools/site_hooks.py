@@ -6,11 +6,21 @@ import re
 from pathlib import Path
 from typing import Any
 
+from griffe import Extension, Object
 from latex2mathml.converter import convert
 from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).parents[2]
 _FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+
+
+class DoctestExamples(Extension):
+    """Show a docstring's example as code. Under the singular heading it would run on as prose."""
+
+    def on_instance(self, *, obj: Object, **_: Any) -> None:
+        """Rename the section, before the docstring is parsed."""
+        if obj.docstring:
+            obj.docstring.value = obj.docstring.value.replace("\nExample:\n", "\nExamples:\n")
 
 
 def on_files(files: Files, config: Any) -> Files:
