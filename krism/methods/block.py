@@ -8,7 +8,7 @@ import numpy as np
 from krism.factors import Factors
 from krism.frames import Frame, Requests
 from krism.methods.belief import Belief
-from krism.methods.handover import earlier_factors
+from krism.methods.handover import carried_over, earlier_factors
 from krism.methods.masks import principal_masks
 from krism.methods.novelty import is_new
 from krism.methods.planning import best_codes
@@ -51,10 +51,11 @@ def block(
     yield from measure_each(frames, "spectrum", [np.ones(optics.shape)], then="image")
     belief = Belief.from_spectra(frames, optics)
 
-    if earlier is not None and budget < full_frames:
+    if start is not None and earlier is not None and budget < full_frames:
+        usual = carried_over(start).get("misfits", (0.0, 0.0))
         known = belief.with_earlier(earlier)
         yield from measure_each(frames, "image", best_codes(known, [], optics, budget - 1, offset))
-        if not is_new(known, frames, optics):
+        if not is_new(known, frames, optics, usual):
             return
         budget = full_frames
 

@@ -20,7 +20,8 @@ def carried_over(cube: Factors | Mapping[str, Any]) -> dict[str, Any]:
         cube: The earlier result, in radiance. What this function returned is passed through.
 
     Returns:
-        The first and last wavelength, and up to ten spectra with the strength of each.
+        The first and last wavelength, up to ten spectra with the strength of each, and how far
+        the cube's own frames departed from it.
     """
     if isinstance(cube, Mapping):
         return dict(cube)
@@ -35,6 +36,7 @@ def carried_over(cube: Factors | Mapping[str, Any]) -> dict[str, Any]:
         "range_nm": cube.wavelengths_nm[[0, -1]].tolist(),
         "strengths": (cube.singular_values[:count] / cube.singular_values[0]).tolist(),
         "spectra": np.round(cube.spectra[:count] * _LEVELS).astype(int).tolist(),
+        "misfits": cube.provenance.get("misfits", [0.0, 0.0]),
     }
 
 

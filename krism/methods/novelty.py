@@ -5,9 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg
 
+from krism.factors import Factors
 from krism.frames import Frame
 from krism.methods.belief import UNEXPLORED, Belief
 from krism.methods.detail import detail_responses
+from krism.methods.handover import earlier_factors
 from krism.methods.masks import binned
 from krism.optics import Optics
 from krism.physics.noise import bridged
@@ -15,22 +17,41 @@ from krism.physics.noise import bridged
 BINNING = 4
 # A mixture of the images is new if it has this many times the power that was foreseen.
 NEW_ABOVE = 2.5
-# So is a block of pixels that lies this many standard deviations from what was foreseen.
+# It must also exceed this many times what the earlier run showed, which varies by a tenth.
+USUAL_MARGIN = 1.25
+# A block of pixels is new if it lies this many standard deviations from what was foreseen.
 STRANGE_SIGMAS = 15.0
 # Blur differs between the images, and so puts this share of their variation in any mixture.
 BLUR_SHARE = 0.002
-# The share by which a calibrated model may miss the mean spectrum.
-SPECTRUM_SHARE = 0.001
+# The share by which a calibrated model may miss the mean spectrum. On the realistic bench, whose
+# lamp and sensor wander, an unchanged scene repeats only to the second.
+SPECTRUM_SHARE, REAL_SPECTRUM_SHARE = 0.001, 0.002
 # Diffraction adds more: (frequency across the columns in cycles a pixel, share of the power).
 DIFFRACTED = ((0.01, 0.02), (0.03, 0.02), (0.08, 0.01))
+# As many images as a following run takes, and the least mean of a mask that counts as open.
+_IMAGES, _OPEN = 11, 0.9
 
 
-def is_new(belief: Belief, frames: Sequence[Frame], optics: Optics) -> bool:
-    """Whether the mean spectrum, which is the first frame, or the images defy the belief."""
-    return (
-        max(_of_spectrum(belief, frames[0], optics), _of_images(belief, frames[1:], optics))
-        > NEW_ABOVE
-    )
+def is_new(belief: Belief, frames: Sequence[Frame], optics: Optics, usual: Sequence[float]) -> bool:
+    """Whether the frames defy the belief by more than the earlier run's defied their own cube.
+
+    On real parts no cube explains its frames to their noise, so noise alone is no yardstick.
+    """
+    limits = np.maximum(NEW_ABOVE, USUAL_MARGIN * np.array(usual) + NEW_ABOVE - 1)
+    found = _of_spectrum(belief, frames[0], optics), _of_images(belief, frames[1:], optics)
+    return bool(np.any(found > limits))
+
+
+def own_misfits(cube: Factors, frames: Sequence[Frame], optics: Optics) -> list[float]:
+    """How far a run's mean spectrum and its images defy its own cube: the next run's yardstick."""
+    first = frames[0]
+    if first.product != "spectrum" or first.pattern.mean() < _OPEN or not cube.singular_values[0]:
+        return [0.0, 0.0]
+    belief = Belief.from_spectra([first], optics).with_earlier(earlier_factors(cube, optics))
+    # The images' misfit depends on their codes, and only a following run has those of the next.
+    images = [] if first.start is None else [f for f in frames if f.product == "image"]
+    found = _of_spectrum(belief, first, optics), _of_images(belief, images[:_IMAGES], optics)
+    return np.round(found, 2).tolist()
 
 
 def _of_spectrum(belief: Belief, spectrum: Frame, optics: Optics) -> float:
@@ -38,7 +59,8 @@ def _of_spectrum(belief: Belief, spectrum: Frame, optics: Optics) -> float:
     values, variance = bridged(spectrum.values, spectrum.variance)
     rainbows = optics.spectral_blur * optics.mask_colours[0] @ belief.factors[:-UNEXPLORED].T
     misfit = values - rainbows @ np.linalg.lstsq(rainbows, values)[0]
-    return float(misfit @ misfit / (variance.sum() + SPECTRUM_SHARE**2 * values @ values or 1.0))
+    share = REAL_SPECTRUM_SHARE if optics.flicker else SPECTRUM_SHARE
+    return float(misfit @ misfit / (variance.sum() + share**2 * values @ values or 1.0))
 
 
 def _of_images(belief: Belief, images: Sequence[Frame], optics: Optics) -> float:

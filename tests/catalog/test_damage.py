@@ -258,12 +258,13 @@ def test_skipping_damage_gives_the_cube_of_the_rest(pair, krism_command):
 def test_skipping_a_frame_that_was_retaken_loses_no_other(tmp_path):
     documents = acquisition(1)
     coded = [document for _, document in documents if "tag_retake" in document.get("data", ())]
-    coded[2]["data"] |= {"tag_retake": True, "tag_group": coded[1]["data"]["tag_group"]}
+    coded[2]["data"] = coded[1]["data"] | {"tag_retake": True, "shot": coded[2]["data"]["shot"]}
     uid = add(tmp_path, documents)
     with open_runs(tmp_path) as runs:
         frames, _ = plans.read_frames(runs[uid])
         frame(tmp_path, uid, 2).unlink()
         rest = Acquisition.stored_in(runs[uid], skip_damaged=True).frames
+    assert len(frames) == len(coded) - 1
     np.testing.assert_equal([f.values for f in rest], [f.values for f in frames])
 
 

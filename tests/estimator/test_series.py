@@ -7,7 +7,12 @@ import pytest
 import krism
 from krism.array_bench import ArrayBench
 from krism.errors import InputError
+from krism.instrument.exposure import shots_for
 from krism.methods import carried_over
+from profiles.profile import load_profile
+from sim_iocs.bench import OpticalBench
+from sim_iocs.direct import DirectRig
+from sim_iocs.truth import true_calibration
 
 
 def take(cube, optics, **arguments):
@@ -54,3 +59,24 @@ def test_a_wrong_start_is_refused_before_any_frame(run):
         with pytest.raises(InputError, match=cause):
             krism.acquire(bench, optics, start=start)
     assert bench.frames == 0
+
+
+@pytest.mark.slow
+def test_a_series_on_real_parts_gets_short_and_still_notices_a_new_material():
+    design = load_profile("sim-small", realistic=True).design
+    scene = OpticalBench(design).scene.cube()
+    changed, position = scene.copy(), np.linspace(0, 1, scene.shape[2])
+    peak = 0.3 + 3 * np.exp(-(((position - 0.45) / 0.04) ** 2))
+    changed[40:60, 40:60] = scene.mean(axis=(0, 1)) * peak
+    rigs = [DirectRig(OpticalBench(design, scene=s, realistic=True)) for s in (scene, changed)]
+    calibration = true_calibration(rigs[0].bench)
+    optics, cube, counts = calibration.optics(), None, []
+    for rig in (rigs[0], rigs[0], rigs[0], rigs[0], rigs[1]):
+        shots = shots_for(
+            krism.methods.start("block", optics, start=cube), calibration, method="block"
+        )
+        frames, _ = rig.run(shots, calibration.drive)
+        frames[0] = replace(frames[0], start=None if cube is None else carried_over(cube))
+        cube = krism.reconstruct(frames, optics)
+        counts.append(len(frames))
+    assert counts[2:] == [12, 12, 22]

@@ -1,26 +1,32 @@
 """The manual against the product."""
 
+import doctest
 import re
+import runpy
 import shlex
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
 import pytest
-from pydantic import BaseModel
 
 import krism
-from krism.instrument.design import Filter
-from profiles.cli import COMMANDS
-from profiles.profile import Profile, Simulation
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
+WITH_EXAMPLES = [
+    ".".join(path.relative_to(ROOT).with_suffix("").parts)
+    for package in ("krism", "krism_devices", "plans", "profiles", "sim_iocs")
+    for path in sorted((ROOT / package).rglob("*.py"))
+    if ">>> " in path.read_text(encoding="utf-8")
+]
 
 
 def text_of(page):
     return page.read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_the_tutorial_runs(krism_command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -36,13 +42,17 @@ def test_the_tutorial_runs(krism_command, tmp_path, monkeypatch):
     assert "colour checker" in text_of(Path("report.html"))
 
 
-def test_the_reference_has_every_command_and_profile_key():
-    reference = text_of(ROOT / "docs" / "reference.md")
-    tables = [field.default for field in Profile.model_fields.values()]
-    models = [Profile, Simulation, Filter, *(type(t) for t in tables if isinstance(t, BaseModel))]
-    wanted = [f"krism {command}" for command in COMMANDS]
-    wanted += [key for model in models for key in model.model_fields]
-    assert [name for name in wanted if f"`{name}" not in reference] == []
+def test_the_reference_is_what_the_code_gives():
+    pages = runpy.run_path(str(ROOT / "docs" / "tools" / "write_reference.py"))["pages"]()
+    stale = [path.name for path, text in pages.items() if text_of(path) != text]
+    assert stale == [], "run `make docs`"
+
+
+@pytest.mark.parametrize("module", WITH_EXAMPLES)
+def test_the_examples_in_docstrings_run(module, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    failed, attempted = doctest.testmod(import_module(module), optionflags=doctest.ELLIPSIS)
+    assert attempted > 0 and failed == 0
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

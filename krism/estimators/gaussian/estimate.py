@@ -27,6 +27,7 @@ from krism.estimators.gaussian.spectra import Spectra, deconvolve
 from krism.estimators.gaussian.whitening import Whitened
 from krism.frames import PRODUCTS, Frame
 from krism.methods.handover import earlier_factors
+from krism.methods.novelty import own_misfits
 from krism.optics import Optics
 
 if TYPE_CHECKING:
@@ -161,7 +162,8 @@ def _from_frames(frames: Sequence[Frame], optics: Optics, border: str | None) ->
         },
         warnings=moved.warnings,
     )
-    return assess(cube, fit, doubts)
+    misfits = {"misfits": own_misfits(cube, frames, optics)}
+    return assess(replace(cube, provenance={**cube.provenance, **misfits}), fit, doubts)
 
 
 def _without_images(spectra: Spectra, optics: Optics) -> LowRankCube:
