@@ -112,8 +112,9 @@ def acquire(
         The run's uid, its frames and its timing. `session.run` hands this back.
     """
     yield from require_engine()
-    given = {"steps": steps, "max_frames": max_frames, "time_budget_s": time_budget_s, "seed": seed}
-    given = {name: value for name, value in given.items() if value is not None} | arguments
+    named = {"steps": steps, "max_frames": max_frames, "time_budget_s": time_budget_s, "seed": seed}
+    given: dict[str, Any] = {name: value for name, value in named.items() if value is not None}
+    given |= arguments
     method, own = method_of(given | {"method": method, "max_open_s": max_open_s})
     _refuse_stray_arguments(method, own, arguments)
     if not instrument.allow_for_diffraction and method in METHODS_WITH_OFFSET:

@@ -19,9 +19,9 @@ def require_deletable(runs: Runs, run: StoredRun) -> None:
     if _may_be_going_on(runs, run):
         raise InputError(f"{name} is being written; wait until it ends")
     is_step = isinstance(header, Mapping) and header.get("kind") == "calibration"
-    if is_step and run.uid in _in_force(runs, header["instrument"]):  # type: ignore[index]
+    if is_step and run.uid in _in_force(runs, header["instrument"]):
         raise InputError(
-            f"{name} is part of the calibration in force on {header['instrument']!r}; "  # type: ignore[index]
+            f"{name} is part of the calibration in force on {header['instrument']!r}; "
             "it can go once `krism calibrate` has replaced it"
         )
 

@@ -52,7 +52,7 @@ class FolderRun(StoredRun):
             return ends
         # Tiled's `update_metadata` can correct a sample's name, but not the record of the run.
         kept = {key: value for key, value in ends["start"].items() if key in ("uid", "krism")}
-        return ends | {"start": {**self._indexed().get("start", ends["start"]), **kept}}
+        return ends | {"start": {**(self._indexed().get("start") or ends["start"]), **kept}}
 
     @property
     def damage(self) -> str:
