@@ -18,6 +18,20 @@ for variable in ("KRISM_PROFILE", "KRISM_CATALOG", "KRISM_DEBUG"):
     os.environ.pop(variable, None)
 
 
+# The tests in these folders start IOCs, servers or commands.
+SLOW_FOLDERS = {
+    *("bring_up", "catalog", "compatibility", "devices"),
+    *("plans", "queue", "session", "views"),
+}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.parent.name in SLOW_FOLDERS:
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.hookimpl(wrapper=True, tryfirst=True)
 def pytest_terminal_summary(terminalreporter):
     result = yield

@@ -65,6 +65,7 @@ def test_files_are_kept_unless_overwriting_is_asked_for(aperture, tmp_path):
     assert mask.read_text(encoding="utf-8").startswith("<svg")
 
 
+@pytest.mark.slow
 def test_the_figure_and_the_table_hold_each_code(aperture, tmp_path):
     status, out, _ = aperture("--code 1101 --bands 32 --against $mine^$=0111 --figure codes.png")
     assert status == 0
@@ -107,6 +108,7 @@ def test_mistakes_get_one_line_before_any_search(aperture, tmp_path, flags, caus
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
+@pytest.mark.slow
 def test_ctrl_c_stops_a_long_search():
     # A suite that runs in the background hands down an ignored SIGINT.
     script = (

@@ -15,6 +15,8 @@ from krism.diffraction import design_optics, line_spread
 from krism.errors import InputError
 from krism.instrument.design import OpticsDesign
 
+pytestmark = pytest.mark.slow
+
 
 def sized(pixel_um=15.0, lens_mm=25.0, **optics):
     return size_aperture(OpticsDesign(**optics), pixel_um, lens_mm, 12.5)

@@ -58,12 +58,14 @@ def assert_matches_brute_force(bits, bands, goal):
 
 
 @pytest.mark.parametrize("goal", GOALS, ids=str)
+@pytest.mark.slow
 def test_small_searches_match_brute_force(goal):
     for bits, bands in [(1, 1), (2, 5), (3, 256), (5, 2), (8, 1), (9, 31), (12, 1), (13, 64)]:
         assert_matches_brute_force(bits, bands, goal)
 
 
 @pytest.mark.parametrize("goal", GOALS, ids=str)
+@pytest.mark.slow
 def test_the_tables_and_symmetries_of_long_searches_match_brute_force(goal, monkeypatch):
     monkeypatch.setattr(exact, "_INNER_BITS", 4)
     monkeypatch.setattr(exact, "_OUTERS_WORTH_TABLES", 1)
@@ -89,6 +91,7 @@ def test_the_sieve_keeps_a_code_that_only_ties(name):
 @pytest.mark.parametrize(
     ("bits", "optimum"), [(12, 0.99633), (16, 1.18351), (24, 1.57799), (32, 1.85571)]
 )
+@pytest.mark.slow
 def test_known_optima(bits, optimum):
     result = krism.aperture.search(bits, 256, progress=False)
     assert np.abs(np.fft.fft(result.code, bits + 255)).min() == pytest.approx(optimum, abs=5e-6)
@@ -115,6 +118,7 @@ def test_a_search_that_proves_slow_is_refused(monkeypatch):
 @pytest.mark.parametrize(
     "goal", [{}, {"min_throughput": 0.7}, {"objective": "compact", "alpha": 0.1}], ids=str
 )
+@pytest.mark.slow
 def test_the_heuristic_finds_small_optima_but_does_not_claim_them(goal):
     result = search(13, 64, heuristic=True, rounds=1, progress=False, **goal)
     assert result.score == pytest.approx(brute_force(13, 64, **goal)[0])
@@ -127,6 +131,7 @@ def test_the_heuristic_takes_the_shortest_codes(bits):
     assert search(bits, 8, heuristic=True, rounds=1, progress=False).code.tolist() == [1] * bits
 
 
+@pytest.mark.slow
 def test_a_timed_heuristic_search_can_be_repeated_and_beats_chance():
     timed = search(128, 256, heuristic=True, seed=3, time_budget_s=1e-3, progress=False)
     again, other = (

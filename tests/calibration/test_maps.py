@@ -29,6 +29,7 @@ def pixels(shape):
 
 @repeatable
 @given(misalignments(), misalignments())
+@pytest.mark.slow
 def test_maps_compose_invert_and_fit(first, second):
     points = pixels((4, 5)) * 7.0
     assert first.inverse()(first(points)) == pytest.approx(points, abs=1e-9)
@@ -75,6 +76,7 @@ def test_summing_along_the_tilt_keeps_a_lines_light_and_its_wavelength(turned, l
 
 @settings(repeatable, max_examples=6)
 @given(misalignments((90, 100), PANEL, 0.9), st.integers(0, 1000))
+@pytest.mark.slow
 def test_any_texture_is_registered(truth, seed):
     rng = np.random.default_rng(seed)
     texture = ndimage.gaussian_filter(rng.normal(size=PANEL), 2.0)

@@ -91,6 +91,7 @@ def test_one_trigger_gives_one_frame_however_long_the_wait(open_camera):
     assert numbers == [1, 2, 3]
 
 
+@pytest.mark.slow
 def test_a_frame_that_came_late_or_unasked_is_dropped(open_camera):
     camera = open_camera(left=0, top=0, attempts=1, timeout_s=0.5)
     device = camera._camera

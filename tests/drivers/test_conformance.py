@@ -48,6 +48,7 @@ def test_our_camera_conforms():
     conformance.assert_conforms("camera", camera_opener(BaslerCamera))
 
 
+@pytest.mark.slow
 def test_our_window_conforms(desktop, small_design):
     conformance.assert_conforms("panel", lambda: PanelWindow("PANEL"), small_design)
 
@@ -107,6 +108,7 @@ def test_a_driver_without_a_deadline_fails(monkeypatch):
     never.set()
 
 
+@pytest.mark.slow
 def test_the_manuals_driver_passes_the_manuals_command(tmp_path, serve):
     class Flap(SC10Emulator):
         """The manual's imaginary shutter."""

@@ -62,6 +62,7 @@ def test_each_change_is_reported_before_the_move_returns(kind, serve):
     assert changes == list(kind.values)
 
 
+@pytest.mark.slow
 def test_a_socket_serves_one_driver_after_another(kind, emulator, serve):
     server = serve(emulator, SocketServer)
     for _ in range(2):
@@ -70,6 +71,7 @@ def test_a_socket_serves_one_driver_after_another(kind, emulator, serve):
 
 
 @pytest.mark.parametrize("lost_prompt", [False, True])
+@pytest.mark.slow
 def test_replies_in_pieces(kind, emulator, serve, lost_prompt):
     emulator.faults.piece_bytes, emulator.faults.lost_prompt = 1, lost_prompt
     with kind.driver(serve(emulator).port) as driver:
@@ -87,6 +89,7 @@ def test_leftover_bytes(kind, emulator, serve, leftover):
 
 
 @pytest.mark.parametrize("half", [b"0ma00", b"volt"])
+@pytest.mark.slow
 def test_a_half_sent_command_from_an_earlier_program(kind, emulator, serve, half):
     list(emulator.receive(half))
     with kind.driver(serve(emulator).port) as driver:
@@ -113,6 +116,7 @@ def test_silence_names_the_port_and_frees_it(kind, emulator, serve):
         assert_works(kind, driver, emulator)
 
 
+@pytest.mark.slow
 def test_a_late_reply_does_not_answer_the_next_question(kind, emulator, serve):
     with kind.driver(serve(emulator).port, timeout_s=SHORT_S) as driver:
         emulator.faults.late_s = 1.5 * SHORT_S
@@ -122,6 +126,7 @@ def test_a_late_reply_does_not_answer_the_next_question(kind, emulator, serve):
 
 
 @pytest.mark.parametrize("shift", [1, 2, 3])
+@pytest.mark.slow
 def test_the_wrong_device_is_refused_untouched(kind, serve, shift):
     changes = []
     other = KINDS[(KINDS.index(kind) + shift) % len(KINDS)].emulator(changes.append)
@@ -133,6 +138,7 @@ def test_the_wrong_device_is_refused_untouched(kind, serve, shift):
 
 
 @pytest.mark.parametrize("server_kind", [(), (SocketServer,)], ids=["pty", "socket"])
+@pytest.mark.slow
 def test_unplugging_and_plugging_back(kind, emulator, serve, server_kind):
     server = serve(emulator, *server_kind)
     with kind.driver(server.port) as driver:
@@ -228,6 +234,7 @@ def test_ell14_reads_a_landing_below_zero_and_waits_out_busy(serve):
         (262144, {"pulses_per_turn": 143360}, 90, "Bma00008C00"),
     ],
 )
+@pytest.mark.slow
 def test_ell14_targets(serve, pulses, keys, degrees, sent):
     emulator = ELL14Emulator(time_scale=0, address="B", pulses_per_turn=pulses)
     with ELL14(serve(emulator).port, address="b", home=True, **keys) as driver:
@@ -308,6 +315,7 @@ def test_fw102c_darkens_its_sensors_reads_hand_moves_and_reports_a_jam(serve):
 
 
 @pytest.mark.parametrize("obeyed", [True, False])
+@pytest.mark.slow
 def test_sc10_never_repeats_a_toggle_whose_reply_is_lost(serve, obeyed):
     class LosesToggles(SC10Emulator):
         def _obey(self, command):

@@ -14,6 +14,8 @@ from krism.errors import HardwareError, InputError
 from krism_devices.drivers import window
 from krism_devices.drivers.window import PanelWindow
 
+pytestmark = pytest.mark.slow
+
 
 def noise(shape, seed=0):
     return np.random.default_rng(seed).integers(0, 256, shape, dtype=np.uint8)

@@ -29,21 +29,25 @@ def rmse(cube, result):
 @pytest.mark.parametrize(
     ("camera", "method"), [("10ke", "lanczos"), ("60dB", "lanczos"), ("10ke", "block")]
 )
+@pytest.mark.slow
 def test_it_beats_the_paper_at_its_best(run, camera, method):
     assert gain_db(*run[:2], camera, method=method) > 4
 
 
+@pytest.mark.slow
 def test_it_beats_the_paper_under_a_lamp_of_lines(patchwork, optics_for):
     cube = patchwork(bands=96) * 0.1
     cube[..., [11, 46, 47, 67]] *= 10
     assert gain_db(cube, optics_for(cube)) > 4
 
 
+@pytest.mark.slow
 def test_it_beats_the_paper_on_a_real_cube(shared_data, optics_for):
     cube = np.load(shared_data / "cubes" / "cubert_grass.npz")["cube"].astype(float)
     assert gain_db(cube, optics_for(cube)) > 4
 
 
+@pytest.mark.slow
 def test_planned_images_beat_the_last_lanczos_steps(run):
     cube, optics, _, result = run
     plain = through(ArrayBench(cube, optics), optics, steps=6)
@@ -51,6 +55,7 @@ def test_planned_images_beat_the_last_lanczos_steps(run):
 
 
 @pytest.mark.parametrize("method", ["lanczos", "block"])
+@pytest.mark.slow
 def test_without_noise_the_singular_values_are_lapacks(run, method):
     cube, optics = run[:2]
     result = through(ArrayBench(cube, optics, None), optics, method=method)
@@ -58,6 +63,7 @@ def test_without_noise_the_singular_values_are_lapacks(run, method):
     np.testing.assert_allclose(result.singular_values[:4], exact[:4], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_scene_of_low_rank_is_exact_and_keeps_its_rank(run):
     cube, optics = run[:2]
     optics = replace(optics, psfs=optics.psfs[:1], psf_nm=optics.psf_nm[:1])
@@ -69,6 +75,7 @@ def test_a_scene_of_low_rank_is_exact_and_keeps_its_rank(run):
 @pytest.mark.parametrize(
     ("border", "mode"), [("dark", "constant"), ("wrap", "wrap"), ("mirror", "symmetric")]
 )
+@pytest.mark.slow
 def test_the_border_is_found_from_the_images(run, padded_bench, border, mode):
     cube, optics, _, on_black = run
     frames = krism.acquire(padded_bench(cube, optics, mode), optics)
@@ -78,6 +85,7 @@ def test_the_border_is_found_from_the_images(run, padded_bench, border, mode):
     assert found > krism.psnr(cube, krism.reconstruct(frames, optics, border=wrong)) + 5
 
 
+@pytest.mark.slow
 def test_a_scene_that_goes_on_beyond_the_field(patchwork, optics_for, padded_bench):
     wide = patchwork(80, 88)
     cube = wide[20:-20, 20:-20]
@@ -96,6 +104,7 @@ PSFS = {
 
 
 @pytest.mark.parametrize("name", PSFS)
+@pytest.mark.slow
 def test_any_psf_is_undone(patchwork, optics_for, padded_bench, name):
     cube = patchwork(24, 28, 12)
     psf = PSFS[name] / PSFS[name].sum()
@@ -106,6 +115,7 @@ def test_any_psf_is_undone(patchwork, optics_for, padded_bench, name):
 
 
 @pytest.mark.parametrize("scale", [1e-20, 1e12])
+@pytest.mark.slow
 def test_units_do_not_matter(run, scale):
     _, optics, frames, result = run
     scaled = [replace(f, values=f.values * scale, variance=f.variance * scale**2) for f in frames]
@@ -113,6 +123,7 @@ def test_units_do_not_matter(run, scale):
     np.testing.assert_allclose(again.to_array(float) / scale, result.to_array(), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_hot_pixels_and_a_clipped_patch_cost_little(run):
     cube, optics, frames, result = run
     spoilt = [replace(f, values=f.values.copy(), variance=f.variance.copy()) for f in frames]
@@ -138,6 +149,7 @@ def flickering(frames, share):
     return [replace(f, values=f.values * gain) for f, gain in zip(frames, gains, strict=True)]
 
 
+@pytest.mark.slow
 def test_flicker_is_measured_and_undone(run):
     cube, optics, frames, steady = run
     result = krism.reconstruct(flickering(frames, 0.03), optics)
@@ -159,6 +171,7 @@ def test_any_estimator_gets_the_gains_of_a_lamp_that_is_known_to_flicker(run):
 
 
 @pytest.mark.parametrize("estimator", ["gaussian", "ritz"])
+@pytest.mark.slow
 def test_a_scene_that_moves_is_reported(run, estimator):
     cube, optics, frames, _ = run
     moved = ArrayBench(np.roll(cube, 12, axis=1), optics)
@@ -169,6 +182,7 @@ def test_a_scene_that_moves_is_reported(run, estimator):
     assert "disagree" in " ".join(krism.reconstruct(frames, optics, estimator=estimator).warnings)
 
 
+@pytest.mark.slow
 def test_a_scene_that_is_not_low_rank_is_reported(run):
     cube, optics = run[:2]
     random = np.random.default_rng(0).random(cube.shape) ** 3
@@ -178,6 +192,7 @@ def test_a_scene_that_is_not_low_rank_is_reported(run):
 
 
 @pytest.mark.parametrize("method", ["block", "lanczos"])
+@pytest.mark.slow
 def test_the_defaults_allow_for_diffraction_by_the_pattern(run, method):
     cube, optics, _, clear = run
     frames = krism.acquire(
@@ -191,6 +206,7 @@ def test_the_defaults_allow_for_diffraction_by_the_pattern(run, method):
     )
 
 
+@pytest.mark.slow
 def test_a_design_gives_a_pupil_to_optics_that_have_none(run, small_design):
     cube, optics = run[:2]
     frames = krism.acquire(ArrayBench(cube, optics, pattern_diffraction=True), optics, offset=0.1)
@@ -207,6 +223,7 @@ def test_diffraction_that_is_not_there_is_not_removed(run):
 
 
 @pytest.mark.parametrize("method", ["block", "lanczos"])
+@pytest.mark.slow
 def test_a_coloured_panel_costs_little_once_it_is_in_the_model(run, small_design, method):
     cube, ideal = run[:2]
     panel = small_design.panel.model_copy(update={"half_waves": 0.97})

@@ -35,6 +35,7 @@ def test_a_small_foreign_object_is_flagged_and_gets_a_frame(patchwork, optics_fo
 
 
 @pytest.mark.parametrize("fields", [1, 4])
+@pytest.mark.slow
 def test_noise_that_frames_share_makes_no_component(run, fields):
     cube, optics, frames, independent = run
     exact = ArrayBench(cube, optics, None)
@@ -52,6 +53,7 @@ def test_noise_that_frames_share_makes_no_component(run, fields):
     assert np.all(noisy < 0.03 * result.singular_values[0])
 
 
+@pytest.mark.slow
 def test_a_scene_that_shifts_between_images_is_reported(run):
     cube, optics, frames, _ = run
     moved = ArrayBench(np.roll(cube, 1, axis=1), optics)

@@ -13,6 +13,7 @@ from krism.instrument.design import Design
 from krism.physics.noise import unknown
 
 
+@pytest.mark.slow
 def test_rank_keeps_the_leading_components(run):
     _, optics, frames, whole = run
     cut = krism.reconstruct(frames, optics, rank=2)
@@ -29,6 +30,7 @@ def test_naming_a_deconvolution_selects_the_papers_recipe(run):
     assert krism.psnr(cube, result) > krism.psnr(cube, on_papers) - 1
 
 
+@pytest.mark.slow
 def test_a_longer_prefix_gives_a_better_cube(run):
     cube, optics, frames, whole = run
     results = [*(krism.reconstruct(frames[:n], optics) for n in (1, 2, 5, 11)), whole]
@@ -36,6 +38,7 @@ def test_a_longer_prefix_gives_a_better_cube(run):
     assert "no image" in results[0].warnings[0]
 
 
+@pytest.mark.slow
 def test_images_alone_give_a_cube(run):
     cube, optics, frames, _ = run
     result = krism.reconstruct([frame for frame in frames if frame.product == "image"], optics)
@@ -43,6 +46,7 @@ def test_images_alone_give_a_cube(run):
 
 
 @pytest.mark.parametrize("camera", [None, "10ke"])
+@pytest.mark.slow
 def test_a_dark_scene_gives_a_dark_cube(run, camera):
     cube, optics = run[:2]
     frames = krism.acquire(ArrayBench(0 * cube, optics, camera), optics)
@@ -50,6 +54,7 @@ def test_a_dark_scene_gives_a_dark_cube(run, camera):
 
 
 @pytest.mark.parametrize("shape", [(1, 1, 8), (1, 9, 8), (5, 3, 2), (12, 10, 1), (6, 7, 300)])
+@pytest.mark.slow
 def test_any_shape_will_do(patchwork, optics_for, shape):
     cube = patchwork(*shape)
     optics = optics_for(cube)

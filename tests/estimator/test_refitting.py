@@ -20,6 +20,7 @@ def fine(patchwork, optics_for):
 
 
 @pytest.mark.parametrize(("widening", "shift_nm"), [(0.015, 0), (0, 1.2)])
+@pytest.mark.slow
 def test_a_code_or_a_rainbow_that_has_changed_is_refitted(fine, widening, shift_nm):
     cube, optics, calibrated_db = fine
     pupil = optics.pupil
@@ -38,6 +39,7 @@ def test_a_code_or_a_rainbow_that_has_changed_is_refitted(fine, widening, shift_
     assert "calibrate again" in result.warnings[0]
 
 
+@pytest.mark.slow
 def test_masks_that_lie_a_pixel_off_are_registered(run):
     cube, optics, frames, registered = run
     bench = ArrayBench(cube, optics, seed=1)

@@ -31,6 +31,7 @@ def test_twelve_frames_follow_a_scene_that_moves(run):
     assert krism.psnr(moved, result) > max(fresh - 1.5, cold + 0.5)
 
 
+@pytest.mark.slow
 def test_a_new_material_gets_a_full_run(run):
     cube, optics, _, earlier = run
     cube = cube.copy()
@@ -40,6 +41,7 @@ def test_a_new_material_gets_a_full_run(run):
     assert krism.psnr(cube, result) > krism.psnr(cube, take(cube, optics)[1]) - 1
 
 
+@pytest.mark.slow
 def test_what_is_carried_over_survives_json(run):
     cube, optics, _, earlier = run
     stored = json.loads(json.dumps(carried_over(earlier)))

@@ -114,6 +114,7 @@ def test_codes_are_orthogonal_to_what_was_really_shown(bench_of_rank):
     max_frames=st.integers(2, 30),
     offset=st.sampled_from([0, 0.2]),
 )
+@pytest.mark.slow
 def test_any_run_keeps_its_budget_ends_whole_and_repeats(
     bench_of_rank, method, shape, rank, noise, max_frames, offset
 ):

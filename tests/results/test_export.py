@@ -36,6 +36,7 @@ CUBE_SUFFIXES = [
 
 @pytest.mark.parametrize("suffix", CUBE_SUFFIXES)
 @pytest.mark.parametrize("shape", [(15, 23, 31), (5, 5, 5), (3, 4, 3), (1, 7, 4)])
+@pytest.mark.slow
 def test_every_cube_reads_back_equal(cube, tmp_path, monkeypatch, suffix, shape):
     monkeypatch.setattr("krism.factors._BLOCK_VALUES", 1500)
     rows, columns, bands = shape
@@ -157,6 +158,7 @@ def test_a_bad_destination_is_refused(tmp_path):
 
 @pytest.mark.parametrize("suffix", [*CUBE_SUFFIXES, ".png", ".csv"])
 @pytest.mark.parametrize("failure", [OSError(errno.ENOSPC, ""), KeyboardInterrupt()])
+@pytest.mark.slow
 def test_a_failed_export_leaves_the_old_files_and_no_others(cube, tmp_path, suffix, failure):
     class Failing(LowRankCube):
         @property

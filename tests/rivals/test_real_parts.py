@@ -18,6 +18,7 @@ from krism.instrument.liquid_crystal import PanelResponse
         ("multiplexed", {"steps": 96}),
     ],
 )
+@pytest.mark.slow
 def test_colour_in_the_panel_and_the_paths_costs_a_rival_little(patches, method, arguments):
     cube, ideal = patches
     nm = ideal.wavelengths_nm

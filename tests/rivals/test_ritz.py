@@ -41,6 +41,7 @@ def test_every_prefix_gives_a_cube_and_half_a_code_does_no_harm(patches, frames)
 
 
 @pytest.mark.parametrize(("spectral", "spatial"), list(product(SPECTRAL[:-1], SPATIAL[:-1])))
+@pytest.mark.slow
 def test_every_deconvolution_beats_none(patches, frames, spectral, spatial):
     cube, optics = patches
     found = krism.reconstruct(frames, optics, spectral=spectral, spatial=spatial)

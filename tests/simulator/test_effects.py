@@ -75,6 +75,7 @@ def test_an_unknown_effect_or_an_impossible_part_is_refused(lab, small_design, o
 
 @pytest.mark.parametrize("camera", ["camera", "aux_camera"])
 @pytest.mark.parametrize("path", ["image", "spectrum"])
+@pytest.mark.slow
 def test_the_panel_passes_the_square_sine_of_half_its_retardance(bench_with, path, camera):
     ideal, real = bench_with(), bench_with(panel_colour=1.0)
     for nm, level in zip(LINES_NM, (255, 60, 200), strict=True):
@@ -166,6 +167,7 @@ def test_the_lamp_flickers_and_is_bluer_when_it_is_brighter(bench_with):
     assert np.polyfit(red, blue, 1)[0] == pytest.approx(650 / 450, rel=0.06)
 
 
+@pytest.mark.slow
 def test_ripple_averages_out_over_whole_periods_and_drift_is_slow(bench_with):
     bench = bench_with(panel_ripple=0.01)
     bench.rig.set_fault("lamp_level", 0.1)
@@ -279,6 +281,7 @@ def test_a_wide_field_stop_lets_in_light_from_around_the_result(bench_with):
     assert np.count_nonzero(image[64] > 100) == 132
 
 
+@pytest.mark.slow
 def test_filters_mask_and_pinhole_are_made_with_errors(bench_with):
     plain = bench_with()
     real = bench_with(filter_tolerance=0.2, pinhole_offset=0.5)
@@ -376,6 +379,7 @@ def test_a_manual_polarizer_stays_where_the_hand_leaves_it(lab, quiet_design):
     assert bench.light(crossed).sum() / whole == pytest.approx(0.25, abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_restarted_bench_does_not_repeat_its_noise(lab, small_design):
     def noise(level, restarts):
         bench = lab(small_design, 2, GREY, restarts=restarts)

@@ -81,6 +81,7 @@ def run(lab, small_design, blocks):
     return Run(lab(small_design, 1, blocks), steps=6)
 
 
+@pytest.mark.slow
 def test_the_well_is_well_filled_with_few_extra_frames(run):
     assert len(run.frames) == run.streams["primary"] == 22
     assert len(run.captures) <= 22 + 8
@@ -96,12 +97,14 @@ def test_the_path_switches_only_between_products_and_early(run):
 
 
 @pytest.mark.parametrize("name", ["stars", "lasers on grey", "speck", "noise"])
+@pytest.mark.slow
 def test_no_scene_costs_more_than_two_retakes_or_a_false_alarm(lab, small_design, name):
     run = Run(lab(small_design, 2, awkward_scene(name)), max_frames=22)
     assert run.streams["primary"] <= len(run.frames) + 2
     assert run.warnings == []
 
 
+@pytest.mark.slow
 def test_a_real_scene_comes_back_on_the_nominal_calibration(lab, small_design):
     bench = lab(small_design, scene="colour-checker")
     run = Run(bench, calibration=Calibration.nominal(small_design))
@@ -179,6 +182,7 @@ def test_a_method_may_ask_for_less_light_or_pass_none(lab, small_design, blocks)
     ("level", "message"),
     [(0, "sees no light in 2 s: check that the lamp"), (1e3, "saturates at its shortest .* dim")],
 )
+@pytest.mark.slow
 def test_darkness_and_glare_stop_the_run(lab, small_design, blocks, strikes_after, level, message):
     with pytest.raises(KrismError, match=message):
         Run(lab(small_design, 1, blocks), faults={strikes_after: ("lamp_level", level)})
@@ -191,6 +195,7 @@ def test_darkness_and_glare_stop_the_run(lab, small_design, blocks, strikes_afte
         ({8: ("scene_shift", 0.3)}, "the scene moved"),
     ],
 )
+@pytest.mark.slow
 def test_a_scene_that_changes_is_recorded(lab, small_design, blocks, faults, message):
     run = Run(lab(small_design, 1, blocks), faults=faults, steps=4)
     assert len(run.warnings) == 1
@@ -198,6 +203,7 @@ def test_a_scene_that_changes_is_recorded(lab, small_design, blocks, faults, mes
     assert scene_warnings(run.captures, run.calibration) == run.warnings
 
 
+@pytest.mark.slow
 def test_motion_shows_even_to_a_method_that_takes_no_image(lab, small_design, blocks):
     def spectra(optics):
         for _ in range(20):
@@ -217,6 +223,7 @@ def test_motion_shows_even_to_a_method_that_takes_no_image(lab, small_design, bl
         (("scene_shift", 1), "scene moved"),
     ],
 )
+@pytest.mark.slow
 def test_resuming_needs_the_same_scene(lab, small_design, blocks, run, fault, message):
     bench = lab(small_design, 1, blocks)
     stored = run.captures[:10]
@@ -228,6 +235,7 @@ def test_resuming_needs_the_same_scene(lab, small_design, blocks, run, fault, me
 
 
 @pytest.mark.parametrize("level", [0, 1e3])
+@pytest.mark.slow
 def test_a_run_that_the_lamp_stopped_goes_on_from_its_last_sound_frame(
     lab, small_design, blocks, level
 ):
@@ -275,6 +283,7 @@ def test_a_run_with_no_frame_yet_has_nothing_to_confirm(run):
 
 @pytest.mark.parametrize("ceiling", [4092, 3000])
 @pytest.mark.parametrize("is_measured", [True, False])
+@pytest.mark.slow
 def test_no_frame_is_kept_that_clips_below_the_top_count(
     lab, small_design, blocks, ceiling, is_measured
 ):

@@ -34,6 +34,7 @@ def blurred_band_by_band(cube, blur):
 
 
 @pytest.mark.parametrize("bands", [2, 9, 64])
+@pytest.mark.slow
 def test_the_compact_blurred_scene_equals_a_linear_convolution_of_each_band(small_design, bands):
     optics, rng = small_design.optics, np.random.default_rng(bands)
     scene = scene_from_cube(rng.random((112, 120, bands)) ** 4, None, optics, stretch=True)
@@ -65,6 +66,7 @@ def test_a_pinhole_shows_the_fraunhofer_pattern_of_the_aperture(lab, quiet_desig
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2])
+@pytest.mark.slow
 def test_a_narrow_line_draws_the_aperture_where_its_wavelength_falls(
     lab, quiet_design, blocks, seed
 ):
@@ -112,6 +114,7 @@ def test_both_paths_carry_the_same_light_weighted_by_the_response(lab, quiet_des
 
 
 @pytest.mark.parametrize("seed", [0, 3])
+@pytest.mark.slow
 def test_reduced_frames_obey_the_true_optics(lab, quiet_design, blocks, seed):
     """One gain fits both products, under patterns with detail down to a sample."""
     bench = lab(without_ghost(quiet_design), seed, blocks)
@@ -131,6 +134,7 @@ def test_reduced_frames_obey_the_true_optics(lab, quiet_design, blocks, seed):
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2, 3])
+@pytest.mark.slow
 def test_the_aux_camera_sees_the_image_through_the_true_maps(lab, quiet_design, seed):
     spot = np.zeros((112, 120, 2))
     spot[28:33, 78:83] = 1
@@ -163,6 +167,7 @@ def test_light_that_misses_the_panel_is_lost(lab, quiet_design):
     assert bench.light("spectrum", target="white").sum() == pytest.approx(whole / 2, rel=0.002)
 
 
+@pytest.mark.slow
 def test_a_pattern_diffracts_only_when_asked_and_moves_no_light(lab, quiet_design, blocks):
     plain, shaded = (
         lab(without_ghost(quiet_design), scene=blocks, pattern_diffraction=on)

@@ -46,6 +46,7 @@ def test_every_part_meets_its_protocol(drivers):
     assert all(isinstance(drivers[name], protocol) for name, protocol in PROTOCOLS.items())
 
 
+@pytest.mark.slow
 def test_serial_commands_reach_the_light(drivers, camera, lab, quiet_design, blocks):
     direct = lab(quiet_design, scene=blocks)
     assert camera.grab() == pytest.approx(direct.take("spectrum").counts.astype(int), abs=5)
@@ -67,6 +68,7 @@ def test_exposures_stop_at_the_cameras_limits(camera):
     assert [camera.set_exposure(s) for s in (0, 0.0123456, 60)] == [1e-4, 0.012346, 2]
 
 
+@pytest.mark.slow
 def test_a_grab_takes_its_exposure_and_sees_a_command_that_comes_within_it(drivers, camera):
     drivers["panel"].show(np.zeros(drivers["panel"].shape(), dtype=np.uint8))
     time.sleep(0.01)

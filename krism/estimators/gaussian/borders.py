@@ -66,6 +66,9 @@ def likeliest_border(
         name: The kind of border, if it is known.
     """
     candidates = [border for border in CANDIDATES if name in (None, border.name)]
+    if name is None and len(modes.lines):
+        # Under diffraction "edge" takes ten times the iterations of "mirror", to gain 0.2 dB.
+        candidates.remove(Border("edge"))
     if len(candidates) == 1:
         return candidates[0]
     count = min(mixing.shape[1], JUDGING_CHANNELS)
