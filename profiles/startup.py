@@ -13,6 +13,7 @@ _UNUSED_OPHYD = ("ophyd.areadetector", "ophyd.mca", "ophyd.quadem")
 # A thread that wakes waits this long for one that computes. Python's own 5 ms would be paid
 # several times in each request to the IOC.
 _SWITCH_INTERVAL_S = 0.0005
+_MONITOR_INTERVAL_S = 0.1
 
 
 @contextmanager
@@ -71,3 +72,9 @@ def prompt_threads() -> Iterator[None]:
         yield
     finally:
         sys.setswitchinterval(usual_s)
+
+
+def hasten_exit() -> None:
+    """At exit ophyd joins a thread that reports on its queues, and sleeps a second at a time."""
+    if dispatcher := import_module("ophyd").get_cl().get_dispatcher():
+        dispatcher.debug_monitor_interval = _MONITOR_INTERVAL_S

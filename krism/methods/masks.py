@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage
+import scipy  # it loads ndimage on first use, so that a run need not wait for that to start
 
 from krism.frames import Frame
 from krism.methods.belief import sample_step
@@ -42,7 +42,7 @@ def principal_masks(images: Sequence[Frame], most: int, offset: float = 0.0) -> 
     binning = int(np.ceil(np.sqrt(np.prod(shape) / MOST_PIXELS)))
     stack = np.stack([binned(frame, binning)[0] for frame in images])
     sigmas_px = np.divide(SMOOTHING_PX, binning).clip(0.6) * (min(shape) >= 16)
-    stack = ndimage.gaussian_filter(stack, (0, *sigmas_px))
+    stack = scipy.ndimage.gaussian_filter(stack, (0, *sigmas_px))
     flat = stack.reshape(len(stack), -1).astype(float)
     flat -= flat.mean(axis=1, keepdims=True)
     powers, axes = np.linalg.eigh(flat @ flat.T / flat.shape[1])
@@ -69,7 +69,7 @@ def _foreign_object(components: np.ndarray, noise: float) -> np.ndarray | None:
     peak = left.max()
     if peak < STANDS_OUT * max(np.quantile(left, 0.98), len(powers) / 3):
         return None
-    patches = ndimage.label(left > peak / 3)[0]
+    patches = scipy.ndimage.label(left > peak / 3)[0]
     return (patches == patches.flat[left.argmax()]).astype(float)
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from krism.factors import Factors
 from krism.frames import Frame
@@ -82,6 +82,6 @@ def _of_images(belief: Belief, images: Sequence[Frame], optics: Optics) -> float
     for change, share in zip(responses[1:] - clear, shares, strict=True):
         foreseen += share * (change @ change.conj().T).real
     foreseen += np.diag(1 + (BLUR_SHARE**2 + optics.flicker**2) * np.diag(found))
-    powers, axes = linalg.eigh(found, foreseen)
+    powers, axes = scipy.linalg.eigh(found, foreseen)
     distances = np.sum((axes.T @ (flat - means[:, None])) ** 2, axis=0)
     return float(max(powers[-1], NEW_ABOVE * distances.max() / STRANGE_SIGMAS**2))

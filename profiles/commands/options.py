@@ -102,6 +102,7 @@ def session_of(args: Namespace, restarts: int = 0) -> Iterator["Session"]:
             from bluesky.utils import RunEngineInterrupted
 
             session.show_progress()
+        startup.hasten_exit()
         undo.enter_context(startup.prompt_threads())
         try:
             yield session
