@@ -18,6 +18,7 @@ COMMANDS = (
     *("runs", "replay", "resume", "report", "compare", "pack", "unpack", "verify", "delete"),
     *("init", "ioc", "doctor", "queue", "aperture"),
 )
+DRIVING_COMMANDS = ("demo", "calibrate", "acquire", "resume")
 INTERRUPTED = 130
 
 
@@ -60,6 +61,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     words = list(sys.argv[1:] if argv is None else argv)
+    if words and words[0] in DRIVING_COMMANDS:
+        # The matrices are small, and BLAS's idle threads spin on the core that the IOC needs.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     args = build_parser(words[0] if words else None).parse_args(words)
     if os.environ.get("KRISM_DEBUG"):
         logging.basicConfig(level=logging.INFO)
