@@ -18,6 +18,20 @@ def until(condition, deadline_s=180):
     return value
 
 
+def children_running(word, parent=None):
+    """Its descendants whose command has this word, once there is one.
+
+    A new process shows no command for a moment, and others may end while they are listed.
+    """
+
+    def is_running(child):
+        with suppress(psutil.NoSuchProcess):
+            return word in " ".join(child.cmdline())
+
+    parent = parent or psutil.Process()
+    return until(lambda: list(filter(is_running, parent.children(recursive=True))), 60)
+
+
 @contextmanager
 def serving(command, folder, **environment):
     process = subprocess.Popen(

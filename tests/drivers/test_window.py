@@ -13,17 +13,13 @@ import pytest
 from krism.errors import HardwareError, InputError
 from krism_devices.drivers import window
 from krism_devices.drivers.window import PanelWindow
+from tests.servers import children_running
 
 pytestmark = pytest.mark.slow
 
 
 def noise(shape, seed=0):
     return np.random.default_rng(seed).integers(0, 256, shape, dtype=np.uint8)
-
-
-def window_process(parent):
-    (child,) = (p for p in parent.children() if str(window.PROGRAM) in p.cmdline())
-    return child
 
 
 @pytest.fixture
@@ -149,7 +145,7 @@ def test_an_unplugged_monitor_is_noticed(desktop, panel):
 @pytest.mark.parametrize(("blow", "message"), [("SIGKILL", "gone"), ("SIGSTOP", "does not answer")])
 def test_a_dead_or_frozen_window_gives_a_message(desktop, blow, message):
     panel = PanelWindow("PANEL", timeout_s=1)
-    child = window_process(psutil.Process())
+    (child,) = children_running(str(window.PROGRAM))
     child.send_signal(getattr(signal, blow))
     with pytest.raises(HardwareError, match=message):
         panel.show(noise(panel.shape()))
@@ -162,7 +158,7 @@ def test_the_window_dies_with_a_killed_parent(desktop):
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-uc", program], **pipes) as parent:
         parent.stdout.readline()
-        child = window_process(psutil.Process(parent.pid))
+        (child,) = children_running(str(window.PROGRAM), psutil.Process(parent.pid))
         parent.kill()
     deadline = time.monotonic() + 30
     with pytest.raises(psutil.NoSuchProcess):

@@ -11,7 +11,7 @@ from bluesky import plans as bp
 
 from krism.errors import InputError, KrismError
 from krism_devices.network import free_port
-from tests.servers import listening_hosts, serving, until
+from tests.servers import children_running, listening_hosts, serving, until
 
 pytest.importorskip("distributed")
 
@@ -59,7 +59,7 @@ def test_local_workers_give_the_live_cubes_and_leave_nothing(session, cubes):
     me = psutil.Process()
     before, replayed = set(me.children()), {}
     for one in batch.replay_many([session.catalog[uid] for uid in cubes], workers=2):
-        workers = [child for child in me.children() if "spawn_main" in " ".join(child.cmdline())]
+        workers = children_running("spawn_main")
         assert len(set(workers) - before) == 2
         assert listening_hosts([me, *workers]) == {"127.0.0.1"}
         replayed[one.uid] = one.cube

@@ -15,7 +15,7 @@ from profiles import open_catalog
 from profiles.cli import main
 from profiles.profile import BUILTIN_FOLDER
 from tests.programs import require
-from tests.servers import listening_hosts, serving, until
+from tests.servers import children_running, listening_hosts, serving, until
 
 USER = {"user": "test", "user_group": "primary"}
 OWN_PLAN = """
@@ -185,7 +185,7 @@ def test_a_request_ends_with_its_plan(lab):
 
 
 def test_closing_the_environment_ends_the_ioc(lab):
-    (ioc,) = [p for p in lab.process.children(recursive=True) if "sim_iocs" in p.cmdline()]
+    (ioc,) = children_running("sim_iocs", lab.process)
     lab.queue.ask("environment_close")
     lab.queue.settle()
     assert not lab.queue.ask("status")["worker_environment_exists"]

@@ -15,6 +15,7 @@ from krism.instrument.calibration import Calibration
 from plans.acquisition import acquire
 from profiles.views import AlignmentView, LiveView
 from profiles.views.run_painter import RunPainter
+from tests.servers import children_running
 
 PATIENCE_S = 240
 
@@ -26,11 +27,6 @@ def pixels(png):
 def picture_panel(png):
     whole = pixels(png)
     return whole[len(whole) // 2 :, whole.shape[1] // 2 :]
-
-
-def drawing_process():
-    (child,) = (c for c in psutil.Process().children() if "profiles.views.drawing" in c.cmdline())
-    return child
 
 
 def test_it_ends_on_the_runs_own_picture_live_and_replayed(session, tmp_path):
@@ -66,7 +62,7 @@ def test_a_stuck_or_dead_view_does_not_hold_up_a_run(instrument, engine, tmp_pat
         return acquire(instrument, nominal=True, steps=2)
 
     with LiveView(tmp_path / "view.png", max_backlog=3) as view:
-        child = drawing_process()
+        (child,) = children_running("profiles.views.drawing")
         assert child.nice() == (psutil.IDLE_PRIORITY_CLASS if sys.platform == "win32" else 19)
         child.suspend()
         assert engine(plan(), view).exit_status == "success"
