@@ -62,11 +62,48 @@ def test_a_scene_that_shifts_between_images_is_reported(run):
     assert any("keep the scene still" in warning for warning in result.warnings)
 
 
-def test_pixel_gains_that_were_not_calibrated_are_measured(run):
-    cube, optics = 0.5 + ndimage.gaussian_filter(run[0], (1, 1, 0)), run[1]
-    frames = krism.acquire(ArrayBench(cube, optics, pattern_diffraction=True), optics)
+@pytest.fixture
+def soft_scene(patchwork, optics_for):
+    cube = 0.5 + ndimage.gaussian_filter(patchwork(80, 96), (1, 1, 0))
+    return cube, optics_for(cube)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("diffracts", [False, True])
+def test_pixel_gains_that_were_not_calibrated_are_measured(soft_scene, diffracts):
+    cube, optics = soft_scene
+    frames = krism.acquire(ArrayBench(cube, optics, pattern_diffraction=diffracts), optics)
     gains = 1 + 0.015 * np.random.default_rng(0).standard_normal(optics.shape)
     frames = [replace(f, values=f.values * gains) if f.product == "image" else f for f in frames]
     result = krism.reconstruct(frames, optics)
     assert result.provenance["pixel_gain_rms"] == pytest.approx(0.015, rel=0.3)
     assert "calibrate the sensor" in result.warnings[0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("diffracts", [False, True])
+def test_the_scenes_own_grain_is_not_taken_for_pixel_gains(soft_scene, diffracts):
+    cube, optics = soft_scene
+    grain = np.random.default_rng(0).standard_normal(optics.shape)
+    # It lies along the rows, where the blur passes least.
+    grain = ndimage.gaussian_filter1d(np.diff(grain, append=0), 1, axis=0)
+    cube = cube * (1 + 0.1 * grain[..., None])
+    frames = krism.acquire(ArrayBench(cube, optics, pattern_diffraction=diffracts), optics)
+    result = krism.reconstruct(frames, optics)
+    assert result.provenance["pixel_gain_rms"] == 0
+    assert not result.warnings
+
+
+@pytest.mark.slow
+def test_images_that_repeat_a_code_under_flicker_do_no_harm(run):
+    cube, optics = run[0], replace(run[1], flicker=0.005)
+    bench = ArrayBench(cube, optics, pattern_diffraction=True)
+    frames = krism.acquire(bench, optics)
+    usual_db = krism.psnr(cube, krism.reconstruct(frames, optics))
+    for frame in frames[1:4]:
+        # Two such images differ by little but the lamp's flicker.
+        code = frame.pattern.copy()
+        code[np.argmax(code)] -= 1 / 255
+        values, variance = bench.image(code)
+        frames.append(replace(frame, pattern=code, values=values, variance=variance))
+        assert krism.psnr(cube, krism.reconstruct(frames, optics)) > usual_db - 0.5

@@ -21,6 +21,8 @@ AUDIBLE = 30.0
 EARLIER_DOUBT = 1.0
 # A spectrum's error may be this many times its expected power before a fault is suspected.
 ROOM = 30.0
+# This share of the first component's fault can pass for any other component.
+SPILL = 0.1
 # How much likelier a fault must make the images, in log likelihood, before it is believed.
 FAULT_EVIDENCE = 10.0
 
@@ -29,7 +31,7 @@ FAULT_EVIDENCE = 10.0
 class Basis:
     """The scene is the sum over k of sharp channel k times ``spectra[k]``.
 
-    exact: (K, B), the same, but made to obey the responses however wrong they may be.
+    exact: (K, B), the same, but made to obey the first K responses however wrong they may be.
     errors: (K,), the expected squared error that the spectra add to each component.
     unseen: the expected squared norm of the next component, which no channel holds.
     implausible: the power in the channels that no spectrum explains, over that of their noise.
@@ -44,7 +46,7 @@ class Basis:
 
 def first_guess(channels: Channels, weights: np.ndarray, spectra: Spectra) -> np.ndarray:
     """(K, B) the likeliest spectra of the channels, before their sums under the masks are used."""
-    return to_bands(channels.axes @ weights, scene_covariance(spectra))[: channels.rank]
+    return to_bands(channels.axes[: channels.rank] @ weights, scene_covariance(spectra))
 
 
 def fit_basis(
@@ -86,8 +88,8 @@ def fit_basis(
     every = np.vstack([responses, channels.silent @ weights])
     fitted, doubts, faults = _from_images(every, loadings, fitted, doubts, kernel, fault)
     fitted = np.linalg.solve(loadings.T, fitted)
-    misses = np.eye(count, len(responses)) - fitted @ responses.T
-    exact = fitted + misses @ to_bands(responses, kernel)
+    misses = np.eye(count) - fitted @ responses[:count].T
+    exact = fitted + misses @ to_bands(responses[:count], kernel)
     return Basis(fitted, exact, np.maximum(doubts, noise), unseen, faults / sharp[0].size)
 
 
@@ -155,7 +157,8 @@ def _from_images(
     targets = np.pad(loadings.T, ((0, 0), (0, len(responses) - len(loadings))))
     smooth = responses @ kernel
     seen = smooth @ responses.T
-    least = 1 + fault**2 * np.sum(targets**2, axis=1)
+    powers = np.sum(targets**2, axis=1)
+    least = 1 + fault**2 * (powers + SPILL**2 * powers[0])
     misses = targets - fitted @ responses.T
     noise = _noise_of_misses(misses, seen, doubts, least)
     spread = doubts[:, None, None] * seen + noise[:, None, None] * np.eye(len(seen))

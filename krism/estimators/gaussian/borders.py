@@ -18,7 +18,8 @@ from krism.estimators.gaussian.channels import Channels
 from krism.estimators.gaussian.psf_modes import PsfModes
 from krism.estimators.gaussian.threads import in_parallel
 
-JUDGING_CHANNELS = 4
+# How far each channel is trusted. The faintest shows errors of the model, which "open" absorbs.
+TRUST = (1.0, 1.0, 1.0, 0.5)
 # Pixels from each end of a line: those that are modelled, and those that are judged.
 MODELLED, JUDGED = 80, 28
 # Rows are summed in bundles of 2 ** this or more, as noise hides the marks in finer ones.
@@ -27,7 +28,7 @@ MOST_LINES = 32
 # (corner frequency in cycles a pixel, power of the fall beyond it, variance of the mean)
 TEXTURES = ((0.005, 1, 1), (0.005, 1.5, 1), (0.005, 0.6, 1), (0.04, 1.6, 1), (0.005, 1, 100))
 # In log likelihood. Lines that show little lean towards "open" and "edge", whatever the truth.
-HEAD_START = {"dark": 10, "mirror": 6, "reflect": 5, "edge": -2, "wrap": 3}
+HEAD_START = {"dark": 10, "mirror": 2, "reflect": 1, "edge": -2, "wrap": 1}
 # A border that falls this far behind the best is judged no further.
 HOPELESS = 60.0
 
@@ -71,7 +72,7 @@ def likeliest_border(
         candidates.remove(Border("edge"))
     if len(candidates) == 1:
         return candidates[0]
-    count = min(mixing.shape[1], JUDGING_CHANNELS)
+    count = min(mixing.shape[1], len(TRUST))
     images, mixing = channels.images[:count], mixing[:count, :count]
     scores = np.array([HEAD_START.get(border.name, 0.0) for border in candidates])
     sides = [
@@ -83,9 +84,8 @@ def likeliest_border(
         if len(alive) == 1:
             break
         scores[np.setdiff1d(range(len(scores)), alive)] = -np.inf
-        scores[alive] += in_parallel(
-            partial(side.evidence, channel), [candidates[i] for i in alive]
-        )
+        evidence = in_parallel(partial(side.evidence, channel), [candidates[i] for i in alive])
+        scores[alive] += TRUST[channel] * np.array(evidence)
     return candidates[np.argmax(scores)]
 
 

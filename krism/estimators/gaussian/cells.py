@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft
 
 from krism.estimators.gaussian.psf_modes import PsfModes
-from krism.estimators.gaussian.threads import WORKERS
+from krism.estimators.gaussian.threads import WORKERS, in_parallel
 
 CELLS_ACROSS = 32
 GROWTH = 0.3
@@ -57,11 +57,14 @@ class Cells:
 
     def apply(self, matrices: np.ndarray, cosines: np.ndarray) -> np.ndarray:
         """Multiply the channels at each frequency by their cell's matrix."""
-        result = np.empty_like(cosines)
+        result, bands = np.empty_like(cosines), self._bands()
         by_band = np.moveaxis(matrices, 1, -1).astype(cosines.dtype)
-        for band, rows in zip(by_band, self._bands(), strict=True):
-            by_column = np.repeat(band, self.widths[1], axis=-1)
+
+        def over(index: int) -> None:
+            by_column, rows = np.repeat(by_band[index], self.widths[1], axis=-1), bands[index]
             np.einsum("jkc,krc->jrc", by_column, cosines[:, rows], out=result[:, rows])
+
+        in_parallel(over, range(len(bands)))
         return result
 
     def moments(self, cosines: np.ndarray) -> np.ndarray:

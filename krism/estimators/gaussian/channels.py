@@ -131,7 +131,7 @@ def _has_signal(images: np.ndarray) -> np.ndarray:
     found = np.zeros(len(images), dtype=bool)
     for _ in range(3):
         chance = (1 + np.sqrt(len(images) / images[0].size)) ** 2
-        found |= np.mean(images**2, axis=(1, 2)) > DETECTION_MARGIN * chance
+        found |= np.mean(images**2, axis=(1, 2)) > max(DETECTION_MARGIN, chance)
         images = _halved(images)
     return found
 

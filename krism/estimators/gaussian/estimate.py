@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -24,6 +25,7 @@ from krism.estimators.gaussian.rainbow import RainbowChange, refit_rainbow
 from krism.estimators.gaussian.responses import Responses
 from krism.estimators.gaussian.solve import FINE, ROUGH
 from krism.estimators.gaussian.spectra import Spectra, deconvolve
+from krism.estimators.gaussian.threads import both
 from krism.estimators.gaussian.whitening import Whitened
 from krism.frames import PRODUCTS, Frame
 from krism.methods.handover import earlier_factors
@@ -118,25 +120,28 @@ def _from_frames(frames: Sequence[Frame], optics: Optics, border: str | None) ->
     images, measured = (Whitened.of([f for f in frames if f.product == p]) for p in PRODUCTS)
     optics, moved = refit_rainbow(measured, optics) if measured else (optics, RainbowChange())
     modes = PsfModes.of(optics)
-    spectra = deconvolve(measured, optics, modes.gains) if measured else Spectra.none(optics)
+
+    def deconvolved() -> Spectra:
+        return deconvolve(measured, optics, modes.gains) if measured else Spectra.none(optics)
+
     if images is None:
-        return _without_images(spectra, optics)
+        return _without_images(deconvolved(), optics)
+    responses = Responses.of(images, optics, modes)
+    spectra, shaded = both(deconvolved, partial(responses.with_diffraction, images, optics))
     if frames[0].start is not None and len(spectra.masks) <= 1:
         spectra = replace(spectra, earlier=earlier_factors(frames[0].start, optics))
-    responses = Responses.of(images, optics, modes)
     agreement = Agreement(images, measured, spectra, responses.weights) if measured else None
 
     outside: Border | str | None = border
     provenance, diffracted, start = {}, None, None
     if optics.pupil is not None:
         provenance["pattern_diffraction"] = "not seen"
-        shaded = responses.with_diffraction(images, optics)
         if pilot := look(images, shaded, spectra, border):
             responses, diffracted, outside = shaded, pilot.diffracted, pilot.border
             provenance["pattern_diffraction"] = "removed"
         del pilot
     channels = principal_channels(images, responses.weights, diffracted=diffracted)
-    channels = allow_for_pixel_gains(channels, responses)
+    channels = allow_for_pixel_gains(channels, responses, spectra)
     if diffracted is not None:
         axes = channels.axes[: channels.rank].astype(diffracted.dtype)
         start = channels.images[: channels.rank] - np.tensordot(axes, diffracted, axes=1)
@@ -144,8 +149,7 @@ def _from_frames(frames: Sequence[Frame], optics: Optics, border: str | None) ->
 
     fit = Fit(channels, responses, spectra, agreement, outside, start)
     fit.solve_images(ROUGH)
-    fit.deblurring.learn()
-    fit.solve_spectra()
+    both(fit.solve_spectra, fit.deblurring.learn)
     fit.solve_images(FINE)
     doubts = fit.deblurring.adapt()
     shapes, missed = small_objects(fit, measured.frames if measured else [])

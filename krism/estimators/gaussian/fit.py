@@ -87,4 +87,10 @@ class Fit:
 
     def _mixing(self) -> np.ndarray:
         """Under the exact basis a channel soaks up its own faults, which the regression ignores."""
-        return self.responses.mixing(self.channels.axes, self.basis.exact)
+        channels, responses = self.channels, self.responses
+        mixing = responses.mixing(channels.axes, self.basis.exact)
+        # The later channels hold only diffracted light, so what the basis would add there is error.
+        # Their responses can nearly cancel, and a basis bent to obey them would swing wildly.
+        leaks = channels.axes[channels.rank :] @ responses.weights @ self.basis.exact.T
+        mixing[channels.rank :] -= leaks[..., None] * mixing[0, 0]
+        return mixing

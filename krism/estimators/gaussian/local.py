@@ -15,10 +15,10 @@ from krism.estimators.gaussian.threads import in_parallel
 
 # The side of a block and the step between blocks, in pixels, for each pass. The first pass is
 # cheap, since it only makes a better guide for the last.
-PASSES = ((12, 12), (8, 4))
+PASSES = ((8, 8), (10, 5))
 MOST_CHANNELS = 10
 # The guide is too smooth to show faint colours at edges, so this share of the data joins it.
-DATA_SHARE = 0.3
+DATA_SHARE = 0.45
 # A coefficient's prior power: these shares of the guide's there and at the frequencies around.
 OWN_POWER, NEARBY_POWER = 0.35, 0.35
 # Coarser detail than this, in cycles a pixel, does not fit in a block and keeps its first estimate.
@@ -26,6 +26,8 @@ COARSE = 0.06
 # The share of the first prior that is kept, for frequencies that the blur destroys.
 FAINT_PRIOR = 0.1
 PIXELS_AT_ONCE = 30_000
+# Blocks that overlap count for less towards their rims, by a Kaiser window of this shape.
+TAPER = 3.0
 
 
 def refine(
@@ -67,6 +69,9 @@ class _Blocks:
         self._side, self._stride = side, stride
         transform = fft.dct(np.eye(side), axis=0, norm="ortho")
         self._cosines = np.kron(transform, transform).astype(dtype)
+        taper = np.kaiser(side, TAPER if stride < side else 0)
+        self._taper = np.outer(taper, taper).astype(dtype)
+        self._synthesis = self._cosines * self._taper.ravel()
         near = np.abs(np.subtract.outer(np.arange(side), np.arange(side))) <= 1
         nearby = np.kron(near, near).astype(dtype)
         nearby[0, 1:] = 0  # a block's mean says little of its detail
@@ -105,7 +110,8 @@ class _Blocks:
         within = [tiles[i : i + down, j : j + across] for i, j in np.ndindex(parts, parts)]
         levels = np.sum(within, axis=0) / side**2
         total = np.zeros((*grid, count, stride, stride), noisy.dtype)
-        doubts, weight = np.zeros((*grid, count)), np.zeros((*grid, 1), noisy.dtype)
+        doubts, weight = np.zeros((*grid, count)), np.zeros((*grid, 1, stride, stride), noisy.dtype)
+        taper = self._taper.reshape(parts, stride, parts, stride)
         step = max(1, PIXELS_AT_ONCE // (across * side**2))
         tops = range(0, down, step)
 
@@ -119,8 +125,8 @@ class _Blocks:
                 place = np.s_[top + i : top + i + len(tiles), j : j + across]
                 total[place] += tiles[:, :, :, i, :, j]
                 doubts[place] += left.reshape(-1, across, count) / parts**2
-                weight[place] += trust.reshape(-1, across, 1)
-        whole = (total / weight[..., None, None]).transpose(2, 0, 3, 1, 4).reshape(padded[0].shape)
+                weight[place] += trust.reshape(-1, across, 1, 1, 1) * taper[i, :, j]
+        whole = (total / weight).transpose(2, 0, 3, 1, 4).reshape(padded[0].shape)
         spread = np.moveaxis(doubts, 2, 0).astype(np.float32).repeat(stride, 1).repeat(stride, 2)
         field = np.s_[
             :, side - stride : side - stride + rows, side - stride : side - stride + columns
@@ -142,6 +148,6 @@ class _Blocks:
         gains /= gains + variances
         variances_left = np.vecdot(gains, variances).reshape(blocks, count, 1) / size
         kept = np.vecdot(gains**2 + 1 / (count * size), variances).reshape(blocks, -1).sum(axis=1)
-        filtered = ((noisy * gains) @ self._cosines).reshape(blocks, count, size)
+        filtered = ((noisy * gains) @ self._synthesis).reshape(blocks, count, size)
         left = (colours.mT**2 @ variances_left)[..., 0]
         return (colours.mT / kept[:, None, None]) @ filtered, left, 1 / kept

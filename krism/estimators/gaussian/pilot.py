@@ -43,7 +43,7 @@ def look(
 ) -> Pilot | None:
     """None if the images are simpler as they are than with the predicted diffraction taken out."""
     channels = principal_channels(images, responses.weights, CHANNELS)
-    channels = allow_for_pixel_gains(channels, responses)
+    channels = allow_for_pixel_gains(channels, responses, spectra)
     weights = channels.axes @ responses.weights
     covariance = scene_covariance(spectra)
     mixing = responses.mixing(channels.axes, to_bands(weights, covariance))

@@ -37,7 +37,9 @@ class Responses:
         return cls(modes, weights, np.zeros((*weights.shape, 0)))
 
     def with_diffraction(self, images: Whitened, optics: Optics) -> Self:
-        """The same, with each code shading the pupil."""
+        """The same, with each code shading the pupil, if the optics have one."""
+        if optics.pupil is None:
+            return self
         width = self.modes.kernels.shape[2]
         changes = np.stack(in_parallel(optics.spread_changes, images.frames), dtype=np.float32)
         excess = (changes.shape[2] - width) // 2

@@ -11,8 +11,10 @@ from krism.estimators.gaussian.local import refine
 from krism.estimators.gaussian.prior import first_precision, inverse, learn_precision
 from krism.estimators.gaussian.psf_modes import PsfModes
 
-# What each solve may leave undone, against the noise. The first only serves to learn from.
-ROUGH, FINE = 0.3, 0.03
+# What each solve may leave to its last step, against the noise. The first serves to learn from.
+ROUGH, FINE = 1.5, 0.25
+# Diffraction blurs unevenly, which the preconditioner ignores, so it understates the error.
+DIFFRACTION_STRICTNESS = 4.0
 MOST_ITERATIONS = 150
 # What the data say least about, the far side of a margin, would take hundreds and gain little.
 MOST_WITH_MARGIN = 10
@@ -55,10 +57,12 @@ class Deblurring:
         start = np.pad(start.astype(images.dtype), [(0, 0), *self._margins], mode="edge")
         self._cosines = to_cosines(start)
         self._most_iterations = MOST_WITH_MARGIN if border.margin_px else MOST_ITERATIONS
-        self._strictness = 1.0
+        self._strictness = DIFFRACTION_STRICTNESS if len(modes.lines) else 1.0
+        self._length = 1.0
+        self._canvas: np.ndarray | None = start
 
     def solve(self, mixing: np.ndarray, tolerance: float) -> None:
-        """Iterate until the error left is `tolerance` times the noise's, in power.
+        """Iterate until the error is `tolerance` times the noise's, in power, and step once more.
 
         mixing: (K, K, L), how much of each kernel lies between a sharp and a measured channel.
         """
@@ -67,22 +71,25 @@ class Deblurring:
         self._interior = cells.information(self._modes, mixing)
         self._information = cells.with_edges(self._interior)
         spread = inverse(self._information + precision)
-        residual = self._back(self._data - self._blur.forward(from_cosines(self._cosines)))
+        residual = self._back(self._data - self._blur.forward(self._estimate()))
         residual -= cells.apply(precision, self._cosines)
+        self._canvas = None
         direction, size = np.zeros_like(residual), np.inf
         for n in range(self._most_iterations):
             step = cells.apply(spread, residual)
             size, previous = _dot(residual, step), size
             self._strictness = max(self._strictness, min((n / EASY_ITERATIONS) ** 6, 1e4))
             if size * self._strictness <= tolerance * residual[0].size:
+                # Its best length is close to the last one's, and finding it would cost two blurs.
+                self._cosines += min(self._length, 1) * step
                 break
             direction *= size / previous
             direction += step
             curvature = self._back(self._blur.forward(from_cosines(direction)))
             curvature += cells.apply(precision, direction)
-            length = size / _dot(direction, curvature)
-            self._cosines += length * direction
-            residual -= length * curvature
+            self._length = size / _dot(direction, curvature)
+            self._cosines += self._length * direction
+            residual -= self._length * curvature
 
     def learn(self) -> None:
         """Fit the prior to the estimate."""
@@ -104,16 +111,17 @@ class Deblurring:
         self._cosines, doubts = refine(
             self._cells, self._information, self._precision, self._cosines, levels
         )
+        self._canvas = None
         return self._cropped(doubts)
 
     def sharp(self) -> np.ndarray:
         """(K, rows, columns) the estimate."""
-        return self._cropped(from_cosines(self._cosines))
+        return self._cropped(self._estimate())
 
     def blurred(self, mixing: np.ndarray) -> np.ndarray:
         """(J, rows, columns) the images that the estimate gives under a (J, K, modes) mixing."""
         self._blur.mix(mixing)
-        return self._cropped(self._blur.forward(from_cosines(self._cosines)))
+        return self._cropped(self._blur.forward(self._estimate()))
 
     def error_covariance(self) -> np.ndarray:
         """(K, K), of a pixel."""
@@ -124,8 +132,13 @@ class Deblurring:
         flat = masks.reshape(-1, *masks.shape[2:])
         if any(map(any, self._margins)):
             flat = np.pad(flat, [(0, 0), *self._margins])
-        sums = self._blur.overlaps(flat, from_cosines(self._cosines))
+        sums = self._blur.overlaps(flat, self._estimate())
         return sums.reshape(*masks.shape[:2], *sums.shape[1:])
+
+    def _estimate(self) -> np.ndarray:
+        if self._canvas is None:
+            self._canvas = from_cosines(self._cosines)
+        return self._canvas
 
     def _cropped(self, canvas: np.ndarray) -> np.ndarray:
         (top, _), (left, _) = self._margins
@@ -133,7 +146,10 @@ class Deblurring:
         return canvas[:, top : top + rows, left : left + columns]
 
     def _back(self, blurred: np.ndarray) -> np.ndarray:
-        return to_cosines(self._blur.adjoint(blurred * self._known))
+        """It spoils `blurred`."""
+        if not self._known.all():
+            blurred *= self._known
+        return to_cosines(self._blur.adjoint(blurred))
 
 
 def _dot(first: np.ndarray, second: np.ndarray) -> float:

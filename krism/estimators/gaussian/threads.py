@@ -15,3 +15,10 @@ R = TypeVar("R")
 def in_parallel(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     with ThreadPoolExecutor(WORKERS) as pool:
         return list(pool.map(function, items))
+
+
+def both(first: Callable[[], T], second: Callable[[], R]) -> tuple[T, R]:
+    """The results of two pieces of work that are done at once."""
+    with ThreadPoolExecutor(1) as pool:
+        later = pool.submit(second)
+        return first(), later.result()
