@@ -72,6 +72,7 @@ class ShotControl:
         """Hold the instrument to no shot: a trigger then takes it as it stands."""
         self.shot: Shot | None = None
         self._goals: dict[str, Goal] = {}
+        self._under_way: dict[str, Goal] = {}
         self._sent_pattern: int | None = None
 
     def halt(self) -> None:
@@ -117,8 +118,14 @@ class ShotControl:
 
     def move_to(self, shot: Shot, settle: bool) -> None:
         """Move whatever differs from the shot and, if `settle`, wait for it. Blocks."""
-        self.shot = shot
-        self._goals = {}
+        self.shot, under_way, self._goals = shot, self._under_way, {}
+        self._under_way = {}
+        if under_way and not (settle or self._parts[shot.camera].foreign) and shot.settle_s is None:
+            goals = self._shot_goals(shot) | {"panel": self._panel_goal(shot.levels)}
+            if goals == under_way:
+                # The last request began every move. The next checks them, and sets the exposure.
+                self._goals = goals
+                return
         self._retrying(lambda _: self._move_to(shot, settle))
 
     def switch_path(self, product: Product) -> None:
@@ -192,16 +199,21 @@ class ShotControl:
         self._retries = max(self._retries, int(reply.after_failure))
         return reply
 
+    def _panel_goal(self, levels: np.ndarray) -> Goal:
+        panel = self._parts["panel"]
+        checksum = panel.pattern.remember(panel.encode(levels).reshape(panel.shape))
+        return Goal(checksum, self.drive.panel_settle_s)
+
     def _with_pattern(self, goals: dict[str, Goal], levels: np.ndarray) -> dict[str, Any]:
         """Add the panel to `goals`. Returns the fields that carry its pattern, if any must."""
-        panel = self._parts["panel"]
-        flat = panel.encode(levels)
-        pattern = panel.pattern.remember(flat.reshape(panel.shape))
-        goals["panel"] = Goal(pattern, self.drive.panel_settle_s)
-        if pattern == self._sent_pattern:
+        goals["panel"] = self._panel_goal(levels)
+        if (pattern := int(goals["panel"].value)) == self._sent_pattern:
             return {}
         self._sent_pattern = pattern
-        return {"pattern": pattern, "payload": messages.compress(flat)}
+        return {
+            "pattern": pattern,
+            "payload": messages.compress(self._parts["panel"].encode(levels)),
+        }
 
     def _move_to(self, shot: Shot, settle: bool) -> None:
         goals, camera = self._shot_goals(shot), self._parts[shot.camera]
@@ -231,15 +243,17 @@ class ShotControl:
         return {"then": goals, **fields}
 
     def _expose_in_ioc(self, part: str, camera: Camera, exposure_s: float) -> Exposure:
-        shot = self.shot
+        shot, following, self._under_way = self.shot, self._next_fields(), {}
         reply = self._ask(
             MOVE_DEADLINE_S + camera.frame_deadline_s(exposure_s),
             camera=part,
             exposure_s=float(shot.exposure_s) if shot and shot.camera == part else None,
             expose=True,
             **self._steady_fields(),
-            **self._next_fields(),
+            **following,
         )
+        if shot and shot.settle_s is None:
+            self._under_way = self._goals | following.get("then", {})
         frame = reply.frame
         assert frame is not None
         counts = np.frombuffer(reply.payload, "<u2").reshape(frame.shape)

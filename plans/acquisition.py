@@ -103,8 +103,8 @@ def acquire(
         detectors: More devices, to trigger and read with each coded frame.
         sample: The sample's name. By default, that in `RE.md`.
         notes: Free text to store with the run.
-        on_frames: Is given the acquisition as soon as it has every frame, so that work on it can
-            begin on another thread. The closing check of the scene may yet add warnings.
+        on_frames: Is given the acquisition, on another thread, as soon as it has every frame,
+            so that work on it can begin. The closing check of the scene may yet add warnings.
         md: More metadata for the start document.
         **arguments: The method's own. `start` takes an earlier cube to start from.
 

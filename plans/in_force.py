@@ -3,6 +3,7 @@
 import time
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
+from weakref import WeakKeyDictionary
 
 from krism.errors import InputError
 from krism.instrument.calibration import Calibration
@@ -12,6 +13,9 @@ if TYPE_CHECKING:
     from krism_devices.instrument import Instrument
 
 SECONDS_PER_DAY = 86_400
+
+# A calibration builds its tables once, so the next run is given the very same object.
+_last: "WeakKeyDictionary[Instrument, ActiveCalibration]" = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,14 @@ def calibration_in_force(instrument: "Instrument", nominal: bool) -> ActiveCalib
         InputError: There is none, or it was made for other settings.
         DamageError: Its run is damaged.
     """
+    active, last = _looked_up(instrument, nominal), _last.get(instrument)
+    if last and last.uid == active.uid and last.calibration.design is instrument.design:
+        active = replace(active, calibration=last.calibration)
+    _last[instrument] = active
+    return active
+
+
+def _looked_up(instrument: "Instrument", nominal: bool) -> ActiveCalibration:
     if nominal:
         return ActiveCalibration(Calibration.nominal(instrument.design))
     catalog = instrument.catalog

@@ -19,6 +19,7 @@ COMMANDS = (
     *("init", "ioc", "doctor", "queue", "aperture"),
 )
 DRIVING_COMMANDS = ("demo", "calibrate", "acquire", "resume")
+RECONSTRUCTING_COMMANDS = ("acquire", "replay", "resume")
 INTERRUPTED = 130
 
 
@@ -64,6 +65,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     if words and words[0] in DRIVING_COMMANDS:
         # The matrices are small, and BLAS's idle threads spin on the core that the IOC needs.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if argv is None and words and words[0] in RECONSTRUCTING_COMMANDS:
+        from profiles.startup import reuse_memory
+
+        reuse_memory()
     args = build_parser(words[0] if words else None).parse_args(words)
     if os.environ.get("KRISM_DEBUG"):
         logging.basicConfig(level=logging.INFO)

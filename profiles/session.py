@@ -77,7 +77,9 @@ class Session:
             self.writer = CatalogWriter(self.runs)
             undo.callback(self.writer.close)
             self.instrument = self.connection.open(self.runs, wait=False)
-            # The PVs connect while the plans load.
+            # The PVs connect while the plans load, with what a run needs of SciPy.
+            import scipy.sparse  # noqa: F401
+
             from plans.in_force import calibration_in_force
 
             self.instrument.connect(CONNECT_DEADLINE_S)

@@ -1,19 +1,23 @@
 """A quick start for commands, whose user waits for every import."""
 
 import gc
+import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib import import_module
 from types import ModuleType
 from typing import Any
 
 # ophyd builds hundreds of device classes in these as it is imported. KRISM uses none of them.
 _UNUSED_OPHYD = ("ophyd.areadetector", "ophyd.mca", "ophyd.quadem")
-# A thread that wakes waits this long for one that computes. Python's own 5 ms would be paid
-# several times in each request to the IOC.
-_SWITCH_INTERVAL_S = 0.0005
 _MONITOR_INTERVAL_S = 0.1
+_MALLOC_OPTIONS = {
+    "M_TRIM_THRESHOLD": (-1, 2**30),
+    "M_TOP_PAD": (-2, 2**26),
+    "M_MMAP_MAX": (-4, 0),
+    "M_ARENA_MAX": (-8, 1),
+}
 
 
 @contextmanager
@@ -63,18 +67,20 @@ def _deferred_ophyd_name(name: str) -> Any:
     raise AttributeError(f"module 'ophyd' has no attribute {name!r}")
 
 
-@contextmanager
-def prompt_threads() -> Iterator[None]:
-    """Keep work in the background from holding up the threads that drive the hardware."""
-    usual_s = sys.getswitchinterval()
-    sys.setswitchinterval(min(usual_s, _SWITCH_INTERVAL_S))
-    try:
-        yield
-    finally:
-        sys.setswitchinterval(usual_s)
-
-
 def hasten_exit() -> None:
     """At exit ophyd joins a thread that reports on its queues, and sleeps a second at a time."""
     if dispatcher := import_module("ophyd").get_cl().get_dispatcher():
         dispatcher.debug_monitor_interval = _MONITOR_INTERVAL_S
+
+
+def reuse_memory() -> None:
+    """Have glibc keep the memory of large arrays for the next, for the rest of this process.
+
+    It would hand each back to the system, and pay for every page again: a twentieth of a command.
+    """
+    if "CS_GNU_LIBC_VERSION" in getattr(os, "confstr_names", ()):
+        import ctypes
+
+        with suppress(AttributeError, OSError):
+            for option, value in _MALLOC_OPTIONS.values():
+                ctypes.CDLL(None).mallopt(option, value)

@@ -2,11 +2,13 @@
 
 import csv
 import json
+import os
 import re
 import struct
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 from urllib.parse import quote
@@ -28,11 +30,11 @@ _MATLAB_MAX_BYTES = 2**31 - 1024
 
 
 def write_npz(cube: Factors, path: Path) -> None:
-    with zipfile.ZipFile(path, "w") as archive:
+    with path.open("wb") as file, zipfile.ZipFile(file, "w") as archive:
         with archive.open("cube.npy", "w", force_zip64=True) as member:
             header = {"descr": _FLOAT.str, "fortran_order": False, "shape": cube.shape}
             np.lib.format.write_array_header_1_0(member, header)
-            _write_behind(member, cube.row_blocks(_FLOAT))
+            _write_behind(file, cube.row_blocks(_FLOAT), member)
         for name, value in _companions(cube).items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, np.asarray(value), allow_pickle=False)
@@ -195,14 +197,25 @@ def _envi_text(value: object) -> str:
     return text.encode("ascii", "backslashreplace").decode()
 
 
-def _write_behind(file: IO[bytes], blocks: Iterable[np.ndarray]) -> None:
-    """Write each block in a second thread while the next is computed."""
+def _write_behind(
+    file: IO[bytes], blocks: Iterable[np.ndarray], member: IO[bytes] | None = None
+) -> None:
+    """Write each block in a second thread while the next is computed, through any `member`."""
+
+    def write(data: memoryview) -> None:
+        start = file.tell()
+        (member or file).write(data)
+        # This starts the disk on it now. Otherwise all would wait until it is forced there.
+        if hasattr(os, "posix_fadvise"):
+            with suppress(OSError):
+                os.posix_fadvise(file.fileno(), start, len(data), os.POSIX_FADV_DONTNEED)
+
     with ThreadPoolExecutor(1) as pool:
         pending = None
         for block in map(np.ascontiguousarray, blocks):
             if pending:
                 pending.result()
-            pending = pool.submit(file.write, block.data.cast("B"))
+            pending = pool.submit(write, block.data.cast("B"))
         if pending:
             pending.result()
 

@@ -172,6 +172,7 @@ class AutoExposure:
         if last is None or last[0] != product or not np.array_equal(last[1], pattern):
             pattern = np.array(pattern)
             last = self._foreseen = product, pattern, self._log.reducer.levels(product, pattern)
+            self._log.reducer.foresee(product, last[2])
         return last[2]
 
     def _rate(self, shot: Shot, forecast: Forecast | None) -> Shots[float]:

@@ -72,15 +72,18 @@ class Display:
         if not np.isfinite(pattern).all():
             raise InputError(f"the pattern for the {product} holds NaN or infinity")
         if product == "image":
-            wanted, (box, sources) = self._spread @ pattern, self._code_pixels
-        else:
-            wanted = np.divide(pattern, self.mask_gain, dtype=np.float32).ravel()
-            box, sources = self._mask_pixels
-        entries = (np.clip(wanted, 0, 1) * (_TABLE_SIZE - 1) + 0.5).astype(np.intp)
-        black = self._level_of[0]
-        levels = np.full(known.design.panel.shape, black)
-        levels[box] = np.append(self._level_of.take(entries), black).take(sources)
+            steps, repeats = self._code_pixels
+            return self._nearest_levels(self._spread @ pattern).take(steps).repeat(repeats, axis=0)
+        box, sources = self._mask_pixels
+        wanted = np.divide(pattern, self.mask_gain, dtype=np.float32).ravel()
+        levels = np.full(known.design.panel.shape, self._level_of[0])
+        levels[box] = self._nearest_levels(wanted).take(sources)
         return levels
+
+    def _nearest_levels(self, values: np.ndarray) -> np.ndarray:
+        """With black after the last, for the pixels that show none of them."""
+        entries = (np.clip(values, 0, 1) * (_TABLE_SIZE - 1) + 0.5).astype(np.intp)
+        return np.append(self._level_of.take(entries), self._level_of[0])
 
     def shown(self, product: Product, levels: np.ndarray) -> np.ndarray:
         """(1 + K, *pattern's shape): the code or mask that levels apply, and its colour terms."""
@@ -163,8 +166,15 @@ class Display:
         return steps.astype(np.intp)
 
     @cached_property
-    def _code_pixels(self) -> tuple[tuple[slice, slice], np.ndarray]:
-        return (slice(None), slice(None)), self._steps(np.arange(self._known.design.panel.rows))
+    def _code_pixels(self) -> tuple[np.ndarray, np.ndarray]:
+        """The steps along one row of each run of rows that are alike, and the runs' lengths."""
+        known, panel = self._known, self._known.design.panel
+        rows, columns = np.arange(panel.rows, dtype=float), np.linspace(0, panel.columns - 1, 5)
+        places_nm = known.rainbow_to_panel.inverse().coordinate(1, rows, columns)
+        moves = np.abs(np.diff(places_nm, axis=0)).max(axis=1) * _STEPS_PER_SAMPLE / known.band_nm
+        runs = np.r_[0, np.cumsum(moves)].astype(int)
+        _, firsts, lengths = np.unique(runs, return_index=True, return_counts=True)
+        return self._steps(firsts + lengths // 2), lengths
 
     @cached_property
     def _code_reader(self) -> tuple[np.ndarray, scipy.sparse.csr_array, np.ndarray]:

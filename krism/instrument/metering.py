@@ -85,10 +85,14 @@ class Meter:
             light = np.maximum(self._white_spectrum, 1e-30)
             self._tints = optics.panel.colours @ optics.spectral_blur.T / light
         apart_nm = calibration.samples_nm[:, None] - calibration.samples_nm
-        self._broad, self._fine = (
+        broad, fine = (
             np.exp(-0.5 * (apart_nm / span_nm) ** 2)
             for span_nm in (_COLOUR_SPAN_NM, _FINE_COLOUR_SPAN_NM)
         )
+        self._broad, self._fine = 1 + _COLOUR_SPREAD**2 * broad, fine
+        self._stride = 1 + math.isqrt(self._flat.size // _PRIOR_PIXELS)
+        # A sample of the pixels of each reading's image or mask.
+        self._samples: dict[Product, list[np.ndarray]] = {"image": [], "spectrum": []}
 
     def add(self, reading: Reading) -> None:
         """Learn from a reading, unless it is clipped or dark."""
@@ -98,7 +102,10 @@ class Meter:
             readings, scales = self._readings[product], self._scales[product]
             readings.append(reading)
             scales.append(reading.fill / reading.exposure_s / peak)
-            del readings[_KEPT_FIRST:-_KEPT_LAST], scales[_KEPT_FIRST:-_KEPT_LAST]
+            frame, samples = reading.frame, self._samples[product]
+            samples.append(self._sampled(frame.values if product == "image" else frame.pattern))
+            for kept in (readings, scales, samples):
+                del kept[_KEPT_FIRST:-_KEPT_LAST]
 
     def forecast(self, product: Product, pattern: np.ndarray) -> Forecast | None:
         """None if the frames so far tell nothing."""
@@ -106,7 +113,7 @@ class Meter:
         if not readings:
             return None
         patterns = [*(reading.frame.pattern for reading in readings), pattern]
-        prior = self._code_prior(patterns) if product == "image" else self._mask_prior(patterns)
+        prior = self._code_prior(patterns) if product == "image" else self._mask_prior(pattern)
         known, across = prior[:-1, :-1], prior[:-1, -1]
         noise = [_NUGGET / reading.fill for reading in readings] * np.diag(known)
         weights = np.linalg.lstsq(known + np.diag(noise), across, rcond=None)[0]
@@ -131,17 +138,15 @@ class Meter:
             shown = shown + np.einsum("kns,ks->ns", self._panel.terms(shown), self._tints)
         passed = shown * np.maximum(mean, 0) / np.abs(mean).sum()
         fine_spread = _FINE_COLOUR_SPREAD if spectra else _UNSEEN_LINES_SPREAD
-        colours = 1 + _COLOUR_SPREAD**2 * self._broad + fine_spread**2 * self._fine
-        return passed @ colours @ passed.T
+        return (passed @ self._broad + fine_spread**2 * (passed @ self._fine)) @ passed.T
 
-    def _mask_prior(self, masks: list[np.ndarray]) -> np.ndarray:
-        """The second moments of a wavelength's response to each mask."""
-        pictures = [reading.frame.values for reading in self._readings["image"]] or [self._flat]
-        stride = 1 + math.isqrt(self._flat.size // _PRIOR_PIXELS)
-        images, stack = (
-            np.array([one[::stride, ::stride].ravel() for one in arrays], dtype=np.float32)
-            for arrays in (pictures, masks)
-        )
+    def _sampled(self, picture: np.ndarray) -> np.ndarray:
+        return picture[:: self._stride, :: self._stride].astype(np.float32).ravel()
+
+    def _mask_prior(self, mask: np.ndarray) -> np.ndarray:
+        """The second moments of a wavelength's response to each earlier mask, and to this one."""
+        images = np.array(self._samples["image"] or [self._sampled(self._flat)])
+        stack = np.array([*self._samples["spectrum"], self._sampled(mask)])
         totals = np.abs(images.sum(axis=1, dtype=float))
         sums = images @ stack.T / totals[:, None]
         light = np.maximum(images[totals.argmax()], 0)

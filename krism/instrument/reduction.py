@@ -3,8 +3,10 @@
 import copy
 import importlib
 import threading
+from collections import deque
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Self
 
 import numpy as np
@@ -24,6 +26,11 @@ _CLIPPED_SHARE = 0.01
 _HOT_VARIANCE_RATIO = 8.0
 
 
+@lru_cache(maxsize=1)
+def _tables_of(calibration: Calibration) -> tuple[Display, CameraTables]:
+    return Display(calibration), CameraTables(calibration)
+
+
 class Reducer:
     """Applies a calibration, so that values obey ``calibration.optics()``, in counts a second.
 
@@ -37,8 +44,8 @@ class Reducer:
 
     def __init__(self, calibration: Calibration) -> None:
         self.calibration = calibration
-        self.display = Display(calibration)
-        self._camera = CameraTables(calibration)
+        self.display, self._camera = _tables_of(calibration)
+        self._foreseen: deque[tuple[Product, np.ndarray, Future[np.ndarray]]] = deque(maxlen=2)
         self._adopt_darks(())
 
     def with_darks(self, darks: DarkFrames) -> Self:
@@ -86,7 +93,19 @@ class Reducer:
 
     def shown(self, product: Product, levels: np.ndarray) -> np.ndarray:
         """The code or the mask that the panel's levels really apply on a product's path."""
-        return self.display.shown(product, levels)[0]
+        return self._shown_terms(product, levels)[0]
+
+    def foresee(self, product: Product, levels: np.ndarray) -> None:
+        """Work out in the background what these levels show, for the frame that they will give."""
+        worker = ThreadPoolExecutor(1, "foresight")
+        self._foreseen.append((product, levels, worker.submit(self.display.shown, product, levels)))
+        worker.shutdown(wait=False)
+
+    def _shown_terms(self, product: Product, levels: np.ndarray) -> np.ndarray:
+        for foreseen, their_levels, terms in self._foreseen:
+            if foreseen == product and np.array_equal(their_levels, levels):
+                return terms.result()
+        return self.display.shown(product, levels)
 
     def frame(
         self, product: Product, levels: np.ndarray, counts: np.ndarray, exposure_s: float
@@ -102,7 +121,7 @@ class Reducer:
         Returns:
             The frame, with the pattern and the colour terms that were really shown.
         """
-        shown = self.display.shown(product, levels)
+        shown = self._shown_terms(product, levels)
         # The terms are small corrections, and a long run holds hundreds of masks.
         terms = shown[1:] if product == "image" else shown[1:].astype(np.float16)
         return Frame(

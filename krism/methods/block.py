@@ -66,4 +66,5 @@ def block(
     # A scene of few components needs few spectra, and more images serve it better.
     codes = best_codes(belief, frames[1:], optics, spectra - len(masks), offset)
     yield from measure_each(frames, "image", codes, then="spectrum" if masks else None)
-    yield from measure_each(frames, "spectrum", masks)
+    # An instrument ends by repeating an image, to check that the scene held still.
+    yield from measure_each(frames, "spectrum", masks, then="image")

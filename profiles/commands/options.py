@@ -103,7 +103,6 @@ def session_of(args: Namespace, restarts: int = 0) -> Iterator["Session"]:
 
             session.show_progress()
         startup.hasten_exit()
-        undo.enter_context(startup.prompt_threads())
         try:
             yield session
         except RunEngineInterrupted:

@@ -22,7 +22,7 @@ EARLIER_DOUBT = 1.0
 # A spectrum's error may be this many times its expected power before a fault is suspected.
 ROOM = 30.0
 # This share of the first component's fault can pass for any other component.
-SPILL = 0.1
+SPILL = 0.03
 # How much likelier a fault must make the images, in log likelihood, before it is believed.
 FAULT_EVIDENCE = 10.0
 

@@ -6,7 +6,6 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from krism.cube import LowRankCube
 from krism.errors import InputError, KrismError
@@ -31,6 +30,7 @@ from krism.frames import PRODUCTS, Frame
 from krism.methods.handover import earlier_factors
 from krism.methods.novelty import own_misfits
 from krism.optics import Optics
+from krism.threads import one_blas_thread
 
 if TYPE_CHECKING:
     from krism.instrument.design import Design
@@ -66,8 +66,7 @@ def gaussian(
         optics = with_pupil(optics, pattern_diffraction)
     elif pattern_diffraction is not None:
         optics = replace(optics, pupil=None)
-    # The matrices are small, so the cores are better shared out over them than within each.
-    with threadpool_limits(1):
+    with one_blas_thread():
         try:
             cube = _from_frames(frames, optics, border)
         except np.linalg.LinAlgError as error:
