@@ -52,3 +52,17 @@ def test_masks_that_lie_a_pixel_off_are_registered(run):
     result = krism.reconstruct(frames, optics)
     np.testing.assert_allclose(result.provenance["mask_shift_px"], (1, -1), atol=0.7)
     assert krism.psnr(cube, result) > krism.psnr(cube, registered) - 1
+
+
+def test_light_from_just_beyond_the_waveband_does_not_make_its_ends_ring(patchwork, optics_for):
+    cube = patchwork(32, 32, 130)
+    true = replace(optics_for(cube), pupil=None)
+    # A third of a band's light passes at each end, and the optics count it in the outer band.
+    cube[..., [0, -1]] *= 0.3
+    known = replace(
+        true,
+        wavelengths_nm=true.wavelengths_nm[1:-1],
+        spectral_blur=true.spectral_blur[:, 1:-1] * np.r_[1.3, np.ones(126), 1.3],
+    )
+    result = krism.reconstruct(krism.acquire(ArrayBench(cube, true, "60dB"), known), known)
+    np.testing.assert_allclose(result.mean_spectrum(), cube.mean(axis=(0, 1))[1:-1], rtol=0.03)

@@ -10,17 +10,22 @@ from krism.cube import LowRankCube
 from krism.errors import KrismWarning
 from krism.estimators.gaussian.basis import NEXT_POWER
 from krism.estimators.gaussian.fit import Fit
+from krism.estimators.gaussian.solve import lit_share
 
 # The local filter takes its prior for the truth, and so claims too little error by this factor.
-LOCAL_OPTIMISM = 1.7
+LOCAL_OPTIMISM = 2.0
+# Part of the spectra's error is counted again among the unseen components. This share is not.
+SPECTRA_SHARE = 0.4
+# Near an open border: the error's power over that of the light which comes from outside.
+BORDER_ERROR = 0.06
 # The channels that share one map of their error begin at these.
 CHANNEL_GROUPS = (0, 1, 3)
 LOW_RANK = 6
-# The unseen components hold as much power as the sixth if the fourth to sixth spectra have this
-# many half waves, and more by this exponent if they have more.
-USUAL_HALF_WAVES, ROUGHNESS_EXPONENT = 7.0, 1.6
-# That holds if this many components were seen. With fewer, more are unseen.
-USUAL_RANK = 9
+# The unseen components hold this share of the first one's power if the fourth to sixth spectra have
+# this many half waves, and more by this exponent if they have more.
+UNSEEN_SHARE, USUAL_HALF_WAVES, ROUGHNESS_EXPONENT = 1.9e-4, 10.0, 1.55
+# They hold no more than this many times the sixth component's power.
+MOST_UNSEEN = 60
 # The share of the power beyond `LOW_RANK` components at which a scene is no longer low rank.
 HIGH_RANK_SHARE = 0.005
 # Components from this one on are faint, and show where a scene is unusual.
@@ -54,8 +59,12 @@ def assess(cube: LowRankCube, fit: Fit, doubts: np.ndarray) -> LowRankCube:
         cube.spectra[0] ** 2,
         np.mean(cube.spectra[min(FIRST_FAINT, cube.rank - 1) :] ** 2, axis=0),
     )
-    colour = _shares(0.5 * detail + 0.25 * lamp + 0.25 / bands)
-    terms.append((of_spectra * _shares(brightness), colour))
+    colour = _shares(0.45 * detail + 0.1 * lamp + 0.45 / bands)
+    terms.append((SPECTRA_SHARE * of_spectra * _shares(brightness), colour))
+    if fit.border.margin_px:
+        outside = 1 - lit_share(fit.responses.modes, brightness.shape)
+        nearby = ndimage.uniform_filter(brightness, 9).clip(0)
+        terms.append((BORDER_ERROR * powers[0] * nearby * outside**2, lamp))
     where = 0.2 / brightness.size + 0.3 * _shares(brightness) + 0.5 * _shares(faint)
     # A strange pixel's error is about as large as the faint part of it that was found.
     unexplained = _stands_out(faint, 0) | _stands_out(channels.left, 1)
@@ -112,19 +121,18 @@ def _deblurring_errors(
 
 
 def _unseen_power(cube: LowRankCube, powers: np.ndarray, next_power: float) -> float:
-    """That of all the components which no frame shows, by extrapolation from those that it does.
+    """That of all the components which no frame shows, by what is usual in measured scenes.
 
     A scene with rough spectra has many more of them than one with smooth spectra.
     """
     bands, last = cube.shape[2], min(LOW_RANK, cube.rank) - 1
     steps = np.diff(cube.spectra[max(last - 2, 0) : last + 1])
     half_waves = np.linalg.norm(steps, axis=1).mean() * bands / np.pi
-    length = (half_waves / USUAL_HALF_WAVES) ** ROUGHNESS_EXPONENT
-    length *= min((USUAL_RANK / cube.rank) ** 1.5, 2)
+    usual = UNSEEN_SHARE * powers[0] * (half_waves / USUAL_HALF_WAVES) ** ROUGHNESS_EXPONENT
     # Where the last component is far above the noise, another like it would have been seen.
     hidden = next_power / max(NEXT_POWER * cube.singular_values[-1] ** 2, next_power, 1e-300)
-    unseen = max(hidden * powers[last] * length, next_power)
-    return float(min(unseen, (bands - cube.rank) * powers[last]))
+    most = min(MOST_UNSEEN, bands - cube.rank) * powers[last]
+    return float(min(max(hidden * usual, next_power), most))
 
 
 def _faint_power(cube: LowRankCube) -> np.ndarray:

@@ -53,7 +53,7 @@ class Deblurring:
         self._blur = ChannelBlur(modes, self._known.shape, border.beyond, images.dtype.type)
         self._precision = first_precision(self._cells, start, variances)
         if border.beyond == "dark":
-            start = start / self._cropped(_lit_share(modes, self._known.shape)[None])
+            start = start / self._cropped(lit_share(modes, self._known.shape)[None])
         start = np.pad(start.astype(images.dtype), [(0, 0), *self._margins], mode="edge")
         self._cosines = to_cosines(start)
         self._most_iterations = MOST_WITH_MARGIN if border.margin_px else MOST_ITERATIONS
@@ -156,7 +156,7 @@ def _dot(first: np.ndarray, second: np.ndarray) -> float:
     return float(np.einsum("krc,krc->kr", first, second).sum(dtype=float))
 
 
-def _lit_share(modes: PsfModes, shape: tuple[int, ...]) -> np.ndarray:
+def lit_share(modes: PsfModes, shape: tuple[int, ...]) -> np.ndarray:
     """About how much of each pixel's light comes from inside the field."""
     psf = modes.mean
     down, across = (

@@ -19,6 +19,8 @@ MOST_SPECTRA = 32
 # Above this signal-to-noise ratio, masks in single precision would show.
 EXACT_SNR = 1e5
 WARPING_ROUNDS = 2
+# Fewer bands than this are wide, and so hardly changed by how the waveband ends.
+FINE_BANDS = 48
 # Real spectra are no Gaussian processes, so their evidence is trusted only in part.
 EVIDENCE_SHARE = 0.5
 
@@ -79,8 +81,10 @@ def deconvolve(measured: Whitened, optics: Optics, psf_gains: np.ndarray) -> Spe
     """The spectra in the scene's bands. `psf_gains` (B,) is the sum of each band's PSF."""
     spectral_blur = optics.spectral_blur * psf_gains
     weights = measured.known[0] / np.sqrt(np.maximum(measured.variances[:, 0].mean(axis=0), 1e-3))
-    reachable, blur = np.linalg.qr(spectral_blur * weights[:, None])
-    whole = measured.values[:, 0] * weights
+    whole, weighted = measured.values[:, 0] * weights, spectral_blur * weights[:, None]
+    spills = np.linalg.qr(_spills(spectral_blur) * weights[:, None])[0]
+    whole -= whole @ spills @ spills.T
+    reachable, blur = np.linalg.qr(weighted - spills @ (spills.T @ weighted))
     data = whole @ reachable
     # Blurred once more before the axes are found, so that noise does not choose them.
     axes = np.linalg.svd(data @ blur, full_matrices=False)[0].T[:MOST_SPECTRA]
@@ -106,6 +110,20 @@ def deconvolve(measured: Whitened, optics: Optics, psf_gains: np.ndarray) -> Spe
     mixtures = unit * axes / measured.deviations
     masks = _mixed_masks(measured, optics, mixtures)
     return Spectra(mixtures, masks, optics.mask_colours, unit * best.values, unit**2 * best.errors)
+
+
+def _spills(blur: np.ndarray) -> np.ndarray:
+    """(S, n) what changes in the rainbow if an outer band's light lies a band or two further out.
+
+    No filter ends just as the model does. Left in, the difference would make the outer bands ring.
+    """
+    samples, changes = np.arange(len(blur)), []
+    for outer, inner in (blur.T[:2], blur.T[:-3:-1]) if blur.shape[1] >= FINE_BANDS else ():
+        if min(outer.sum(), inner.sum()) > 0:
+            step = samples @ (outer / outer.sum() - inner / inner.sum())
+            moved = [np.interp(samples - n * step, samples, outer, 0, 0) for n in (1, 2)]
+            changes += [one - outer for one in moved if one.sum() > 0.85 * outer.sum()]
+    return np.reshape(changes, (-1, len(blur))).T
 
 
 def _mixed_masks(measured: Whitened, optics: Optics, mixtures: np.ndarray) -> np.ndarray:
