@@ -1,4 +1,4 @@
-"""Time and memory of the default reconstruction, at the paper's size and at ten times the pixels.
+"""Time and memory of the default reconstruction, at the paper's size and at ten times that.
 
 Run it with ``python -m benchmarks.reconstruction``. It fails if the median of three passes a limit.
 """
@@ -26,6 +26,7 @@ from krism.instrument.design import Design
 from krism.physics.convolution import Canvas
 
 MATERIALS = 8
+FRAMES = 22
 TRIALS = 3
 # Seconds and gigabytes, with ideal parts and with real ones.
 LIMITS = {False: (3.0, 1.0), True: (5.0, 1.5)}
@@ -84,14 +85,15 @@ def record_real(path: Path) -> None:
     )
 
 
-def record(path: Path, pixels_times: float) -> None:
+def record(path: Path, pixels_times: float, frames_times: int) -> None:
     design = Design()
     rows, columns = (
         round(n * pixels_times**0.5) for n in (design.optics.rows, design.optics.columns)
     )
     optics = design_optics(design.optics, design.camera.pixel_um, (rows, columns))
     optics = replace(optics, pupil=None)
-    path.write_bytes(pickle.dumps((krism.acquire(PatchworkBench(optics), optics), optics)))
+    frames = krism.acquire(PatchworkBench(optics), optics, max_frames=FRAMES * frames_times)
+    path.write_bytes(pickle.dumps((frames, optics)))
 
 
 def measure(path: Path) -> tuple[krism.Optics, int, float, float, float]:
@@ -121,24 +123,23 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="only the paper's size")
     results = []
-    cases = [(True, 1), (False, 1), (False, 10)][: 2 if parser.parse_args().quick else 3]
-    for real, pixels_times in cases:
+    cases = [(True, 1, 1), (False, 1, 1), (False, 10, 1), (False, 1, 10)]
+    for real, *times in cases[: 2 if parser.parse_args().quick else None]:
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder) / "run.pickle"
-            in_new_process(*((record_real, path) if real else (record, path, pixels_times)))
+            in_new_process(*((record_real, path) if real else (record, path, *times)))
             trials = sorted(
                 (in_new_process(measure, path) for _ in range(TRIALS)), key=itemgetter(2)
             )
         optics, rank, seconds, cpu_s, peak_gb = trials[TRIALS // 2]
-        print(f"{'Real' if real else 'Ideal'} parts, {optics}:")
+        print(f"{'Real' if real else 'Ideal'} parts, {optics}, {FRAMES * times[1]} frames:")
         print(f"  rank {rank}, {seconds:.2f} s, {cpu_s:.2f} s of CPU, {peak_gb:.2f} GB")
         results.append((seconds, peak_gb))
-    growth = np.divide(results[-1], results[1])
-    if len(results) > 2:
-        print(f"ten times the pixels: {growth[0]:.1f} × the time, {growth[1]:.1f} × the memory")
-    within = (
-        np.less(results[:2], [LIMITS[True], LIMITS[False]]).all() and growth.max() <= MOST_GROWTH
-    )
+    growths = np.divide(results[1:], results[1])
+    for what, (seconds, memory) in zip(("pixels", "frames"), growths[1:], strict=False):
+        print(f"ten times the {what}: {seconds:.1f} × the time, {memory:.1f} × the memory")
+    within = np.less(results[:2], [LIMITS[True], LIMITS[False]]).all()
+    within &= growths.max() <= MOST_GROWTH
     print("within the limits" if within else "OVER A LIMIT")
     return 0 if within else 1
 

@@ -47,6 +47,11 @@ def plain_pv(name: str) -> Any:
     return _client_context().get_pvs(name)[0]
 
 
+def length_of(pv: Any) -> int:
+    """The elements that a connected PV can hold. Its `nelm` would read it, and may time out."""
+    return int(_attribute(pv, "_args")["nelm"])
+
+
 def search_now() -> None:
     """Search again for every PV that is not connected. Left alone, caproto backs off to 5 s."""
     _attribute(_client_context().broadcaster, "search_now")()

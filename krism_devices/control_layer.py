@@ -24,7 +24,7 @@ class _PV(_caproto_shim.PV):
         Its own way queues a read on four threads that the whole process shares. If the IOC goes
         first, each read holds one of them for 10 s, and no other signal can connect meanwhile.
         """
-        if self.nelm > 1:
+        if caproto_internals.length_of(self) > 1:
             # An array's limits and units are of no use, and would come with all of its data.
             callback(self.pvname, {})
             return

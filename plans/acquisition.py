@@ -24,6 +24,7 @@ from plans.in_force import (
     require_same_settings,
     require_white_reference,
 )
+from plans.pace import promptly
 from plans.resuming import shots_to_keep
 from plans.stubs import Plan, require_engine
 
@@ -103,8 +104,8 @@ def acquire(
         detectors: More devices, to trigger and read with each coded frame.
         sample: The sample's name. By default, that in `RE.md`.
         notes: Free text to store with the run.
-        on_frames: Is given the acquisition, on another thread, as soon as it has every frame,
-            so that work on it can begin. The closing check of the scene may yet add warnings.
+        on_frames: Is given the acquisition as soon as it has every frame, so that work on it can
+            begin on another thread. The closing check of the scene may yet add warnings.
         md: More metadata for the start document.
         **arguments: The method's own. `start` takes an earlier cube to start from.
 
@@ -140,7 +141,8 @@ def acquire(
         "md": labels | (md or {}),
         "on_frames": on_frames,
     }
-    return (yield from run_acquisition(instrument, method, given, active, exposure, **options))
+    acquiring = run_acquisition(instrument, method, given, active, exposure, **options)
+    return (yield from promptly(acquiring))
 
 
 @plan
@@ -189,19 +191,18 @@ def resume(
     stored = stored[: resumable_count(map(record.capture_of, stored), calibration)]
     series = {"series": header["series"]} if "series" in header else {}
     kept = {key: value for key, value in record.user_metadata(start).items() if key != "detectors"}
-    return (
-        yield from run_acquisition(
-            instrument,
-            method or header["method"],
-            {key: value for key, value in header["arguments"].items() if key != "time_budget_s"},
-            ActiveCalibration(calibration, header["calibration_uid"], tuple(header["warnings"])),
-            Exposure(**header.get("exposure", {})),
-            detectors=detectors,
-            md=kept | (md or {}),
-            earlier=stored,
-            details={"resumes": start["uid"], "carried": len(stored), **series},
-        )
+    acquiring = run_acquisition(
+        instrument,
+        method or header["method"],
+        {key: value for key, value in header["arguments"].items() if key != "time_budget_s"},
+        ActiveCalibration(calibration, header["calibration_uid"], tuple(header["warnings"])),
+        Exposure(**header.get("exposure", {})),
+        detectors=detectors,
+        md=kept | (md or {}),
+        earlier=stored,
+        details={"resumes": start["uid"], "carried": len(stored), **series},
     )
+    return (yield from promptly(acquiring))
 
 
 def method_of(arguments: Mapping[str, Any]) -> tuple[Any, Mapping[str, inspect.Parameter]]:

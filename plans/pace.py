@@ -1,27 +1,27 @@
 """How long a run had to take, and keeping it close to that."""
 
 import sys
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Generator, Iterable, Mapping
+from typing import Any, TypeVar
 
 from krism.instrument.calibration import Calibration
 from krism.threads import one_blas_thread
 from plans.record import CARRIED_PREFIX
+
+T = TypeVar("T")
 
 # A thread that wakes waits this long for one that computes. Python's own 5 ms would be paid
 # several times in each request to the IOC.
 _SWITCH_INTERVAL_S = 0.0005
 
 
-@contextmanager
-def prompt_threads() -> Iterator[None]:
-    """Keep work in the background from holding up the threads that drive the hardware."""
+def promptly(plan: Generator[Any, Any, T]) -> Generator[Any, Any, T]:
+    """Run a plan so that work in the background cannot hold up the threads that drive hardware."""
     usual_s = sys.getswitchinterval()
     sys.setswitchinterval(min(usual_s, _SWITCH_INTERVAL_S))
     try:
         with one_blas_thread():
-            yield
+            return (yield from plan)
     finally:
         sys.setswitchinterval(usual_s)
 

@@ -15,6 +15,7 @@ from krism.instrument.frame_log import FrameLog
 from krism.instrument.shots import Capture
 from krism.optics import Optics
 from krism.reconstruction import default_estimator
+from krism.threads import one_blas_thread
 from plans import record
 from plans.documents import DamageError, StoredRun, listed, stored
 from plans.stored_series import series_of, stacked
@@ -57,6 +58,7 @@ class Acquisition:
             object.__setattr__(self, "frames", [first, *self.frames[1:]])
 
     @classmethod
+    @one_blas_thread()  # as in the run, since more threads round differently
     def stored_in(cls, run: Any, *, skip_damaged: bool = False) -> "Acquisition":
         """Read and check a stored run. `skip_damaged` leaves out what fails the check."""
         run = stored(run)
@@ -97,7 +99,8 @@ class Acquisition:
         """The cube. It takes the options of `replay`, of which `skip_damaged` is already spent."""
         reflectance = reflectance or white is not None
         self = self.with_white(white) if reflectance else self
-        frames, optics = self.frames, self.calibration.optics()
+        with one_blas_thread():
+            frames, optics = self.frames, self.calibration.optics()
         if not frames:
             raise InputError(f"run {self.start['uid'][:8]} holds no coded frame; acquire again")
         if self.broken_groups and self._estimator(options) != "gaussian":

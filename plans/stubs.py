@@ -20,7 +20,7 @@ from krism_devices.snapshot import Values
 from plans import record
 from plans.documents import StoredEvent
 from plans.operator import ask_for_darkness, ask_operator
-from plans.pace import prompt_threads
+from plans.pace import promptly
 
 __all__ = ["Plan", "Recorder", "adjust_by_hand", "ask_operator", "attach", "instrument_run"]
 
@@ -186,8 +186,7 @@ def instrument_run(
     # The scan around this run may have staged some of them.
     roots = dict.fromkeys([instrument, *(getattr(device, "root", device) for device in detectors)])
     unstaged = [device for device in roots if getattr(device, "_staged", None) is not Staged.yes]
-    with prompt_threads():
-        yield from bpp.stage_wrapper(bpp.finalize_wrapper(run, clean_up), unstaged)
+    yield from promptly(bpp.stage_wrapper(bpp.finalize_wrapper(run, clean_up), unstaged))
     return starts[0], outcome[0]
 
 

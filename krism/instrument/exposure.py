@@ -1,7 +1,6 @@
 """A running method as shots: darks, automatic exposure, retakes, and checks on the scene."""
 
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 from krism.errors import KrismError
@@ -47,8 +46,8 @@ def shots_for(
         filter: The filter in the beam, by its name in the profile.
         target: The target in the holder, by its name in the profile.
         stored_darks: Take no dark frame, and use the calibration's.
-        on_frames: Is given the frames that will be returned, on another thread and during the
-            closing check, so that a reconstruction can start early.
+        on_frames: Is given the frames that will be returned, before the closing check, so that
+            a reconstruction can start early.
 
     Returns:
         A generator that yields each shot, is sent its capture, and returns the method's frames.
@@ -92,21 +91,14 @@ def _run(
             except StopIteration:
                 request = None
     log.finish()
-
-    def announced_frames() -> list[Frame]:
-        on_frames(frames := log.frames)
-        return frames
-
-    # A check adds nothing to the frames, so they are worked out while it is exposed.
-    with ThreadPoolExecutor(1, "frames") as worker:
-        frames = worker.submit(announced_frames)
-        warnings: list[str] = []
-        for _ in range(MOST_CHECKS):
-            if not (yield from camera.check()) or not (warnings := log.warnings()):
-                break
+    on_frames(frames := log.frames)
+    warnings: list[str] = []
+    for _ in range(MOST_CHECKS):
+        if not (yield from camera.check()) or not (warnings := log.warnings()):
+            break
     for warning in warnings:
         warn(warning)
-    return frames.result()
+    return frames
 
 
 def resumable_count(captures: Iterable[Capture], calibration: Calibration) -> int:

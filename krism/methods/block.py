@@ -20,6 +20,8 @@ from krism.plugins import check_count
 # Of the frames after the first, the share that are spectra.
 SPECTRA = 1 / 3
 FOLLOWING_FRAMES = 12
+# A series should be quick, so the windows of a following run pass at least this share of the light.
+FOLLOWING_LIGHT = 0.03
 
 
 def block(
@@ -54,7 +56,8 @@ def block(
     if start is not None and earlier is not None and budget < full_frames:
         usual = carried_over(start).get("misfits", (0.0, 0.0))
         known = belief.with_earlier(earlier)
-        yield from measure_each(frames, "image", best_codes(known, [], optics, budget - 1, offset))
+        codes = best_codes(known, [], optics, budget - 1, offset, FOLLOWING_LIGHT)
+        yield from measure_each(frames, "image", codes)
         if not is_new(known, frames, optics, usual):
             return
         budget = full_frames

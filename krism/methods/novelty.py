@@ -23,6 +23,8 @@ USUAL_MARGIN = 1.25
 STRANGE_SIGMAS = 15.0
 # Blur differs between the images, and so puts this share of their variation in any mixture.
 BLUR_SHARE = 0.002
+# The blur grows with wavelength, and so tints about this share of the light.
+TINT_SHARE = 0.1
 # The share by which a calibrated model may miss the mean spectrum. On the realistic bench, whose
 # lamp and sensor wander, an unchanged scene repeats only to the second.
 SPECTRUM_SHARE, REAL_SPECTRUM_SHARE = 0.001, 0.002
@@ -72,7 +74,9 @@ def _of_images(belief: Belief, images: Sequence[Frame], optics: Optics) -> float
     found = flat @ flat.T / flat.shape[1]
     codes = np.stack([frame.pattern for frame in images])
     frequencies, shares = np.transpose(DIFFRACTED)
-    responses = detail_responses(optics, codes, belief.factors, [0, *frequencies])
+    tints = TINT_SHARE * (optics.wavelengths_nm / optics.wavelengths_nm.mean() - 1)
+    factors = np.vstack([belief.factors, belief.factors * tints])
+    responses = detail_responses(optics, codes, factors, [0, *frequencies])
     responses /= np.array(deviations)[:, None]
     clear = responses[0].real
     # The lamp's flicker scales whole images, which the means would take for a new colour.
@@ -81,7 +85,8 @@ def _of_images(belief: Belief, images: Sequence[Frame], optics: Optics) -> float
     foreseen = clear @ clear.T
     for change, share in zip(responses[1:] - clear, shares, strict=True):
         foreseen += share * (change @ change.conj().T).real
-    foreseen += np.diag(1 + (BLUR_SHARE**2 + optics.flicker**2) * np.diag(found))
+    # One run's flicker is a single mixture of the images, which holds the power of them all.
+    foreseen += np.diag(1 + (BLUR_SHARE**2 + len(images) * optics.flicker**2) * np.diag(found))
     powers, axes = scipy.linalg.eigh(found, foreseen)
     distances = np.sum((axes.T @ (flat - means[:, None])) ** 2, axis=0)
     return float(max(powers[-1], NEW_ABOVE * distances.max() / STRANGE_SIGMAS**2))

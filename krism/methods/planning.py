@@ -37,6 +37,7 @@ def best_codes(
     optics: Optics,
     count: int,
     offset: float | None = None,
+    least_light: float = LEAST_LIGHT,
 ) -> list[np.ndarray]:
     """A greedy A-optimal design, then one round in which each code may be exchanged.
 
@@ -47,6 +48,7 @@ def best_codes(
         count: How many codes to choose.
         offset: The level outside a window. None leaves it to the design. With 0, codes are planned
             as if they did not diffract.
+        least_light: The least share of the rainbow's light that a window must pass.
 
     Returns:
         `count` codes (S,), or none if the scene is dark.
@@ -56,7 +58,9 @@ def best_codes(
         return []
     diffracts = optics.pupil is not None and offset != 0
     offsets = (offset,) if offset is not None else OFFSETS if diffracts else (0.0,)
-    shapes = _windows(rainbow, WIDE_WIDTHS if diffracts else NARROW_WIDTHS + WIDE_WIDTHS)
+    shapes = _windows(
+        rainbow, WIDE_WIDTHS if diffracts else NARROW_WIDTHS + WIDE_WIDTHS, least_light
+    )
     windows = np.vstack([np.maximum(level, shapes) for level in offsets])
     codes = np.vstack([*(frame.pattern for frame in images), windows])
     weights = optics.band_weights(codes)
@@ -84,11 +88,11 @@ def best_codes(
     return list(windows[chosen])
 
 
-def _windows(rainbow: np.ndarray, widths: Sequence[float]) -> np.ndarray:
+def _windows(rainbow: np.ndarray, widths: Sequence[float], least_light: float) -> np.ndarray:
     places = (np.arange(len(rainbow)) + 0.5) / len(rainbow)
     distances = np.abs(places - np.linspace(0, 1, PLACES)[:, None])
     windows = np.vstack([distances <= width / 2 for width in widths] + [np.ones(len(rainbow))])
-    return windows[windows @ rainbow >= LEAST_LIGHT * rainbow.sum()]
+    return windows[windows @ rainbow >= least_light * rainbow.sum()]
 
 
 def _noise_law(images: Sequence[Frame], brightness: np.ndarray) -> tuple[float, float]:

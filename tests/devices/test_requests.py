@@ -32,7 +32,7 @@ def held(instrument):
     instrument.unstage()
 
 
-def test_a_frame_takes_two_puts_and_each_pattern_is_sent_once(held, monkeypatch):
+def test_a_foreseen_frame_takes_one_put_and_each_pattern_is_sent_once(held, monkeypatch):
     puts, write = [], client.PV.write
 
     def counting(pv, data, **options):
@@ -47,7 +47,7 @@ def test_a_frame_takes_two_puts_and_each_pattern_is_sent_once(held, monkeypatch)
         assert read["lcos_checksum"] == checksum(now)
         assert read["panel_age_s"] >= held.drive.panel_settle_s
         assert read["rotator_age_s"] >= held.drive.rotator_settle_s
-    assert len(puts) == 6
+    assert len(puts) == 4
     assert sum(size > levels[0].size for size in puts) == 4
 
 

@@ -139,4 +139,6 @@ def test_any_run_keeps_its_budget_ends_whole_and_repeats(
 def test_each_request_announces_the_next_path(bench_of_rank, method):
     bench = bench_of_rank(10, noise=1e-2)
     asked, _ = drive(start(method, bench.optics), bench)
-    assert [request.then for request in asked] == [*(r.product for r in asked[1:]), None]
+    # The last may announce the image with which an instrument checks the scene.
+    last = "image" if method == "block" else None
+    assert [request.then for request in asked] == [*(r.product for r in asked[1:]), last]

@@ -165,8 +165,7 @@ def test_a_series_needs_fewer_frames_after_its_first_run_and_each_replays_alone(
         session.instrument, 3, nominal=True, each=lambda _, cube: cubes.append(cube)
     )
     uids = session.run(plan)
-    # The second run may be a full one, from which the third learns how well a cube fits this bench.
-    assert [cube.provenance["frames"] for cube in cubes[::2]] == [22, 12]
+    assert [cube.provenance["frames"] for cube in cubes] == [22, 12, 12]
     assert np.array_equal(session.replay(uids[2]), cubes[2])
     series = read_series(session.runs[uids[1]])
     assert (series.dims[0], series["uid"].values.tolist()) == ("time", uids)

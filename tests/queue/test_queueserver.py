@@ -25,6 +25,18 @@ from plans import lanczos
 def series(samples: list[str]):
     for sample in samples:
         yield from lanczos(instrument, steps=1, nominal=True, sample=sample)
+
+def held_up(frames: int):
+    from bluesky import Msg, preprocessors
+    from itertools import count
+
+    triggers = count()
+
+    def pausing(msg):
+        is_due = msg.command == "trigger" and next(triggers) == frames
+        return Msg("pause") if is_due else msg
+
+    yield from preprocessors.msg_mutator(lanczos(instrument, steps=3, nominal=True), pausing)
 """
 
 
@@ -157,10 +169,10 @@ def test_a_refused_plan_stops_the_queue_and_says_why(lab):
 
 
 def test_an_aborted_run_is_resumed_by_its_number(lab):
-    before = len(lab.catalog)
-    lab.queue.start(plan("lanczos", "instrument", steps=5, nominal=True))
-    until(lambda: len(lab.catalog) > before and "primary" in lab.catalog[-1])
-    (aborted,) = lab.queue.abort()
+    lab.queue.start(plan("held_up", 8))
+    lab.queue.settle("paused")
+    lab.queue.ask("re_abort")
+    (aborted,) = lab.queue.results()
     (resumed,) = lab.queue.run(plan("resume", "instrument", aborted["scan_ids"][0]))
     assert (aborted["exit_status"], resumed["exit_status"]) == ("aborted", "completed")
     run = lab.catalog[resumed["run_uids"][0]]

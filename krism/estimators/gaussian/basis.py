@@ -19,6 +19,8 @@ NEXT_POWER = 0.5
 AUDIBLE = 30.0
 # What an earlier cube lacks, as a multiple of its last component's power.
 EARLIER_DOUBT = 1.0
+# A fault of the model can put this much power in a channel, over that of its noise.
+FAINT_FAULT = 0.1
 # A spectrum's error may be this many times its expected power before a fault is suspected.
 ROOM = 30.0
 # This share of the first component's fault can pass for any other component.
@@ -83,7 +85,9 @@ def fit_basis(
     sums = np.linalg.solve(loadings, overlaps).transpose(2, 0, 1)
     fitted, doubts, noise = _from_spectra(spectra, sums, lengths**2 + unseen, unseen)
     if spectra.earlier is not None:
-        fitted = loadings.T @ to_bands(responses[:count], scene_covariance(spectra))
+        # No spectrum can refute a faint channel here, so it counts as far as it was expected.
+        share = FAINT_FAULT / np.mean(channels.images[0] ** 2, dtype=float) + (SPILL * fault) ** 2
+        fitted = loadings.T @ to_bands(responses[:count], scene_covariance(spectra), share)
         doubts = noise = np.minimum(doubts, unseen)
     every = np.vstack([responses, channels.silent @ weights])
     fitted, doubts, faults = _from_images(every, loadings, fitted, doubts, kernel, fault)
@@ -119,9 +123,13 @@ def scene_covariance(spectra: Spectra) -> np.ndarray:
     return (factors.T @ factors + unexplored * _kernel(spectra)) / powers[0]
 
 
-def to_bands(responses: np.ndarray, kernel: np.ndarray) -> np.ndarray:
-    """(J, B) the expected spectrum for a unit of each (J, B) response, under a (B, B) prior."""
-    return inverse(responses @ kernel @ responses.T) @ responses @ kernel
+def to_bands(responses: np.ndarray, kernel: np.ndarray, error_share: float = 0.0) -> np.ndarray:
+    """(J, B) the expected spectrum for a unit of each (J, B) response, under a (B, B) prior.
+
+    Each response may be wrong by `error_share` of the first one's power.
+    """
+    seen = responses @ kernel @ responses.T
+    return inverse(seen + error_share * seen[0, 0] * np.eye(len(seen))) @ responses @ kernel
 
 
 def _from_spectra(
