@@ -6,7 +6,8 @@ from contextlib import ExitStack, contextmanager
 
 from threadpoolctl import threadpool_limits
 
-_lock = threading.Lock()
+# Re-entrant, since collecting an abandoned plan can end its hold at any moment.
+_lock = threading.RLock()
 _limits = ExitStack()
 _holders = 0
 
@@ -15,10 +16,10 @@ _holders = 0
 def one_blas_thread() -> Iterator[None]:
     """The limit is the whole process's, so it is lifted only when the last thread has left."""
     global _holders
-    with _lock:
-        _limits.enter_context(threadpool_limits(1))
-        _holders += 1
     try:
+        with _lock:
+            _holders += 1
+            _limits.enter_context(threadpool_limits(1))
         yield
     finally:
         with _lock:

@@ -21,6 +21,22 @@ def test_the_error_bars_hold_the_true_values(run):
 
 
 @pytest.mark.slow
+def test_the_error_bars_widen_near_an_open_border(patchwork, optics_for, padded_bench):
+    cube = patchwork(96, 104)
+    seen = cube[16:-16, 16:-16]
+    optics = replace(optics_for(seen), pupil=None)
+    frames = krism.acquire(padded_bench(cube, optics, camera="60dB", crop=16), optics)
+    result = krism.reconstruct(frames, optics, border="open")
+    errors, deviations = (
+        (result.to_array() - seen)[..., 16],
+        result.band_std(optics.wavelengths_nm[16]),
+    )
+    for part in (np.s_[:, [0, 1, -2, -1]], np.s_[16:-16, 16:-16]):
+        assert 0.4 < np.sqrt(np.mean(deviations[part] ** 2) / np.mean(errors[part] ** 2)) < 2.5
+    assert deviations[:, [0, -1]].mean() > 2 * deviations[16:-16, 16:-16].mean()
+
+
+@pytest.mark.slow
 def test_a_small_foreign_object_is_flagged_and_gets_a_frame(patchwork, optics_for):
     cube, spot = patchwork(72, 72), np.s_[30:33, 40:43]
     cube[spot] = 0.3 * (1 + 0.8 * np.sin(np.linspace(0, 9, cube.shape[2])))

@@ -42,6 +42,21 @@ def test_a_new_material_gets_a_full_run(run):
 
 
 @pytest.mark.slow
+def test_a_faint_fault_in_a_following_run_does_not_become_a_strong_component(run):
+    cube, optics = run[0], replace(run[1], flicker=0.005)
+    bench = ArrayBench(cube, optics, pattern_diffraction=True)
+    earlier = krism.reconstruct(krism.acquire(bench, optics), optics)
+    frames = krism.acquire(bench, optics, start=earlier)[:12]
+    clean = krism.reconstruct(frames, optics)
+    stripes, rng = np.sin(np.arange(optics.shape[0]) / 3)[:, None], np.random.default_rng(0)
+    frames[1:] = [
+        replace(f, values=f.values + 0.3 * rng.normal() * stripes * np.sqrt(f.variance.mean()))
+        for f in frames[1:]
+    ]
+    assert krism.psnr(cube, krism.reconstruct(frames, optics)) > krism.psnr(cube, clean) - 1
+
+
+@pytest.mark.slow
 def test_what_is_carried_over_survives_json(run):
     cube, optics, _, earlier = run
     stored = json.loads(json.dumps(carried_over(earlier)))

@@ -21,6 +21,8 @@ VARIANCE_STEPS = 20
 LARGE_SPREAD = 0.025
 # The registration's error that is expected, and that which calls for a new calibration.
 USUAL_SHIFT_PX, LARGE_SHIFT_PX = 1.0, 2.5
+# A filament changes colour as it flickers, which can pass for a shift of up to this much.
+SHIFT_PX_PER_FLICKER = 50.0
 # No regulated lamp wanders this much, so such gains more likely hide a wrong model.
 LARGE_FLICKER = 0.08
 
@@ -66,7 +68,7 @@ class Mismatch:
     def warnings(self) -> tuple[str, ...]:
         """What to tell the user, if the disagreement is large enough to spoil a cube."""
         if self.spread <= LARGE_SPREAD and self.flicker <= LARGE_FLICKER:
-            if np.hypot(*self.shift_px) <= LARGE_SHIFT_PX:
+            if np.hypot(*self.shift_px) <= LARGE_SHIFT_PX + SHIFT_PX_PER_FLICKER * self.flicker:
                 return ()
             return (
                 f"the masks lay {np.hypot(*self.shift_px):.1f} pixels from their place: "
