@@ -14,8 +14,6 @@ from krism.instrument.calibration import Calibration
 
 _TABLE_SIZE = 4096
 _STEPS_PER_SAMPLE = 16
-# Rows show the same levels until the rainbow has tilted by this many of those steps.
-_STEPS_IN_RUN = 0.25
 # Levels hardly change along the aperture's bars, so a few of the rows tell the code.
 _PROBED_ROWS = 8
 # Evening out deeper vignetting than this would cost the whole field too much light.
@@ -170,13 +168,9 @@ class Display:
     @cached_property
     def _code_pixels(self) -> tuple[np.ndarray, np.ndarray]:
         """The steps along one row of each run of rows that are alike, and the runs' lengths."""
-        known, panel = self._known, self._known.design.panel
-        rows, columns = np.arange(panel.rows, dtype=float), np.linspace(0, panel.columns - 1, 5)
-        places_nm = known.rainbow_to_panel.inverse().coordinate(1, rows, columns)
-        moves = np.abs(np.diff(places_nm, axis=0)).max(axis=1) * _STEPS_PER_SAMPLE / known.band_nm
-        runs = np.r_[0, np.cumsum(moves) / _STEPS_IN_RUN].astype(int)
-        _, firsts, lengths = np.unique(runs, return_index=True, return_counts=True)
-        return self._steps(firsts + lengths // 2), lengths
+        steps = self._steps(np.arange(self._known.design.panel.rows))
+        firsts = np.flatnonzero(np.r_[True, np.any(steps[1:] != steps[:-1], axis=1)])
+        return steps[firsts], np.diff(firsts, append=len(steps))
 
     @cached_property
     def _code_reader(self) -> tuple[np.ndarray, scipy.sparse.csr_array, np.ndarray]:
