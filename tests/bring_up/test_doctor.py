@@ -39,9 +39,10 @@ def doctor(krism_command, folder, simulation, camera=""):
     text = (BUILTIN_FOLDER / "sim-small.toml").read_text()
     text = text.replace("[simulation]", f"[simulation]\n{simulation}")
     (profile := folder / "lab.toml").write_text(text.replace("[camera]", f"[camera]\n{camera}"))
-    _, out, _ = krism_command(
+    _, out, err = krism_command(
         "doctor", "--profile", profile, "--catalog", folder / "runs", "--json"
     )
+    assert out, err
     return {found["check"]: found for found in json.loads(out)["checks"]}
 
 
