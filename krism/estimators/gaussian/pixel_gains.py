@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from krism.estimators.gaussian.basis import scene_covariance, to_bands
+from krism.estimators.gaussian.basis import first_guess
 from krism.estimators.gaussian.cells import Cells, to_cosines
 from krism.estimators.gaussian.channels import Channels
 from krism.estimators.gaussian.psf_modes import PsfModes
@@ -36,7 +36,7 @@ def allow_for_pixel_gains(channels: Channels, responses: Responses, spectra: Spe
     taper = np.outer(*(np.sin(np.pi * (np.arange(n) + 0.5) / n) ** 2 for n in cells.shape))
     tapered = images * (taper / np.sqrt(np.mean(taper**2))).astype(images.dtype)
     moments, counts = cells.moments(to_cosines(tapered))[fine], cells.counts[fine]
-    guess = to_bands(axes @ responses.weights, scene_covariance(spectra))
+    guess = first_guess(replace(channels, rank=count), responses.weights, spectra)
     passed = _passed(cells, responses.modes, responses.mixing(axes, guess))[fine]
 
     # Gains fill every frequency, so those with the least power set a limit on them.
