@@ -2,7 +2,7 @@
 
     python -m benchmarks.aperture_codes [--write] [--scene FILE]...
 
-With --write, the tables replace those in docs/aperture.md.
+With --write, the tables replace those in docs/guides/aperture.md.
 """
 
 import argparse

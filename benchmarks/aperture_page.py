@@ -1,9 +1,9 @@
-"""The measured tables of docs/aperture.md, each between a pair of comments that name it."""
+"""The measured tables of docs/guides/aperture.md, each between a pair of comments that name it."""
 
 import re
 from pathlib import Path
 
-PAGE = Path(__file__).parents[1] / "docs" / "aperture.md"
+PAGE = Path(__file__).parents[1] / "docs/guides/aperture.md"
 
 
 def markdown(header: list[str], rows: list[list[str]]) -> str:

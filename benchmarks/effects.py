@@ -21,7 +21,7 @@ from benchmarks.effects_trials import Bench, Score, calibrate, score
 from sim_iocs.effects import EFFECTS, RANGES, Effects
 from sim_iocs.truth import true_calibration
 
-PAGE = Path(__file__).parents[1] / "docs" / "effects.md"
+PAGE = Path(__file__).parents[1] / "docs/explanations/accuracy.md"
 MEAN_LOSS_DB, WORST_LOSS_DB = 1.5, 3.0
 # A cube that loses no more than this is good, and must carry no warning.
 GOOD_LOSS_DB = 1.0

@@ -24,7 +24,7 @@ import plans
 import profiles
 from benchmarks.pace_scan import plain_scan_seconds
 from krism_devices.network import free_port
-from plans.results import Acquisition
+from plans.records.results import Acquisition
 from profiles.profile import BUILTIN_FOLDER
 from profiles.session import Session
 from profiles.views import LiveView

@@ -9,7 +9,7 @@ from bluesky import RunEngine
 from bluesky import plans as bp
 from ophyd import Signal
 
-from plans import record
+from plans.records import record
 from profiles.session import Session
 
 

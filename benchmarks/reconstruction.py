@@ -23,7 +23,7 @@ import krism
 from krism.array_bench import CAMERAS, RAINBOW_ROWS
 from krism.diffraction import design_optics
 from krism.instrument.design import Design
-from krism.physics.convolution import Canvas
+from krism.model.convolution import Canvas
 
 MATERIALS = 8
 FRAMES = 22

@@ -6,11 +6,11 @@ from .files.certificates import inspect_certificate, read_certificate
 from .files.cubes import read_cube
 from .files.results import read_result
 from .files.spectra import read_spectrum
-from .frames import Bench, Frame, Request
 from .metrics import psnr, reconstruction_snr, sam
-from .optics import Optics
-from .physics.panel_colour import PanelColour
-from .physics.pupil import Pupil
+from .model.frames import Bench, Frame, Request
+from .model.optics import Optics
+from .model.panel_colour import PanelColour
+from .model.pupil import Pupil
 from .reconstruction import reconstruct
 
 __all__ = [

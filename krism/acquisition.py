@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from krism.cube.factors import Factors
 from krism.errors import InputError
-from krism.factors import Factors
-from krism.frames import Bench, Frame, Request
 from krism.methods.handover import carried_over
 from krism.methods.running import Method, default_method, method_name, start
-from krism.optics import Optics
+from krism.model.frames import Bench, Frame, Request
+from krism.model.optics import Optics
 
 
 def acquire(

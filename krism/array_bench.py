@@ -8,10 +8,10 @@ from scipy import fft
 
 from krism.diffraction import design_pupil, rainbow_samples_nm
 from krism.errors import InputError
-from krism.frames import Product
 from krism.instrument.design import Design
-from krism.optics import Optics
-from krism.physics.convolution import Canvas
+from krism.model.convolution import Canvas
+from krism.model.frames import Product
+from krism.model.optics import Optics
 
 PANEL_STEPS = 255
 PEAK_FILL = 0.9

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from krism.instrument.design import OpticsDesign, PanelDesign
 from krism.instrument.liquid_crystal import PanelResponse
-from krism.optics import Optics
-from krism.physics.pupil import Pupil, line_spread
+from krism.model.optics import Optics
+from krism.model.pupil import Pupil, line_spread
 
 # Sharp edges give tails that fall only as 1/x², so a support is set by the light it leaves out.
 LOST_ALONG_ROWS = 0.005

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
+from krism.cube.factors import Factors
 from krism.errors import InputError
-from krism.factors import Factors
 
 Cube = ArrayLike | Factors
 

@@ -9,8 +9,8 @@ import numpy as np
 from krism import plugins
 from krism.cube import LowRankCube
 from krism.errors import InputError
-from krism.frames import PRODUCTS, Frame
-from krism.optics import Optics
+from krism.model.frames import PRODUCTS, Frame
+from krism.model.optics import Optics
 
 ESTIMATORS = {
     "gaussian": "krism.estimators.gaussian.estimate:gaussian",

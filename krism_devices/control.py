@@ -8,9 +8,9 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from krism.errors import HardwareError, InputError
-from krism.frames import PRODUCTS, Product
 from krism.instrument.design import OPEN_FILTER, SCENE_TARGET, Design
 from krism.instrument.shots import LightPath, Setpoints, Shot
+from krism.model.frames import PRODUCTS, Product
 from krism_devices import messages, state
 from krism_devices.camera import Camera
 from krism_devices.link import IOCLink

@@ -10,9 +10,9 @@ from ophyd import Component, Signal
 from ophyd.status import DeviceStatus
 
 from krism.errors import HardwareError, InputError, KrismWarning
-from krism.frames import PRODUCTS
 from krism.instrument.design import Design
 from krism.instrument.shots import Setpoints, Shot
+from krism.model.frames import PRODUCTS
 from krism_devices.actuators import Actuator, LCoS, LCRotator, Polarizer, Selector, Shutter
 from krism_devices.camera import Camera
 from krism_devices.control import MOVE_DEADLINE_S, ShotControl

@@ -4,7 +4,7 @@ from .calibration import calibrate, calibrate_step, check_calibration, white_ref
 from .calibration_records import refit
 from .documents import DamageError, documents_of
 from .products import coded_image, coded_spectrum
-from .results import read_frames, read_series, replay
+from .records.results import read_frames, read_series, replay
 from .series import acquire_series
 
 __all__ = [

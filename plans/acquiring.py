@@ -13,15 +13,15 @@ from bluesky.protocols import Readable
 
 from krism import methods
 from krism.errors import InputError, KrismError, KrismWarning
-from krism.frames import Frame
 from krism.instrument.design import OPEN_FILTER
 from krism.instrument.exposure import confirm_scene, shots_for
 from krism.instrument.shots import Shot, Shots
+from krism.model.frames import Frame
 from krism_devices.instrument import Instrument
-from plans import record, results
 from plans.documents import StoredEvent
 from plans.in_force import ActiveCalibration
 from plans.pace import floor_seconds
+from plans.records import record, results
 from plans.shutter_limit import LimitedRecorder
 from plans.stubs import Plan, Recorder, attach, instrument_run
 

@@ -16,7 +16,6 @@ from krism.instrument.design import OPEN_FILTER
 from krism.instrument.exposure import resumable_count
 from krism.instrument.frame_log import RECHECK
 from krism_devices.instrument import Instrument
-from plans import record, results
 from plans.acquiring import Acquired, Exposure, filter_in_beam, run_acquisition
 from plans.in_force import (
     ActiveCalibration,
@@ -25,6 +24,7 @@ from plans.in_force import (
     require_white_reference,
 )
 from plans.pace import promptly
+from plans.records import record, results
 from plans.resuming import shots_to_keep
 from plans.stubs import Plan, require_engine
 

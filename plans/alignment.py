@@ -13,17 +13,17 @@ from bluesky import preprocessors as bpp
 from bluesky.utils import plan
 
 from krism.errors import InputError, KrismWarning
-from krism.frames import PRODUCTS, Product
 from krism.instrument.calibration import Calibration
 from krism.instrument.darks import DarkLevel
 from krism.instrument.design import OPEN_FILTER, SCENE_TARGET
 from krism.instrument.focus import Sharpness, sharpness
 from krism.instrument.metering import Exposures
 from krism.instrument.shots import Capture, Shot
+from krism.model.frames import PRODUCTS, Product
 from krism_devices.instrument import Instrument
 from krism_devices.snapshot import Values
-from plans import record
 from plans.in_force import calibration_in_force
+from plans.records import record
 from plans.stubs import Plan, instrument_run, take_unstored
 
 KIND = "alignment"

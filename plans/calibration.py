@@ -18,8 +18,8 @@ from krism.instrument.design import OPEN_FILTER, SCENE_TARGET
 from krism.instrument.shots import Capture, Shots
 from krism_devices.instrument import Instrument
 from plans import calibration_records as records
-from plans import record
 from plans.calibration_records import StoredCalibration
+from plans.records import record
 from plans.stubs import (
     Plan,
     Recorder,

@@ -16,8 +16,8 @@ from typing import TYPE_CHECKING, Any
 from krism.calibration.names import CHECK, FITTED_STEPS, STEP_NAMES, VERIFICATION
 from krism.errors import InputError
 from krism.instrument.calibration import Calibration
-from plans import record
 from plans.documents import DamageError, runs_of
+from plans.records import record
 
 if TYPE_CHECKING:
     from krism.calibration.outcome import Outcome

@@ -8,7 +8,13 @@ from functools import partial
 from typing import Any
 
 from krism.errors import InputError, KrismError
-from plans.tabular import MISSING, UnreadableArray, checksum_fault, readback_fault, served_parts
+from plans.records.tabular import (
+    MISSING,
+    UnreadableArray,
+    checksum_fault,
+    readback_fault,
+    served_parts,
+)
 
 Document = dict[str, Any]
 

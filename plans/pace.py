@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from krism.instrument.calibration import Calibration
 from krism.threads import one_blas_thread
-from plans.record import CARRIED_PREFIX
+from plans.records.record import CARRIED_PREFIX
 
 T = TypeVar("T")
 

@@ -4,11 +4,11 @@ import numpy as np
 from bluesky.utils import plan
 
 from krism import methods
-from krism.frames import Product, Requests
 from krism.instrument.design import OPEN_FILTER
 from krism.instrument.exposure import shots_for
 from krism.methods.signed import SignedProduct, measure_signed
-from krism.optics import Optics
+from krism.model.frames import Product, Requests
+from krism.model.optics import Optics
 from krism_devices.instrument import Instrument
 from plans.acquiring import filter_in_beam
 from plans.in_force import calibration_in_force

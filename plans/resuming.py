@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from plans import record
 from plans.documents import DamageError, StoredEvent
+from plans.records import record
 
 
 def shots_to_keep(run: Any, skip_damaged: bool) -> list[StoredEvent]:

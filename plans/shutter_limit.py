@@ -11,8 +11,8 @@ from typing import Any
 from bluesky import plan_stubs as bps
 
 from krism.errors import KrismError, KrismWarning
-from krism.frames import Requests
 from krism.instrument.shots import Shot
+from krism.model.frames import Requests
 from krism_devices.instrument import Instrument
 from krism_devices.state import MAX_SETTLE_S
 from plans.stubs import Plan, Recorder, move

@@ -17,10 +17,10 @@ from krism.instrument.design import OPEN_FILTER
 from krism.instrument.shots import Capture, Setpoints, Shot, Shots
 from krism_devices.instrument import Instrument
 from krism_devices.snapshot import Values
-from plans import record
 from plans.documents import StoredEvent
 from plans.operator import ask_for_darkness, ask_operator
 from plans.pace import promptly
+from plans.records import record
 
 __all__ = ["Plan", "Recorder", "adjust_by_hand", "ask_operator", "attach", "instrument_run"]
 

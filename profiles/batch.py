@@ -15,7 +15,7 @@ from typing import Any
 from krism.cube import LowRankCube
 from krism.errors import InputError, KrismError, KrismWarning
 from krism.plugins import check_count
-from plans.results import Acquisition
+from plans.records.results import Acquisition
 
 try:
     import dask

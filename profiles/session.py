@@ -190,7 +190,7 @@ class Session:
         Returns:
             The cube.
         """
-        from plans.results import replay
+        from plans.records.results import replay
         from profiles.catalog.lookup import find_run
 
         return replay(find_run(self.runs, run), **options)

@@ -8,9 +8,9 @@ import numpy as np
 from krism.cube import LowRankCube
 from krism.deconvolution.components import Recipe, mean_psf
 from krism.estimators.ritz import DEFAULT_RANK, ritz_components
-from krism.frames import PRODUCTS, Frame, Requests
 from krism.methods.signed import measure_signed
-from krism.optics import Optics
+from krism.model.frames import PRODUCTS, Frame, Requests
+from krism.model.optics import Optics
 
 SPECTRAL_WEIGHTS = np.logspace(-8, 1, 28)
 SPATIAL_WEIGHTS = np.concatenate([[1e-5, 1e-4, 3e-4], np.logspace(-3, 0, 13), [3, 100]])

@@ -13,7 +13,7 @@ from krism.cube import LowRankCube
 from krism.diffraction import design_optics
 from krism.errors import InputError
 from krism.instrument.design import Design
-from krism.optics import Optics
+from krism.model.optics import Optics
 
 DESIGN = Design()
 PANEL_HALF_WAVES, FLICKER = 0.97, 0.005

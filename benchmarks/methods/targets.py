@@ -10,8 +10,8 @@ from benchmarks.methods.scenes import DESIGN, Scene
 from krism.array_bench import ArrayBench
 from krism.cube import LowRankCube
 from krism.diffraction import design_optics, spectral_blur
-from krism.frames import Frame
-from krism.optics import Optics
+from krism.model.frames import Frame
+from krism.model.optics import Optics
 
 WIDER = 1.01
 MOVED_PX = (3, 5)

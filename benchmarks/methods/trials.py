@@ -15,8 +15,8 @@ from benchmarks.methods.scenes import Scene
 from benchmarks.methods.targets import Honesty, following, smallest_object_px, wide_mask_cube
 from krism.array_bench import CAMERAS
 from krism.cube import LowRankCube
-from krism.frames import Frame
 from krism.metrics import psnr, sam
+from krism.model.frames import Frame
 
 FRAMES = 22
 RANKS = range(1, 9)

@@ -26,17 +26,20 @@ traceback.
 The JSON of `acquire`, `resume` and `replay` has `uid`, `method`, `estimator`, `calibration`,
 `shape`, `rank`, `singular_values`, `warnings`, `frames`, and `out` if that was given. `frames`
 counts the coded frames. For a live run it includes retakes, but not darks, probes or the closing
-check. A live run also has `seconds` and [`floor_seconds`](pace.md#the-floor)."""
+check. A live run also has `seconds` and [`floor_seconds`](../explanations/pace.md#the-floor)."""
 
 PROFILE_INTRODUCTION = """\
 A profile is a TOML file that describes one instrument. `krism init` writes one to start from. The
 defaults are those of `sim`, the paper's bench. An unknown key or a wrong value is refused by name,
 and a relative path starts from the profile's folder. Each driver has
-[keys of its own](driver-keys.md)."""
+[keys of its own](../guides/drivers.md#driver-keys)."""
 
 
 def pages() -> dict[Path, str]:
-    return {FOLDER / "commands.md": _commands_page(), FOLDER / "profile.md": _profile_page()}
+    return {
+        FOLDER / "reference/commands.md": _commands_page(),
+        FOLDER / "reference/profile.md": _profile_page(),
+    }
 
 
 def _commands_page() -> str:

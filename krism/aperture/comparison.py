@@ -17,7 +17,7 @@ from krism.diffraction import design_optics, rainbow_samples_nm, spectral_blur
 from krism.errors import InputError
 from krism.instrument.design import OpticsDesign
 from krism.metrics import psnr
-from krism.physics.convolution import Canvas
+from krism.model.convolution import Canvas
 
 TARGET_SHAPE = (96, 192)
 _BAR_WIDTHS_PX = (8, 6, 4, 3, 2, 1)

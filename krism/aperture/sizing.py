@@ -1,7 +1,7 @@
 """How long a code and how wide its bits may be on a given bench.
 
 The rules are those of the paper's supplement (Saragadam and Sankaranarayanan, ACM TOG 38(5),
-2019); docs/aperture.md lists where they depart from its formulas.
+2019); docs/guides/aperture.md lists where they depart from its formulas.
 """
 
 import math

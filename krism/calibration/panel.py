@@ -9,8 +9,8 @@ from krism.calibration.outcome import Finding, Fit
 from krism.calibration.polarisation import crossed
 from krism.calibration.recording import Recording
 from krism.calibration.settling import LONGEST_S, Move, Settling
-from krism.frames import PRODUCTS
 from krism.instrument.shots import Setpoints, Shot, Shots
+from krism.model.frames import PRODUCTS
 
 # Closer together near black, where a small error is a large share of the light.
 _LEVELS = (0, 4, 12, 28, 52, 80, 112, 144, 176, 206, 232, 255)

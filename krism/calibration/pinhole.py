@@ -20,7 +20,7 @@ from krism.calibration.recording import Recording
 from krism.calibration.transmission import with_phase
 from krism.instrument.calibration import Calibration, SpatialBlur
 from krism.instrument.shots import Shots
-from krism.physics.pupil import line_spread
+from krism.model.pupil import line_spread
 
 _HALF_ROWS = 5
 _MOST_HALF_COLUMNS = 48

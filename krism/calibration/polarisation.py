@@ -13,9 +13,9 @@ import numpy as np
 from krism.calibration.outcome import Finding, Fit
 from krism.calibration.recording import Recording
 from krism.calibration.settling import LONGEST_S
-from krism.frames import PRODUCTS, Product
 from krism.instrument.calibration import Calibration
 from krism.instrument.shots import LightPath, Setpoints, Shot, Shots
+from krism.model.frames import PRODUCTS, Product
 
 Meter = Callable[[np.ndarray, float], float]
 

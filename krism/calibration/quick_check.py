@@ -7,9 +7,9 @@ from krism.calibration.broadband import Broadband
 from krism.calibration.outcome import Finding, Fit
 from krism.calibration.recording import Recording
 from krism.calibration.smooth_spectra import fit_spline
-from krism.frames import PRODUCTS
 from krism.instrument.geometry import enlarge, rms_distance
 from krism.instrument.shots import Shots
+from krism.model.frames import PRODUCTS
 
 _AGAIN = "if the right filter and targets were in, run `krism calibrate`"
 

@@ -11,12 +11,12 @@ import numpy as np
 
 from krism.calibration.certificate import Lamp
 from krism.calibration.outcome import StepFailed
-from krism.frames import Product
 from krism.instrument.calibration import Calibration, Sensor
 from krism.instrument.darks import DarkLevel
 from krism.instrument.design import OPEN_FILTER, CameraDesign
 from krism.instrument.reduction import Reducer
 from krism.instrument.shots import Capture, Shot, Shots
+from krism.model.frames import Product
 
 CAMERAS = ("camera", "aux_camera")
 CAMERA_LABELS = {"camera": "main camera", "aux_camera": "auxiliary camera"}

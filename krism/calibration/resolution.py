@@ -12,7 +12,7 @@ from krism.instrument.calibration import Calibration
 from krism.instrument.design import Design, Filter
 from krism.instrument.reduction import Reducer
 from krism.instrument.shots import Shots
-from krism.optics import Optics
+from krism.model.optics import Optics
 
 _LEAST_MTF30 = 0.25
 # Rows further from the star's centre than this many of its spokes hold nothing that is measured.

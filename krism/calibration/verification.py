@@ -16,10 +16,10 @@ from krism.calibration.outcome import Finding, Fit
 from krism.calibration.recording import Recording
 from krism.calibration.separation import Separation
 from krism.calibration.smooth_spectra import fit_spline
-from krism.frames import PRODUCTS, Frame, Product
 from krism.instrument.calibration import Calibration
 from krism.instrument.reduction import Reducer
 from krism.instrument.shots import Shots
+from krism.model.frames import PRODUCTS, Frame, Product
 
 _WHITE = "white"
 # The lamp may explain this many standard deviations of a frame's light.

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from krism.physics.convolution import Canvas
+from krism.model.convolution import Canvas
 
 BORDERS = ("black", "mirror")
 

@@ -12,7 +12,7 @@ from krism.deconvolution.choices import SPATIAL, SPECTRAL, check_choice, check_w
 from krism.deconvolution.spatial import deconvolve_image
 from krism.deconvolution.spectral import deconvolve_spectrum
 from krism.errors import InputError
-from krism.optics import Optics
+from krism.model.optics import Optics
 from krism.plugins import check_count
 
 Weights = float | Sequence[float] | None

@@ -9,7 +9,7 @@ from krism.deconvolution.blur import BORDERS, Convolution
 from krism.deconvolution.choices import SPATIAL, check_choice, check_weight
 from krism.deconvolution.variation import gradient, least_variation
 from krism.errors import InputError
-from krism.physics.noise import unknown
+from krism.model.noise import unknown
 from krism.plugins import check_count
 
 WIENER_ITERATIONS = 60

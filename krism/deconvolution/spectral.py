@@ -6,7 +6,7 @@ from scipy import linalg, optimize
 
 from krism.deconvolution.choices import SPECTRAL, check_choice, check_weight
 from krism.errors import InputError
-from krism.physics.noise import unknown
+from krism.model.noise import unknown
 
 Bounds = tuple[ArrayLike, ArrayLike]
 

@@ -11,9 +11,9 @@ from dataclasses import replace
 import numpy as np
 
 from krism.deconvolution.spatial import fill_unknown
-from krism.frames import Frame
-from krism.optics import Optics
-from krism.physics.noise import bridged
+from krism.model.frames import Frame
+from krism.model.noise import bridged
+from krism.model.optics import Optics
 
 _RIDGE = 1e-7
 # A band's picture is a mixture of the run's images, plus this share of something coarse and new.

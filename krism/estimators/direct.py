@@ -12,9 +12,9 @@ from krism.deconvolution.components import Components, Recipe, mean_psf
 from krism.deconvolution.spatial import fill_unknown, ring_powers
 from krism.errors import InputError
 from krism.estimators.sketch import above_noise
-from krism.frames import Frame
-from krism.optics import Optics
-from krism.physics.noise import unknown
+from krism.model.frames import Frame
+from krism.model.noise import unknown
+from krism.model.optics import Optics
 
 MOST_COMPONENTS = 32
 _WIDEST_BIN = 4

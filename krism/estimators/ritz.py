@@ -9,8 +9,8 @@ from krism.cube import LowRankCube
 from krism.deconvolution.components import Components, Recipe
 from krism.estimators.achromatic import achromatic
 from krism.estimators.sketch import Side, fit_components, row_space
-from krism.frames import Frame
-from krism.optics import Optics
+from krism.model.frames import Frame
+from krism.model.optics import Optics
 
 DEFAULT_RANK = 4
 _HALF_CODE_COSINE = 0.99

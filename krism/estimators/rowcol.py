@@ -8,8 +8,8 @@ from krism.deconvolution.components import Recipe
 from krism.estimators.achromatic import achromatic
 from krism.estimators.ritz import DEFAULT_RANK
 from krism.estimators.sketch import Side, fit_components, row_space
-from krism.frames import Frame
-from krism.optics import Optics
+from krism.model.frames import Frame
+from krism.model.optics import Optics
 
 
 def rowcol(

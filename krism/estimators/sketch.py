@@ -7,10 +7,10 @@ import numpy as np
 
 from krism.deconvolution.components import Components
 from krism.deconvolution.spatial import fill_unknown
-from krism.frames import Frame, Product
 from krism.methods.signed import signed_products
-from krism.optics import Optics
-from krism.physics.noise import unknown
+from krism.model.frames import Frame, Product
+from krism.model.noise import unknown
+from krism.model.optics import Optics
 
 _ROUNDING = 1e-7
 # A spectral direction that the codes meet at a smaller cosine counts as not imaged.

@@ -12,9 +12,9 @@ from krism.errors import InputError
 from krism.estimators.achromatic import achromatic
 from krism.estimators.sketch import above_noise
 from krism.estimators.sparse import recover, shrink
-from krism.frames import Frame
-from krism.optics import Optics
-from krism.physics.convolution import Canvas
+from krism.model.convolution import Canvas
+from krism.model.frames import Frame
+from krism.model.optics import Optics
 
 DEFAULT_RANK = 8
 ITERATIONS = 100

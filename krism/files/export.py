@@ -4,8 +4,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from krism.cube.factors import Factors
 from krism.errors import InputError
-from krism.factors import Factors
 from krism.files import gdal_writers, writers
 from krism.files.atomic import check_writable, drafts_of
 from krism.files.source import PathLike

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from krism.factors import Factors
+from krism.cube.factors import Factors
 from krism.files.writers import band_images, description
 
 _GDAL_METADATA_TAG = 42112

@@ -7,8 +7,8 @@ from numpy.polynomial import Polynomial
 from scipy.interpolate import CubicSpline, PchipInterpolator
 from scipy.optimize import minimize_scalar
 
+from krism.colourimetry import log_black_body, xyz_weights
 from krism.errors import InputError
-from krism.physics.colourimetry import log_black_body, xyz_weights
 
 Curve = Callable[[np.ndarray], np.ndarray]
 

@@ -15,8 +15,8 @@ from urllib.parse import quote
 
 import numpy as np
 
+from krism.cube.factors import Factors
 from krism.errors import InputError
-from krism.factors import Factors
 from krism.files.source import size_text
 
 Points = Mapping[str, tuple[int, int]] | Iterable[tuple[int, int]]

@@ -7,11 +7,11 @@ from typing import cast
 import numpy as np
 
 from krism.errors import InputError, KrismError
-from krism.frames import Frame, Product, Request
 from krism.instrument.design import OPEN_FILTER, SCENE_TARGET, Design
 from krism.instrument.frame_log import CHECK, DARK, METERING, PRIMARY, FrameLog, Reading
 from krism.instrument.metering import Exposures, Forecast, Meter
 from krism.instrument.shots import LightPath, Shot, Shots
+from krism.model.frames import Frame, Product, Request
 
 AIMED_FILL = 0.95
 # A probe that fills less than this is mostly noise, and one that aims higher may clip.

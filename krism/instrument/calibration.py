@@ -19,9 +19,9 @@ from krism.instrument.liquid_crystal import PanelResponse, rising_levels, white_
 from krism.instrument.nominal import design_response, nominal_values
 from krism.instrument.sensor import Glare, Sensor
 from krism.instrument.shots import LightPath, Setpoints
-from krism.optics import Optics
-from krism.physics.panel_colour import PanelColour
-from krism.physics.pupil import Pupil
+from krism.model.optics import Optics
+from krism.model.panel_colour import PanelColour
+from krism.model.pupil import Pupil
 
 __all__ = ["Aperture", "Calibration", "Sensor", "SpatialBlur", "WhiteReference", "design_response"]
 

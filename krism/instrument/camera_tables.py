@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 import scipy  # it loads scipy.sparse on first use, so that a run need not wait for that to start
 
-from krism.frames import Product
 from krism.instrument import geometry
 from krism.instrument.backgrounds import GlareFilter, RowOffsets
 from krism.instrument.calibration import Calibration
+from krism.model.frames import Product
 
 _RAINBOW_MARGIN_PX = 4.0
 # The field stop may be wider than the result by this share of its size, on each side.

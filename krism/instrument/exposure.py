@@ -4,13 +4,13 @@ from collections.abc import Callable, Iterable
 from contextlib import closing
 
 from krism.errors import KrismError
-from krism.frames import Frame, Request, Requests
 from krism.instrument import steadiness
 from krism.instrument.auto_exposure import AutoExposure, ExposureRules, LightSpent, repeat_of
 from krism.instrument.calibration import Calibration
 from krism.instrument.design import OPEN_FILTER, SCENE_TARGET
 from krism.instrument.frame_log import RECHECK, FrameLog, frames_from, scene_warnings
 from krism.instrument.shots import Capture, Shots
+from krism.model.frames import Frame, Request, Requests
 
 __all__ = ["confirm_scene", "frames_from", "resumable_count", "scene_warnings", "shots_for"]
 

@@ -17,12 +17,12 @@ from typing import Self, cast
 
 import numpy as np
 
-from krism.frames import Frame, Product
 from krism.instrument import leak, steadiness
 from krism.instrument.calibration import Calibration
 from krism.instrument.mask_scatter import without_scatter
 from krism.instrument.reduction import Reducer
 from krism.instrument.shots import Capture, Shot
+from krism.model.frames import Frame, Product
 
 DARK, METERING, PRIMARY, CHECK, RECHECK = "dark", "metering", "primary", "check", "recheck"
 

@@ -9,8 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from krism.frames import Frame, Product
 from krism.instrument.reduction import Reducer
+from krism.model.frames import Frame, Product
 
 # How far, and over what span, a pixel's spectrum is expected to stray from a level one.
 _COLOUR_SPREAD, _COLOUR_SPAN_NM = 1.0, 100.0

@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
-from krism.frames import Product
 from krism.instrument.design import Design, PanelDesign, RotatorDesign
-from krism.physics.panel_colour import PanelColour
+from krism.model.frames import Product
+from krism.model.panel_colour import PanelColour
 
 REFERENCE_NM = 550.0
 

@@ -10,9 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from krism.frames import Frame
 from krism.instrument.reduction import Reducer
-from krism.physics.noise import bridged, unknown
+from krism.model.frames import Frame
+from krism.model.noise import bridged, unknown
 
 _COLOURS = 3
 _ROWS = 64

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from krism.frames import Product
 from krism.instrument.calibration import Calibration
 from krism.instrument.design import Design
 from krism.instrument.frame_log import Reading
 from krism.instrument.geometry import enlarge
+from krism.model.frames import Product
 
 # The first frames have the broadest patterns, and the last are the most like the next.
 _KEPT_FIRST, _KEPT_LAST = 4, 12

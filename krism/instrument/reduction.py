@@ -12,12 +12,12 @@ from typing import Self
 import numpy as np
 
 from krism.errors import InputError
-from krism.frames import PRODUCTS, Frame, Product
 from krism.instrument.calibration import Calibration
 from krism.instrument.camera_tables import CameraTables
 from krism.instrument.clipping import pile_up
 from krism.instrument.darks import DarkFrames, DarkLevel, HotCurrents, stored_darks
-from krism.instrument.display import Display
+from krism.instrument.panel_levels import Display
+from krism.model.frames import PRODUCTS, Frame, Product
 
 _UNKNOWN = 1e30
 # A few clipped pixels among a sample's hundreds are defects or cosmic rays, and spoil little.

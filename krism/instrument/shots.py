@@ -6,8 +6,8 @@ from typing import Literal, TypeVar
 
 import numpy as np
 
-from krism.frames import Product
 from krism.instrument.design import OPEN_FILTER, SCENE_TARGET, Design
+from krism.model.frames import Product
 
 
 @dataclass(frozen=True)

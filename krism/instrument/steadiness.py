@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from krism.frames import Frame
-from krism.physics.noise import unknown
+from krism.model.frames import Frame
+from krism.model.noise import unknown
 
 LAMP_TOLERANCE = 0.01
 MOTION_TOLERANCE = 0.01

@@ -6,9 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from krism.frames import Frame
-from krism.optics import Optics
-from krism.physics.noise import bridged
+from krism.model.frames import Frame
+from krism.model.noise import bridged
+from krism.model.optics import Optics
 
 SAMPLE_PIXELS = 2000
 # Smooth spectra that no frame has shown: how many, and their size against the fourth component's.

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from krism.factors import Factors
-from krism.frames import Frame, Requests
+from krism.cube.factors import Factors
 from krism.methods.belief import Belief
 from krism.methods.handover import carried_over, earlier_factors
 from krism.methods.masks import principal_masks
@@ -14,7 +13,8 @@ from krism.methods.novelty import is_new
 from krism.methods.planning import best_codes
 from krism.methods.running import DEFAULT_FRAMES, checked_budget
 from krism.methods.signed import measure_each, panel_offset
-from krism.optics import Optics
+from krism.model.frames import Frame, Requests
+from krism.model.optics import Optics
 from krism.plugins import check_count
 
 # Of the frames after the first, the share that are spectra.

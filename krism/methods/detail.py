@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from krism.optics import Optics
+from krism.model.optics import Optics
 
 
 def detail_responses(

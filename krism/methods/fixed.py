@@ -5,8 +5,8 @@ from itertools import chain, pairwise
 
 import numpy as np
 
-from krism.frames import Product, Request, Requests
-from krism.optics import Optics
+from krism.model.frames import Product, Request, Requests
+from krism.model.optics import Optics
 
 # The aperture spreads the outer bands past their own slots. These few more make them well-posed.
 EXTRA_SLOTS = 4

@@ -3,7 +3,6 @@
 import numpy as np
 
 from krism.errors import InputError
-from krism.frames import Requests
 from krism.methods.fixed import (
     EXTRA_SLOTS,
     frame_count,
@@ -12,7 +11,8 @@ from krism.methods.fixed import (
     show,
     slots,
 )
-from krism.optics import Optics
+from krism.model.frames import Requests
+from krism.model.optics import Optics
 
 
 def hadamard(

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from krism.cube.factors import Factors
 from krism.errors import InputError
-from krism.factors import Factors
-from krism.optics import Optics
+from krism.model.optics import Optics
 
 MOST_COMPONENTS = 10
 _LEVELS = 100_000

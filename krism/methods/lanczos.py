@@ -5,13 +5,13 @@ from itertools import count
 
 import numpy as np
 
-from krism.frames import Frame, Product, Request, Requests
 from krism.methods.belief import Belief
 from krism.methods.planning import best_codes
 from krism.methods.running import checked_budget
 from krism.methods.signed import SignedProduct, measure_each, measure_signed, panel_offset
-from krism.optics import Optics
-from krism.physics.noise import bridged, unknown
+from krism.model.frames import Frame, Product, Request, Requests
+from krism.model.noise import bridged, unknown
+from krism.model.optics import Optics
 
 DEFAULT_STEPS = 6
 # Lanczos may use this share of the frames, unless noise does not yet limit it.

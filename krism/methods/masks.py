@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import scipy  # it loads ndimage on first use, so that a run need not wait for that to start
 
-from krism.frames import Frame
 from krism.methods.belief import sample_step
-from krism.physics.noise import unknown
+from krism.model.frames import Frame
+from krism.model.noise import unknown
 
 # A smooth mask holds little of the images' noise, and one that is smooth across the columns
 # scatters little of the rainbow. These are the Gaussian's widths down and across.

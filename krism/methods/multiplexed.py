@@ -4,9 +4,9 @@ from itertools import chain
 
 import numpy as np
 
-from krism.frames import Requests
 from krism.methods.fixed import cell_indices, frame_count, hadamard_row, show
-from krism.optics import Optics
+from krism.model.frames import Requests
+from krism.model.optics import Optics
 from krism.plugins import check_count
 
 DEFAULT_FRAMES = 256

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 import scipy
 
-from krism.factors import Factors
-from krism.frames import Frame
+from krism.cube.factors import Factors
 from krism.methods.belief import UNEXPLORED, Belief
 from krism.methods.detail import detail_responses
 from krism.methods.handover import earlier_factors
 from krism.methods.masks import binned
-from krism.optics import Optics
-from krism.physics.noise import bridged
+from krism.model.frames import Frame
+from krism.model.noise import bridged
+from krism.model.optics import Optics
 
 BINNING = 4
 # A mixture of the images is new if it has this many times the power that was foreseen.

@@ -9,11 +9,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from krism.frames import Frame
 from krism.methods.belief import Belief, thinned
 from krism.methods.detail import detail_responses
-from krism.optics import Optics
-from krism.physics.noise import bridged
+from krism.model.frames import Frame
+from krism.model.noise import bridged
+from krism.model.optics import Optics
 
 # The candidates are windows on the rainbow, of these shares of its length.
 # Where codes diffract, the narrow ones would blur their images too much.

@@ -3,9 +3,9 @@
 import numpy as np
 
 from krism.errors import InputError
-from krism.frames import Product, Requests
 from krism.methods.fixed import cell_indices, frame_count, show
-from krism.optics import Optics
+from krism.model.frames import Product, Requests
+from krism.model.optics import Optics
 from krism.plugins import check_count
 
 DEFAULT_STEPS = 11

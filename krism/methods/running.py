@@ -11,8 +11,8 @@ import numpy as np
 
 from krism import plugins
 from krism.errors import InputError
-from krism.frames import PRODUCTS, Request, Requests
-from krism.optics import Optics
+from krism.model.frames import PRODUCTS, Request, Requests
+from krism.model.optics import Optics
 
 Method = str | Callable[..., Requests]
 

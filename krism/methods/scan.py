@@ -1,8 +1,8 @@
 """Band-by-band scanning, as with a tunable filter."""
 
-from krism.frames import Requests
 from krism.methods.fixed import EXTRA_SLOTS, frame_count, show, slots
-from krism.optics import Optics
+from krism.model.frames import Requests
+from krism.model.optics import Optics
 
 
 def scan(optics: Optics, *, steps: int | None = None, max_frames: int | None = None) -> Requests:

@@ -8,7 +8,7 @@ from numbers import Real
 import numpy as np
 
 from krism.errors import InputError
-from krism.frames import Frame, Product, Request, Requests
+from krism.model.frames import Frame, Product, Request, Requests
 
 
 @dataclass(frozen=True, eq=False, repr=False)

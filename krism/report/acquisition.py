@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from krism.display.details import heading_and_details
-from krism.display.pictures import colour_picture, signed_picture
-from krism.factors import Factors, White
+from krism.colourimetry import is_visible
+from krism.cube.factors import Factors, White
 from krism.files.atomic import check_writable
 from krism.files.source import PathLike
-from krism.frames import Frame
 from krism.methods.signed import combine
-from krism.physics.colourimetry import is_visible
-from krism.physics.noise import unknown
+from krism.model.frames import Frame
+from krism.model.noise import unknown
 from krism.report.charts import SignedCurve, signed_curve, singular_value_chart
+from krism.report.details import heading_and_details
 from krism.report.maps import HeatMap, flagged_picture, heat_map
 from krism.report.packing import pack_errors, pack_factors
 from krism.report.page import render, write_page
+from krism.report.pictures import colour_picture, signed_picture
 
 MAX_PAGE_BYTES = 15_000_000
 _MOST_COMPONENTS = 12

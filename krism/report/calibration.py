@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from krism.display.details import heading_and_details
-from krism.display.pictures import data_uri, figure_picture
 from krism.files.atomic import check_writable
 from krism.files.source import PathLike
+from krism.report.details import heading_and_details
 from krism.report.page import render, write_page
+from krism.report.pictures import data_uri, figure_picture
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

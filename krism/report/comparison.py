@@ -6,15 +6,15 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from krism.analysis.difference import CubeComparison, compare_cubes
-from krism.display.details import heading_and_details
-from krism.display.pictures import BLUE, RED, colour_picture, figure_picture
-from krism.factors import Factors
+from krism.colourimetry import encode_srgb
+from krism.cube.difference import CubeComparison, compare_cubes
+from krism.cube.factors import Factors
 from krism.files.atomic import check_writable
 from krism.files.source import PathLike
-from krism.physics.colourimetry import encode_srgb
+from krism.report.details import heading_and_details
 from krism.report.maps import heat_map
 from krism.report.page import render, write_page
+from krism.report.pictures import BLUE, RED, colour_picture, figure_picture
 
 
 def write_comparison(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from PIL import Image, ImageFilter
 
-from krism.display.pictures import colour_picture
+from krism.report.pictures import colour_picture
 
 _LONGEST_PX = 600
 # Dark to bright, with a lightness that rises all the way.

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from krism.factors import Factors
+from krism.cube.factors import Factors
 
 # What a browser unpacks in about a second.
 _MOST_VALUES = 12_000_000

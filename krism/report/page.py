@@ -11,9 +11,9 @@ from typing import Any
 import jinja2
 from markupsafe import Markup
 
-from krism.display.details import shorten
 from krism.files.atomic import drafts_of
 from krism.files.source import PathLike
+from krism.report.details import shorten
 
 
 def render(template: str, **context: Any) -> str:

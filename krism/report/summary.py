@@ -8,10 +8,10 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from krism.display.pictures import BLUE, RED, signed_palette, signed_reach
-from krism.factors import Factors, White
+from krism.cube.factors import Factors, White
 from krism.files.atomic import drafts_of
 from krism.files.source import PathLike
+from krism.report.pictures import BLUE, RED, signed_palette, signed_reach
 
 _COMPONENTS = 6
 _POINTS = 5

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from plans.tabular import checksum_of
+from plans.records.tabular import checksum_of
 from profiles.catalog.chunks import Chunk
 
 

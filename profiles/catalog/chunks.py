@@ -10,7 +10,7 @@ import numpy as np
 import zstandard
 from numpy.lib.format import descr_to_dtype, dtype_to_descr
 
-from plans.tabular import ALTERED, MISSING, UnreadableArray, checksum_of
+from plans.records.tabular import ALTERED, MISSING, UnreadableArray, checksum_of
 
 # Camera noise does not compress, so a higher level only costs time.
 LEVEL = 1

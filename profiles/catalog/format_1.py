@@ -10,7 +10,7 @@ from typing import Any
 
 from krism.errors import InputError
 from plans.documents import Contents, Document, TabularRun
-from plans.tabular import ALTERED, MISSING, UnreadableArray
+from plans.records.tabular import ALTERED, MISSING, UnreadableArray
 from profiles.catalog.databases import snapshot_of
 from profiles.catalog.index import UNREADABLE, Index
 from profiles.catalog.paths import ARRAYS, TABLES, size_of

@@ -14,7 +14,7 @@ import numpy as np
 
 from krism.files.atomic import write_whole
 from plans.documents import Contents, Document, StoredEvent, external
-from plans.tabular import TABLE, UnreadableArray
+from plans.records.tabular import TABLE, UnreadableArray
 from profiles.catalog import paths
 from profiles.catalog.checksums import EventChecksums
 from profiles.catalog.chunks import Chunk, zarr_metadata

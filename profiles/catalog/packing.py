@@ -15,7 +15,7 @@ import numpy as np
 from krism.errors import InputError
 from krism.files.atomic import drafts_of
 from plans.documents import Document, StoredRun, documents_of, external, stored
-from plans.record import require_readable
+from plans.records.record import require_readable
 from profiles.catalog.collection import Runs
 from profiles.catalog.messages import cause_of
 from profiles.catalog.paths import UID

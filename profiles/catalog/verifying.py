@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from krism.errors import InputError
 from plans.documents import DamageError, StoredEvent, StoredRun
-from plans.tabular import UnreadableArray
+from plans.records.tabular import UnreadableArray
 from profiles.catalog import index_rows, indexing, journal
 from profiles.catalog.chunks import Chunk
 from profiles.catalog.collection import Runs
@@ -33,7 +33,7 @@ def verify_run(run: StoredRun, row: Listed | None, check_index: bool) -> Verdict
         not (lost or isinstance(run, FolderRun))
         and type(run.metadata["start"].get("krism")) is dict
     ):
-        from plans.record import surviving_shots
+        from plans.records.record import surviving_shots
 
         lost += surviving_shots(run)[1]
     verdict = Verdict([*lost, *(fault for event in contents.events for fault in _faults(event))])

@@ -61,8 +61,8 @@ def run(args: Namespace) -> None:
 
 def _checked_paths(args: Namespace, runs: Mapping[str, Any]) -> dict[str, str | None]:
     """Where each cube goes. Whatever can be refused is refused before any work."""
-    from plans.record import header_of
-    from plans.results import KIND
+    from plans.records.record import header_of
+    from plans.records.results import KIND
     from profiles.catalog.lookup import summary
 
     paths: dict[str, str | None] = {}

@@ -107,7 +107,7 @@ def _calibrate(args: Namespace) -> None:
 def _refit(args: Namespace) -> None:
     with options.catalog_of(args) as catalog:
         from plans.calibration_records import KIND, refit
-        from plans.record import header_of
+        from plans.records.record import header_of
         from profiles.catalog.lookup import find_run
 
         stored = find_run(catalog, args.refit)

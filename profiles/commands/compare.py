@@ -83,7 +83,7 @@ def _names_result(name: str) -> bool:
 def _cube(name: str, args: Namespace) -> "LowRankCube":
     if (cube := exported.cube_in_file(name, args)) is not None:
         return cube
-    from plans.results import replay
+    from plans.records.results import replay
     from profiles.catalog.lookup import find_run
 
     with options.catalog_of(args) as catalog:

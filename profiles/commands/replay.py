@@ -15,8 +15,8 @@ def run(args: Namespace) -> None:
     if batch.is_wanted(args):
         batch.run(args)
         return
-    from plans.record import header_of
-    from plans.results import KIND, replay
+    from plans.records.record import header_of
+    from plans.records.results import KIND, replay
     from profiles.catalog.lookup import find_run
     from profiles.catalog.runs import open_runs
 

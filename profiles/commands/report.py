@@ -61,8 +61,8 @@ def _destination(args: Namespace, stem: str) -> Path:
 def _write_run(stored: Any, catalog: Any, args: Namespace) -> Path:
     from krism.report import write_calibration_report
     from plans import calibration_records
-    from plans.record import header_of
-    from plans.results import Acquisition
+    from plans.records.record import header_of
+    from plans.records.results import Acquisition
 
     start, header = stored.metadata["start"], header_of(stored)
     path = _destination(args, f"krism-{start['uid'][:8]}")

@@ -10,7 +10,7 @@ from profiles.commands import options
 if TYPE_CHECKING:
     from krism.cube import LowRankCube
     from plans.acquisition import Acquired
-    from plans.results import Acquisition
+    from plans.records.results import Acquisition
     from profiles.session import Session
 
 RECONSTRUCTION_FLAGS = ("estimator", "rank", "spectral", "spatial")

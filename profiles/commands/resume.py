@@ -17,9 +17,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    from plans import record
     from plans.in_force import require_white_reference
-    from plans.results import KIND, calibration_of, require_unfinished
+    from plans.records import record
+    from plans.records.results import KIND, calibration_of, require_unfinished
     from plans.resuming import shots_to_keep
 
     with options.catalog_of(args) as catalog:

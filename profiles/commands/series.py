@@ -59,7 +59,7 @@ def _numbered(path: Path, count: int) -> list[str]:
 
 
 def _write_with_time_axis(cubes: list[LowRankCube], out: str, overwrite: bool) -> Path:
-    from plans.results import read_series
+    from plans.records.results import read_series
 
     path = Path(out).expanduser()
     with drafts_of(path, overwrite=overwrite) as (draft,):

@@ -9,10 +9,10 @@ from typing import Literal
 
 import numpy as np
 
-from krism.frames import PRODUCTS
 from krism.instrument.design import Design
 from krism.instrument.metering import Exposures
 from krism.instrument.shots import Setpoints, Shot, Shots
+from krism.model.frames import PRODUCTS
 from profiles.doctor.findings import Finding
 
 CHECKS = ("image path", "spectrum path", "path switching")

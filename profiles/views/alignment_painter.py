@@ -7,8 +7,8 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from krism.display.pictures import RED
 from krism.instrument.focus import Sharpness
+from krism.report.pictures import RED
 from profiles.views.panels import show_note, show_picture
 
 _HISTORY = 300

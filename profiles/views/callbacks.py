@@ -10,8 +10,8 @@ from event_model import unpack_event_page
 from krism.files.source import PathLike
 from krism.instrument.focus import Sharpness
 from krism.instrument.shots import Capture
-from plans.record import ATTACHMENT_SUFFIX, PATTERN_KEY
-from plans.results import CALIBRATION_STREAM, KIND
+from plans.records.record import ATTACHMENT_SUFFIX, PATTERN_KEY
+from plans.records.results import CALIBRATION_STREAM, KIND
 from profiles.views.viewer import Viewer
 
 _CALIBRATION_KEY = CALIBRATION_STREAM + ATTACHMENT_SUFFIX

@@ -10,13 +10,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from krism.frames import Frame
+from krism.colourimetry import linear_rgb_weights
 from krism.instrument.calibration import Calibration
 from krism.instrument.frame_log import DARK, PRIMARY, FrameLog
 from krism.instrument.shots import Capture
-from krism.physics.colourimetry import linear_rgb_weights
+from krism.model.frames import Frame
 from krism.reconstruction import reconstruct
-from plans.record import capture_from
+from plans.records.record import capture_from
 from profiles.views.panels import show_note, show_picture
 
 _MOST_TRACES = 8

@@ -9,7 +9,7 @@ from krism.instrument.darks import DarkLevel
 from krism.instrument.geometry import Affine
 from krism.instrument.reduction import Reducer
 from krism.instrument.shots import Shot
-from krism.physics.noise import unknown
+from krism.model.noise import unknown
 
 EXPOSURE_S = 0.0015
 

@@ -32,8 +32,8 @@ def catalog(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def documented():
-    """documented(name, folder): that file of docs/catalog.md, for this folder."""
-    page = (Path(__file__).parents[2] / "docs" / "catalog.md").read_text(encoding="utf-8")
+    """documented(name, folder): that file of docs/guides/catalog.md, for this folder."""
+    page = (Path(__file__).parents[2] / "docs/guides/catalog.md").read_text(encoding="utf-8")
 
     def example(name, folder):
         (text,) = re.findall(rf"```yaml\n(# \S*{name}\n.*?)```", page, re.DOTALL)

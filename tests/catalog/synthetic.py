@@ -9,8 +9,8 @@ from contextlib import closing
 import numpy as np
 from event_model import compose_run
 
-from plans import record
 from plans.documents import stored
+from plans.records import record
 from profiles.catalog.runs import open_runs
 from profiles.catalog.store import RunStore
 

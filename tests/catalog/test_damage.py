@@ -16,9 +16,9 @@ import pytest
 
 import plans
 from krism.errors import KrismError, KrismWarning
-from plans import record
 from plans.documents import DamageError, stored
-from plans.results import Acquisition
+from plans.records import record
+from plans.records.results import Acquisition
 from profiles import open_catalog
 from profiles.catalog.lookup import summaries
 from profiles.catalog.runs import open_runs

@@ -7,7 +7,7 @@ from itertools import islice
 import pytest
 
 from krism.errors import InputError
-from plans.record import start_metadata
+from plans.records.record import start_metadata
 from profiles import open_catalog
 from profiles.catalog.lookup import find_run, next_scan_id, summaries
 from tests.catalog.synthetic import store

@@ -3,7 +3,7 @@ import pytest
 
 import plans
 from krism.errors import InputError
-from plans.results import read_series
+from plans.records.results import read_series
 from profiles.catalog.runs import open_runs
 from tests.catalog.acquisitions import acquisition, add
 

@@ -1,4 +1,4 @@
-"""A real `tiled serve`, configured as docs/catalog.md shows. The tests run in order."""
+"""A real `tiled serve`, configured as docs/guides/catalog.md shows. The tests run in order."""
 
 import sys
 from contextlib import closing

@@ -9,7 +9,7 @@ import pytest
 
 from krism.errors import KrismWarning
 from plans.documents import runs_of
-from plans.record import start_metadata
+from plans.records.record import start_metadata
 from profiles import open_catalog
 from profiles.catalog.runs import open_runs
 from profiles.catalog.store import RunStore

@@ -12,7 +12,7 @@ import tempfile
 import zlib
 from pathlib import Path
 
-from plans import record
+from plans.records import record
 from profiles.catalog.runs import open_runs
 
 HERE = Path(__file__).parent

@@ -12,7 +12,7 @@ import pytest
 import krism
 import plans
 from krism.metrics import fit_gain
-from plans import record
+from plans.records import record
 from profiles import open_catalog
 from profiles.profile import load_profile
 from sim_iocs.bench import OpticalBench

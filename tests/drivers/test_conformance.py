@@ -120,7 +120,7 @@ def test_the_manuals_driver_passes_the_manuals_command(tmp_path, serve):
                 self.position = {"O": "1", "C": "0"}.get(letter, self.position)
                 yield self.position + "\n"
 
-    manual = (Path(__file__).parents[2] / "docs" / "drivers.md").read_text(encoding="utf-8")
+    manual = (Path(__file__).parents[2] / "docs/guides/drivers.md").read_text(encoding="utf-8")
     own = manual.partition("## Writing a driver")[2]
     module, table = (
         re.search(rf"```{kind}\n(.*?)```", own, re.S)[1] for kind in ("python", "toml")

@@ -176,5 +176,5 @@ def test_a_picture_is_not_reported_shown_before_a_refresh_has_passed(panel):
 
 
 def test_the_manual_lists_the_packages_that_the_error_names():
-    page = (Path(__file__).parents[2] / "docs" / "bring-up.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs/guides/bring-up.md").read_text(encoding="utf-8")
     assert set(re.findall(r"\blib[a-z]\S*\d\b", page)) == set(window.LINUX_PACKAGES)

@@ -7,9 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import krism
-from krism.frames import Frame
 from krism.methods import start
 from krism.methods.signed import signed_products
+from krism.model.frames import Frame
 
 
 def drive(requests, bench, alter=lambda frame: frame):

@@ -10,8 +10,8 @@ import krism.methods
 import plans
 from krism.errors import InputError
 from krism.instrument.calibration import Calibration
-from plans import record
 from plans.pace import floor_seconds
+from plans.records import record
 from sim_iocs.bench import OpticalBench
 
 

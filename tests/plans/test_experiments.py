@@ -13,8 +13,8 @@ from bluesky.utils import RunEngineInterrupted
 
 import plans
 from krism.errors import InputError, KrismError, KrismWarning
-from plans import record
-from plans.results import read_series
+from plans.records import record
+from plans.records.results import read_series
 from profiles.cli import build_parser
 from profiles.commands.results import EarlyReconstruction
 

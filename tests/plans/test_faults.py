@@ -11,7 +11,8 @@ from bluesky.utils import RunEngineInterrupted
 
 import krism
 from krism.errors import HardwareError, KrismError, KrismWarning
-from plans import lanczos, record, replay
+from plans import lanczos, replay
+from plans.records import record
 from profiles import open_session
 from profiles.progress import FrameProgress
 

@@ -12,7 +12,7 @@ import pytest
 import krism
 import plans
 from krism.errors import InputError, KrismError, KrismWarning
-from plans import record
+from plans.records import record
 from profiles import open_catalog
 
 # `krism acquire`, which kills itself as the seventh coded frame is handed to the catalog.

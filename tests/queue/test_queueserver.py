@@ -10,7 +10,7 @@ import pytest
 
 import plans
 from krism_devices.network import free_port
-from plans import record
+from plans.records import record
 from profiles import open_catalog
 from profiles.cli import main
 from profiles.profile import BUILTIN_FOLDER

@@ -9,8 +9,8 @@ from scipy.optimize import nnls
 
 import krism
 from krism import LowRankCube
+from krism.colourimetry import log_black_body
 from krism.errors import InputError
-from krism.physics.colourimetry import log_black_body
 
 
 @pytest.fixture(scope="module")
@@ -189,7 +189,7 @@ def test_nothing_builds_the_dense_cube(tmp_path):
 
 @pytest.mark.slow
 def test_the_guide_runs(cube, dense, tmp_path, monkeypatch):
-    guide = (Path(__file__).parents[2] / "docs" / "analysis.md").read_text(encoding="utf-8")
+    guide = (Path(__file__).parents[2] / "docs/guides/results.md").read_text(encoding="utf-8")
     monkeypatch.chdir(tmp_path)
     cube.save("scene.npz")
     names = {}

@@ -38,7 +38,7 @@ CUBE_SUFFIXES = [
 @pytest.mark.parametrize("shape", [(15, 23, 31), (5, 5, 5), (3, 4, 3), (1, 7, 4)])
 @pytest.mark.slow
 def test_every_cube_reads_back_equal(cube, tmp_path, monkeypatch, suffix, shape):
-    monkeypatch.setattr("krism.factors._BLOCK_VALUES", 1500)
+    monkeypatch.setattr("krism.cube.factors._BLOCK_VALUES", 1500)
     rows, columns, bands = shape
     cube = replace(
         cube,

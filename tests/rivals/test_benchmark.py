@@ -51,7 +51,9 @@ def test_a_folder_without_cubes_is_refused(tmp_path):
 
 
 def test_the_manuals_own_method_runs(tmp_path, monkeypatch):
-    manual = (Path(__file__).parents[2] / "docs" / "methods.md").read_text(encoding="utf-8")
+    manual = (Path(__file__).parents[2] / "docs/explanations/methods.md").read_text(
+        encoding="utf-8"
+    )
     module, usage = re.findall(r"(?s)```python\n(.*?)```", manual.split("## Your own method")[1])
     (tmp_path / "lab_methods.py").write_text(module, encoding="utf-8")
     monkeypatch.syspath_prepend(tmp_path)

@@ -30,7 +30,9 @@ def text_of(page):
 def test_the_tutorial_runs(krism_command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
-    blocks = re.findall(r"```(\w+)\n(.*?)```", text_of(ROOT / "docs" / "tutorial.md"), re.DOTALL)
+    blocks = re.findall(
+        r"```(\w+)\n(.*?)```", text_of(ROOT / "docs/tutorials/tutorial.md"), re.DOTALL
+    )
     for language, block in blocks:
         if language == "python":
             exec(block, names)

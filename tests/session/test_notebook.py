@@ -31,7 +31,7 @@ def test_the_notebook_goes_from_start_up_to_an_unmixed_map(tmp_path, monkeypatch
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
     monkeypatch.delenv("MPLBACKEND")
-    notebook = nbformat.read(ROOT / "docs" / "experiment.ipynb", as_version=4)
+    notebook = nbformat.read(ROOT / "docs/tutorials/experiment.ipynb", as_version=4)
     checks = nbformat.v4.new_code_cell(CHECKS)
     notebook.cells.insert(-1, checks)
     NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()

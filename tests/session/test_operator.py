@@ -8,7 +8,8 @@ from bluesky import preprocessors as bpp
 
 from krism.errors import InputError
 from krism.instrument.shots import LightPath, Shot
-from plans import align, record
+from plans import align
+from plans.records import record
 from plans.stubs import Recorder, adjust_by_hand, instrument_run, take_unstored
 from profiles.profile import load_profile
 from profiles.session import Session

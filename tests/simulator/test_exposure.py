@@ -9,7 +9,6 @@ import pytest
 
 import krism
 from krism.errors import InputError, KrismError
-from krism.frames import Request
 from krism.instrument.calibration import Calibration
 from krism.instrument.design import Design
 from krism.instrument.exposure import (
@@ -22,6 +21,7 @@ from krism.instrument.exposure import (
 from krism.instrument.frame_log import FrameLog
 from krism.methods import start
 from krism.metrics import fit_gain
+from krism.model.frames import Request
 
 
 class Run:

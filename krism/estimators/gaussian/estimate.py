@@ -26,10 +26,10 @@ from krism.estimators.gaussian.solve import FINE, ROUGH
 from krism.estimators.gaussian.spectra import Spectra, deconvolve
 from krism.estimators.gaussian.threads import both
 from krism.estimators.gaussian.whitening import Whitened
-from krism.frames import PRODUCTS, Frame
 from krism.methods.handover import earlier_factors
 from krism.methods.novelty import own_misfits
-from krism.optics import Optics
+from krism.model.frames import PRODUCTS, Frame
+from krism.model.optics import Optics
 from krism.threads import one_blas_thread
 
 if TYPE_CHECKING:

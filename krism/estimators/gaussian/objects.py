@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from krism.estimators.gaussian.fit import Fit
-from krism.frames import Frame
+from krism.model.frames import Frame
 
 # A mask is an object's if it is bright on no more than this share of the pixels, and black or
 # white on all the others.

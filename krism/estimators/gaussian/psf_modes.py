@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from krism.optics import Optics
+from krism.model.optics import Optics
 
 
 @dataclass(frozen=True, eq=False)

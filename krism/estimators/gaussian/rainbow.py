@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg, ndimage
 
 from krism.estimators.gaussian.whitening import Whitened
-from krism.optics import Optics
+from krism.model.optics import Optics
 
 STEPS = 7
 # A change is believed if it cuts the misfit to this share, and by this much in units of noise.

@@ -8,7 +8,7 @@ import numpy as np
 from krism.estimators.gaussian.psf_modes import PsfModes
 from krism.estimators.gaussian.threads import in_parallel
 from krism.estimators.gaussian.whitening import Whitened
-from krism.optics import Optics
+from krism.model.optics import Optics
 
 # The share of the changes' power that their modes may leave out.
 NEGLECTED = 1e-6

@@ -7,7 +7,7 @@ import numpy as np
 from krism.diffraction import design_pupil, spectral_blur
 from krism.errors import InputError
 from krism.instrument.design import Design, OpticsDesign
-from krism.optics import Optics
+from krism.model.optics import Optics
 
 LEAST_LIKENESS = 0.95
 

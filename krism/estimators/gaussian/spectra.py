@@ -13,7 +13,7 @@ import numpy as np
 from scipy import ndimage
 
 from krism.estimators.gaussian.whitening import Whitened
-from krism.optics import Optics
+from krism.model.optics import Optics
 
 MOST_SPECTRA = 32
 # Above this signal-to-noise ratio, masks in single precision would show.

@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 from scipy import ndimage
 
-from krism.frames import Frame
-from krism.physics.noise import unknown
+from krism.model.frames import Frame
+from krism.model.noise import unknown
 
 # Frames without noise are given this much, relative to their peak, to keep the algebra finite.
 NOISE_FLOOR = 1e-8

@@ -1,1 +1,0 @@
-"""Working with a cube from its factors. Users reach all of it through `LowRankCube`."""

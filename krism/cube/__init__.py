@@ -1,0 +1,6 @@
+"""The result of an acquisition, and its analysis."""
+
+import lazy_loader
+
+# The public names are in __init__.pyi. Matplotlib is imported only if a figure is drawn.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

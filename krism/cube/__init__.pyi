@@ -1,0 +1,3 @@
+from .low_rank import LowRankCube
+
+__all__ = ["LowRankCube"]

@@ -1,0 +1,157 @@
+"""Parts of a cube: indexing, cropping, binning and regions."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from krism.cube.factors import Factors, multiply
+from krism.errors import InputError
+
+Span = slice | tuple[int, int] | None
+_Cube = TypeVar("_Cube", bound=Factors)
+_Map = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """The spectra of some pixels, in the cube's units.
+
+    Attributes:
+        mean: Their mean, (bands,).
+        std: Their standard deviation about it, (bands,). This is spread, not error.
+        pixels: How many there are.
+    """
+
+    mean: np.ndarray
+    std: np.ndarray
+    pixels: int
+
+
+def index(cube: Factors, key: Any) -> np.ndarray:
+    """What `key` selects from the dense cube, computing nothing else."""
+    parts = key if isinstance(key, tuple) else (key,)
+    dots = [n for n, part in enumerate(parts) if part is Ellipsis]
+    if len(dots) == 1 and all(np.ndim(part) < 2 and part is not None for part in parts):
+        parts = parts[: dots[0]] + (np.s_[:],) * (4 - len(parts)) + parts[dots[0] + 1 :]
+    # A view that takes no memory lets NumPy itself lay out what an unusual key selects.
+    band = np.broadcast_to(np.arange(cube.shape[2], dtype=np.int32), cube.shape)
+    coefficients, weighted = np.moveaxis(cube.images, 0, -1), cube.weighted_spectra
+    if len(parts) == 1 and np.ndim(parts[0]) == 2 and np.asarray(parts[0]).dtype == bool:
+        return multiply(coefficients[parts], weighted, np.float32)
+    plain = [isinstance(part, slice | int | np.integer) for part in parts]
+    listed = len(parts) == 3 and all(isinstance(part, slice) for part in parts[:2])
+    if (len(parts) <= 3 and all(plain)) or listed:
+        bands = band[0, 0][parts[2:]]
+        values = multiply(coefficients[parts[:2]], weighted[:, np.ravel(bands)], np.float32)
+        return values.reshape(values.shape[:-1] + np.shape(bands))[()]
+    pixel = np.arange(cube.shape[0] * cube.shape[1], dtype=np.int32).reshape(*cube.shape[:2], 1)
+    pixels, bands = np.broadcast_to(pixel, cube.shape)[key], band[key]
+    values = np.zeros(np.shape(pixels))
+    for image, spectrum in zip(cube.images, weighted, strict=True):
+        values += image.ravel()[pixels] * spectrum[bands]
+    return values.astype(np.float32)[()]
+
+
+def crop(
+    cube: _Cube, rows: Span, columns: Span, wavelengths_nm: tuple[float, float] | None
+) -> _Cube:
+    y, x = _box(cube, rows, columns)
+    bands = np.s_[:] if wavelengths_nm is None else bands_between(cube, *wavelengths_nm)
+    spans = {"rows": y.indices(cube.shape[0]), "columns": x.indices(cube.shape[1])}
+    record = {"crop": {**spans, "wavelengths_nm": wavelengths_nm}}
+    return _mapped(cube, lambda images: images[:, y, x], lambda spectra: spectra[:, bands], record)
+
+
+def binned(cube: _Cube, pixels: int, bands: int) -> _Cube:
+    for name, size, most in (
+        ("pixels", pixels, min(cube.shape[:2])),
+        ("bands", bands, cube.shape[2]),
+    ):
+        if not isinstance(size, int | np.integer) or not 1 <= size <= most:
+            raise InputError(f"{name} must be a whole number from 1 to {most}, not {size!r}")
+    return _mapped(
+        cube,
+        lambda images: _block_means(_block_means(images, pixels, 1), pixels, 2),
+        lambda spectra: _block_means(spectra, bands, 1),
+        {"bin": {"pixels": pixels, "bands": bands}},
+    )
+
+
+def region(cube: Factors, mask: np.ndarray | None, rows: Span, columns: Span) -> Region:
+    y, x = _box(cube, rows, columns)
+    chosen = cube.images[:, y, x]
+    if mask is not None:
+        mask = np.asarray(mask)
+        if mask.shape != cube.shape[:2] or not np.isin(mask, (0, 1)).all():
+            raise InputError(
+                f"a mask must be {cube.shape[:2]} values, each True or False; give a box as "
+                "rows=(start, stop), columns=(start, stop)"
+            )
+        chosen = chosen[:, mask.astype(bool)[y, x]]
+    count = int(np.prod(chosen.shape[1:]))
+    if count == 0:
+        raise InputError("the region is empty; choose at least one pixel")
+    chosen, weighted = chosen.reshape(cube.rank, count), cube.weighted_spectra
+    mean = chosen.mean(axis=1, dtype=float)
+    centred = chosen - mean[:, None]
+    variance = np.sum(weighted * (centred @ centred.T / count @ weighted), axis=0)
+    return Region(mean @ weighted, np.sqrt(np.maximum(variance, 0)), count)
+
+
+def bands_between(cube: Factors, low_nm: float, high_nm: float) -> np.ndarray:
+    """The positions of the bands whose centres lie in a range, ends included."""
+    nm = cube.wavelengths_nm
+    bands = np.flatnonzero((nm >= low_nm) & (nm <= high_nm))
+    if not bands.size:
+        raise InputError(
+            f"no band lies from {low_nm:g} to {high_nm:g} nm; the cube covers {nm.min():g} to "
+            f"{nm.max():g}"
+        )
+    return bands
+
+
+def _box(cube: Factors, rows: Span, columns: Span) -> tuple[slice, slice]:
+    slices = []
+    for name, span, size in zip(("rows", "columns"), (rows, columns), cube.shape, strict=False):
+        try:
+            part = span if isinstance(span, slice) else slice(*span or (None,))
+            empty = not range(size)[part]
+        except (TypeError, ValueError):
+            raise InputError(f"{name} must be (start, stop) or a slice, not {span!r}") from None
+        if empty:
+            raise InputError(f"{name}={span!r} selects none of the cube's {size} {name}")
+        slices.append(part)
+    return slices[0], slices[1]
+
+
+def _block_means(values: np.ndarray, size: int, axis: int) -> np.ndarray:
+    whole = values.shape[axis] // size * size
+    before = (np.s_[:],) * axis
+    return np.asarray(sum(values[*before, start:whole:size] * (1 / size) for start in range(size)))
+
+
+def _mapped(cube: _Cube, in_space: _Map, in_bands: _Map, record: dict[str, Any]) -> _Cube:
+    """The cube with each image and each spectrum cut or averaged, and its error bars likewise."""
+    details: dict[str, Any] = {"estimated_rmse": cube.estimated_rmse}
+    if cube.error_images is not None and cube.error_spectra is not None:
+        # Neighbours' errors are alike, so a mean keeps their variance. That is an upper limit.
+        images, spectra = in_space(cube.error_images).copy(), in_bands(cube.error_spectra)
+        details |= {"error_images": images, "error_spectra": spectra}
+        before = cube.error_images.mean(axis=(1, 2)) @ cube.error_spectra.mean(axis=1)
+        after = images.mean(axis=(1, 2)) @ spectra.mean(axis=1)
+        if cube.estimated_rmse is not None and before > 0:
+            details["estimated_rmse"] = cube.estimated_rmse * float(np.sqrt(after / before))
+    if cube.unexplained is not None:
+        details["unexplained"] = in_space(cube.unexplained[None])[0] > 0
+    edits = [*cube.provenance.get("edits", ()), record]
+    return cube.from_factors(
+        in_space(cube.images),
+        in_bands(cube.weighted_spectra),
+        in_bands(cube.wavelengths_nm[None])[0],
+        units=cube.units,
+        warnings=cube.warnings,
+        provenance={**cube.provenance, "edits": edits},
+        **details,
+    )

@@ -1,0 +1,1 @@
+"""The one model of the instrument: what a pattern does to light, and what a frame is."""

@@ -1,0 +1,268 @@
+"""From an acquisition, live or stored, to its cube."""
+
+import json
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import krism
+from krism.cube import LowRankCube
+from krism.errors import InputError, KrismWarning
+from krism.instrument.calibration import Calibration
+from krism.instrument.frame_log import FrameLog
+from krism.instrument.shots import Capture
+from krism.model.frames import Frame
+from krism.model.optics import Optics
+from krism.reconstruction import default_estimator
+from krism.threads import one_blas_thread
+from plans.documents import DamageError, StoredRun, listed, stored
+from plans.records import record
+from plans.records.stored_series import series_of, stacked
+from plans.records.white import white_reference, white_run
+
+if TYPE_CHECKING:
+    import xarray
+
+KIND = "acquisition"
+CALIBRATION_STREAM = "calibration"
+WARNINGS_STREAM = "warnings"
+
+
+@dataclass(frozen=True, repr=False)
+class Acquisition:
+    """All that a cube derives from.
+
+    Attributes:
+        start: The run's start document.
+        calibration: The calibration that the run used.
+        frames: The method's frames, reduced.
+        warnings: What the cube must say.
+        source: The stored run, if it was read from one.
+        notes: Further entries for the cube's provenance.
+        broken_groups: The signed products that have lost a frame to damage.
+    """
+
+    start: Mapping[str, Any]
+    calibration: Calibration
+    frames: Sequence[Frame]
+    warnings: tuple[str, ...]
+    source: StoredRun | None = None
+    notes: Mapping[str, Any] = field(default_factory=dict)
+    broken_groups: frozenset[int] = frozenset()
+
+    def __post_init__(self) -> None:
+        # In a time series the estimator takes what the earlier cube handed on from the first frame.
+        if self.frames and (earlier := self.start["krism"]["arguments"].get("start")):
+            first = replace(self.frames[0], start=earlier)
+            object.__setattr__(self, "frames", [first, *self.frames[1:]])
+
+    @classmethod
+    @one_blas_thread()  # as in the run, since more threads round differently
+    def stored_in(cls, run: Any, *, skip_damaged: bool = False) -> "Acquisition":
+        """Read and check a stored run. `skip_damaged` leaves out what fails the check."""
+        run = stored(run)
+        header, calibration = record.header_of(run, KIND), calibration_of(run)
+        survivors = _Survivors(run)
+        try:
+            log = FrameLog.of(survivors, calibration, header["method"])
+        except Exception:
+            if not survivors.faults:
+                raise
+            raise DamageError(run.uid, survivors.faults) from None
+        try:
+            doubts = [*header["warnings"], *_warnings_during(run), *log.warnings()]
+        except DamageError as error:
+            doubts = [*header["warnings"], *log.warnings()]
+            survivors.faults += [fault for fault in error.faults if fault not in survivors.faults]
+        if survivors.faults and not skip_damaged:
+            remedy = "restore it from a copy, or use the rest with --skip-damaged"
+            raise DamageError(run.uid, survivors.faults, remedy)
+        doubts, notes = [*dict.fromkeys(doubts), *_unfinished(run)], {}
+        if survivors.faults:
+            notes["skipped_damage"] = survivors.faults
+            doubts.append(
+                f"run {run.uid[:8]} is damaged ({listed(survivors.faults)}); "
+                "this cube is made from the rest, and is the worse for it"
+            )
+        broken = frozenset(survivors.broken_groups)
+        return cls(run.metadata["start"], calibration, log.frames, (*doubts,), run, notes, broken)
+
+    def reconstruct(
+        self,
+        *,
+        reflectance: bool = False,
+        white: Any = None,
+        skip_damaged: bool = False,
+        **options: Any,
+    ) -> LowRankCube:
+        """The cube. It takes the options of `replay`, of which `skip_damaged` is already spent."""
+        reflectance = reflectance or white is not None
+        self = self.with_white(white) if reflectance else self
+        with one_blas_thread():
+            frames, optics = self.frames, self.calibration.optics()
+        if not frames:
+            raise InputError(f"run {self.start['uid'][:8]} holds no coded frame; acquire again")
+        if self.broken_groups and self._estimator(options) != "gaussian":
+            # The others sum a signed product's frames, and half a product would pass for whole.
+            frames = [frame for frame in frames if frame.group not in self.broken_groups]
+        if self._estimator(options) == "gaussian" and not self.start["krism"].get("codes_diffract"):
+            options = {"pattern_diffraction": False} | options
+        with warnings.catch_warnings():
+            # The cube carries them, and all are raised together below.
+            warnings.filterwarnings(
+                "ignore", category=KrismWarning, module=r"krism\.|plans\.results"
+            )
+            cube = krism.reconstruct(frames, optics, **options)
+        if reflectance:
+            from krism.calibration.reflectance import to_reflectance
+
+            cube = to_reflectance(cube, self.calibration)
+        doubts = tuple(dict.fromkeys((*self.warnings, *cube.warnings)))
+        cube = replace(cube, warnings=doubts, provenance=self._origin() | {**cube.provenance})
+        for warning in cube.warnings:
+            warnings.warn(warning, KrismWarning, stacklevel=3)
+        return cube
+
+    def with_white(self, white: Any = None) -> "Acquisition":
+        """With the white reference that `replay` describes under `white`."""
+        if white is None and self.calibration.white is not None:
+            return self
+        run = white_run(self.start, getattr(self.source, "catalog", None), white)
+        reference, doubts = white_reference(run, self.calibration, self.start["time"])
+        return replace(
+            self,
+            calibration=replace(self.calibration, white=reference),
+            warnings=(*self.warnings, *doubts),
+            notes={**self.notes, "white_reference": run.metadata["start"]["uid"]},
+        )
+
+    def _origin(self) -> dict[str, Any]:
+        start, header = self.start, self.start["krism"]
+        origin = {key: start[key] for key in ("uid", "time", "sample", "notes") if key in start}
+        kept = ("instrument", "version", "exposure", "series")
+        origin |= {key: header[key] for key in kept if key in header}
+        # A time series starts each run from the spectra of the one before, which are bulky.
+        origin["arguments"] = {k: v for k, v in header["arguments"].items() if k != "start"}
+        origin["calibration"] = header["calibration_uid"] or "nominal"
+        return origin | {"metadata": record.user_metadata(start), **self.notes}
+
+    def _estimator(self, options: Mapping[str, Any]) -> Any:
+        return options.get("estimator") or default_estimator(self.start["krism"]["method"], options)
+
+
+class _Survivors:
+    """A run's whole captures. Once they are read, `faults` names the others."""
+
+    def __init__(self, run: StoredRun) -> None:
+        self._shots, self.faults = record.surviving_shots(run)
+        self.broken_groups: set[int] = set()
+
+    def __iter__(self) -> Iterator[Capture]:
+        shots, is_replacing = self._shots, False
+        for before, shot, after in zip([None, *shots], shots, [*shots[1:], None], strict=False):
+            place, is_coded = shot.row["shot"], "tag_group" in shot.row
+            # Nothing tells what a lost event was, so it may have been part of its neighbours.
+            follows_gap = place != (before.row["shot"] + 1 if before else 0)
+            precedes_gap = after.row["shot"] != place + 1 if after else bool(self.faults)
+            if is_coded and (follows_gap or precedes_gap):
+                self.broken_groups.add(shot.row["tag_group"])
+            try:
+                capture = record.capture_of(shot)
+            except DamageError as error:
+                self.faults += error.faults
+                if is_coded:
+                    self.broken_groups.add(shot.row["tag_group"])
+                    is_replacing = is_replacing and bool(shot.row["tag_retake"])
+                continue
+            if is_coded and capture.shot.tags["retake"] and (follows_gap or not is_replacing):
+                # The frame that it was to replace is gone, and it must not replace another.
+                tags = {**capture.shot.tags, "retake": False}
+                capture = replace(capture, shot=replace(capture.shot, tags=tags))
+            is_replacing = is_replacing or is_coded
+            yield capture
+
+
+def replay(run: Any, *, skip_damaged: bool = False, **options: Any) -> LowRankCube:
+    """Reconstruct a stored run from its raw frames. It needs no hardware.
+
+    Args:
+        run: An acquisition from a catalog, such as `catalog[-1]`.
+        skip_damaged: Use the frames that are whole. The cube then carries a warning.
+        **options: Those of `krism.reconstruct`, and two more. `reflectance=True` divides by the
+            white reference that was in force, or if there was none by the first one taken after
+            the run. `white` names another: its run, a uid, a scan number, or "last".
+
+    Returns:
+        The cube, as low-rank factors.
+
+    Raises:
+        DamageError: Something that the run stored is missing or altered.
+    """
+    return Acquisition.stored_in(run, skip_damaged=skip_damaged).reconstruct(**options)
+
+
+def read_frames(run: Any, *, skip_damaged: bool = False) -> tuple[list[Frame], Optics]:
+    """Read a stored run once, to reconstruct it in several ways.
+
+    Args:
+        run: An acquisition from a catalog.
+        skip_damaged: Leave out, with a warning, each signed product that has a damaged frame.
+
+    Returns:
+        The frames and the optics, as `krism.reconstruct` takes them.
+    """
+    acquisition = Acquisition.stored_in(run, skip_damaged=skip_damaged)
+    if acquisition.notes:
+        warnings.warn(acquisition.warnings[-1], KrismWarning, stacklevel=2)
+    frames = [frame for frame in acquisition.frames if frame.group not in acquisition.broken_groups]
+    return frames, acquisition.calibration.optics()
+
+
+def read_series(runs: Any, **options: Any) -> "xarray.DataArray":
+    """Open a time series as one array. Only the part that is asked for is ever made dense.
+
+    Args:
+        runs: Any one run of a series, which stands for all of it; or several runs, or cubes.
+        **options: Those of `replay`, for each run.
+
+    Returns:
+        The cubes over (time, row, column, wavelength), backed by Dask. `time` is each run's start
+        in UTC, and the coordinates `uid` and `warnings` run along it.
+    """
+    listed_runs = series_of(stored(runs)) if hasattr(runs, "metadata") else list(runs)
+    cubes = [run if isinstance(run, LowRankCube) else replay(run, **options) for run in listed_runs]
+    return stacked(cubes)
+
+
+def calibration_of(run: Any) -> Calibration:
+    """The copy that an acquisition keeps of its calibration."""
+    archive = record.attachment_of(run, CALIBRATION_STREAM)
+    if archive is None:
+        uid = run.metadata["start"]["uid"]
+        raise InputError(f"run {uid[:8]} ended before it stored anything; acquire again")
+    return Calibration.from_bytes(archive)
+
+
+def require_unfinished(run: Any) -> None:
+    if record.is_finished(run):
+        # It is only called whole if it is.
+        for shot in record.stored_shots(run):
+            shot.values()
+        uid = run.metadata["start"]["uid"]
+        raise InputError(f"run {uid[:8]} is already whole; `krism replay` gives its cube")
+
+
+def _warnings_during(run: StoredRun) -> list[str]:
+    """Those of format 1 all follow from the frames, which are judged anew."""
+    if run.metadata["start"]["krism"]["format"] < 2:
+        return []
+    return json.loads(record.attachment_of(run, WARNINGS_STREAM) or "[]")
+
+
+def _unfinished(run: Any) -> tuple[str, ...]:
+    stop = run.metadata.get("stop") or {}
+    if record.is_finished(run):
+        return ()
+    reason = f" ({stop['reason']})" if stop.get("reason") else ""
+    return (f"the run is unfinished{reason}; this is the cube so far, and `krism resume` goes on",)
