@@ -96,7 +96,8 @@ def _expose(bench: Bench, optics: Optics, request: Request, method: str) -> Fram
         )
     if not (variance >= 0).all():
         raise InputError(f"bench.{product} returned a variance that is negative or NaN")
-    return Frame(product, pattern, values, variance, request.group, request.weight, method)
+    frame = Frame(product, pattern, values, variance, request.group, request.weight, method)
+    return replace(frame, purpose=request.purpose)
 
 
 def _float_copy(array: np.ndarray) -> np.ndarray:

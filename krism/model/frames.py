@@ -9,6 +9,12 @@ import numpy as np
 Product = Literal["image", "spectrum"]
 PRODUCTS: tuple[Product, ...] = ("image", "spectrum")
 
+# Why a frame is taken. A question's method may name purposes of its own.
+FOR_CUBE = "cube"
+HELD_OUT = "held-out"  # never fitted, so that it can measure the cube's error
+SURVEY = "survey"  # one mask over every place that may hold a small object
+AIMED = "aimed"  # a mask on one small object
+
 
 class Bench(Protocol):
     """Any instrument that has the two products. A call is one exposure.
@@ -39,6 +45,8 @@ class Request:
         then: The product of the next request, if known, so that the light path can switch early.
         parts_left: How many more frames complete this product. A budget never parts them.
         then_pattern: The next request's pattern too, if known, so that the panel can change early.
+        purpose: Why the frame is taken: "cube" to be fitted, "held-out" to test the fit, "survey"
+            to look for small objects, or "aimed" to measure one. It is stored with the frame.
     """
 
     product: Product
@@ -49,6 +57,7 @@ class Request:
     then: Product | None = None
     parts_left: int = 0
     then_pattern: np.ndarray | None = field(default=None, repr=False)
+    purpose: str = FOR_CUBE
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +78,7 @@ class Frame:
             really shown, or None if they follow from `pattern`. Read them through `Optics`.
         start: On a run's first frame, what an earlier cube hands on to this run, as
             `krism.methods.carried_over` gives it.
+        purpose: As in the request.
     """
 
     product: Product
@@ -81,6 +91,7 @@ class Frame:
     exposure_s: float | None = None
     colour_terms: np.ndarray | None = field(default=None, repr=False)
     start: Mapping[str, Any] | None = field(default=None, repr=False)
+    purpose: str = FOR_CUBE
 
 
 Requests = Generator[Request, Frame, None]
