@@ -1,3 +1,4 @@
+from .factors import HeldOut
 from .low_rank import LowRankCube
 
-__all__ = ["LowRankCube"]
+__all__ = ["HeldOut", "LowRankCube"]

@@ -19,6 +19,25 @@ _WHITE_RADIUS_PX = 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
+class HeldOut:
+    """The spectra of frames that a cube was not made from, against what it predicts for them.
+
+    Each array is (frames, samples of the rainbow), in the frames' units.
+
+    Attributes:
+        measured: What the camera saw.
+        predicted: What it would have seen, were the cube right.
+        measured_std: The standard deviation of the measurement's noise.
+        predicted_std: That of the prediction, by the cube's error bars.
+    """
+
+    measured: np.ndarray
+    predicted: np.ndarray
+    measured_std: np.ndarray
+    predicted_std: np.ndarray
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Factors:
     """A value is the sum over k of ``images[k, y, x] * singular_values[k] * spectra[k, b]``.
 
@@ -35,7 +54,11 @@ class Factors:
         error_images: With `error_spectra`, the factors of each value's variance, which is the
             sum over j of ``error_images[j, y, x] * error_spectra[j, b]``. (terms, rows, columns).
         error_spectra: (terms, bands).
-        unexplained: True at pixels that the low-rank model explains badly, (rows, columns).
+        unexplained: True at doubtful pixels, such as a small odd object or what a glint spoils,
+            (rows, columns).
+        error_measured: Whether held-out frames set `estimated_rmse` and the error bars.
+        held_out: Those frames against their predictions, if there were any. They are of the whole
+            field as it was measured, whatever is done to the cube afterwards.
     """
 
     images: np.ndarray
@@ -50,6 +73,8 @@ class Factors:
     error_images: np.ndarray | None = None
     error_spectra: np.ndarray | None = None
     unexplained: np.ndarray | None = None
+    error_measured: bool = False
+    held_out: HeldOut | None = None
 
     @classmethod
     def from_factors(
@@ -155,6 +180,18 @@ class Factors:
         images, spectra = self.error_factors()
         return np.sqrt(self._mean_over_disc(images, row, column, radius_px) @ spectra)
 
+    def relative_error(self) -> np.ndarray:
+        """Each pixel's RMS error over its RMS value, by the error bars.
+
+        Returns:
+            (rows, columns), with NaN at a pixel that is zero in every band.
+        """
+        images, spectra = self.error_factors()
+        variance = np.tensordot(spectra.sum(axis=1), images, 1)
+        parts = np.tensordot(np.linalg.qr(self.weighted_spectra.T, mode="r"), self.images, 1)
+        power = np.einsum("kyx,kyx->yx", parts, parts)
+        return np.sqrt(variance / np.where(power > 0, power, np.nan))
+
     def mean_spectrum(self) -> np.ndarray:
         """The mean over all pixels, (bands,)."""
         return self.images.mean(axis=(1, 2)) @ self.weighted_spectra
@@ -224,6 +261,7 @@ class Factors:
         }
         if self.estimated_rmse is not None:
             attributes["estimated_rmse"] = float(self.estimated_rmse)
+        attributes["error_measured"] = int(self.error_measured)
         return attributes
 
     def error_factors(self) -> tuple[np.ndarray, np.ndarray]:

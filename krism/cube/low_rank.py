@@ -198,6 +198,12 @@ class LowRankCube(Factors):
         """
         return export(self, path, **options)
 
+    def explore(self) -> Any:
+        """Show the report's explorer: in place in a notebook, and otherwise in the browser."""
+        from krism import report
+
+        return report.explore(self)
+
     def __repr__(self) -> str:
         rows, columns, bands = self.shape
         parts = [
@@ -207,7 +213,8 @@ class LowRankCube(Factors):
             self.units,
         ]
         if self.estimated_rmse is not None:
-            parts.append(f"estimated RMS error {self.estimated_rmse:.2g}")
+            checked = " (measured)" if self.error_measured else ""
+            parts.append(f"estimated RMS error {self.estimated_rmse:.2g}{checked}")
         warnings = "".join(f"\n  warning: {warning}" for warning in self.warnings)
         return f"<LowRankCube {', '.join(parts)}>{warnings}"
 

@@ -152,6 +152,8 @@ def _mapped(cube: _Cube, in_space: _Map, in_bands: _Map, record: dict[str, Any])
         in_bands(cube.wavelengths_nm[None])[0],
         units=cube.units,
         warnings=cube.warnings,
+        error_measured=cube.error_measured,
+        held_out=cube.held_out,
         provenance={**cube.provenance, "edits": edits},
         **details,
     )

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from krism.cube import LowRankCube
+from krism.cube import HeldOut, LowRankCube
 from krism.errors import InputError
 from krism.files.source import MAX_CUBE_BYTES, PathLike, check_size, reading
 from krism.files.writers import FORMAT_VERSION
@@ -15,9 +15,12 @@ from krism.files.writers import FORMAT_VERSION
 RESULT_SUFFIXES = (".npz", ".nc", ".nc4", ".h5", ".hdf5", ".mat")
 _REQUIRED = ("format_version", "images", "singular_values", "spectra", "wavelengths_nm")
 _ERRORS = ("error_images", "error_spectra", "unexplained")
+_HELD_OUT = tuple(f"held_out_{name}" for name in HeldOut.__dataclass_fields__)
 _FIELDS = (
     *_REQUIRED,
     *_ERRORS,
+    *_HELD_OUT,
+    "error_measured",
     "component_snr_db",
     "estimated_rmse",
     "units",
@@ -91,4 +94,6 @@ def _cube_from(fields: Mapping[str, Any]) -> LowRankCube:
         error_images=np.atleast_3d(fields["error_images"]) if "error_images" in fields else None,
         error_spectra=fields.get("error_spectra"),
         unexplained=None if flags is None else flags.astype(bool),
+        error_measured=bool(vectors.get("error_measured", [False])[0]),
+        held_out=HeldOut(*map(fields.__getitem__, _HELD_OUT)) if _HELD_OUT[0] in fields else None,
     )

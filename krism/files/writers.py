@@ -21,8 +21,8 @@ from krism.files.source import size_text
 
 Points = Mapping[str, tuple[int, int]] | Iterable[tuple[int, int]]
 
-# Arrays that an older reader passes over need no new version.
-FORMAT_VERSION = 1
+# Both earlier releases wrote version 1, which lacks `error_measured` and the held-out frames.
+FORMAT_VERSION = 3
 _FLOAT = np.dtype("<f4")
 _BANDS_AT_ONCE = 8
 _PIXELS_AT_ONCE = 4096
@@ -90,11 +90,15 @@ def write_netcdf(cube: Factors, path: Path) -> None:
         }
         if cube.error_spectra is not None:
             file.dimensions["error_term"] = len(cube.error_spectra)
+        if cube.held_out is not None:
+            frames, samples = cube.held_out.measured.shape
+            file.dimensions.update({"held_out_frame": frames, "rainbow_sample": samples})
         file.attrs.update(description(cube))
         axis = file.create_variable("wavelength", ("wavelength",), data=cube.wavelengths_nm)
         axis.attrs["units"] = "nm"
         for name, array in _factors(cube).items():
-            file.create_variable(name, dimensions[name], data=array)
+            axes = dimensions.get(name, ("held_out_frame", "rainbow_sample"))
+            file.create_variable(name, axes, data=array)
         dense = file.create_variable("cube", ("row", "column", "wavelength"), _FLOAT)
         dense.attrs["units"] = cube.units
         row = 0
@@ -243,6 +247,8 @@ def _factors(cube: Factors) -> dict[str, np.ndarray]:
         "error_spectra": cube.error_spectra,
         "unexplained": None if cube.unexplained is None else cube.unexplained.astype(np.uint8),
     }
+    if cube.held_out is not None:
+        factors |= {f"held_out_{name}": array for name, array in vars(cube.held_out).items()}
     return {name: array for name, array in factors.items() if array is not None}
 
 

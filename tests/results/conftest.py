@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from krism import LowRankCube
+from krism.cube import HeldOut
 from tests.programs import require
 
 
@@ -24,6 +25,8 @@ def cube():
         error_images=(0.5 + random.random((2, 15, 23))).astype(np.float32),
         error_spectra=1e-4 * (0.2 + spectra[:2]),
         unexplained=np.arange(15 * 23).reshape(15, 23) == 100,
+        error_measured=True,
+        held_out=HeldOut(*random.random((4, 2, 40))),
         warnings=("the lamp drifted",),
         provenance={"sample": "Blätter }\nbands = 1", "steps": np.int64(6)},
     )

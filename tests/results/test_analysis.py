@@ -198,3 +198,15 @@ def test_the_guide_runs(cube, dense, tmp_path, monkeypatch):
     np.testing.assert_allclose(
         names["centre_spectra"][0], dense[names["labels"] == 0].mean(axis=0), atol=0.02
     )
+
+
+def test_the_relative_error_is_each_pixels_error_over_its_size(cube):
+    variance = np.einsum("jyx,jb->yx", cube.error_images, cube.error_spectra)
+    expected = np.sqrt(variance) / np.linalg.norm(cube.to_array(float), axis=2)
+    np.testing.assert_allclose(cube.relative_error(), expected)
+
+
+def test_the_check_stays_with_a_part_of_the_cube(cube):
+    for part in (cube.crop(rows=(2, 9)), cube.bin(2, 3), cube.truncated(1)):
+        assert part.error_measured
+        assert part.held_out is cube.held_out

@@ -86,6 +86,8 @@ def test_the_whole_result_comes_back(cube, tmp_path, suffix):
         np.testing.assert_array_equal(getattr(again, name), getattr(cube, name))
     np.testing.assert_array_equal(again.band_std(500), cube.band_std(500))
     np.testing.assert_array_equal(again.unexplained, cube.unexplained, strict=True)
+    assert again.error_measured is True
+    np.testing.assert_equal(vars(again.held_out), vars(cube.held_out))
     assert read_result(cube.truncated(1).save(tmp_path / f"b{suffix}")).images.shape == (1, 15, 23)
 
 
