@@ -77,8 +77,8 @@ def test_xarray_has_wavelengths_units_and_provenance(cube):
 
 def test_it_prints_its_size_and_its_warnings(cube):
     assert repr(cube) == (
-        "<LowRankCube 15x23x31, 400.3-700.3 nm, rank 3, W/m²/sr/nm, estimated RMS error 0.01>\n"
-        "  warning: the lamp drifted"
+        "<LowRankCube 15x23x31, 400.3-700.3 nm, rank 3, W/m²/sr/nm, estimated RMS error 0.01 "
+        "(measured)>\n  warning: the lamp drifted"
     )
     card = replace(cube, provenance={"sample": "<script>"})._repr_html_()
     assert "&lt;script&gt;" in card
