@@ -15,6 +15,7 @@ from ophyd.device import Staged
 from krism.errors import HardwareError, InputError, KrismError, KrismWarning
 from krism.instrument.design import OPEN_FILTER
 from krism.instrument.shots import Capture, Setpoints, Shot, Shots
+from krism.model.frames import FOR_CUBE
 from krism_devices.instrument import Instrument
 from krism_devices.snapshot import Values
 from plans.documents import StoredEvent
@@ -67,7 +68,11 @@ class Recorder:
     def carry(self, stored: StoredEvent) -> Plan[Capture]:
         """Store an earlier run's shot again, so that this run is whole by itself."""
         stream = record.CARRIED_PREFIX + stored.stream.removeprefix(record.CARRIED_PREFIX)
-        copy = _StreamValues(stream, stored.values() | {"shot": len(self.log)})
+        values = stored.values() | {"shot": len(self.log)}
+        if "tag_group" in values:
+            # A stream's events have the same keys, and those of formats 1 and 2 lack this one.
+            values.setdefault("tag_purpose", FOR_CUBE)
+        copy = _StreamValues(stream, values)
         return self._logged(stream, (yield from _emit(stream, copy)))
 
     def run(self, procedure: Shots[T], first: Shot | None = None) -> Plan[T]:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -107,7 +107,8 @@ class AutoExposure:
         product = request.product
         if self._answered == _SPECTRA_WITHOUT_IMAGE and "image" not in {product, *self._lit}:
             yield from self._take_reference()
-        tags = {"group": int(request.group), "weight": float(request.weight), "retake": False}
+        tags: dict[str, Any] = {"group": int(request.group), "weight": float(request.weight)}
+        tags |= {"purpose": str(request.purpose), "retake": False}
         shot = self._shot(product, self._levels(product, request.pattern), _FIRST_PROBE_S, PRIMARY)
         shot = replace(shot, then=request.then, tags=tags)
         if request.then and request.then_pattern is not None:

@@ -4,8 +4,8 @@ The streams, which are a stored format:
 
 - "dark": the shutter is closed. Each applies to the frames after it.
 - "metering": probes that only set exposures.
-- "primary": the method's frames. Their tags are `group` and `weight`, as the method gave them,
-  and `retake`, which is true if this frame replaces the one before it.
+- "primary": the method's frames. Their tags are `group`, `weight` and `purpose`, as the method
+  gave them, and `retake`, which is true if this frame replaces the one before it.
 - "check": an earlier pattern again, to tell whether the scene held still.
 - "recheck": the same, taken before resuming. Like "metering", it does not bear on the result.
 """
@@ -22,7 +22,7 @@ from krism.instrument.calibration import Calibration
 from krism.instrument.mask_scatter import without_scatter
 from krism.instrument.reduction import Reducer
 from krism.instrument.shots import Capture, Shot
-from krism.model.frames import Frame, Product
+from krism.model.frames import FOR_CUBE, Frame, Product
 
 DARK, METERING, PRIMARY, CHECK, RECHECK = "dark", "metering", "primary", "check", "recheck"
 
@@ -185,6 +185,7 @@ class FrameLog:
         frame = replace(frame, method=self._method)
         if shot.stream == PRIMARY:
             frame = replace(frame, group=int(shot.tags["group"]), weight=float(shot.tags["weight"]))
+            frame = replace(frame, purpose=str(shot.tags.get("purpose", FOR_CUBE)))
 
         (peak, ceiling), sensor = reducer.peak_and_ceiling(product, counts), self.calibration.sensor
         dark_counts = max(reducer.dark.mean_counts_per_s, 0) * exposure_s

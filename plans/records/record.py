@@ -11,7 +11,7 @@ from krism.instrument.shots import Capture, LightPath, Shot
 from krism.model.frames import PRODUCTS
 from plans.documents import DamageError, StoredEvent, stored
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 TAG_PREFIX = "tag_"
 # A resumed run keeps its copy of the earlier run's frames in streams that start with this.
 CARRIED_PREFIX = "carried_"

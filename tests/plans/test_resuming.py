@@ -129,3 +129,25 @@ def test_damage_is_named_and_may_be_taken_again(session, krism_command):
     assert np.array_equal(raw_frames(session.runs[-1], "carried_primary"), whole[:2])
     assert len(acquired.acquisition.frames) == 6
     assert "damage" not in " ".join(session.replay().warnings)
+
+
+def with_purposes(optics):
+    for group, purpose in enumerate(["cube", "held-out", "survey", "aimed", "cube"]):
+        product = "image" if group < 2 else "spectrum"
+        yield krism.Request(
+            product, np.ones(optics.pattern_shape(product)), group=group, purpose=purpose
+        )
+
+
+def test_a_frames_purpose_is_stored_and_carried(session):
+    def give_up(_, event):
+        if event["data"].get("tag_purpose") == "survey":
+            raise KrismError("stopped by the test")
+
+    token = session.RE.subscribe(give_up, "event")
+    with pytest.raises(KrismError, match="stopped by the test"):
+        session.acquire(nominal=True, method=with_purposes)
+    session.RE.unsubscribe(token)
+    live = session.run(plans.resume(session.instrument)).acquisition.frames
+    for frames in (live, plans.read_frames(session.catalog[-1])[0]):
+        assert [one.purpose for one in frames] == ["cube", "held-out", "survey", "aimed", "cube"]
