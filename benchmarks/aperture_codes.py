@@ -139,7 +139,7 @@ def main() -> None:
     if args.scene:
         scenes = {Path(f).stem: scene_from_file(f, DESIGN, stretch=True) for f in args.scene}
     else:
-        scenes = {name: make(DESIGN) for name, make in BUILTIN_SCENES.items()}
+        scenes = {name: BUILTIN_SCENES[name](DESIGN) for name in ("colour-checker", "texture")}
     codes = find_codes()
     with threadpool_limits(1):
         scores = {name: scores_of(scene.cube(), codes) for name, scene in scenes.items()}

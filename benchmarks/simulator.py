@@ -17,7 +17,6 @@ import psutil
 from krism.instrument.design import Design
 from krism.instrument.shots import Setpoints, Shot
 from sim_iocs.bench import OpticalBench
-from sim_iocs.builtin_scenes import BUILTIN_SCENES
 from sim_iocs.direct import DirectRig
 
 FRAMES = 15
@@ -111,7 +110,7 @@ def main() -> None:
         noise = Path(folder) / "random-550x560x256.npz"
         pool.submit(write_full_rank_scene, noise).result()
         for parts in PARTS:
-            for scene in (*BUILTIN_SCENES, *args.scenes, str(noise)):
+            for scene in ("colour-checker", "texture", *args.scenes, str(noise)):
                 print(pool.submit(measure, scene, parts).result(), flush=True)
 
 

@@ -3,6 +3,7 @@
 import ipaddress
 import json
 import os
+import re
 import tomllib
 import unicodedata
 from collections.abc import Callable
@@ -20,7 +21,6 @@ from krism_devices.network import LOOPBACK
 
 BUILTIN_FOLDER = Path(__file__).parent / "builtin"
 SIMULATED_PROFILES = ("sim", "sim-small")
-BUILTIN_SCENES = ("colour-checker", "texture")
 REQUIRED_PARTS = ("camera", "panel", "input_rotator", "output_rotator")
 
 CameraName = Literal["camera", "aux_camera"]
@@ -60,7 +60,8 @@ class Simulation(Settings):
         default=0, description="Draws the bench's hidden errors. Seed 0 is built to design."
     )
     scene: str = Field(
-        default=BUILTIN_SCENES[0], description="`colour-checker`, `texture`, or a cube's file."
+        default="colour-checker",
+        description="A built-in scene, perhaps with a seed as in `lasers:3`, or a cube's file.",
     )
     stretch: Flag = Field(
         default=False, description="Map the bands of the scene's file onto the waveband."
@@ -223,8 +224,8 @@ def load_profile(source: str | Path | None = None, **simulation: Any) -> Profile
             raise InputError(
                 f"{min(overrides)} is for a simulated profile, and {source} is not one"
             )
+        _anchor_paths({"simulation": overrides}, Path.cwd())
         tables["simulation"].update(overrides)
-        _anchor_paths(tables, Path.cwd())
     try:
         if bench := Profile.model_validate(tables).simulation:
             _fill_in_simulated_parts(tables, bench)
@@ -265,17 +266,26 @@ def _parse(path: Path) -> dict[str, Any]:
 
 def _anchor_paths(tables: dict[str, Any], folder: Path) -> None:
     """A relative path in a profile starts from the profile's folder."""
-    places = (
-        (tables, "catalog"),
-        (tables.get("calibration"), "lamp_certificate"),
-        (tables.get("simulation"), "scene"),
-    )
-    for table, key in places:
+    for table, key in ((tables, "catalog"), (tables.get("calibration"), "lamp_certificate")):
         value = table.get(key) if isinstance(table, dict) else None
-        if isinstance(value, Path) or (
-            isinstance(value, str) and "://" not in value and value not in ("", *BUILTIN_SCENES)
-        ):
+        if isinstance(value, str) and value and "://" not in value:
             table[key] = str(folder / Path(value).expanduser())  # type: ignore[index]
+    if isinstance(bench := tables.get("simulation"), dict) and "scene" in bench:
+        bench["scene"] = anchored_scene(bench["scene"], folder)
+
+
+def anchored_scene(scene: Any, folder: Path) -> Any:
+    """A scene's file as an absolute path. A name that is no file is left for the simulator.
+
+    Args:
+        scene: What the user gave as the scene.
+        folder: Where a relative path starts from.
+    """
+    if not isinstance(scene, str | Path) or scene in ("", "colour-checker", "texture"):
+        return scene
+    path = folder / Path(scene).expanduser()
+    is_name = isinstance(scene, str) and re.fullmatch(r"[\w -]+(:[\w.-]*)?", scene)
+    return scene if is_name and not path.exists() else str(path)
 
 
 def _explain(fault: Any) -> str:

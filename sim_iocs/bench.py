@@ -42,8 +42,8 @@ class OpticalBench:
     Args:
         design: The instrument as designed.
         seed: Draws the hidden errors, the effects' sizes and the noise. 0 is built to design.
-        scene: A built-in name, a file, or radiance (rows, columns, bands) whose bands span the
-            waveband evenly.
+        scene: A built-in name such as "lasers:3", a file, or radiance (rows, columns, bands)
+            whose bands span the waveband evenly.
         stretch: Whether to spread a file's bands evenly over the waveband.
         pattern_diffraction: Whether each code changes the blur.
         realistic: True for every one of `sim_iocs.effects.EFFECTS`, or the names of some. An
@@ -169,6 +169,19 @@ class OpticalBench:
     def set_target(self, slot: int, at_s: float) -> None:
         """Slots count from 1. One that holds no target is dark."""
         self._target_slot.command(slot, at_s)
+
+    def set_scene(self, scene: SceneSource, stretch: bool = False) -> None:
+        """Put another scene before the bench. One that is refused leaves the last in its place.
+
+        Args:
+            scene: As for the constructor.
+            stretch: Whether to spread a file's bands evenly over the waveband.
+        """
+        loaded = load_scene(scene, self.design.optics, stretch)
+        with self._rendering:
+            self._light.set_scene(loaded)
+            self._steady.cache_clear()
+            self.scene = loaded
 
     def set_fault(self, name: str, value: float, at_s: float) -> None:
         """Set a fault, from now on.

@@ -25,6 +25,8 @@ from sim_iocs.scenes import Scene, centred
 SCENE_FILL_S = 0.004
 BRIGHTEST_SCENE_FILL_S = 0.001
 WHITE_FILL_S = 0.0015
+# A new scene keeps the last one's lamp if it is within this factor as bright, so that changes show.
+LAMP_LATITUDE = 4.0
 
 
 @dataclass(frozen=True)
@@ -56,26 +58,40 @@ class Light:
     def __init__(self, design: Design, errors: HiddenErrors, scene: Scene) -> None:
         self._design, self._errors, self._effects = design, errors, errors.effects
         self._bands_nm = design.optics.wavelengths_nm
-        self._scene = scene.widened(errors.field_margin_px(design))
+        self._margin_px = errors.field_margin_px(design)
         self._fine = FineSpectrum(design)
         self.panel = Panel(design, errors)
         self._overfill_px = max(psf_half_shape(errors.optics(design), design.camera.pixel_um))
-        rows, columns = (size + self._overfill_px for size in self._scene.field_shape)
+        rows, columns = (
+            size + 2 * self._margin_px + self._overfill_px for size in scene.field_shape
+        )
         reach_px = (rows, columns) if "psf_tails" in self._effects else None
         self._pupil = Pupil(design, errors, self._bands_nm, reach_px)
-        self._flat = errors.flat_field(design, errors.field_margin_px(design)).astype(np.float32)
+        self._flat = errors.flat_field(design, self._margin_px).astype(np.float32)
         response = errors.response(design, self._fine.wavelengths_nm)
         filters = [self._fine.transmission(band_pass) for band_pass in errors.filters(design)]
         self._passbands = [response * transmission for transmission in (1.0, *filters)]
         optics = errors.optics(design)
         shift = optics.focal_length_mm / (design.panel.pixel_um * optics.dispersion_um_per_nm)
         self._scatter = MaskScatter(self._fine.wavelengths_nm, shift)
-        self._target = cache(self._make_target)
-        self._blurred = cache(lambda name: BlurredScene(self._target(name), self._pupil.spreads))
-        self._sharp = cache(lambda name: SharpScene(self._target(name), self._pupil.spreads))
         self.place(TrueMaps(design, errors))
-        self._gain = self._scene_gain()
-        self._lamp = self._calibrated_lamp()
+        self._gain = 0.0
+        self.set_scene(scene)
+
+    def set_scene(self, scene: Scene) -> None:
+        """Look at another scene. The lamp stays as it is, unless that suits the scene badly."""
+        spreads = self._pupil.spreads
+        metered = BlurredScene((scene.lit_as or scene).widened(self._margin_px), spreads)
+        gain = self._scene_gain(metered)
+        if not gain / LAMP_LATITUDE < self._gain < gain * LAMP_LATITUDE:
+            self._gain = gain
+        self._scene, self._lamp = scene.widened(self._margin_px), self._calibrated_lamp()
+        known = {} if scene.lit_as else {SCENE_TARGET: metered}
+        self._target = target = cache(self._make_target)
+        self._blurred = cache(lambda name: known.get(name) or BlurredScene(target(name), spreads))
+        self._sharp = cache(lambda name: SharpScene(target(name), spreads))
+        self._lit_rows.cache_clear()
+        self.modulation.cache_clear()
 
     def place(self, maps: TrueMaps) -> None:
         """Put the panel and the cameras where the maps say."""
@@ -203,9 +219,9 @@ class Light:
         lamp = self._scene.illuminant if name == targets.REFERENCE_TARGET else self._lamp
         return targets.target(name, lamp, self._design, self._errors, self._overfill_px)
 
-    def _scene_gain(self) -> float:
+    def _scene_gain(self, scene: BlurredScene) -> float:
         """The experimenter's choice of lamp: image and rainbow straddle a convenient exposure."""
-        scene, passband = self._blurred(SCENE_TARGET), self._passbands[0]
+        passband = self._passbands[0]
         image = scene.image(self._fine.from_bands.T @ passband) * self._flat
         spectrum = (self._fine.from_bands @ scene.spectrum(self._flat)) * passband
         image_peak, rainbow_peak = float(image.max()), float(self._on_camera.draw(spectrum).max())

@@ -6,6 +6,7 @@ from os import PathLike
 from pathlib import Path
 
 import numpy as np
+from scipy import interpolate
 
 import krism
 from krism.errors import InputError
@@ -23,7 +24,9 @@ class Scene:
 
     illuminant: (bands,) the radiance of a white standard in the scene's place.
     notices: what was dropped or changed on the way from the user's data.
-    patches: named uniform areas of the field.
+    patches: named uniform areas of the field, as slices.
+    features: by name, a boolean map (rows, columns) of each spot, speck, glint, dye or tile.
+    lit_as: the scene for which the lamp is set, if another. A glint does not dim the lamp.
     mirrored_px: the rows and the columns by which the images go on, mirrored, at each side.
     """
 
@@ -34,6 +37,8 @@ class Scene:
     notices: tuple[str, ...] = ()
     patches: Mapping[str, Window] = field(default_factory=dict)
     mirrored_px: tuple[int, ...] = (0, 0)
+    features: Mapping[str, np.ndarray] = field(default_factory=dict)
+    lit_as: "Scene | None" = None
 
     def cube(self) -> np.ndarray:
         """The true radiance over the field, (rows, columns, bands)."""
@@ -70,11 +75,24 @@ def _shared(size: int, new_size: int) -> tuple[slice, slice]:
 
 
 def resample(values: np.ndarray, from_nm: np.ndarray, to_nm: np.ndarray) -> np.ndarray:
-    """Spectra (k, from) at other wavelengths: linear within their range, and dark outside it."""
+    """Spectra (k, from) in evenly spaced bands: linear within their range, and dark outside it.
+
+    Where they are finer than the bands, each band takes their mean, so that a narrow line keeps
+    its light wherever it lies.
+    """
     # Wavelengths that were stored in single precision must not lose the band at either end.
     inside = np.clip(to_nm, from_nm[0], from_nm[-1])
     lit = np.abs(inside - to_nm) < 1e-3
-    return np.stack([np.interp(inside, from_nm, spectrum) * lit for spectrum in values])
+    if len(from_nm) == 1:
+        return values * lit
+    curves = interpolate.make_interp_spline(from_nm, values, k=1, axis=1)
+    band_nm, bands = to_nm[1] - to_nm[0], curves(inside)
+    low, high = np.clip([inside - band_nm / 2, inside + band_nm / 2], from_nm[0], from_nm[-1])
+    close = np.diff(from_nm) < 0.999 * band_nm
+    finer = ((from_nm[:-1][close, None] < high) & (from_nm[1:][close, None] > low)).any(axis=0)
+    light = curves.antiderivative()
+    means = np.maximum(light(high) - light(low), 0) / (high - low)
+    return np.where(finer, means, bands) * lit
 
 
 def scene_from_file(path: str | PathLike[str], optics: OpticsDesign, stretch: bool) -> Scene:
@@ -167,7 +185,7 @@ def _usable_bands(cube: np.ndarray, bands_nm: np.ndarray, notices: list[str]) ->
 def _band_shapes(
     bands_nm: np.ndarray, optics: OpticsDesign, name: str, notices: list[str]
 ) -> np.ndarray:
-    """(the scene's bands, the design's bands): the weights of linear interpolation."""
+    """(the scene's bands, the design's bands): the weights of the resampling."""
     spectra = resample(np.eye(len(bands_nm)), bands_nm, optics.wavelengths_nm)
     covers = f"covers {bands_nm[0]:g}-{bands_nm[-1]:g} nm"
     in_range = (bands_nm >= optics.min_nm) & (bands_nm <= optics.max_nm)

@@ -75,6 +75,11 @@ class OpticsDesign(Settings):
         return self
 
     @property
+    def shape(self) -> tuple[int, int]:
+        """The size of the result in pixels, as (rows, columns)."""
+        return (self.rows, self.columns)
+
+    @property
     def dispersion_um_per_nm(self) -> float:
         """How far the rainbow moves for each nanometre of wavelength."""
         return self.focal_length_mm * self.grooves_per_mm / 1000

@@ -5,7 +5,7 @@ import pytest
 
 from krism.errors import InputError
 from sim_iocs.bench import OpticalBench
-from sim_iocs.builtin_scenes import colour_checker, texture
+from sim_iocs.builtin_scenes import BUILTIN_SCENES, colour_checker, load_scene, texture
 from sim_iocs.scenes import scene_from_file
 from sim_iocs.targets import lamp_spectrum
 
@@ -66,7 +66,9 @@ def test_bands_that_the_instrument_cannot_see_need_stretch(small_design, saved, 
         ({"scene": np.zeros((4, 4, 3))}, "no light"),
         ({"scene": np.full((4, 4, 3), np.nan)}, "no band"),
         ({"scene": np.ones((4, 4))}, "rows, columns, bands"),
-        ({"scene": "color-checker"}, "colour-checker or texture"),
+        ({"scene": "color-checker"}, "did you mean colour-checker"),
+        ({"scene": "Laser:3"}, "did you mean lasers"),
+        ({"scene": "lasers:-1"}, "seed is a whole number"),
         ({"seed": -1}, "seed"),
     ],
 )
@@ -110,3 +112,54 @@ def test_the_lamp_is_whatever_its_certificate_says(small_design, tmp_path):
     )
     spectrum = lamp_spectrum(small_design.model_copy(update={"calibration": parts}))
     assert spectrum == pytest.approx((800 - small_design.optics.wavelengths_nm) / 400)
+
+
+@pytest.mark.parametrize("centre_nm", [435.8, 581.0, 583.0])
+def test_a_line_finer_than_the_bands_keeps_its_light(small_design, saved, centre_nm):
+    fine_nm, bands_nm = np.arange(380, 720, 0.25), small_design.optics.wavelengths_nm
+    line = 0.5 ** (4 * ((fine_nm - centre_nm) / 1.5) ** 2)
+    scene = load_scene(saved(np.ones((2, 2, 1)) * line, fine_nm), small_design.optics)
+    spectrum = scene.cube()[56, 60]
+    assert np.trapezoid(spectrum, bands_nm) == pytest.approx(np.trapezoid(line, fine_nm), rel=1e-4)
+    assert np.average(bands_nm, weights=spectrum) == pytest.approx(centre_nm, abs=2)
+
+
+def test_a_file_on_the_bands_themselves_is_not_smoothed(small_design, saved):
+    cube, optics = np.random.default_rng(0).random((2, 2, 64)), small_design.optics
+    scene = load_scene(saved(cube, optics.wavelengths_nm.astype(np.float32)), optics)
+    np.testing.assert_allclose(scene.cube()[55:57, 59:61], cube, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", [name for name in BUILTIN_SCENES if name != "colour-checker"])
+def test_a_scenes_own_seed_draws_it(small_design, name):
+    first, again, other = (load_scene(f"{name}:{n}", small_design.optics).cube() for n in (3, 3, 4))
+    assert np.array_equal(first, again)
+    assert not np.allclose(first, other)
+    assert first.min() >= 0
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_specks_and_glints_are_the_smooth_scene_and_their_features(small_design, seed):
+    plain, speck, glints = (
+        load_scene(f"{name}:{seed}", small_design.optics)
+        for name in ("smooth", "speck", "glints-100")
+    )
+    added = speck.cube() - plain.cube()
+    assert np.array_equal(added.max(axis=2) > 1e-3, speck.features["speck 1"])
+    assert 0.001 <= speck.features["speck 1"].mean() <= 0.005
+    assert 0.2 <= added.max() / plain.cube().max() <= 0.6
+    assert len(glints.features) == 10
+    expected = 100 * sum(glints.features.values())[..., None] * plain.illuminant
+    np.testing.assert_allclose(glints.cube() - plain.cube(), expected, atol=1e-3)
+
+
+def test_the_lamp_stays_for_a_like_scene_and_is_set_anew_for_another(lab, small_design, blocks):
+    bench = lab(small_design, scene=blocks)
+    first = bench.light("image").sum()
+    bench.bench.set_scene(0.8 * blocks)
+    assert bench.light("image").sum() == pytest.approx(0.8 * first, rel=0.01)
+    with pytest.raises(InputError, match="no light"):
+        bench.bench.set_scene(0 * blocks)
+    assert bench.light("image").sum() == pytest.approx(0.8 * first, rel=0.01)
+    bench.bench.set_scene(4000 * blocks)
+    assert bench.light("image").sum() == pytest.approx(first, rel=0.01)
