@@ -67,12 +67,14 @@ class Simulation(Settings):
         default=False, description="Map the bands of the scene's file onto the waveband."
     )
     pattern_diffraction: Flag = Field(
-        default=False, description="Let the pattern on the panel change the blur."
+        default=True,
+        description="Whether the pattern on the panel changes the blur, as it does on any real "
+        "bench. `realistic` turns it on too. The model is told by `allow_for_diffraction`.",
     )
     realistic: bool | tuple[str, ...] = Field(
         default=False,
         description="Give the parts the flaws of real ones: `true` for every effect, or a list "
-        "of the effects' names.",
+        "of the effects' names, in which `basic` stands for all but the further flaws of glass.",
     )
     effect_scales: dict[str, Annotated[float, Field(ge=0, le=10, strict=True)]] = Field(
         default_factory=dict,
@@ -101,14 +103,18 @@ class Simulation(Settings):
     def _all_or_named(cls, effects: Any) -> bool | tuple[str, ...]:
         if isinstance(effects, bool):
             return effects
+        if effects == "basic":
+            return ("basic",)
         if isinstance(effects, list | tuple | set) and all(isinstance(e, str) for e in effects):
             # In one order, so that the same bench always has the same label.
             return tuple(sorted(set(effects))) or False
         raise ValueError(f"give true, false or a list of effects' names, not {effects!r}")
 
     def has(self, effect: str) -> bool:
-        """Whether the realistic effect with this name is on."""
-        return self.realistic is True or effect in (*(self.realistic or ()), *self.effect_scales)
+        """Whether the realistic effect with this name, one of the basic set, is on."""
+        if self.realistic is True:
+            return True
+        return not {effect, "basic"}.isdisjoint((*(self.realistic or ()), *self.effect_scales))
 
 
 class Profile(Design):
@@ -118,10 +124,10 @@ class Profile(Design):
     catalog: str | None = Field(
         default=None, description="The folder or Tiled URL where runs are stored."
     )
-    allow_for_diffraction: Flag | None = Field(
-        default=None,
-        description="Whether acquisitions allow for diffraction by the pattern. By default they "
-        "do on a real bench, and on a simulated one that has it.",
+    allow_for_diffraction: Flag = Field(
+        default=True,
+        description="Whether the model has diffraction by the pattern. Only a simulated bench "
+        "can be without it.",
     )
     channel_access_addresses: tuple[Address, ...] = Field(
         default=(),
@@ -173,10 +179,7 @@ class Profile(Design):
     @property
     def codes_diffract(self) -> bool:
         """Whether acquisitions allow for diffraction by the pattern."""
-        if self.allow_for_diffraction is not None:
-            return self.allow_for_diffraction
-        bench = self.simulation
-        return bench is None or bench.pattern_diffraction or bench.has("pattern_diffraction")
+        return self.allow_for_diffraction
 
     @property
     def origin(self) -> dict[str, Any]:
@@ -198,11 +201,17 @@ class Profile(Design):
         return " ".join(words)
 
 
-def load_profile(source: str | Path | None = None, **simulation: Any) -> Profile:
+def load_profile(
+    source: str | Path | None = None,
+    *,
+    allow_for_diffraction: bool | None = None,
+    **simulation: Any,
+) -> Profile:
     """Read a profile and check it.
 
     Args:
         source: "sim", "sim-small" or a TOML file. By default `$KRISM_PROFILE`, or else "sim".
+        allow_for_diffraction: If given, it replaces the file's key of that name.
         **simulation: Keys of `[simulation]`. Each that is not None replaces the file's value.
 
     Returns:
@@ -219,6 +228,8 @@ def load_profile(source: str | Path | None = None, **simulation: Any) -> Profile
     path = path.expanduser().resolve()
     tables = _parse(path)
     _anchor_paths(tables, path.parent)
+    if allow_for_diffraction is not None:
+        tables["allow_for_diffraction"] = allow_for_diffraction
     if overrides := {key: value for key, value in simulation.items() if value is not None}:
         if not isinstance(tables.get("simulation"), dict):
             raise InputError(
