@@ -57,10 +57,14 @@ def search_now() -> None:
     _attribute(_client_context().broadcaster, "search_now")()
 
 
-def forget_server(port: int) -> None:
-    """Drop the connection to a server for good, so that its PVs are not searched for again."""
+def forget_server(port: int, prefix: str | None = None) -> None:
+    """Drop the connection to a server for good, so that its PVs are not searched for again.
+
+    The server is the one on this TCP `port`, or the one whose PVs have this `prefix`.
+    """
     for (address, _), circuit in list(_attribute(_client_context(), "circuit_managers").items()):
-        if address[1] == port:
+        names = (pv.name for pv in list(_attribute(circuit, "pvs").values()))
+        if address[1] == port or (prefix and any(name.startswith(prefix) for name in names)):
             circuit.disconnect()
 
 

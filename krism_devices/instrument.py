@@ -51,6 +51,13 @@ class _Parked(Signal):
         return self.parent.park()
 
 
+class _Confirmed(Signal):
+    """Set to True, it has every part read back. What is found amiss joins `doubts`."""
+
+    def set(self, value: bool, **_: Any) -> DeviceStatus:
+        return self.parent.act(lambda: None, MOVE_DEADLINE_S)
+
+
 class Instrument(IOCLink):
     """Every part of a bench as one device. Set `mode` to a product, or the device to a `Shot`.
 
@@ -79,6 +86,7 @@ class Instrument(IOCLink):
 
     mode = Component(_Mode, kind="hinted")
     parked = Component(_Parked, kind="omitted")
+    confirmed = Component(_Confirmed, kind="omitted")
 
     def __init__(
         self,
@@ -90,7 +98,7 @@ class Instrument(IOCLink):
         fitted: Collection[str] = OPTIONAL_PARTS,
         without: Collection[str] = (),
         camera_prefixes: Mapping[str, str] | None = None,
-        allow_for_diffraction: bool = False,
+        allow_for_diffraction: bool = True,
         name: str = "instrument",
         **options: Any,
     ) -> None:
@@ -99,6 +107,7 @@ class Instrument(IOCLink):
         self.allow_for_diffraction = allow_for_diffraction
         self.mode.name = "mode"
         self._closed_for_pause = False
+        self.doubts: list[str] = []
         for part in PART_SUFFIXES:
             if part not in without and (part in fitted or part not in OPTIONAL_PARTS):
                 device = self.parts[part] = self._build(part, (camera_prefixes or {}).get(part))

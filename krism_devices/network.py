@@ -2,7 +2,9 @@
 
 import os
 import socket
-from collections.abc import Iterable
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 
 LOOPBACK = "127.0.0.1"
 ADDRESS_LIST, BROADCAST = "EPICS_CA_ADDR_LIST", "EPICS_CA_AUTO_ADDR_LIST"
@@ -12,6 +14,7 @@ IS_DEFAULT = "KRISM_CA_ADDR_LIST_IS_DEFAULT"
 # The addresses that open sessions want, once for each session, and those of them that we listed.
 _wanted: list[str] = []
 _added: set[str] = set()
+_reserved = ExitStack()
 
 
 def default_to_loopback() -> None:
@@ -56,7 +59,32 @@ def listen_only_on(interface: str, port: int) -> None:
     )
 
 
+@contextmanager
+def reserved_port() -> Iterator[int]:
+    """A port on loopback, which the system gives to no other program while this lasts.
+
+    A server that asks for it by its number can still bind it, for TCP and UDP, again and again.
+    Only Linux can hold a port in that way. Elsewhere it is merely free at this moment.
+    """
+    with ExitStack() as held:
+        while True:
+            # One whose UDP twin is taken stays bound, or the system might offer it again.
+            stream = held.enter_context(socket.socket())
+            stream.bind((LOOPBACK, 0))
+            address = stream.getsockname()
+            datagrams = held.enter_context(socket.socket(type=socket.SOCK_DGRAM))
+            with suppress(OSError):
+                datagrams.bind(address)
+                break
+        # Connected to itself, it takes none of the server's datagrams.
+        datagrams.connect(address)
+        for holder in (stream, datagrams):
+            holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        if sys.platform != "linux":
+            held.close()
+        yield address[1]
+
+
 def free_port() -> int:
-    """A port on loopback that nothing uses at this moment."""
-    with socket.create_server((LOOPBACK, 0)) as probe:
-        return probe.getsockname()[1]
+    """A port on loopback, which stays reserved for as long as this process lives."""
+    return _reserved.enter_context(reserved_port())

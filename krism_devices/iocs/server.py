@@ -51,6 +51,7 @@ def serve(
     port: int,
     extra_groups: Sequence[PVGroup] = (),
     on_ready: Callable[[], None] = lambda: None,
+    is_private: bool = False,
 ) -> None:
     """Serve until interrupted or terminated; then park the instrument and close its drivers.
 
@@ -60,8 +61,11 @@ def serve(
         port: The port, for both TCP and UDP.
         extra_groups: Other PV groups to serve with it.
         on_ready: Is called once clients can connect.
+        is_private: No other IOC can have these PVs. If another program has the TCP port, any
+            other will then do, since the answer to a client's search names it.
     """
-    _require_free(interface, port)
+    if not is_private:
+        _require_free(interface, port)
     # A frame passes between threads several times, and each could wait 5 ms for a busy driver.
     sys.setswitchinterval(SWITCH_INTERVAL_S)
     network.listen_only_on(interface, port)

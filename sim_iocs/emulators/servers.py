@@ -8,10 +8,11 @@ import tempfile
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Self
 
+from krism_devices.network import LOOPBACK, reserved_port
 from sim_iocs.emulators.base import Emulator
 
 
@@ -79,12 +80,18 @@ class Server(ABC):
 class SocketServer(Server):
     """One driver at a time, on 127.0.0.1. The next connection is served when this one closes."""
 
-    _number = 0
+    def __init__(self, emulator: Emulator) -> None:
+        self._held = ExitStack()
+        self._number = self._held.enter_context(reserved_port())
+        self.port = f"socket://{LOOPBACK}:{self._number}"
+        super().__init__(emulator)
+
+    def close(self) -> None:
+        super().close()
+        self._held.close()
 
     def _connect(self) -> None:
-        self._listener = socket.create_server(("127.0.0.1", self._number))
-        self._number = self._listener.getsockname()[1]
-        self.port = f"socket://127.0.0.1:{self._number}"
+        self._listener = socket.create_server((LOOPBACK, self._number))
 
     def _disconnect(self) -> None:
         self._listener.close()
