@@ -1,1 +1,4 @@
-"""The simulated optical bench, and emulators of its parts. Nothing here is public."""
+"""The simulated optical bench, and emulators of its parts.
+
+The modules `bench`, `direct`, `truth`, `builtin_scenes` and `emulators` are public.
+"""

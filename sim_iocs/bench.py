@@ -45,9 +45,9 @@ class OpticalBench:
         scene: A built-in name such as "lasers:3", a file, or radiance (rows, columns, bands)
             whose bands span the waveband evenly.
         stretch: Whether to spread a file's bands evenly over the waveband.
-        pattern_diffraction: Whether each code changes the blur.
-        realistic: True for every one of `sim_iocs.effects.EFFECTS`, or the names of some. An
-            `Effects` gives their sizes outright.
+        pattern_diffraction: Whether each code changes the blur. A profile turns this on.
+        realistic: True for every one of `sim_iocs.effects.EFFECTS`, or the names of some, or
+            "basic" for `BASIC_EFFECTS`. An `Effects` gives their sizes outright.
         effect_scales: By name, a factor on an effect's size. An effect named here is turned on.
         panel_settle_s: The seconds that the panel really takes, whatever the design says.
         camera_ceiling: The count at which the main camera clips, if below its top count.
@@ -91,7 +91,8 @@ class OpticalBench:
         errors = HiddenErrors.draw(design, seed)
         if not isinstance(realistic, Effects):
             realistic = Effects.draw(seed, realistic, effect_scales)
-        realistic = realistic.with_stated(design, pattern_diffraction)
+        scaled_away = (effect_scales or {}).get("pattern_diffraction") == 0
+        realistic = realistic.with_stated(design, pattern_diffraction and not scaled_away)
         self.errors = errors = dataclasses.replace(errors, effects=realistic)
         self.maps = TrueMaps(design, errors)
         self.scene = load_scene(scene, design.optics, stretch)

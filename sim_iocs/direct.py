@@ -31,17 +31,20 @@ class DirectRig:
         """Set one of the bench's faults, from now on."""
         self.bench.set_fault(name, value, self.now_s)
 
-    def take(self, shot: Shot, setpoints: Setpoints) -> Capture:
+    def take(
+        self, shot: Shot, setpoints: Setpoints | None = None, *, drive: Setpoints | None = None
+    ) -> Capture:
         """Take one shot.
 
         Args:
             shot: The state of every part, and the exposure.
             setpoints: The settings of each light path, and how long to wait for the parts.
+            drive: Another name for `setpoints`.
 
         Returns:
             The raw frame, with the exposure that the camera really gave.
         """
-        before = dict(self._moved_s)
+        setpoints, before = _one_of(setpoints, drive), dict(self._moved_s)
         self._move(shot, setpoints)
         waits_s = {"panel": setpoints.panel_settle_s, "rotators": setpoints.rotator_settle_s}
         if shot.settle_s is not None:
@@ -60,16 +63,24 @@ class DirectRig:
             self._switch(setpoints.light_path(shot.then))
         return Capture(shot, counts, exposure_s, *ages_s)
 
-    def run(self, procedure: Shots[T], setpoints: Setpoints) -> tuple[T, list[Capture]]:
+    def run(
+        self,
+        procedure: Shots[T],
+        setpoints: Setpoints | None = None,
+        *,
+        drive: Setpoints | None = None,
+    ) -> tuple[T, list[Capture]]:
         """Take every shot that a procedure asks for.
 
         Args:
             procedure: A generator that yields shots and is sent their captures.
             setpoints: As for `take`.
+            drive: Another name for `setpoints`.
 
         Returns:
             What the procedure returns, and every capture that it was sent.
         """
+        setpoints = _one_of(setpoints, drive)
         captures: list[Capture] = []
         while True:
             try:
@@ -99,6 +110,12 @@ class DirectRig:
         if replace(path, polarizer_deg=self._path.polarizer_deg) != self._path:
             self._moved_s["rotators"] = self.now_s
         self._path = path
+
+
+def _one_of(setpoints: Setpoints | None, drive: Setpoints | None) -> Setpoints:
+    if (setpoints and drive) or not (given := setpoints or drive):
+        raise TypeError("give either `setpoints` or `drive`")
+    return given
 
 
 def _slot(kind: str, name: str, names: tuple[str, ...]) -> int:

@@ -4,6 +4,7 @@ import math
 import zlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from difflib import get_close_matches
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -48,6 +49,8 @@ RANGES: dict[str, Range | None] = {
     "wide_field_stop": Range(10.0, 30.0),  # pixels on each side of the paper's field
 }
 EFFECTS = tuple(RANGES)
+# "basic" stands for these.
+BASIC_EFFECTS = EFFECTS[: EFFECTS.index("wide_field_stop") + 1]
 MAX_SCALE = 10.0
 # Sizes in pixels and seconds are those of the paper's bench, and shrink with a smaller design.
 PAPER_ROWS = 550
@@ -78,16 +81,23 @@ class Effects:
 
         Args:
             seed: The bench's seed.
-            names: The effects to turn on, or True for all of them.
+            names: The effects to turn on, or True for all. "basic" stands for `BASIC_EFFECTS`.
             scales: By name, a factor on an effect's size. An effect named here is turned on.
         """
         scales = scales or {}
         if isinstance(names, bool):
             names = EFFECTS if names else ()
+        named = [names] if isinstance(names, str) else list(names)
+        if "basic" in named:
+            named = [*BASIC_EFFECTS, *(name for name in named if name != "basic")]
         sizes = {}
-        for name in (*([names] if isinstance(names, str) else names), *scales):
+        for name in (*named, *scales):
             if name not in RANGES:
-                raise InputError(f"no effect is named {name!r}; use {', '.join(EFFECTS)}")
+                near = get_close_matches(name, ("basic", *EFFECTS), n=1)
+                raise InputError(
+                    f"no effect is named {name!r}{f' (did you mean {near[0]}?)' if near else ''}; "
+                    f"use basic, or any of {', '.join(EFFECTS)}"
+                )
             if not 0 <= (scale := scales.get(name, 1.0)) <= MAX_SCALE:
                 raise InputError(f"the scale of {name} must be 0 to {MAX_SCALE:g}, not {scale}")
             low, high, designed = RANGES[name] or Range(1.0, 1.0, 1.0)

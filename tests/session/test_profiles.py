@@ -108,8 +108,10 @@ def test_the_catalog_is_the_most_specific_one_named(load, tmp_path, monkeypatch)
     assert catalog_location("given") == "given"
 
 
-def test_acquisitions_allow_for_diffraction_wherever_there_is_any(load):
-    assert load_profile(BUILTIN_FOLDER / "lab-example.toml").codes_diffract
-    assert load(SIMULATED, pattern_diffraction=True).codes_diffract
-    assert not load(SIMULATED).codes_diffract
-    assert load("allow_for_diffraction = true\n" + SIMULATED).codes_diffract
+def test_the_simulator_and_the_model_are_told_of_diffraction_apart(load):
+    assert load(SIMULATED).simulation.pattern_diffraction
+    assert load_profile(BUILTIN_FOLDER / "lab-example.toml").allow_for_diffraction
+    assert load(SIMULATED, pattern_diffraction=False).allow_for_diffraction
+    told = load(SIMULATED, allow_for_diffraction=False)
+    assert told.simulation.pattern_diffraction
+    assert not told.allow_for_diffraction
