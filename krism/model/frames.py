@@ -79,6 +79,8 @@ class Frame:
         start: On a run's first frame, what an earlier cube hands on to this run, as
             `krism.methods.carried_over` gives it.
         purpose: As in the request.
+        diffracts: Whether the code changed the PSF, as the bench says. None where it does not say.
+        corrected: Whether the rotators' leak and the mask's scatter were taken out of `values`.
     """
 
     product: Product
@@ -92,6 +94,8 @@ class Frame:
     colour_terms: np.ndarray | None = field(default=None, repr=False)
     start: Mapping[str, Any] | None = field(default=None, repr=False)
     purpose: str = FOR_CUBE
+    diffracts: bool | None = None
+    corrected: bool = False
 
 
 Requests = Generator[Request, Frame, None]
