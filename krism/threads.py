@@ -1,10 +1,23 @@
-"""Keep BLAS to one thread. Our matrices are small, and its idle threads spin on the other cores."""
+"""Share array work between cores, and keep BLAS to one thread.
 
+NumPy releases the interpreter while it computes. Our matrices are small, so BLAS's own threads
+would only spin on the other cores.
+"""
+
+import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from typing import TypeVar
 
 from threadpoolctl import threadpool_limits
+
+# Memory bandwidth limits the work beyond this many.
+WORKERS = min(os.cpu_count() or 1, 4)
+
+T = TypeVar("T")
+R = TypeVar("R")
 
 # Re-entrant, since collecting an abandoned plan can end its hold at any moment.
 _lock = threading.RLock()
@@ -26,3 +39,19 @@ def one_blas_thread() -> Iterator[None]:
             _holders -= 1
             if not _holders:
                 _limits.close()
+
+
+def in_parallel(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
+    """The function's result for each item, in order."""
+    items = list(items)
+    if len(items) < 2:
+        return [function(item) for item in items]
+    with ThreadPoolExecutor(WORKERS) as pool:
+        return list(pool.map(function, items))
+
+
+def both(first: Callable[[], T], second: Callable[[], R]) -> tuple[T, R]:
+    """The results of two pieces of work that are done at once."""
+    with ThreadPoolExecutor(1) as pool:
+        later = pool.submit(second)
+        return first(), later.result()

@@ -9,6 +9,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
+from inspect import cleandoc
 from typing import Any, NoReturn
 
 from krism.errors import KrismError, KrismWarning
@@ -19,7 +20,8 @@ COMMANDS = (
     *("init", "ioc", "doctor", "queue", "aperture"),
 )
 DRIVING_COMMANDS = ("demo", "calibrate", "acquire", "resume")
-RECONSTRUCTING_COMMANDS = ("acquire", "replay", "resume")
+# A command has a module of its name, or else a class of that name in the module given here.
+SHARED_MODULES: dict[str, str] = {}
 INTERRUPTED = 130
 
 
@@ -46,10 +48,11 @@ def build_parser(only: str | None = None) -> argparse.ArgumentParser:
     parser.add_argument("--version", action=_Version, nargs=0, help="print the version and exit")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name in [only] if only in COMMANDS else COMMANDS:
-        module = import_module(f"profiles.commands.{name}")
+        module = import_module(f"profiles.commands.{SHARED_MODULES.get(name, name)}")
+        module = getattr(module, name.title()) if name in SHARED_MODULES else module
         summary = (module.__doc__ or "").partition("\n")[0]
         command = commands.add_parser(
-            name, help=summary, description=module.__doc__, allow_abbrev=False
+            name, help=summary, description=cleandoc(module.__doc__ or ""), allow_abbrev=False
         )
         module.add_arguments(command)
         command.set_defaults(handler=module.run)
@@ -65,10 +68,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     if words and words[0] in DRIVING_COMMANDS:
         # The matrices are small, and BLAS's idle threads spin on the core that the IOC needs.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    if argv is None and words and words[0] in RECONSTRUCTING_COMMANDS:
-        from profiles.startup import reuse_memory
-
-        reuse_memory()
     args = build_parser(words[0] if words else None).parse_args(words)
     if os.environ.get("KRISM_DEBUG"):
         logging.basicConfig(level=logging.INFO)

@@ -1,9 +1,9 @@
 """Flags that several commands share, and what they open."""
 
 import json
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -18,9 +18,14 @@ RUN_HELP = "a uid, its prefix, a scan number, or `last`"
 def add_profile(parser: ArgumentParser, default: str = "$KRISM_PROFILE, or else sim") -> None:
     """--profile, and the flags of a simulated bench."""
     parser.add_argument("--profile", help=f"sim, sim-small or a TOML file (default: {default})")
+    parser.add_argument(
+        "--allow-for-diffraction",
+        action=BooleanOptionalAction,
+        help="plan and reconstruct for codes that change the blur, which is the default",
+    )
     simulated = parser.add_argument_group("simulated bench")
     simulated.add_argument("--seed", type=int, help="draws the hidden errors; 0 is built to design")
-    simulated.add_argument("--scene", help="colour-checker, texture, or a cube's file")
+    simulated.add_argument("--scene", help="a built-in one such as texture or lasers:3, or a file")
     simulated.add_argument(
         "--stretch",
         action="store_true",
@@ -28,7 +33,9 @@ def add_profile(parser: ArgumentParser, default: str = "$KRISM_PROFILE, or else 
         help="map the file's bands onto the waveband",
     )
     simulated.add_argument(
-        "--pattern-diffraction", action="store_true", default=None, help="let codes change the blur"
+        "--pattern-diffraction",
+        action=BooleanOptionalAction,
+        help="codes change the blur, by default",
     )
     simulated.add_argument(
         "--realistic",
@@ -84,25 +91,25 @@ def _keyword(text: str) -> tuple[str, Any]:
 def profile_of(args: Namespace) -> "Profile":
     from profiles.profile import load_profile
 
-    return load_profile(args.profile, **{name: getattr(args, name) for name in SIMULATION_FLAGS})
+    flags = (*SIMULATION_FLAGS, "allow_for_diffraction")
+    return load_profile(args.profile, **{name: getattr(args, name) for name in flags})
 
 
 @contextmanager
 def session_of(args: Namespace, restarts: int = 0) -> Iterator["Session"]:
     """The session that `add_session`'s flags name, with progress bars. Ctrl-C ends a run."""
-    from profiles import startup
+    from profiles.session import Session
 
-    with ExitStack() as undo:
-        with startup.without_collecting():
-            from profiles.session import Session
+    settings = {"attach": args.attach, "interactive": False, "restarts": restarts}
+    with Session(profile_of(args), args.catalog, **settings) as session:
+        # A simulated bench has loaded while the session imported these.
+        import ophyd
+        from bluesky.utils import RunEngineInterrupted
 
-            profile = profile_of(args)
-            settings = {"attach": args.attach, "interactive": False, "restarts": restarts}
-            session = undo.enter_context(Session(profile, args.catalog, **settings))
-            from bluesky.utils import RunEngineInterrupted
-
-            session.show_progress()
-        startup.hasten_exit()
+        if dispatcher := ophyd.get_cl().get_dispatcher():
+            # At exit ophyd waits for up to this long.
+            dispatcher.debug_monitor_interval = 0.1
+        session.show_progress()
         try:
             yield session
         except RunEngineInterrupted:
