@@ -4,15 +4,20 @@ Each takes two arrays of one shape with the bands last, or a `LowRankCube` for e
 through a few rows at a time, so a cube is never made dense.
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from krism.cube.factors import Factors
 from krism.errors import InputError
 
-Cube = ArrayLike | Factors
+if TYPE_CHECKING:
+    from krism.cube import LowRankCube
+
+    Cube = ArrayLike | LowRankCube
 
 _BLOCK_VALUES = 2**19
 
@@ -94,7 +99,8 @@ def fit_gain(reference: Cube, estimate: Cube) -> float:
 
 def _blocks(reference: Cube, estimate: Cube) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Both cubes as matching (pixels, bands) blocks of floats."""
-    first, second = (c if isinstance(c, Factors) else np.asarray(c) for c in (reference, estimate))
+    cubes: list[Any] = [reference, estimate]
+    first, second = (cube if hasattr(cube, "row_blocks") else np.asarray(cube) for cube in cubes)
     shape = first.shape
     if shape != second.shape or not shape or 0 in shape:
         raise InputError(
@@ -107,8 +113,8 @@ def _blocks(reference: Cube, estimate: Cube) -> Iterator[tuple[np.ndarray, np.nd
         yield _spectra(first, rows, "reference"), _spectra(second, rows, "estimate")
 
 
-def _spectra(cube: np.ndarray | Factors, rows: slice, name: str) -> np.ndarray:
-    if isinstance(cube, Factors):
+def _spectra(cube: np.ndarray | LowRankCube, rows: slice, name: str) -> np.ndarray:
+    if not isinstance(cube, np.ndarray):
         block = np.tensordot(cube.images[:, rows], cube.weighted_spectra, axes=(0, 0))
     else:
         block = np.asarray(cube[rows], dtype=float)

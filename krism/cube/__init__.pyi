@@ -1,4 +1,3 @@
-from .factors import HeldOut
-from .low_rank import LowRankCube
+from .low_rank import HeldOut, LowRankCube, White
 
-__all__ = ["HeldOut", "LowRankCube"]
+__all__ = ["HeldOut", "LowRankCube", "White"]

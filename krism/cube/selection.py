@@ -1,17 +1,23 @@
 """Parts of a cube: indexing, cropping, binning and regions."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, TypeVar
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from krism.cube.factors import Factors, multiply
 from krism.errors import InputError
 
+if TYPE_CHECKING:
+    from krism.cube import LowRankCube
+
 Span = slice | tuple[int, int] | None
-_Cube = TypeVar("_Cube", bound=Factors)
 _Map = Callable[[np.ndarray], np.ndarray]
+
+# The products are made in double precision, in pieces that stay in the processor's cache.
+_CACHED_VALUES = 2**15
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +35,18 @@ class Region:
     pixels: int
 
 
-def index(cube: Factors, key: Any) -> np.ndarray:
+def multiply(coefficients: np.ndarray, spectra: np.ndarray, dtype: Any) -> np.ndarray:
+    """(..., rank) times (rank, bands), with no copy of the result in a wider type."""
+    *shape, rank = coefficients.shape
+    pixels = coefficients.reshape(int(np.prod(shape)), rank)
+    dense = np.empty((len(pixels), spectra.shape[1]), dtype)
+    step = max(1, _CACHED_VALUES // max(1, spectra.shape[1]))
+    for start in range(0, len(pixels), step):
+        dense[start : start + step] = np.ascontiguousarray(pixels[start : start + step]) @ spectra
+    return dense.reshape(*shape, spectra.shape[1])
+
+
+def index(cube: LowRankCube, key: Any) -> np.ndarray:
     """What `key` selects from the dense cube, computing nothing else."""
     parts = key if isinstance(key, tuple) else (key,)
     dots = [n for n, part in enumerate(parts) if part is Ellipsis]
@@ -55,8 +72,8 @@ def index(cube: Factors, key: Any) -> np.ndarray:
 
 
 def crop(
-    cube: _Cube, rows: Span, columns: Span, wavelengths_nm: tuple[float, float] | None
-) -> _Cube:
+    cube: LowRankCube, rows: Span, columns: Span, wavelengths_nm: tuple[float, float] | None
+) -> LowRankCube:
     y, x = _box(cube, rows, columns)
     bands = np.s_[:] if wavelengths_nm is None else bands_between(cube, *wavelengths_nm)
     spans = {"rows": y.indices(cube.shape[0]), "columns": x.indices(cube.shape[1])}
@@ -64,7 +81,7 @@ def crop(
     return _mapped(cube, lambda images: images[:, y, x], lambda spectra: spectra[:, bands], record)
 
 
-def binned(cube: _Cube, pixels: int, bands: int) -> _Cube:
+def binned(cube: LowRankCube, pixels: int, bands: int) -> LowRankCube:
     for name, size, most in (
         ("pixels", pixels, min(cube.shape[:2])),
         ("bands", bands, cube.shape[2]),
@@ -79,7 +96,7 @@ def binned(cube: _Cube, pixels: int, bands: int) -> _Cube:
     )
 
 
-def region(cube: Factors, mask: np.ndarray | None, rows: Span, columns: Span) -> Region:
+def region(cube: LowRankCube, mask: np.ndarray | None, rows: Span, columns: Span) -> Region:
     y, x = _box(cube, rows, columns)
     chosen = cube.images[:, y, x]
     if mask is not None:
@@ -100,7 +117,22 @@ def region(cube: Factors, mask: np.ndarray | None, rows: Span, columns: Span) ->
     return Region(mean @ weighted, np.sqrt(np.maximum(variance, 0)), count)
 
 
-def bands_between(cube: Factors, low_nm: float, high_nm: float) -> np.ndarray:
+def mean_over_disc(images: np.ndarray, row: int, column: int, radius_px: int) -> np.ndarray:
+    _, rows, columns = images.shape
+    if not (row in range(rows) and column in range(columns)):
+        raise InputError(
+            f"there is no pixel at row {row}, column {column}; rows run from 0 to {rows - 1} "
+            f"and columns from 0 to {columns - 1}"
+        )
+    if not radius_px >= 0:
+        raise InputError(f"the radius must be 0 or more pixels, not {radius_px}")
+    if radius_px == 0:
+        return images[:, int(row), int(column)]
+    y, x = np.ogrid[:rows, :columns]
+    return images[:, (y - row) ** 2 + (x - column) ** 2 <= radius_px**2].mean(axis=1)
+
+
+def bands_between(cube: LowRankCube, low_nm: float, high_nm: float) -> np.ndarray:
     """The positions of the bands whose centres lie in a range, ends included."""
     nm = cube.wavelengths_nm
     bands = np.flatnonzero((nm >= low_nm) & (nm <= high_nm))
@@ -112,7 +144,7 @@ def bands_between(cube: Factors, low_nm: float, high_nm: float) -> np.ndarray:
     return bands
 
 
-def _box(cube: Factors, rows: Span, columns: Span) -> tuple[slice, slice]:
+def _box(cube: LowRankCube, rows: Span, columns: Span) -> tuple[slice, slice]:
     slices = []
     for name, span, size in zip(("rows", "columns"), (rows, columns), cube.shape, strict=False):
         try:
@@ -132,28 +164,35 @@ def _block_means(values: np.ndarray, size: int, axis: int) -> np.ndarray:
     return np.asarray(sum(values[*before, start:whole:size] * (1 / size) for start in range(size)))
 
 
-def _mapped(cube: _Cube, in_space: _Map, in_bands: _Map, record: dict[str, Any]) -> _Cube:
+def _mapped(
+    cube: LowRankCube, in_space: _Map, in_bands: _Map, record: dict[str, Any]
+) -> LowRankCube:
     """The cube with each image and each spectrum cut or averaged, and its error bars likewise."""
-    details: dict[str, Any] = {"estimated_rmse": cube.estimated_rmse}
+    changes: dict[str, Any] = {"wavelengths_nm": in_bands(cube.wavelengths_nm[None])[0]}
     if cube.error_images is not None and cube.error_spectra is not None:
         # Neighbours' errors are alike, so a mean keeps their variance. That is an upper limit.
         images, spectra = in_space(cube.error_images).copy(), in_bands(cube.error_spectra)
-        details |= {"error_images": images, "error_spectra": spectra}
+        changes |= {"error_images": images, "error_spectra": spectra}
         before = cube.error_images.mean(axis=(1, 2)) @ cube.error_spectra.mean(axis=1)
         after = images.mean(axis=(1, 2)) @ spectra.mean(axis=1)
         if cube.estimated_rmse is not None and before > 0:
-            details["estimated_rmse"] = cube.estimated_rmse * float(np.sqrt(after / before))
+            changes["estimated_rmse"] = cube.estimated_rmse * float(np.sqrt(after / before))
     if cube.unexplained is not None:
-        details["unexplained"] = in_space(cube.unexplained[None])[0] > 0
-    edits = [*cube.provenance.get("edits", ()), record]
-    return cube.from_factors(
-        in_space(cube.images),
-        in_bands(cube.weighted_spectra),
-        in_bands(cube.wavelengths_nm[None])[0],
-        units=cube.units,
-        warnings=cube.warnings,
-        error_measured=cube.error_measured,
-        held_out=cube.held_out,
-        provenance={**cube.provenance, "edits": edits},
-        **details,
-    )
+        changes["unexplained"] = in_space(cube.unexplained[None])[0] > 0
+    return edited(cube, in_space(cube.images), in_bands(cube.weighted_spectra), record, **changes)
+
+
+def edited(
+    cube: LowRankCube,
+    images: np.ndarray,
+    spectra: np.ndarray,
+    record: dict[str, Any] | None,
+    **changes: Any,
+) -> LowRankCube:
+    """The cube with other factors, and with a `record` of the edit in its provenance."""
+    new = cube.from_factors(images, spectra, cube.wavelengths_nm)
+    factors = {name: getattr(new, name) for name in ("images", "singular_values", "spectra")}
+    if record:
+        edits = [*cube.provenance.get("edits", ()), record]
+        changes["provenance"] = {**cube.provenance, "edits": edits}
+    return replace(cube, component_snr_db=None, **factors, **changes)

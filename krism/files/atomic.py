@@ -1,18 +1,21 @@
 """Writing files so that they appear whole or not at all."""
 
 import errno
+import io
 import os
 import secrets
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from krism.errors import InputError, KrismError
 from krism.files.source import PathLike
 
 # Windows refuses to rename a file that a reader or a virus scanner has open.
 RENAME_PAUSES_S = (0.01, 0.03, 0.1, 0.3, 0.6, 1.0)
+_LOCKED_DRAFT = ".krism.part"
 
 
 def check_writable(path: PathLike, overwrite: bool = False) -> Path:
@@ -41,19 +44,46 @@ def drafts_of(*paths: Path, overwrite: bool = False) -> Iterator[list[Path]]:
     """Yield a scratch file for each path. They take the paths' places if the block succeeds."""
     # Writing through a link keeps the link.
     targets = [check_writable(path, overwrite).resolve() for path in paths]
-    drafts: list[Path] = []
     try:
-        drafts.extend(_new_draft(target) for target in targets)
-        yield drafts
-        for draft in drafts:
-            force_to_disk(draft)
-        _publish(drafts, targets, overwrite)
+        _sweep(targets[-1].parent)
+        with ExitStack() as stack:
+            drafts = [stack.enter_context(_locked_draft(target)) for target in targets]
+            yield drafts
+            for draft in drafts:
+                force_to_disk(draft)
+            _publish(drafts, targets, overwrite)
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno else " ".join(str(error).split())
         raise KrismError(f"cannot write {paths[-1]}: {cause}; write elsewhere") from error
-    finally:
-        for draft in drafts:
-            draft.unlink(missing_ok=True)
+
+
+class ForgivingFile(io.FileIO):
+    """A new file that keeps a failure to write until `check`. HDF5 crashes if it meets one."""
+
+    failure: BaseException | None = None
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path, "w+")
+
+    def write(self, data: Any) -> int:
+        left = whole = memoryview(data).cast("B")
+        try:
+            while left and self.failure is None:
+                left = left[super().write(left) :]
+        except BaseException as failure:
+            self.failure = failure
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as failure:
+            self.failure = self.failure or failure
+            return 0
+
+    def check(self) -> None:
+        if self.failure is not None:
+            raise self.failure
 
 
 def write_whole(path: Path, data: bytes) -> None:
@@ -97,6 +127,38 @@ def _new_draft(path: Path) -> Path:
     draft = path.with_name(f".{path.name[:40]}.{secrets.token_hex(4)}.part")
     draft.touch(exist_ok=False)
     return draft
+
+
+@contextmanager
+def _locked_draft(path: Path) -> Iterator[Path]:
+    """The lock ends with the process, so it tells a draft in use from a killed writer's."""
+    draft = path.with_name(f".{path.name[:40]}.{secrets.token_hex(4)}{_LOCKED_DRAFT}")
+    with ExitStack() as stack:
+        stack.callback(_discard, draft)
+        # Some network file systems have no locks. Then nothing is swept there either.
+        with suppress(OSError, NotImplementedError):
+            stack.enter_context(_lock_of(draft))
+        draft.touch(exist_ok=False)
+        yield draft
+
+
+def _sweep(folder: Path) -> None:
+    for draft in folder.glob(f".*{_LOCKED_DRAFT}"):
+        with suppress(OSError, NotImplementedError):
+            with _lock_of(draft):
+                pass
+            _discard(draft)
+
+
+def _lock_of(draft: Path) -> Any:
+    from filelock import FileLock
+
+    return FileLock(draft.with_suffix(".lock"), timeout=0)
+
+
+def _discard(draft: Path) -> None:
+    for file in (draft, draft.with_suffix(".lock")):
+        file.unlink(missing_ok=True)
 
 
 def _publish(drafts: list[Path], targets: list[Path], overwrite: bool) -> None:

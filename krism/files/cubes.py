@@ -1,26 +1,31 @@
 """Reading a hyperspectral cube from any of the usual files."""
 
 from dataclasses import fields, replace
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from krism.errors import InputError
-from krism.files.envi import read_envi
-from krism.files.envi_header import header_beside
-from krism.files.folders import PICTURE_SUFFIXES, band_series, read_band_folder, visible_entries
+from krism.files import arrays
+from krism.files.envi import header_beside, read_envi
 from krism.files.layout import CubeOptions, StoredCube
+from krism.files.pictures import (
+    PICTURE_SUFFIXES,
+    band_series,
+    read_band_folder,
+    read_tiff,
+    visible_entries,
+)
 from krism.files.source import PathLike, reading, split_options
 
 __all__ = ["StoredCube", "read_cube"]
 
-# A file's first bytes, and its reader. Each is imported on demand, as some are slow to load.
+# A file's first bytes, and its reader.
 _SIGNATURES = {
-    (b"\x93NUMPY",): ("numpy_files", "read_npy"),
-    (b"PK\x03\x04",): ("numpy_files", "read_npz"),
-    (b"MATLAB 7.3", b"\x89HDF\r\n\x1a\n"): ("hdf5", "read_hdf5"),
-    (b"MATLAB",): ("matlab", "read_matlab"),
-    (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): ("tiff", "read_tiff"),
+    (b"\x93NUMPY",): arrays.read_npy,
+    (b"PK\x03\x04",): arrays.read_npz,
+    (b"MATLAB 7.3", b"\x89HDF\r\n\x1a\n"): arrays.read_hdf5,
+    (b"MATLAB",): arrays.read_matlab,
+    (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): read_tiff,
 }
 _SELF_DESCRIBING = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".nc", ".nc4", ".tif", ".tiff")
 _WHOLE_NUMBERS = ("band_axis", "byte_order", "data_type", "header_offset", "max_bytes")
@@ -50,7 +55,7 @@ def read_cube(path: PathLike, **options: Any) -> StoredCube:
 
     Returns:
         The stored values as `.data`, (rows, columns, bands), with `.wavelengths_nm`. Its
-        `.physical()` applies the file's scale, offset and marks for no data.
+        `.physical()` applies the file's scale, offset, bad bands and marks for no data.
 
     Example:
         >>> import tempfile, numpy as np
@@ -84,10 +89,10 @@ def _read_file(path: Path, options: CubeOptions) -> StoredCube:
     header = header_beside(path)
     if header and path.suffix.lower() not in _SELF_DESCRIBING:
         return read_envi(header, options, data=path)
-    for signatures, (module, reader) in _SIGNATURES.items():
+    for signatures, read in _SIGNATURES.items():
         # HDF5 may follow a block of the user's own.
-        if start.startswith(signatures) or (module == "hdf5" and start[512:] in signatures):
-            return getattr(import_module(f"krism.files.{module}"), reader)(path, options)
+        if start.startswith(signatures) or (read is arrays.read_hdf5 and start[512:] in signatures):
+            return read(path, options)
     if start.startswith(b"version https://git-lfs"):
         raise InputError("a Git LFS pointer, not the cube itself; fetch it with git lfs pull")
     if start.startswith(b"CDF"):

@@ -3,16 +3,32 @@
 import gzip
 import math
 import re
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from krism.errors import InputError
-from krism.files.envi_header import Header, data_beside
 from krism.files.layout import CubeOptions, StoredCube, roughness
+from krism.files.pictures import read_tiff, with_sidecar
 from krism.files.source import check_complete, check_size, option_hint, shape_text, warn
+from krism.files.text import read_text
+from krism.files.units import labelled_wavelengths
 
+_FIELD = re.compile(r"^[ \t]*([^=;{}\n]+?)[ \t]*=[ \t]*(?:\s*\{([^}]*)(\}?)|(.*))", re.M)
+_DATA_SUFFIXES = ("", ".img", ".dat", ".raw", ".bsq", ".bil", ".bip", ".bin", ".cube", ".hyspex")
+# What programs and users leave beside a cube under the same name.
+_OTHER_SUFFIXES = re.compile(
+    r"\.(hdr|png|jpe?g|bmp|xml|sta|enp|ovr|prj|txt|log|csv|json|html|pdf|npy|npz|mat|nc|h5|zip|bak)"
+)
+
+_GAINS = (
+    ("data gain values", "data offset values"),
+    ("data reflectance gain values", "data reflectance offset values"),
+    ("reflectance scale factor", ""),
+)
 _TYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 12: "u2", 13: "u4", 14: "i8", 15: "u8"}
 # The file's axes, slowest first, as positions in (rows, columns, bands).
 _INTERLEAVES = {"bsq": (2, 0, 1), "bil": (0, 2, 1), "bip": (0, 1, 2)}
@@ -21,11 +37,129 @@ _PADDING_BYTES = 16
 _CHUNK_BYTES = 2**24
 
 
+class Header:
+    """Keys are in lower case. A list's value is the text between its braces."""
+
+    def __init__(self, path: Path) -> None:
+        text = re.sub(r"(?m)^[ \t]*;.*", "", read_text(path, warn=False))
+        self.fields: dict[str, str] = {}
+        for key, listed, closed, plain in _FIELD.findall(text):
+            if listed and not closed:
+                raise InputError(f"the header ends inside the list {key!r}; copy it again")
+            self.fields[" ".join(key.lower().replace("_", " ").split())] = (listed or plain).strip()
+        if "spectral library" in self.fields.get("file type", "").lower():
+            raise InputError("an ENVI spectral library, not a cube; export its spectra as text")
+        if not {"samples", "lines", "bands"} & set(self.fields):
+            if re.search(r"(?im)^\s*(nrows|ncols)\b", text):
+                raise InputError("an ESRI header; convert the cube with gdal_translate -of ENVI")
+            raise InputError("not an ENVI header: it gives none of samples, lines and bands")
+
+    def whole_number(self, key: str) -> int | None:
+        text = self.fields.get(key, "").partition(";")[0].strip()
+        if text and not re.fullmatch(r"\+?\d+(\.0*)?", text):
+            raise InputError(f"the header's {key!r} is {text[:40]!r}; make it a whole number")
+        return int(float(text)) if text else None
+
+    def packing(self, bands: int) -> dict[str, Any]:
+        """The fields of `StoredCube` that say what the values stand for, where they are stated."""
+        packing: dict[str, Any] = {}
+        if (mark := self._ignore_value()) is not None:
+            packing["ignore_value"] = mark
+        if (good := self._factors("bbl", bands)) is not None:
+            packing["bad_bands"] = tuple(np.flatnonzero(np.broadcast_to(good, bands) == 0).tolist())
+        # Radiance and reflectance may each have their own. The first that changes anything counts.
+        applied = None
+        for gain_key, offset_key in _GAINS:
+            scale, offset = self._factors(gain_key, bands), self._factors(offset_key, bands)
+            if scale is not None and "factor" in gain_key:
+                scale = 1 / scale if np.all(scale) else None
+            scale, offset = 1.0 if scale is None else scale, 0.0 if offset is None else offset
+            if np.any(offset) and "offset" not in packing and not applied:
+                packing["offset"] = offset
+            if np.any(scale != 1) and not applied:
+                packing["scale"], applied = scale, gain_key
+            elif np.any(scale != 1) and not np.allclose(scale, packing["scale"], atol=0):
+                warn(f"physical() applies the header's {applied}, and not its {gain_key}")
+        return packing
+
+    def _factors(self, key: str, bands: int) -> float | np.ndarray | None:
+        if not (text := self.fields.get(key, "").strip("{} ")):
+            return None
+        with suppress(InputError):
+            values = _numbers(text, 1 if "factor" in key else bands)
+            if values.size in (1, bands) and np.isfinite(values).all():
+                return values if np.ptp(values) else float(values[0])
+        warn(f"the header's {key} is not 1 or {bands} numbers, so physical() leaves it out")
+        return None
+
+    def _ignore_value(self) -> float | None:
+        text = self.fields.get("data ignore value", "")
+        return float(text) if re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", text, re.I) else None
+
+    def wavelengths_nm(self, bands: int, options: CubeOptions) -> np.ndarray | None:
+        if options.wavelengths == "none":
+            return None
+        unit = self.fields.get("wavelength units", "")
+        text = self.fields.get("wavelength") or self.fields.get("wavelengths")
+        if text:
+            return options.wavelengths_nm(_numbers(text, bands), unit, bands)
+        names = self.fields.get("band names", "").split(",")
+        if len(names) == bands and (labelled := labelled_wavelengths(names)):
+            return options.wavelengths_nm(labelled[0], labelled[1] or unit, bands)
+        return None
+
+
+def _numbers(text: str, expected: int) -> np.ndarray:
+    items = re.findall(r"[^\s,;]+", text)
+    with_decimal_commas = re.findall(r"\d+(?:,\d+)?", text)
+    if len(items) != expected == len(with_decimal_commas) and "." not in text:
+        items = [item.replace(",", ".") for item in with_decimal_commas]
+    try:
+        return np.array([float(item.strip("\"'")) for item in items])
+    except ValueError as error:
+        raise InputError(
+            f"a wavelength is not a number ({error}); correct it, or ignore them with "
+            f"{option_hint('wavelengths', 'none')}"
+        ) from None
+
+
+def header_beside(data: Path) -> Path | None:
+    siblings = {file.name.lower(): file for file in data.parent.iterdir()}
+    names = (f"{data.name}.hdr".lower(), f"{data.stem}.hdr".lower())
+    return next((siblings[name] for name in names if name in siblings), None)
+
+
+def data_beside(header: Path, expected_bytes: int | None) -> Path:
+    stem = header.stem.lower()
+    files = sorted(
+        file
+        for file in header.parent.iterdir()
+        if stem in (file.name.lower(), file.stem.lower())
+        and file != header
+        and not _OTHER_SUFFIXES.fullmatch(file.suffix.lower())
+        and file.is_file()
+    )
+    for is_likely in (
+        lambda file: header.stem in (file.name, file.stem),
+        lambda file: header_beside(file) == header,
+        lambda file: file.stat().st_size == expected_bytes,
+        lambda file: file.name.lower().removeprefix(stem) in _DATA_SUFFIXES,
+    ):
+        files = [file for file in files if is_likely(file)] or files
+    if not files:
+        raise InputError(
+            f"its data file is missing; put it beside the header as {header.stem} or "
+            f"{header.stem}.img"
+        )
+    if len(files) > 1:
+        names = ", ".join(file.name for file in files)
+        raise InputError(f"several files could be its data ({names}); open the right one instead")
+    return files[0]
+
+
 def read_envi(header_path: Path, options: CubeOptions, data: Path | None = None) -> StoredCube:
     header = Header(header_path)
     if "tiff" in header.fields.get("file type", "").lower():
-        from krism.files.tiff import read_tiff
-
         cube = read_tiff(data or data_beside(header_path, None), options)
         bands = cube.data.shape[2]
         wavelengths_nm = header.wavelengths_nm(bands, options)
@@ -34,9 +168,9 @@ def read_envi(header_path: Path, options: CubeOptions, data: Path | None = None)
         "[1-9]", "".join(header.fields.get(f"{m} frame offsets", "") for m in ("major", "minor"))
     ):
         raise InputError("its frames are padded (frame offsets); save it as plain ENVI")
-    dtype = _data_type(header, options)
     offset = _setting(header, options, "header offset")
     sizes = [header.whole_number(key) for key in _SIZE_KEYS]
+    dtype = _data_type(header, options)
     stated_bytes = math.prod(size or 0 for size in sizes) * dtype.itemsize
     data = data or data_beside(header_path, (offset or 0) + stated_bytes)
     shape = _shape(sizes, (data.stat().st_size - (offset or 0)) / dtype.itemsize)
@@ -52,15 +186,10 @@ def read_envi(header_path: Path, options: CubeOptions, data: Path | None = None)
     if byte_order == 1 or (byte_order is None and _looks_swapped(values)):
         values = values.view(dtype.newbyteorder(">"))
     stated = options.interleave or header.fields.get("interleave", "")[:3].lower()
-    interleave = stated or _infer_interleave(values, shape, data)
-    if interleave not in _INTERLEAVES:
-        raise InputError(
-            f"the header's interleave is {header.fields['interleave'][:20]!r}; give bsq, bil or "
-            f"bip with {option_hint('interleave', 'bsq')}"
-        )
-    return StoredCube(
-        _arrange(values, shape, interleave), wavelengths_nm, **header.packing(shape[2])
-    )
+    interleave = stated if stated in _INTERLEAVES else _infer_interleave(values, shape, data)
+    arranged = _arrange(values, shape, interleave)
+    cube = StoredCube(arranged, wavelengths_nm, **header.packing(shape[2]))
+    return with_sidecar(cube, data, options)
 
 
 def _setting(header: Header, options: CubeOptions, key: str) -> int | None:
@@ -74,7 +203,7 @@ def _data_type(header: Header, options: CubeOptions) -> np.dtype:
         cause = "gives no data type" if code is None else f"has data type {code}, not real numbers"
         known = ", ".join(f"{number} {np.dtype(name)}" for number, name in _TYPES.items())
         raise InputError(
-            f"the header {cause}; give one of {known} with {option_hint('data_type', 12)}"
+            f"the header {cause}; give one of {known} with {option_hint('data_type', 'N')}"
         )
     return np.dtype(_TYPES[code]).newbyteorder("<")
 
@@ -158,6 +287,8 @@ def _infer_interleave(values: np.ndarray, shape: list[int], data: Path) -> str:
     best, second, _ = sorted((roughness(_arrange(values, shape, n)), n) for n in _INTERLEAVES)
     remedy = f"give bsq, bil or bip with {option_hint('interleave', best[1])}"
     if not best[0] < 0.5 * second[0]:
-        raise InputError(f"the header gives no interleave; {remedy}")
-    warn(f"the header gives no interleave, and only {best[1]} makes smooth pictures; {remedy}")
+        raise InputError(f"the header gives no known interleave; {remedy}")
+    warn(
+        f"the header gives no known interleave, and only {best[1]} makes smooth pictures; {remedy}"
+    )
     return best[1]

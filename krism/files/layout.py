@@ -9,7 +9,7 @@ import numpy as np
 
 from krism.errors import InputError
 from krism.files.source import MAX_CUBE_BYTES, option_hint, shape_text, warn
-from krism.files.wavelengths import band_centres_nm
+from krism.files.units import band_centres_nm
 
 _FEWEST_TO_JUDGE = 6
 _TEXTURED = 0.25
@@ -76,6 +76,7 @@ class StoredCube:
         offset: What the file says to add after that: a number, or (bands,).
         other_ignore_values: Further marks for no data, in a file that names several.
         valid_range: The least and greatest stored values that are data, if the file says.
+        bad_bands: The positions, from 0, of the bands that the file marks as holding no data.
     """
 
     data: np.ndarray
@@ -85,6 +86,7 @@ class StoredCube:
     offset: float | np.ndarray = 0.0
     other_ignore_values: tuple[float, ...] = ()
     valid_range: tuple[float, float] | None = None
+    bad_bands: tuple[int, ...] = ()
 
     def physical(self) -> np.ndarray:
         """The values that the stored ones stand for.
@@ -110,6 +112,7 @@ class StoredCube:
                 row[np.isclose(stored.astype(float), float(exact), rtol=0, atol=slack)] = np.nan
             if self.valid_range is not None:
                 row[(stored < self.valid_range[0]) | (stored > self.valid_range[1])] = np.nan
+        values[:, :, list(self.bad_bands)] = np.nan
         return values
 
     def __repr__(self) -> str:
@@ -133,7 +136,7 @@ def choose_band_axis(data: np.ndarray, usual: int, bands: int | None, options: C
     if shape[other] == shape[1] != shape[usual]:
         against = min(against, 0)
     doubt = f"the bands of this {shape_text(shape)} array may be its first axis or its last"
-    remedy = f"choose with band_axis=0 or {option_hint('band_axis', 2)}"
+    remedy = f"choose with {option_hint('band_axis', other)}, or with {usual}"
     square = alike == 0 and unlike > math.log(1.5) and not fitting and against > -_CLEAR
     if (fitting and usual not in fitting) or square or against > _CLEAR:
         raise InputError(f"{doubt}; {remedy}")

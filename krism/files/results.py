@@ -9,8 +9,8 @@ import numpy as np
 
 from krism.cube import HeldOut, LowRankCube
 from krism.errors import InputError
-from krism.files.source import MAX_CUBE_BYTES, PathLike, check_size, reading
-from krism.files.writers import FORMAT_VERSION
+from krism.files.export import FORMAT_VERSION
+from krism.files.source import MAX_CUBE_BYTES, PathLike, reading, size_text
 
 RESULT_SUFFIXES = (".npz", ".nc", ".nc4", ".h5", ".hdf5", ".mat")
 _REQUIRED = ("format_version", "images", "singular_values", "spectra", "wavelengths_nm")
@@ -71,7 +71,8 @@ def _hdf5_fields(path: Path) -> dict[str, Any]:
 
 
 def _check_sizes(sizes: Mapping[str, float]) -> None:
-    check_size([int(sum(sizes.get(name, 0) for name in _FIELDS))], 1, MAX_CUBE_BYTES)
+    if sum(sizes.get(name, 0) for name in _FIELDS) > MAX_CUBE_BYTES:
+        raise InputError(f"its factors are over the limit of {size_text(MAX_CUBE_BYTES)}")
 
 
 def _cube_from(fields: Mapping[str, Any]) -> LowRankCube:

@@ -78,7 +78,8 @@ def check_complete(what: str, expected_bytes: int, actual_bytes: int) -> None:
 
 def warn(doubt: str) -> None:
     """Note a doubt about the file being read. The user is warned if the reading succeeds."""
-    _doubts.get().append(doubt)
+    if doubt not in _doubts.get():
+        _doubts.get().append(doubt)
 
 
 @contextmanager

@@ -1,25 +1,39 @@
-"""Reading a spectrum from a spectrometer's export, a workbook or any table."""
+"""Spectra in files: reading one or several, writing them as CSV, and putting them on bands."""
 
+import csv
+import io
+import json
+import os
 import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from krism.colourimetry import band_widths_nm
 from krism.errors import InputError
-from krism.files import numerals
-from krism.files.columns import choose_columns, counts_rows
-from krism.files.points import check_cells, read_points
-from krism.files.sheets import Sheet
+from krism.files.atomic import drafts_of
+from krism.files.sheets import Sheet, unit_of
 from krism.files.source import PathLike, option_hint, reading, split_options, warn
-from krism.files.spectrum_formats import read_sheets
-from krism.files.tables import Table, find_tables
-from krism.files.wavelengths import (
+from krism.files.spectrum_formats import FORMULA, read_sheets
+from krism.files.tables import (
+    Table,
+    check_cells,
+    choose_columns,
+    counts_rows,
+    declared_units,
+    find_tables,
+    read_points,
+)
+from krism.files.text import read_text
+from krism.files.units import (
     NM_PER_UNIT,
     OPTICAL_NM,
     RECIPROCAL_NM,
     in_nm,
     is_optical,
+    names_other_axis,
     names_wavelength,
     unit_in,
 )
@@ -27,6 +41,10 @@ from krism.files.wavelengths import (
 OPTIONS = ("column", "wavelength_column", "wavelength_unit", "decimal", "table", "encoding")
 # Beyond this, wavelengths with no unit are as likely in angstroms as in nanometres.
 _LONGEST_UNMARKED_NM = 3000
+# A unit is suggested only if it puts the whole axis in here.
+_LIKELY_NM = (100.0, 30_000.0)
+# A reflectance above this must be a percentage.
+MOST_REFLECTANCE = 1.5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,6 +58,9 @@ class Spectrum:
         column: That column's position, counted from 1.
         notes: The file's text around the table.
         axis_unit: The unit in which the file gave its wavelengths.
+        std: The values' standard deviations, if their heading is NAME and the file has NAME_std.
+        in_percent: Whether the file says that the values are percentages.
+        is_reflectance: Whether the file says that they are reflectance.
     """
 
     wavelengths_nm: np.ndarray
@@ -48,11 +69,23 @@ class Spectrum:
     column: int = 2
     notes: str = ""
     axis_unit: str = "nm"
+    std: np.ndarray | None = None
+    in_percent: bool = False
+    is_reflectance: bool = False
+
+    @property
+    def fractions(self) -> np.ndarray:
+        """The values, with percentages as shares of 1."""
+        is_large = self.is_reflectance and np.median(self.values) > MOST_REFLECTANCE
+        return self.values / 100 if self.in_percent or is_large else self.values
 
     def __repr__(self) -> str:
         first_nm, last_nm = self.wavelengths_nm[[0, -1]]
         label = f" {self.label!r}" if self.label else ""
         return f"<Spectrum{label}, {len(self.values)} points, {first_nm:g}-{last_nm:g} nm>"
+
+
+SpectrumLike = np.ndarray | Sequence[float] | Spectrum | PathLike
 
 
 def read_spectrum(
@@ -72,7 +105,8 @@ def read_spectrum(
 
     Args:
         path: The file.
-        column: The values' column, as a position counted from 1 or as part of its heading.
+        column: The values' column, as its position counted from 1 or as part of its heading. A
+            text such as "2" is a position only if no column has it as its heading.
         wavelength_column: The wavelengths' column, given in the same way.
         wavelength_unit: "nm", "um", "angstrom", "mm", "m", "cm-1", "eV" or "THz".
         decimal: The decimal mark, "." or ",".
@@ -95,31 +129,118 @@ def read_spectrum(
     given = (column, wavelength_column, wavelength_unit, decimal, table, encoding)
     written |= {k: value for k, value in zip(OPTIONS, given, strict=True) if value is not None}
     with reading(file):
-        return parse_spectrum(file, **written)
+        return parse_spectra(file, False, **written)[0]
 
 
-def parse_spectrum(
+def read_spectra(path: PathLike) -> dict[str, Spectrum]:
+    """Read every spectrum in a file, by its heading. A lone one is named after the file.
+
+    Args:
+        path: Any file that `read_spectrum` reads, which its options may follow. A column NAME_std
+            is the error of the column NAME, and no spectrum.
+    """
+    file, options = split_options(path, dict.fromkeys(OPTIONS, str))
+    with reading(file):
+        spectra = parse_spectra(file, True, **options)
+    if len(spectra) == 1 and spectra[0].label != options.get("column"):
+        return {file.stem: spectra[0]}
+    return {spectrum.label: spectrum for spectrum in spectra}
+
+
+def write_spectra(
+    path: PathLike,
+    wavelengths_nm: np.ndarray,
+    spectra: Mapping[str, np.ndarray],
+    *,
+    stds: Mapping[str, np.ndarray] | None = None,
+    units: str = "",
+    notes: Mapping[str, object] | None = None,
+    overwrite: bool = False,
+) -> Path:
+    """Write named spectra as the CSV file that `read_spectra` reads, whole or not at all.
+
+    Args:
+        path: The file.
+        wavelengths_nm: (bands,).
+        spectra: Each spectrum's values, (bands,), by its name.
+        stds: The standard deviations of any of them, by the same names.
+        units: The values' unit, such as "reflectance".
+        notes: Further lines for the top of the file, such as the run's uid under "run".
+        overwrite: Replace a file that exists.
+    """
+    columns = {}
+    for name, values in spectra.items():
+        if not name or f"{name}_std" in spectra:
+            raise InputError(f"{name and f'{name}_std'!r} cannot name a spectrum; choose another")
+        columns[name] = values
+        if stds and name in stds:
+            columns[f"{name}_std"] = stds[name]
+    path, lines = Path(path).expanduser(), {"units": units, **(notes or {})}
+    with drafts_of(path, overwrite=overwrite) as (draft,):
+        draft.write_bytes(spectra_csv(wavelengths_nm, [*columns], [*columns.values()], lines))
+    return path
+
+
+def spectra_csv(
+    wavelengths_nm: np.ndarray,
+    names: Sequence[str],
+    columns: Sequence[np.ndarray],
+    notes: Mapping[str, object] | None = None,
+) -> bytes:
+    writer = csv.writer(text := io.StringIO())
+    writer.writerows([" ".join(f"# {key}: {note}".split())] for key, note in (notes or {}).items())
+    writer.writerow(["wavelength_nm", *(re.sub(f"^(?={FORMULA})", "'", name) for name in names)])
+    writer.writerows(np.column_stack([wavelengths_nm, *columns]).tolist())
+    # Excel takes a file for UTF-8 only if it has a byte-order mark.
+    encoding = "ascii" if text.getvalue().isascii() else "utf-8-sig"
+    return text.getvalue().encode(encoding, "backslashreplace")
+
+
+def description_beside(table: Path) -> Path:
+    """Where a cube's CSV export has its description."""
+    return table.with_name(f"{table.name}-metadata.json")
+
+
+def parse_spectra(
     file: Path,
+    several: bool,
     column: str | int | None = None,
     wavelength_column: str | int | None = None,
     wavelength_unit: str | None = None,
     decimal: str | None = None,
     table: str | int | None = None,
     encoding: str | None = None,
-) -> Spectrum:
-    """The work of `read_spectrum`, for a caller that is inside `reading`."""
+) -> list[Spectrum]:
+    """The work of `read_spectrum` and `read_spectra`, for a caller that is inside `reading`."""
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal must be '.' or ',', not {decimal!r}")
     found = _choose_table(read_sheets(file, encoding), table)
     if column is None:
         check_cells(found)
-    x, y = choose_columns(found, column, wavelength_column)
-    wavelengths, values = read_points(found, x, y, decimal)
-    unit = wavelength_unit or _unit(found, x, wavelengths)
     _check_length(found)
-    wavelengths_nm = in_nm(wavelengths, unit)
-    order = np.argsort(wavelengths_nm, kind="stable")
-    return Spectrum(wavelengths_nm[order], values[order], found.names[y], y + 1, found.notes, unit)
+    units = declared_units(found.header)
+    if units is None and found.sheet.headings and description_beside(file).is_file():
+        notes = json.loads(read_text(description_beside(file))).get("notes") or [{}]
+        units = notes[0].get("units") if isinstance(notes[0], dict) else None
+    spectra = []
+    for x, y in choose_columns(found, column, wavelength_column, several):
+        points = read_points(found, x, y, decimal)
+        if not np.ptp(points[0]):
+            raise InputError(f"its wavelengths are all alike ({points[0, 0]:g}); export it again")
+        unit = wavelength_unit or _unit(found, x, points[0])
+        points[0] = in_nm(points[0], unit)
+        nm, values, *std = points[:, np.argsort(points[0], kind="stable")]
+        # In KRISM's own files a heading is a user's name, and only the units count.
+        said = units if units is not None and found.sheet.headings else f"{found.names[y]} {units}"
+        said += unit_of(found.row(0)[y])
+        spectra.append(
+            Spectrum(
+                *(nm, values, found.names[y], y + 1, found.notes, unit, *std),
+                in_percent=bool(re.search(r"(?i)(?<!\d)(?<!\d )%|percent", said)),
+                is_reflectance=bool(re.search(r"(?i)reflect(anc|iv|\.)|% ?R\b", said)),
+            )
+        )
+    return spectra
 
 
 def _choose_table(sheets: list[Sheet], wanted: str | int | None) -> Table:
@@ -144,33 +265,34 @@ def _choose_table(sheets: list[Sheet], wanted: str | int | None) -> Table:
 
 def _unit(table: Table, x: int, wavelengths: np.ndarray) -> str:
     header = table.header
-    declared = re.search(r"\bx[ _-]?(?:axis)?[ _-]?(?:units?|mode)\W+(.*)", header, re.I)
+    declared = re.search(r"\bx[ _-]?(?:axis)?[ _-]?(?:units?|mode)[^\w\n]+(\w.*)", header, re.I)
+    stated = declared[1] if declared else ""
     headed = unit_in(table.names[x])
     # A title such as "Fibre 600 um" may stand where a heading would.
     if headed in NM_PER_UNIT and not is_optical(in_nm(wavelengths, headed)):
         headed = headed if names_wavelength(table.names[x]) else None
-    unit = (
-        unit_in(numerals.unit_of(table.row(0)[x]))
-        or headed
-        or unit_in(declared[1] if declared else "")
-    )
-    span = f"column {x + 1} runs from {wavelengths.min():g} to {wavelengths.max():g}"
+    unit = unit_in(unit_of(table.row(0)[x])) or headed or unit_in(stated)
+    named = stated or table.names[x]
+    span = f"column {x + 1} {named[:40]!r}".removesuffix(" ''")
+    span += f" runs from {wavelengths.min():g} to {wavelengths.max():g}"
     # A Raman shift is in wavenumbers too, but counts from the laser's line.
     if unit in RECIPROCAL_NM and (wavelengths.min() <= 0 or re.search("(?i)raman", header)):
         unit = "other"
-    if unit == "other" or (unit is None and counts_rows(wavelengths)):
-        raise InputError(
-            f"{span} and holds no wavelengths; export against wavelength, or if they are, say so "
-            f"with {option_hint('wavelength_unit', 'nm')}"
-        )
-    middle = np.median(wavelengths)
-    if unit is None and middle >= OPTICAL_NM[0] and wavelengths.min() < _LONGEST_UNMARKED_NM:
+    is_other = names_other_axis(named) or (stated and not names_wavelength(stated))
+    if unit == "other" or (unit is None and (is_other or counts_rows(wavelengths))):
+        raise InputError(f"{span} and holds no wavelengths; export it against wavelength")
+    low, high = np.percentile(wavelengths, [10, 90])
+    if unit is None and low >= OPTICAL_NM[0] and wavelengths.min() < _LONGEST_UNMARKED_NM:
         unit = "nm"
     if unit is None or not is_optical(in_nm(wavelengths, unit)):
-        likely = "um" if middle < OPTICAL_NM[0] else "angstrom" if unit is None else "nm"
-        likely = "cm-1" if unit is None and wavelengths.min() > 10_000 else likely
         cause = f"which cannot be in {unit}" if unit else "and names no unit"
-        raise InputError(f"{span}, {cause}; give it with {option_hint('wavelength_unit', likely)}")
+        usual = ["cm-1"] if unit is None and low > 10_000 else ["nm"] if unit else []
+        for likely in [*usual, "um", "angstrom", "m"] if wavelengths.min() > 0 else []:
+            ends_nm = in_nm(np.array([low, high]), likely)
+            if _LIKELY_NM[0] <= ends_nm.min() and ends_nm.max() <= _LIKELY_NM[1]:
+                hint = option_hint("wavelength_unit", likely)
+                raise InputError(f"{span}, {cause}; give it with {hint}")
+        raise InputError(f"{span}, which is light in no usual unit; export it against wavelength")
     return unit
 
 
@@ -181,3 +303,48 @@ def _check_length(table: Table) -> None:
             f"its header announces {declared[1]} points but it has {len(table.rows)}; it may have "
             "been cut short"
         )
+
+
+def on_bands(given: SpectrumLike, wavelengths_nm: np.ndarray) -> np.ndarray:
+    """A spectrum as one value for each band."""
+    spectrum, nm = as_spectrum(given, wavelengths_nm), wavelengths_nm
+    if np.array_equal(spectrum.wavelengths_nm, nm):
+        return spectrum.values
+    (first_nm, last_nm), widths_nm = spectrum.wavelengths_nm[[0, -1]], band_widths_nm(nm)
+    if (nm + widths_nm / 2 < first_nm).any() or (nm - widths_nm / 2 > last_nm).any():
+        raise InputError(
+            f"the spectrum covers {first_nm:g}-{last_nm:g} nm and the bands {nm.min():g}-"
+            f"{nm.max():g} nm; give a wider one, or crop the cube with "
+            f"wavelengths_nm=({first_nm:g}, {last_nm:g})"
+        )
+    return band_means(spectrum, nm, widths_nm)
+
+
+def as_spectrum(given: SpectrumLike, wavelengths_nm: np.ndarray) -> Spectrum:
+    if isinstance(given, Spectrum):
+        return given
+    if isinstance(given, str | os.PathLike):
+        return read_spectrum(given)
+    values = np.asarray(given, dtype=float)
+    if values.shape != wavelengths_nm.shape or not np.isfinite(values).all():
+        raise InputError(
+            f"a spectrum must be {len(wavelengths_nm)} finite numbers, one for each band, or a "
+            f"file; this has the shape {values.shape}"
+        )
+    return Spectrum(wavelengths_nm, values)
+
+
+def band_means(spectrum: Spectrum, centres_nm: np.ndarray, widths_nm: np.ndarray) -> np.ndarray:
+    """The mean over each band where the spectrum is finer, so that no narrow line is missed."""
+    nm, values = spectrum.wavelengths_nm, spectrum.values
+    resampled = np.interp(centres_nm, nm, values)
+    for band, (centre_nm, width_nm) in enumerate(zip(centres_nm, widths_nm, strict=True)):
+        low_nm, high_nm = np.clip(
+            [centre_nm - width_nm / 2, centre_nm + width_nm / 2], *nm[[0, -1]]
+        )
+        inside = nm[(nm > low_nm) & (nm < high_nm)]
+        if len(inside) > 1:
+            knots_nm = np.concatenate([[low_nm], inside, [high_nm]])
+            area = np.trapezoid(np.interp(knots_nm, nm, values), knots_nm)
+            resampled[band] = area / (high_nm - low_nm)
+    return resampled

@@ -143,7 +143,7 @@ def test_a_faulty_folder_names_the_picture(tmp_path, data):
     write_bands(tmp_path, data, [f"b{n}.png" for n in range(12)])
     whole = (odd := tmp_path / "b5.png").read_bytes()
     odd.write_bytes(whole[:100])
-    with pytest.raises(InputError, match=r"b5\.png.*expected \d+ bytes, found 100"):
+    with pytest.raises(InputError, match=r"b5\.png is damaged or cut short"):
         read_cube(tmp_path)
     for picture, message in (
         (Image.new("L", (19, 14)), r"b5\.png is 14x19 uint8 but"),

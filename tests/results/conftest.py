@@ -32,7 +32,7 @@ def cube():
     )
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="session")
 def browser(tmp_path_factory):
     chromium = shutil.which("chromium") or shutil.which("chromium-browser")
     require("chromedriver", *([] if chromium else ["chromium"]))

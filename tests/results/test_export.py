@@ -38,7 +38,7 @@ CUBE_SUFFIXES = [
 @pytest.mark.parametrize("shape", [(15, 23, 31), (5, 5, 5), (3, 4, 3), (1, 7, 4)])
 @pytest.mark.slow
 def test_every_cube_reads_back_equal(cube, tmp_path, monkeypatch, suffix, shape):
-    monkeypatch.setattr("krism.cube.factors._BLOCK_VALUES", 1500)
+    monkeypatch.setattr("krism.cube.low_rank._BLOCK_VALUES", 1500)
     rows, columns, bands = shape
     cube = replace(
         cube,
@@ -119,7 +119,7 @@ def test_only_a_known_result_comes_back(cube, tmp_path, monkeypatch):
     np.savez(tmp_path / "other.npz", cube=cube.to_array())
     with pytest.raises(InputError, match="holds no factors"):
         read_result(tmp_path / "other.npz")
-    monkeypatch.setattr("krism.files.writers.FORMAT_VERSION", 99)
+    monkeypatch.setattr("krism.files.export.FORMAT_VERSION", 99)
     with pytest.raises(InputError, match="upgrade"):
         read_result(cube.save(tmp_path / "later.npz"))
 

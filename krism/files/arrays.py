@@ -1,17 +1,26 @@
-"""Finding the cube and its wavelengths among the named arrays of a file."""
+"""Cubes among named arrays: NumPy's, MATLAB's and HDF5's files. Nothing is ever unpickled."""
 
 import math
 import re
-from collections.abc import Callable
+import struct
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from pathlib import Path
+from typing import IO, Any
 
+import h5py
 import numpy as np
+from scipy.io import loadmat, whosmat
 
 from krism.errors import InputError
 from krism.files.layout import CubeOptions, StoredCube, choose_band_axis, roughness
-from krism.files.source import check_size, option_hint, shape_text, warn
-from krism.files.wavelengths import OPTICAL_NM, names_wavelength, unit_in
+from krism.files.pictures import changes_values, sidecar_bands
+from krism.files.source import check_complete, check_size, option_hint, shape_text, warn
+from krism.files.units import OPTICAL_NM, names_wavelength, unit_in
 
 _MAYBE_WAVELENGTHS = re.compile(
     r"bands?|band_?cent\w+|cent(er|re)s?|(.*_)?(wa?ve?l|wl|lamb?da).*|wvs?|wavs?|cwl|lam|nm", re.I
@@ -21,6 +30,7 @@ _NOT_SPECTRAL = re.compile(
     r"|index|idx|id|gain|dark|white|mean|exposure)(?![a-z])|itude|easting|northing|column|band",
     re.I,
 )
+_NO_SCENE = re.compile(r"dark|white|flat|mask|noise|err|std|uncert|qual")
 _NOT_CENTRES = re.compile(r"fwhm|width|unit|range|error|step|min|max", re.I)
 _IMAGE_SIZES = (
     ("nrow", "ncol"),
@@ -34,6 +44,19 @@ _IMAGE_SIZES = (
     ("nl", "nc"),
 )
 _MOST_COLOUR_CHANNELS = 4
+_NO_NUMBERS = "it holds no real numbers, and pickled objects are never loaded; save numeric arrays"
+
+_HEADER_BYTES = 128
+_COMPRESSED = 15
+_CLASSES = {"double": "f8", "single": "f4"} | {
+    name: name for bits in (8, 16, 32, 64) for name in (f"int{bits}", f"uint{bits}")
+}
+
+_NO_DATA_KEYS = ("fillvalue", "missingvalue", "dataignorevalue", "nodata", "nodatavalue")
+_PACKING_KEYS = (
+    *_NO_DATA_KEYS,
+    *("scalefactor", "reflectancescalefactor", "addoffset", "validmin", "validmax", "validrange"),
+)
 
 
 @dataclass(frozen=True)
@@ -204,9 +227,10 @@ def _choose_cube(
     ):
         found = [v for v in found if is_likely(v)] or found
     if len(found) > 1:
+        likeliest = min(found, key=lambda v: bool(_NO_SCENE.search(v.leaf)))
         raise InputError(
             f"several arrays could be the cube ({_listing(found)}); choose with "
-            f"{option_hint('variable', found[0].name)}"
+            f"{option_hint('variable', likeliest.name)}"
         )
     return found[0]
 
@@ -250,3 +274,205 @@ def _unflatten(
             f"format; confirm with {option_hint('pixel_order', other_order)}"
         )
     return layouts[usual_order]
+
+
+def read_npy(path: Path, options: CubeOptions) -> StoredCube:
+    variable = _npy_variable("array", lambda: path.open("rb"), path.stat().st_size)
+    if variable is None:
+        raise InputError(_NO_NUMBERS)
+    return assemble([variable], options, "rows")
+
+
+def read_npz(path: Path, options: CubeOptions) -> StoredCube:
+    if not zipfile.is_zipfile(path):
+        raise InputError(f"the archive is truncated at {path.stat().st_size} bytes; copy it again")
+    with zipfile.ZipFile(path) as archive:
+        members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
+        if not members:
+            raise InputError("an archive with no NumPy arrays; unpack it, and open what is inside")
+        described = (
+            _npy_variable(member.filename[:-4], partial(archive.open, member), member.file_size)
+            for member in members
+        )
+        variables = [variable for variable in described if variable]
+        if not variables:
+            raise InputError(_NO_NUMBERS)
+        return assemble(variables, options, "rows")
+
+
+def _npy_variable(
+    name: str, open_file: Callable[[], IO[bytes]], file_bytes: int
+) -> Variable | None:
+    npy = np.lib.format
+    with open_file() as file:
+        first_version = npy.read_magic(file) == (1, 0)
+        read_header = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
+        shape, _, dtype = read_header(file)
+        start = file.tell()
+    if dtype.kind not in "uif":
+        return None
+
+    def load() -> np.ndarray:
+        check_complete(f"{name!r}", start + math.prod(shape) * dtype.itemsize, file_bytes)
+        with open_file() as file:
+            return npy.read_array(file, allow_pickle=False)
+
+    return Variable(name, shape, dtype.itemsize, load)
+
+
+def read_matlab(path: Path, options: CubeOptions) -> StoredCube:
+    unpacked_bytes = list(_unpacked_sizes(path))
+    with path.open("rb") as file:
+        contents = whosmat(file)
+    variables = []
+    for (name, shape, kind), size in zip(contents, unpacked_bytes, strict=False):
+        if kind in _CLASSES:
+            item_bytes = np.dtype(_CLASSES[kind]).itemsize
+            variables.append(Variable(name, shape, item_bytes, partial(_load, path, name)))
+        elif kind in ("struct", "cell"):
+            # Only loading shows what is inside.
+            check_size([size], 1, options.max_bytes)
+            variables += _members(name, _load(path, name))
+    return assemble(variables, options, "columns")
+
+
+def _load(path: Path, name: str) -> np.ndarray:
+    with path.open("rb") as file:
+        return loadmat(file, variable_names=[name])[name]
+
+
+def _members(name: str, value: object) -> Iterator[Variable]:
+    if not isinstance(value, np.ndarray):
+        return
+    if value.dtype.kind in "uif":
+        yield Variable(name, value.shape, value.itemsize, value.view)
+    elif value.dtype.names or value.dtype.hasobject:
+        for index, item in enumerate(value.ravel(order="F"), 1):
+            prefix = name if value.size == 1 else f"{name}.{index}"
+            if value.dtype.names is None:
+                yield from _members(prefix, item)
+            for field in value.dtype.names or ():
+                yield from _members(f"{prefix}.{field}", item[field])
+
+
+def _unpacked_sizes(path: Path) -> Iterator[int]:
+    """The bytes that each variable takes once it is unpacked, read from its tag."""
+    file_bytes = path.stat().st_size
+    check_complete("the file", _HEADER_BYTES, file_bytes)
+    with path.open("rb") as file:
+        tag = struct.Struct("<II" if file.read(_HEADER_BYTES).endswith(b"IM") else ">II")
+        position = _HEADER_BYTES
+        while position + tag.size <= file_bytes:
+            file.seek(position)
+            kind, size = tag.unpack(file.read(tag.size))
+            position += tag.size + size
+            check_complete("the file", position, file_bytes)
+            if kind == _COMPRESSED:
+                size = tag.unpack(zlib.decompressobj().decompress(file.read(1024), tag.size))[1]
+            yield size
+
+
+def read_hdf5(path: Path, options: CubeOptions) -> StoredCube:
+    try:
+        file = h5py.File(path, "r", locking=False)
+    except OSError as error:
+        if stored := re.search(r"stored_eof = (\d+)", str(error)):
+            check_complete("the file", int(stored[1]), path.stat().st_size)
+        raise
+    with file:
+        items: list[h5py.HLObject] = []
+        file.visititems(lambda _, item: items.append(item))
+        datasets = [item for item in items if _holds_numbers(item)]
+        matlab = path.suffix.lower() == ".mat" or any("MATLAB_class" in d.attrs for d in datasets)
+        variables = [_hdf5_variable(dataset, matlab) for dataset in datasets]
+        for item in [file, *items]:
+            variables += _wavelength_attributes(item)
+        if any(map(changes_values, sidecar_bands(path).values())):
+            warn(f"what {path.name}.aux.xml says of its values was not applied; save it as GeoTIFF")
+        return assemble(variables, options, "columns" if matlab else "rows")
+
+
+def _holds_numbers(item: h5py.HLObject) -> bool:
+    return (
+        isinstance(item, h5py.Dataset)
+        and item.dtype.kind in "uif"
+        and item.shape is not None
+        # Such a dataset takes its values from any other file that it names.
+        and not (item.external or item.is_virtual)
+        and _text(item, "MATLAB_class") not in ("char", "logical")
+        and "MATLAB_empty" not in item.attrs
+        and "not a netCDF variable" not in _text(item, "NAME")
+    )
+
+
+def _hdf5_variable(dataset: h5py.Dataset, matlab: bool) -> Variable:
+    """MATLAB writes its arrays by columns, so HDF5 sees their axes in reverse."""
+    scales = [
+        " ".join([d.label, *(s.name.rpartition("/")[2] for s in d.values())]) for d in dataset.dims
+    ]
+    spectral = [a for a, name in enumerate(scales) if names_wavelength(name) or "band" in name]
+    return Variable(
+        dataset.name.strip("/").replace("/", "."),
+        dataset.shape[::-1] if matlab else dataset.shape,
+        dataset.dtype.itemsize,
+        lambda: np.asarray(dataset[()]).T if matlab else np.asarray(dataset[()]),
+        unit=_text(dataset, "units") or _text(dataset, "Units") or _text(dataset, "unit"),
+        band_axis=spectral[0] if len(spectral) == 1 and dataset.ndim == 3 else _across(scales),
+        packing=partial(_packing, dataset),
+    )
+
+
+def _across(dimensions: list[str]) -> int | None:
+    """The third axis, where the names of two show that they are a picture's."""
+    spatial = r"(x|y|lat\w*|lon\w*|rows?|col\w*|lines?|samples?|\w+track|easting|northing)\b"
+    rest = [a for a, name in enumerate(dimensions) if not re.match(spatial, name.strip(), re.I)]
+    return rest[0] if len(rest) == 1 and len(dimensions) == 3 else None
+
+
+def _packing(dataset: h5py.Dataset) -> dict[str, Any]:
+    """The attributes of the CF conventions, and their relatives, that say what values mean."""
+    numbers, spellings = {}, {}
+    for name in dataset.attrs:
+        key = re.sub(r"[\W_]", "", name).lower()
+        if key in _PACKING_KEYS:
+            with suppress(ValueError, TypeError):
+                numbers[key] = np.ravel(dataset.attrs[name]).astype(float)
+                spellings[key] = name
+
+    def first(*keys: str, default: float) -> Any:
+        found = next((numbers[key] for key in keys if key in numbers), np.array([default]))
+        return found if found.size > 1 else found.item()
+
+    marks = [mark for key in _NO_DATA_KEYS for mark in numbers.get(key, np.empty(0)).tolist()]
+    scale = first("scalefactor", default=1.0)
+    # NEON follows ENVI, whose factor divides.
+    if spellings.get("scalefactor") == "Scale_Factor" and "dataignorevalue" in numbers:
+        scale = 1 / scale if np.all(scale > 1) else scale
+    packing = {
+        "scale": scale / first("reflectancescalefactor", default=1.0),
+        "offset": first("addoffset", default=0.0),
+    }
+    if marks:
+        packing |= {"ignore_value": marks[0], "other_ignore_values": tuple({*marks} - {marks[0]})}
+    limits = first("validmin", default=-np.inf), first("validmax", default=np.inf)
+    limits = tuple(numbers.get("validrange", limits))
+    # A range in floats on packed integers describes the unpacked values.
+    names = [name for key, name in spellings.items() if key.startswith("valid")]
+    kinds = {np.asarray(dataset.attrs[name]).dtype.kind == "f" for name in names}
+    if len(limits) == 2 and kinds == {dataset.dtype.kind == "f"}:
+        packing["valid_range"] = limits
+    return packing
+
+
+def _wavelength_attributes(item: h5py.HLObject) -> list[Variable]:
+    arrays = {key: np.asarray(item.attrs[key]) for key in item.attrs if names_wavelength(key)}
+    return [
+        Variable(f"{item.name}/{key}".strip("/").replace("/", "."), a.shape, a.itemsize, a.copy)
+        for key, a in arrays.items()
+        if a.dtype.kind in "uif"
+    ]
+
+
+def _text(item: h5py.HLObject, attribute: str) -> str:
+    value = item.attrs.get(attribute, "")
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
