@@ -1,4 +1,4 @@
-from .callbacks import AlignmentView, LiveView
-from .outlets import has_screen
+from .callbacks import AlignmentView, LiveView, MapView
+from .viewer import has_screen, on_show
 
-__all__ = ["AlignmentView", "LiveView", "has_screen"]
+__all__ = ["AlignmentView", "LiveView", "MapView", "has_screen", "on_show"]

@@ -1,4 +1,4 @@
-"""The two views, as a session uses them."""
+"""The views, as a session uses them."""
 
 import time
 from collections.abc import Mapping
@@ -8,7 +8,7 @@ import numpy as np
 from event_model import unpack_event_page
 
 from krism.files.source import PathLike
-from krism.instrument.focus import Sharpness
+from krism.instrument.focus import KEYS, Scores
 from krism.instrument.shots import Capture
 from plans.records.record import ATTACHMENT_SUFFIX, PATTERN_KEY
 from plans.records.results import CALIBRATION_STREAM, KIND
@@ -17,6 +17,7 @@ from profiles.views.viewer import Viewer
 _CALIBRATION_KEY = CALIBRATION_STREAM + ATTACHMENT_SUFFIX
 # A RunEngine hands over its start document at once, so an older one comes from storage.
 _STORED_AFTER_S = 10.0
+_MOST_WAITING_MAPS = 64
 
 
 class LiveView(Viewer):
@@ -33,7 +34,7 @@ class LiveView(Viewer):
     def __init__(
         self, png: PathLike | None = None, *, max_backlog: int = 64, low_priority: bool = True
     ) -> None:
-        super().__init__("profiles.views.run_painter:RunPainter", png, low_priority)
+        super().__init__("RunPainter", png, low_priority)
         self._max_backlog = max_backlog
         self._start: Mapping[str, Any] = {}
         self._streams: dict[str, str] = {}
@@ -74,23 +75,48 @@ class LiveView(Viewer):
             self.send("shot", stream, {**data, **arrays})
 
 
-class AlignmentView(Viewer):
-    """Shows the frames of `plans.align`, with the focus score and any saturation.
+class MapView(Viewer):
+    """Shows coloured maps as they come, such as those of `krism classify --live`.
 
-    Closing its window ends the plan.
+    Args:
+        png: A file to draw into, in place of a window or a notebook's cell.
+        legend: The colour of each name, such as ``{"leaf": "#009e73"}``.
+    """
+
+    def __init__(
+        self, png: PathLike | None = None, *, legend: Mapping[str, str] | None = None
+    ) -> None:
+        super().__init__("MapPainter", png, low_priority=False)
+        self._legend = dict(legend or {})
+        self.begin("")
+
+    def show(self, rgb: np.ndarray, title: str = "") -> None:
+        """Show a map. This never waits, and drops the map if the drawing is far behind.
+
+        Args:
+            rgb: The picture, (rows, columns, 3).
+            title: Its heading.
+        """
+        if self.backlog < _MOST_WAITING_MAPS:
+            self.send("show", rgb, title, self._legend)
+
+
+class AlignmentView(Viewer):
+    """Shows the frames of `plans.align`, with their numbers, a histogram and any saturation.
+
+    Keys in its window change the pattern, the path and the camera. Closing it ends the plan.
 
     Args:
         png: A file to draw into, in place of a window or a notebook's cell.
     """
 
     def __init__(self, png: PathLike | None = None) -> None:
-        super().__init__(
-            "profiles.views.alignment_painter:AlignmentPainter", png, low_priority=False
-        )
+        super().__init__("AlignmentPainter", png, low_priority=False)
         self.begin("Alignment")
 
-    def __call__(self, capture: Capture, score: Sharpness) -> bool:
+    def __call__(self, capture: Capture, score: Scores) -> bool | dict[str, str]:
         # An old frame is of no use to steer by, but its score still belongs in the trace.
         counts = capture.counts if self.backlog < 2 else None
         self.send("frame", counts, capture.exposure_s, score)
-        return not self.window_is_closed
+        changes = dict(KEYS[self.keys.popleft()] for _ in range(len(self.keys)))
+        return not self.window_is_closed and (changes or True)

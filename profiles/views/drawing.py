@@ -3,35 +3,23 @@
 import io
 import os
 import pickle
-import pkgutil
 import queue
 import sys
 import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, Protocol
+from typing import Any
 
 from matplotlib.figure import Figure
 
 from krism_devices.drivers.extras import install_command
+from profiles.views import painters
+from profiles.views.painters import Painter
 
 FIGURE_INCHES = (10.0, 6.8)
 _IDLE_S = 0.03
 _LONGEST_WITHOUT_DRAWING_S = 1.0
-
-
-class Painter(Protocol):
-    """The session calls its other methods by name."""
-
-    def begin(self, title: str) -> None: ...
-
-    def advance(self) -> bool:
-        """Get on with slow work, and tell whether that changed the picture."""
-
-    def is_busy(self) -> bool: ...
-
-    def paint(self, figure: Figure) -> None:
-        """The figure may be empty, or hold this painter's last picture."""
 
 
 class _Offscreen:
@@ -55,10 +43,13 @@ class _Offscreen:
 class _Window:
     """Once closed, it stays so until the next run."""
 
-    def __init__(self) -> None:
+    def __init__(self, keys: str, on_key: Callable[[str], None]) -> None:
         from matplotlib import pyplot
 
-        self._pyplot = pyplot
+        self._pyplot, self._keys, self._on_key = pyplot, set(keys), on_key
+        # Matplotlib has uses of its own for most letters.
+        for action, bound in pyplot.rcParams.find_all("^keymap").items():
+            pyplot.rcParams[action] = [key for key in bound if key not in self._keys]
         self._figure: Any = None
 
     def draw(self, painter: Painter) -> bytes | None:
@@ -85,8 +76,13 @@ class _Window:
             self._figure = self._pyplot.figure("KRISM", FIGURE_INCHES, dpi=90)
             if self._figure.canvas.required_interactive_framework is None:
                 raise RuntimeError(f"there is no window toolkit; run {install_command('panel')}")
+            self._figure.canvas.mpl_connect("key_press_event", self._pressed)
             self._figure.show()
         self._figure.clear()
+
+    def _pressed(self, event: Any) -> None:
+        if event.key in self._keys:
+            self._on_key(event.key)
 
 
 def _read(messages: "queue.Queue[Any]") -> None:
@@ -115,7 +111,7 @@ def _serve(painter: Painter, outlet: _Offscreen | _Window, reply: Any) -> None:
             reply("closed", count, None)
 
 
-def main(painter: str, outlet: str) -> None:
+def main(painter_name: str, outlet: str) -> None:
     # A library that prints must not spoil the replies.
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
@@ -125,11 +121,11 @@ def main(painter: str, outlet: str) -> None:
         replies.flush()
 
     try:
-        _serve(
-            pkgutil.resolve_name(painter)(),
-            _Window() if outlet == "window" else _Offscreen(),
-            reply,
-        )
+        painter = getattr(painters, painter_name)()
+        if outlet == "window":
+            _serve(painter, _Window(painter.keys, lambda key: reply("key", 0, key)), reply)
+        else:
+            _serve(painter, _Offscreen(), reply)
     except Exception as error:
         reply("failed", 0, str(error) or repr(error))
         raise

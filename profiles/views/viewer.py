@@ -1,4 +1,4 @@
-"""The session's end of a view.
+"""The session's end of a view, which appears in a window, in a notebook's cell, or in a file.
 
 Drawing holds Python's lock for a good part of a second, so a thread would stall the run. A view
 therefore draws in a process of its own, and `send` only queues.
@@ -12,26 +12,66 @@ import subprocess
 import sys
 import threading
 import warnings
-from contextlib import suppress
-from typing import Any, Self
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, Self, TypeVar
 
 from krism.errors import InputError, KrismError, KrismWarning
 from krism.files.atomic import check_writable, drafts_of
 from krism.files.source import PathLike
-from profiles.views.outlets import NotebookOutput, has_screen, in_notebook
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _END = None
+_WINDOWLESS_BACKENDS = ("agg", "cairo", "pdf", "pgf", "ps", "svg", "template")
+
+View = TypeVar("View", bound="Viewer")
+
+
+def in_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+
+
+def has_screen() -> bool:
+    """Whether a view can be seen without a file: in a notebook, or on a desktop."""
+    if in_notebook():
+        return True
+    if os.environ.get("MPLBACKEND", "").lower() in _WINDOWLESS_BACKENDS:
+        return False
+    desktop = os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")
+    return sys.platform in ("win32", "darwin") or bool(desktop)
+
+
+class NotebookOutput:
+    """A picture in the cell that began the run. It keeps updating after that cell has ended."""
+
+    def __init__(self) -> None:
+        from IPython.display import display
+
+        self._handle: Any = display({"text/plain": "waiting for frames"}, raw=True, display_id=True)
+
+    def show(self, png: bytes) -> None:
+        from IPython.display import Image
+
+        self._handle.update(Image(png, format="png"))
 
 
 class Viewer:
-    """picture: the newest drawing as a PNG, unless it goes to a window."""
+    """Has a painter of `profiles.views.painters` draw in a process of its own.
+
+    Attributes:
+        picture: The newest drawing as a PNG, unless it goes to a window.
+        window_is_closed: Whether the user has closed the window since this picture began.
+        keys: Those of the painter's keys that were pressed in the window, oldest first.
+    """
 
     def __init__(self, painter: str, png: PathLike | None, low_priority: bool) -> None:
         if png is None and not has_screen():
             raise InputError('there is no screen; draw to a file with png="view.png"')
         self.picture: bytes | None = None
         self.window_is_closed = False
+        self.keys: deque[str] = deque()
         self._png = None if png is None else check_writable(png, overwrite=True).resolve()
         self._in_notebook = png is None and in_notebook()
         self._output: NotebookOutput | None = None
@@ -52,6 +92,11 @@ class Viewer:
         """How many messages the drawing process has not taken yet."""
         return 0 if self._ended else self._queue.qsize()
 
+    @property
+    def has_begun(self) -> bool:
+        """Whether anything has been given to draw."""
+        return self._sent > 0
+
     def begin(self, title: str) -> None:
         """Start a new picture."""
         self._begun_at, self.window_is_closed = self._sent, False
@@ -70,6 +115,13 @@ class Viewer:
         with self._progress:
             self._progress.wait_for(lambda: self._drawn >= self._sent or self._ended, timeout_s)
             return self._drawn >= self._sent
+
+    def linger(self) -> None:
+        """Wait until the user has closed the window."""
+        with self._progress:
+            # Ctrl-C cannot break an endless wait on Windows.
+            while not (self.window_is_closed or self._ended):
+                self._progress.wait(0.1)
 
     def close(self) -> None:
         """End the view. A file first gets its last picture."""
@@ -115,6 +167,8 @@ class Viewer:
         is_current = count > self._begun_at
         if kind == "closed":
             self.window_is_closed = is_current
+        elif kind == "key":
+            self.keys.append(content)
         elif content is not None:
             self.picture = content
             if self._png is not None:
@@ -135,6 +189,32 @@ class Viewer:
             self._ended = True
             self._progress.notify_all()
         self._queue.put(_END)
+
+
+@contextmanager
+def on_show(
+    view_class: Callable[..., View], png: PathLike | None = None, **options: Any
+) -> Iterator[View | None]:
+    """A view for the length of a command. At a terminal, its window stays until it is closed.
+
+    Args:
+        view_class: Such as `LiveView`.
+        png: A file to draw into, in place of a window.
+        **options: The view's other arguments.
+
+    Yields:
+        The view, or None with a warning if there is neither a screen nor a file.
+    """
+    if png is None and not has_screen():
+        warnings.warn("there is no screen, so there is no live view", KrismWarning, stacklevel=3)
+        yield None
+        return
+    with view_class(png, **options) as view:
+        yield view
+        if png is None and sys.stdin.isatty() and view.has_begun and not view.window_is_closed:
+            print("Close the window to end.", file=sys.stderr)
+            with suppress(KeyboardInterrupt):
+                view.linger()
 
 
 def _start(painter: str, window: bool, low_priority: bool) -> "subprocess.Popen[bytes]":

@@ -1,17 +1,20 @@
 import io
+import math
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from PIL import Image
 
 from krism.errors import InputError, KrismWarning
 from krism.instrument.calibration import Calibration
 from krism.instrument.darks import DarkLevel
-from krism.instrument.focus import sharpness
+from krism.instrument.focus import pattern_of, sharpness
 from krism.instrument.shots import Shot
 from plans.alignment import align
 from profiles.views import AlignmentView
+from profiles.views.painters import AlignmentPainter
 from sim_iocs.bench import OpticalBench
 from sim_iocs.direct import DirectRig
 from sim_iocs.hidden import HiddenErrors
@@ -39,6 +42,53 @@ def test_the_score_falls_with_defocus_and_ignores_the_exposure(small_design, mon
     assert focus(0, 0.00005) == pytest.approx(scores[0], rel=0.05)
 
 
+@pytest.mark.parametrize("seed", [2, 3])
+def test_the_tilt_is_the_benchs_own_and_a_star_has_none(small_design, seed):
+    known, rig = Calibration.nominal(small_design), DirectRig(OpticalBench(small_design, seed))
+
+    def tilt_deg(pattern, path, exposure_s, region=np.s_[:, :], **shot):
+        levels = np.uint8(255) * pattern_of(pattern, small_design.panel.shape)
+        closed, lit = (
+            rig.take(Shot(path, levels, exposure_s, shutter_open=is_open, **shot), known.drive)
+            for is_open in (False, True)
+        )
+        dark = DarkLevel.of(known.sensor, [(closed.counts, exposure_s)])
+        options = {"sensor": known.sensor, "dark": dark, "max_counts": 4095, "region": region}
+        return sharpness(lit.counts, exposure_s, **options).tilt_deg
+
+    errors = rig.bench.errors
+    assert tilt_deg("white", "spectrum", 0.05, target="white", filter="532") == pytest.approx(
+        errors.rainbow_on_camera.rotation_deg + errors.rainbow_on_panel.rotation_deg, abs=0.05
+    )
+    assert tilt_deg("grid", "image", 0.002, target="white", camera="aux_camera") == pytest.approx(
+        errors.panel_on_aux.rotation_deg, abs=0.3
+    )
+    assert math.isnan(tilt_deg("white", "image", 0.001, small_design.field, target="star"))
+
+
+def test_a_view_steers_and_each_pattern_measures_its_ratio(instrument, engine, small_design):
+    changes = iter([{"pattern": "black"}, {"camera": "eye"}, {"pattern": "extinction"}, False])
+    with pytest.warns(KrismWarning, match="not 'eye'"):
+        plan = align(instrument, target="white", view=lambda *_: next(changes))
+        white, black, _, crossed = engine(plan).plan_result
+    assert (black.pattern, crossed.pattern) == ("black", "extinction")
+    assert [white.contrast, black.number] == pytest.approx([small_design.panel.contrast] * 2, 0.05)
+    # Each rotator leaks one path's light, and the two paths are about as bright.
+    leak = small_design.input_rotator.contrast / 2
+    assert [white.extinction, crossed.number] == pytest.approx([leak] * 2, 0.3)
+    assert math.isnan(black.extinction)
+
+
+def test_the_best_focus_is_of_a_settled_frame_of_this_setting(instrument, engine):
+    (score,) = engine(align(instrument, frames=1, filter="532", target="star")).plan_result
+    assert score.settled and score.fill >= 0.3
+    painter, figure = AlignmentPainter(), Figure()
+    for changes in ({"focus": 99, "path": "spectrum"}, {"focus": 98, "settled": False}, {}):
+        painter.frame(np.zeros((9, 9)), 0.1, replace(score, **changes))
+    painter.paint(figure)
+    assert figure.get_suptitle() == f"Focus {score.focus:.4g} (best {score.focus:.4g})"
+
+
 @pytest.mark.parametrize("options", [{}, {"path": "spectrum"}, {"camera": "aux_camera"}])
 def test_the_plan_finds_an_exposure_and_stores_only_scores(instrument, engine, options):
     scores = engine(align(instrument, frames=6, target="star", **options)).plan_result
@@ -51,13 +101,20 @@ def test_the_plan_finds_an_exposure_and_stores_only_scores(instrument, engine, o
 
 
 def test_the_view_or_the_clock_ends_it(instrument, engine):
-    assert len(engine(align(instrument, view=lambda *_: False)).plan_result) == 1
-    assert len(engine(align(instrument, duration_s=1e-9)).plan_result) == 1
+    for ending in ({"view": lambda *_: False}, {"duration_s": 1e-9}):
+        assert len(engine(align(instrument, exposure_s=0.001, **ending)).plan_result) == 1
 
 
 @pytest.mark.parametrize(
     "options",
-    [{"path": "up"}, {"camera": "eye"}, {"frames": 0}, {"target": "moon"}, {"exposure_s": -1}],
+    [
+        {"path": "up"},
+        {"camera": "eye"},
+        {"frames": 0},
+        {"pattern": "dots"},
+        {"target": "moon"},
+        {"exposure_s": -1},
+    ],
 )
 def test_a_bad_argument_opens_no_run(instrument, engine, options):
     with pytest.raises(InputError):

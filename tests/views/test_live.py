@@ -12,12 +12,15 @@ from PIL import Image
 
 from krism.errors import InputError, KrismWarning
 from krism.instrument.calibration import Calibration
+from krism.instrument.focus import Scores
+from krism.instrument.shots import Capture
 from plans.acquisition import acquire
-from profiles.views import AlignmentView, LiveView
-from profiles.views.run_painter import RunPainter
+from profiles.views import AlignmentView, LiveView, MapView, on_show
+from profiles.views.painters import RunPainter
 from tests.servers import children_running
 
 PATIENCE_S = 240
+SCORES = Scores(9.0, 0.5, 0, 0.0, 4095, 0.0, 1.0, "white", "image", "camera", True)
 
 
 def pixels(png):
@@ -76,17 +79,32 @@ def test_a_stuck_or_dead_view_does_not_hold_up_a_run(instrument, engine, tmp_pat
 def test_without_a_screen_it_asks_for_a_file():
     with pytest.raises(InputError, match="png="):
         LiveView()
+    with pytest.warns(KrismWarning, match="no screen"), on_show(LiveView) as view:
+        assert view is None
 
 
-def test_a_window_opens_and_closing_it_is_noticed(desktop, monkeypatch):
+def test_a_map_is_drawn_with_its_legend(tmp_path):
+    legend = {r"$\bad{$": "#009e73", "_soil": "#d55e00"}
+    with on_show(MapView, tmp_path / "map.png", legend=legend) as view:
+        view.show(np.full((4, 5, 3), (0, 158, 115), np.uint8), r"$\bad{$")
+    drawn = pixels((tmp_path / "map.png").read_bytes())
+    assert np.all(drawn == (0, 158, 115), axis=2).mean() > 0.4
+    assert np.all(drawn == (213, 94, 0), axis=2).any()
+
+
+def test_a_window_opens_and_its_keys_and_closing_it_are_noticed(desktop, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     with AlignmentView() as view:
         assert view.wait(PATIENCE_S)
         desktop.run("xdotool", "search", "--sync", "--onlyvisible", "--name", "^KRISM$")
         assert not view.window_is_closed
         deadline = time.monotonic() + 60
-        while not view.window_is_closed and time.monotonic() < deadline:
+        while "s" not in view.keys and time.monotonic() < deadline:
             # A key is lost if it comes before the window has the focus.
+            desktop.run("xdotool", "key", "x", "s")
+            time.sleep(0.2)
+        assert view(Capture(None, np.zeros((9, 9)), 0.1, 0, 0), SCORES) == {"path": "spectrum"}
+        while not view.window_is_closed and time.monotonic() < deadline:
             desktop.run("xdotool", "key", "alt+F4")
             time.sleep(0.5)
         assert view.window_is_closed
