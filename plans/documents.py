@@ -109,6 +109,11 @@ class StoredRun(ABC):
     def size_bytes(self) -> int | None:
         return None
 
+    @property
+    def is_being_written(self) -> bool:
+        """Whether some process is still adding to it, as far as its catalog can tell."""
+        return self.catalog is not None and self.catalog.is_being_written(self.uid)
+
     def contents(self) -> Contents:
         # First, so that a run that ends meanwhile is not taken for one that has lost its end.
         start, stop = self.metadata["start"], self.metadata.get("stop") or {}
@@ -125,6 +130,11 @@ class StoredRun(ABC):
                 if (stream, number) not in seen and stream not in elsewhere
             ]
         return contents
+
+    def latest_time(self) -> float:
+        """When it last stored an event, or else when it began."""
+        times = [event.document["time"] for event in self.contents().events]
+        return max(times, default=self.metadata["start"]["time"])
 
     def __repr__(self) -> str:
         return f"<run {self.uid[:8]}>"

@@ -23,6 +23,11 @@ class RunSink(Protocol):
     def close(self) -> None: ...
 
 
+def kind_of(run: StoredRun) -> str:
+    header = run.metadata["start"].get("krism")
+    return header.get("kind", "other") if isinstance(header, dict) else "other"
+
+
 class Runs(ABC):
     """The runs in a folder or on a server. `runs[uid]` and `runs[-1]` give one."""
 
@@ -54,9 +59,19 @@ class Runs(ABC):
     def delete(self, uid: str) -> None:
         """Remove a run for good, unless it is being written."""
 
-    def find(self, name: str | int) -> StoredRun:
-        """The run that a uid, its prefix, a scan number, "last" or a place such as -1 names."""
+    @abstractmethod
+    def is_being_written(self, uid: str) -> bool: ...
+
+    def find(self, name: str | int, kind: str | None = None) -> StoredRun:
+        """The run that a uid, its prefix, a scan number, "last" or a place such as -1 names.
+
+        With a `kind`, "last" is the last run of that kind, if there is any.
+        """
         name = str(name).strip().lower()
+        for run in self.newest_first() if kind and name == "last" else ():
+            # One that is damaged beyond telling must not be passed over in silence.
+            if kind_of(run) == kind or "unreadable" in run.metadata["start"]:
+                return run
         if name == "last" or re.fullmatch(r"-[1-9][0-9]{0,8}", name):
             try:
                 return self[-1 if name == "last" else int(name)]

@@ -9,14 +9,14 @@ from profiles.catalog.collection import Runs
 STATUS_OF_EXIT = {"success": "finished", "fail": "failed"}
 
 
-def find_run(catalog: Any, name: Any) -> Any:
+def find_run(catalog: Any, name: Any, kind: str | None = None) -> Any:
     """The run that a uid, its prefix, a scan number, "last" or a place such as -1 names.
 
     A databroker catalog gives a databroker run. A run is given back as it is.
     """
     if hasattr(name, "metadata"):
         return name
-    run = _runs(catalog).find(name)
+    run = _runs(catalog).find(name, kind)
     if isinstance(catalog, Runs):
         return run
     try:

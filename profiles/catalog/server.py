@@ -1,6 +1,7 @@
 """The runs on a Tiled server."""
 
 import re
+import time
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
@@ -19,6 +20,8 @@ from profiles.catalog.messages import KEY_VARIABLE, api_keys
 from profiles.catalog.values import document_as_json, stored_form
 
 SERVER_DEADLINE_S = 20.0
+# Longer than a run takes for a frame.
+WATCH_S = 5.0
 FIRST_PAGE, LARGEST_PAGE = 16, 300
 USE_A_FOLDER = "or store the run in a folder"
 
@@ -68,6 +71,15 @@ class ServerRuns(Runs):
 
     def begin(self, start: Document) -> RunSink:
         return _ServerSink(self, start)
+
+    def is_being_written(self, uid: str) -> bool:
+        """A server holds no lock, so a run that has just stored an event is watched for more."""
+        run = self[uid]
+        if "stop" in run.metadata:
+            return False
+        latest = run.latest_time()
+        time.sleep(min(max(latest + WATCH_S - time.time(), 0), WATCH_S))
+        return self[uid].latest_time() > latest
 
     def delete(self, uid: str) -> None:
         self.client.delete_contents(uid, recursive=True, external_only=False)
