@@ -4,10 +4,13 @@ The aperture is a row of bits along the columns and an open slot along the rows,
 the outer product of two line spreads.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import ArrayLike
 
-from krism.instrument.design import OpticsDesign, PanelDesign
+from krism.errors import InputError
+from krism.instrument.design import Design, OpticsDesign, PanelDesign
 from krism.instrument.liquid_crystal import PanelResponse
 from krism.model.optics import Optics
 from krism.model.pupil import Pupil, line_spread
@@ -17,6 +20,8 @@ LOST_ALONG_ROWS = 0.005
 LOST_ALONG_COLUMNS = 0.015
 # The PSF's side lobes move with wavelength: coarser steps would interpolate across them.
 PSF_STEP = 0.04
+# A design made some optics if the cosine between their spectral blurs is above this.
+LEAST_LIKENESS = 0.95
 
 
 def psf_half_shape(design: OpticsDesign, pixel_um: float) -> tuple[int, int]:
@@ -133,6 +138,42 @@ def design_pupil(design: OpticsDesign, pixel_um: float, samples_nm: np.ndarray) 
         pixel_um=pixel_um,
         samples_nm=samples_nm,
     )
+
+
+def with_pupil(optics: Optics, design: object) -> Optics:
+    """The optics with the pupil of the `Design` that made them, unless they have their own."""
+    if not isinstance(design, Design):
+        raise InputError(
+            "pattern_diffraction needs the instrument's Design, or optics with a pupil"
+        )
+    pixel_um = design.camera.pixel_um
+    aperture, samples_nm = _registered(design.optics, pixel_um, optics)
+    if optics.pupil is not None:
+        return optics
+    return replace(optics, pupil=design_pupil(aperture, pixel_um, samples_nm))
+
+
+def _registered(
+    design: OpticsDesign, pixel_um: float, optics: Optics
+) -> tuple[OpticsDesign, np.ndarray]:
+    """The aperture the way round that the spectral blur shows it, and the samples' wavelengths."""
+    inner = slice(optics.bands // 8, optics.bands - optics.bands // 8)
+    blur, bands_nm = optics.spectral_blur[:, inner], optics.wavelengths_nm[inner]
+    blur, samples = blur / np.maximum(blur.sum(axis=0), 1e-300), np.arange(optics.samples)
+    bit_nm = design.bit_width_um / design.dispersion_um_per_nm
+    designed_nm = rainbow_samples_nm(design, pixel_um, optics.wavelengths_nm)
+    candidates = [(design, designed_nm)] if len(designed_nm) == optics.samples else []
+    if len(bands_nm) > 1 and np.ptp(samples @ blur) > 0:
+        centres_nm = np.polyval(np.polyfit(samples @ blur, bands_nm, 1), samples)
+        for code in (design.aperture_code, design.aperture_code[::-1]):
+            aperture = design.model_copy(update={"aperture_code": code})
+            middle = np.flatnonzero(aperture.code_bits).mean() - (len(code) - 1) / 2
+            candidates.append((aperture, centres_nm + middle * bit_nm))
+    ideals = [spectral_blur(one.code_bits, bit_nm, bands_nm, nm) for one, nm in candidates]
+    likeness = [np.vdot(one, blur) / np.linalg.norm(one) / np.linalg.norm(blur) for one in ideals]
+    if not max(likeness, default=0) > LEAST_LIKENESS:
+        raise InputError("pattern_diffraction must be the design that made these optics")
+    return candidates[np.argmax(likeness)]
 
 
 def _band_edges_nm(centres_nm: np.ndarray) -> np.ndarray:

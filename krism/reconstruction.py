@@ -9,8 +9,9 @@ import numpy as np
 from krism import plugins
 from krism.cube import LowRankCube
 from krism.errors import InputError
-from krism.model.frames import PRODUCTS, Frame
+from krism.model.frames import AIMED, FOR_CUBE, PRODUCTS, SURVEY, Frame
 from krism.model.optics import Optics
+from krism.model.stray import corrected
 
 ESTIMATORS = {
     "gaussian": "krism.estimators.gaussian.estimate:gaussian",
@@ -73,15 +74,21 @@ def reconstruct(
     name = plugins.name_of(estimator, ESTIMATORS)
     options = {"rank": rank, **deconvolutions, **options}
     plugins.check_arguments(f"estimator {name}", function, frames, optics, **options)
+    made = {"method": frames[0].method, "estimator": name, "frames": len(frames)}
+    doubts = [warning for frame in frames for warning in frame.warnings]
     disagreement: tuple[str, ...] = ()
-    if name != "gaussian":  # which fits the gains together with the scene
+    # Undoing a small mask's scatter is ill-posed, so the default estimator models it.
+    frames = corrected(frames, optics, spared=(SURVEY, AIMED))
+    if name != "gaussian":  # which knows each purpose, and fits the gains together with the scene
+        frames = [frame for frame in frames if frame.purpose == FOR_CUBE]
+        if not frames:
+            raise InputError(f"estimator {name} needs frames whose purpose is {FOR_CUBE!r}")
         # SciPy takes a third of a second to load, which would delay every command.
         from krism.estimators.gaussian.estimate import compare_frames
 
         frames, disagreement = compare_frames(frames, optics)
     cube = function(frames, optics, **options)
-    warnings = tuple(dict.fromkeys((*cube.warnings, *disagreement, *optics.warnings)))
-    made = {"method": frames[0].method, "estimator": name, "frames": len(frames)}
+    warnings = tuple(dict.fromkeys((*doubts, *cube.warnings, *disagreement, *optics.warnings)))
     return replace(cube, warnings=warnings, provenance={**made, **cube.provenance})
 
 

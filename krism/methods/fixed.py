@@ -13,8 +13,8 @@ EXTRA_SLOTS = 4
 _PANEL_STEPS = 255
 
 
-def show(patterns: Iterable[tuple[Product, np.ndarray]]) -> Requests:
-    """Ask for one frame of each pattern, as a product of its own."""
+def show(patterns: Iterable[tuple[Product, np.ndarray]], count: int) -> Requests:
+    """Ask for one frame of each of at most `count` patterns, as a product of its own."""
     # What a panel can show exactly, since not every bench tells what it showed.
     rounded = (
         (product, np.round(pattern * _PANEL_STEPS).astype(np.float32) / _PANEL_STEPS)
@@ -23,7 +23,10 @@ def show(patterns: Iterable[tuple[Product, np.ndarray]]) -> Requests:
     for group, (current, following) in enumerate(pairwise(chain(rounded, [None]))):
         if current is not None:
             then, then_pattern = following or (None, None)
-            yield Request(*current, group=group, then=then, then_pattern=then_pattern)
+            left = count - 1 - group
+            yield Request(
+                *current, group=group, then=then, then_pattern=then_pattern, frames_left=left
+            )
 
 
 def frame_count(default: int, wanted: int | None, max_frames: int | None) -> int:

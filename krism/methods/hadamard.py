@@ -29,4 +29,4 @@ def hadamard(
     rng = np.random.default_rng(seed)
     row, shuffled = hadamard_row(order), rng.permutation(slots(optics, order))
     codes = (np.roll(row, shift) @ shuffled for shift in rng.permutation(order))
-    return show(("image", np.minimum(code, 1)) for code in codes if code.any())
+    return show((("image", np.minimum(code, 1)) for code in codes if code.any()), order)

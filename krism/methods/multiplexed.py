@@ -32,4 +32,5 @@ def multiplexed(
     rng = np.random.default_rng(seed)
     columns = rng.permutation(len(row))[grid]
     masks = (np.roll(row, shift)[columns] for shift in rng.permutation(len(row))[: count - 1])
-    return show(("spectrum", mask) for mask in chain([np.ones(optics.shape)], masks) if mask.any())
+    patterns = (("spectrum", mask) for mask in chain([np.ones(optics.shape)], masks) if mask.any())
+    return show(patterns, min(count, len(row) + 1))

@@ -46,4 +46,4 @@ def rowcol(
         is_open = rng.permutation(cells) < (cells if index < 2 else cells / 2)
         return product, is_open[grids[product]]
 
-    return show(map(pattern, range(count)))
+    return show(map(pattern, range(count)), count)

@@ -12,4 +12,4 @@ def scan(optics: Optics, *, steps: int | None = None, max_frames: int | None = N
     """
     count = frame_count(optics.bands + EXTRA_SLOTS, steps, max_frames)
     codes = [code / code.max() for code in slots(optics, count) if code.max() > 1e-3]
-    return show(("image", code) for code in codes)
+    return show((("image", code) for code in codes), len(codes))

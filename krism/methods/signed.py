@@ -8,7 +8,7 @@ from numbers import Real
 import numpy as np
 
 from krism.errors import InputError
-from krism.model.frames import Frame, Product, Request, Requests
+from krism.model.frames import FOR_CUBE, Frame, Product, Request, Requests
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -101,14 +101,27 @@ def measure_each(
     product: Product,
     patterns: Sequence[np.ndarray],
     then: Product | None = None,
+    *,
+    light: float = 1.0,
+    purpose: str = FOR_CUBE,
+    frames_after: int | None = None,
 ) -> Requests:
-    """Measure each pattern, in 0..1, as a product of its own, and add its frame to `frames`."""
-    for pattern, following in zip_longest(patterns, patterns[1:]):
-        group = frames[-1].group + 1 if frames else 0
-        after = then if following is None else product
-        frames.append(
-            (yield Request(product, pattern, group=group, then=after, then_pattern=following))
+    """Measure each pattern, in 0..1, as a product of its own, and add its frame to `frames`.
+
+    `then` is the product that follows, and `frames_after` how many frames are expected to.
+    """
+    for taken, (pattern, following) in enumerate(zip_longest(patterns, patterns[1:]), start=1):
+        request = Request(
+            product,
+            pattern,
+            light,
+            group=frames[-1].group + 1 if frames else 0,
+            then=then if following is None else product,
+            then_pattern=following,
+            purpose=purpose,
+            frames_left=None if frames_after is None else frames_after + len(patterns) - taken,
         )
+        frames.append((yield request))
 
 
 def combine(frames: Sequence[Frame]) -> SignedProduct:

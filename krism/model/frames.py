@@ -47,6 +47,8 @@ class Request:
         then_pattern: The next request's pattern too, if known, so that the panel can change early.
         purpose: Why the frame is taken: "cube" to be fitted, "held-out" to test the fit, "survey"
             to look for small objects, or "aimed" to measure one. It is stored with the frame.
+        frames_left: How many more frames the method expects to ask for, if it knows. A budget of
+            light or of time is spread over them.
     """
 
     product: Product
@@ -58,6 +60,7 @@ class Request:
     parts_left: int = 0
     then_pattern: np.ndarray | None = field(default=None, repr=False)
     purpose: str = FOR_CUBE
+    frames_left: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +84,8 @@ class Frame:
         purpose: As in the request.
         diffracts: Whether the code changed the PSF, as the bench says. None where it does not say.
         corrected: Whether the rotators' leak and the mask's scatter were taken out of `values`.
+        region: The box (top, bottom, left, right) of the field that the run was spent on, if any.
+        warnings: Doubts about the run, such as that it ended short. Its cube carries them.
     """
 
     product: Product
@@ -96,6 +101,8 @@ class Frame:
     purpose: str = FOR_CUBE
     diffracts: bool | None = None
     corrected: bool = False
+    region: tuple[int, int, int, int] | None = None
+    warnings: tuple[str, ...] = ()
 
 
 Requests = Generator[Request, Frame, None]

@@ -1,14 +1,22 @@
 """What a reconstruction knows of the instrument: its grid, and what patterns do to light."""
 
-from dataclasses import dataclass
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
+import scipy  # it loads its parts on first use, so that a run need not wait for them to start
 
 from krism.errors import InputError
-from krism.model.frames import Frame, Product
+from krism.model.blur import PsfModes
+from krism.model.frames import PRODUCTS, Frame, Product
+from krism.model.operator import Operator, factors, linear_operator
 from krism.model.panel_colour import PanelColour
 from krism.model.pupil import Pupil
+from krism.model.stray import Leak, Scatter
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,6 +32,7 @@ class Optics:
         )
 
     The first five attributes describe ideal parts. The others are optional, and add real ones.
+    `render` and `operator` apply them all.
 
     Attributes:
         shape: (rows, columns) of an image.
@@ -37,6 +46,8 @@ class Optics:
         pupil: The aperture's geometry, from which follows how each code changes the PSF.
         flicker: The RMS by which the lamp is known to wander between frames, as a share.
         warnings: Doubts about the calibration, which every cube made with these optics carries.
+        leak: The other path's light, which the rotators let into every frame.
+        scatter: Diffraction by the mask, which spreads a spectrum.
 
     Example:
         >>> import numpy as np
@@ -55,6 +66,8 @@ class Optics:
     pupil: Pupil | None = None
     flicker: float = 0.0
     warnings: tuple[str, ...] = ()
+    leak: Leak | None = None
+    scatter: Scatter | None = None
 
     def __post_init__(self) -> None:
         if np.shape(self.shape) != (2,) or any(int(n) != n or n < 1 for n in self.shape):
@@ -89,6 +102,9 @@ class Optics:
             if len(gain) != self.bands or gain.min() <= 0:
                 raise InputError(f"spectrum_gain must be {self.bands} positive numbers, one a band")
             object.__setattr__(self, "spectrum_gain", gain)
+        for name in ("leak", "scatter"):
+            if (term := getattr(self, name)) and term.mask_gain.shape != self.shape:
+                object.__setattr__(self, name, None)  # it describes another field
         if not 0 <= self.flicker < 1:
             raise InputError(f"flicker must be a share from 0 to below 1, not {self.flicker!r}")
         object.__setattr__(self, "warnings", tuple(self.warnings))
@@ -110,6 +126,76 @@ class Optics:
     def values_shape(self, product: Product) -> tuple[int, ...]:
         """The shape of the values of a product, "image" or "spectrum"."""
         return self.shape if product == "image" else (self.samples,)
+
+    def render(self, scene: Any, product: Product, pattern: np.ndarray | Frame) -> np.ndarray:
+        """The values, with no noise, that one exposure of a scene gives. Outside it is dark.
+
+        Args:
+            scene: An array (rows, columns, B), or a cube, whose factors are used as they are.
+            product: "image" or "spectrum".
+            pattern: A code (S,) or a mask (rows, columns), in 0..1. A frame may stand for its
+                pattern, and knows best what was shown.
+
+        Returns:
+            An image (rows, columns) or a spectrum (S,).
+
+        Example:
+            >>> optics = Optics((4, 6), [500.0, 600.0], np.eye(2), np.ones((1, 1, 1)), [550.0])
+            >>> optics.render(np.ones((4, 6, 2)), "spectrum", np.ones((4, 6))).round().tolist()
+            [24.0, 24.0]
+        """
+        if isinstance(pattern, Frame):
+            self.check_pattern(product, pattern.pattern, most=np.inf)
+        else:
+            pattern = self.check_pattern(product, pattern, most=np.inf)
+        images, spectra = factors(scene, self)
+        return Operator(self, spectra).of(images).render(product, pattern)
+
+    def operator(self, frames: Iterable[Frame]) -> scipy.sparse.linalg.LinearOperator:
+        """The linear map from a scene to some frames, with its exact adjoint.
+
+        Args:
+            frames: Their patterns count, and not their values. One that is `corrected` has no leak
+                and no scatter, and one whose `diffracts` is False has a clear pupil.
+
+        Returns:
+            A SciPy operator from ``scene.ravel()``, for a scene (rows, columns, B), to the frames'
+            raveled values, in order.
+        """
+        listed = list(frames) if isinstance(frames, Iterable) else []
+        if not listed or not all(isinstance(frame, Frame) for frame in listed):
+            raise InputError("frames must be one or more krism.Frame, as `acquire` returns them")
+        for frame in listed:
+            self.check_pattern(frame.product, frame.pattern, most=np.inf)
+        return linear_operator(self, listed)
+
+    def check_pattern(self, product: Product, pattern: Any, most: float = 1.0) -> np.ndarray:
+        """A `pattern` as an array, if it suits the `product` and lies between 0 and `most`.
+
+        What was really shown can pass 1, where the panel is brighter than its mean.
+        """
+        if product not in PRODUCTS:
+            raise InputError(f"the product must be 'image' or 'spectrum', not {product!r}")
+        pattern, shape = np.asarray(pattern, dtype=float), self.pattern_shape(product)
+        if pattern.shape != shape or not 0 <= pattern.min() <= pattern.max() <= most:
+            raise InputError(f"the pattern for the {product} must be {shape}, with values in 0..1")
+        return pattern
+
+    def cropped(self, rows: slice, columns: slice) -> Self:
+        """The optics of the box of the field that some `rows` and `columns` make.
+
+        They have no leak, which comes from the whole field: correct frames before cropping them.
+        """
+        shape = (len(range(self.shape[0])[rows]), len(range(self.shape[1])[columns]))
+        scatter = self.scatter
+        if scatter is not None:
+            scatter = replace(scatter, mask_gain=scatter.mask_gain[rows, columns])
+        return replace(self, shape=shape, leak=None, scatter=scatter)
+
+    @cached_property
+    def psf_modes(self) -> PsfModes:
+        """The PSFs as sums of a few kernels, which is the form in which they are applied."""
+        return PsfModes.of(self)
 
     def psf_weights(self) -> np.ndarray:
         """(B, n): band b's PSF is the sum of ``psfs`` under the weights in row b."""
