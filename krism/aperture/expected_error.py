@@ -1,7 +1,8 @@
 """The error that a whole acquisition can be expected to have, and the code that makes it least.
 
 The scene is taken to be Gaussian, with the statistics of natural ones, so the error of the best
-linear estimate follows from the two blurs and the noise without simulating a frame.
+linear estimate follows from the two blurs and the noise without simulating a frame. That is why
+it does not go through `Optics.operator`: a search scores thousands of codes.
 """
 
 import math
@@ -10,13 +11,13 @@ import time
 import numpy as np
 from tqdm import tqdm
 
-from krism.aperture.codes import m_sequence, open_aperture
+from krism.aperture.codes import m_sequence, mtf_at, open_aperture
+from krism.array_bench import PEAK_FILL
 from krism.diffraction import spectral_blur
 from krism.errors import InputError
 from krism.instrument.design import CameraDesign, OpticsDesign
 
-IMAGES = 14
-_FILL = 0.9
+_IMAGES = 14
 _MOST_BANDS = 96
 _MOST_SAMPLES = 512
 # The scene, with its brightest value at 1: its mean, and the RMS about that.
@@ -88,12 +89,12 @@ class ExpectedError:
         """What the images leave unknown of each pixel's colour, at each spatial frequency."""
         # The codes show each of the scene's colours in turn, with each sign.
         axes = np.linalg.eigh(blur @ self._colours @ blur.T)[1].T[::-1][:_RANK]
-        axes = np.resize(np.concatenate([axes, -axes]), (IMAGES, len(blur)))
+        axes = np.resize(np.concatenate([axes, -axes]), (_IMAGES, len(blur)))
         patterns = axes - axes.min(axis=1, keepdims=True)
         patterns /= np.maximum(patterns.max(axis=1, keepdims=True), 1e-12)
         weights = patterns @ blur / blur.shape[1]
         passed = np.maximum(weights.sum(axis=1), 1e-12)
-        electrons = self._camera.full_well_e * np.minimum(self._light, _FILL / passed)
+        electrons = self._camera.full_well_e * np.minimum(self._light, PEAK_FILL / passed)
         noise_e = np.sqrt(_MEAN * passed * electrons + self._camera.read_noise_e**2)
         weights *= (electrons / noise_e)[:, None]
 
@@ -101,8 +102,7 @@ class ExpectedError:
         ratios, mixtures = np.linalg.eigh(weights @ self._colours @ weights.T)
         ratios = np.maximum(ratios, 1e-12)
         shares = np.mean((self._colours @ weights.T @ mixtures) ** 2, axis=0) / ratios
-        overlaps = np.correlate(code, code, "full")[self.bits - 1 :] / code.sum()
-        across = np.interp(self._lags, np.arange(self.bits + 1), np.append(overlaps, 0))
+        across = mtf_at(code, self._lags)
         signal = self._power * self._fixed_transfer**2 * np.mean(across**2, axis=0)
         left = np.mean(self._power / (1 + ratios[:, None, None] * signal), axis=(1, 2))
         return float(max(_CONTRAST**2 - shares.sum(), 0) + shares @ left)
@@ -110,7 +110,7 @@ class ExpectedError:
     def _from_spectra(self, blur: np.ndarray) -> float:
         """What the spectra leave unknown of the fine detail that the scene's pixels share."""
         passed = blur.sum(axis=1)
-        pixel_e = self._camera.full_well_e * min(self._light * _MEAN, _FILL / passed.max())
+        pixel_e = self._camera.full_well_e * min(self._light * _MEAN, PEAK_FILL / passed.max())
         noise_e2 = passed * pixel_e + self._camera.read_noise_e**2
         variance = noise_e2 / (pixel_e**2 * self._pixels_per_sample)
         variance += (_MODEL_ERROR * passed.max()) ** 2

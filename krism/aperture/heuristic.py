@@ -8,8 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from krism.aperture.codes import open_aperture
-from krism.aperture.objectives import Candidate, Objective, split_phasors
+from krism.aperture.codes import Candidate, Objective, open_aperture, split_phasors
 from krism.aperture.workers import progress_bar, results_in_order
 
 _STEPS_A_ROUND = 600

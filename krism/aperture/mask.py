@@ -1,10 +1,16 @@
-"""What a lab takes away from a design: the drawing of the mask, and the lines for its profile."""
+"""The mask on a bench: how long and wide its code may be, its drawing, and its lines of a profile.
+
+The rules of size are those of the paper's supplement (Saragadam and Sankaranarayanan, ACM TOG
+38(5), 2019); docs/guides/aperture.md lists where they depart from its formulas.
+"""
 
 import json
 import math
 import re
+from dataclasses import dataclass
 from xml.sax.saxutils import escape
 
+from krism.errors import InputError
 from krism.instrument.design import OpticsDesign
 
 _MARGIN_MM = 4.0
@@ -13,6 +19,124 @@ _LINE_MM = 2.6
 _SCALE_BAR_MM = 10.0
 _RIM_MM = 2.0
 _FIELD_SIZE = {"rows", "columns"}
+
+
+@dataclass(frozen=True)
+class Sizing:
+    """What a design gives, and its limits. A lower limit above the upper means that none suits.
+
+    resolution_nm: the waveband that one bit covers in the rainbow plane.
+    resolved_bands: how many such fit in the design's waveband.
+    rainbow_mm: the width of the dispersed light, the aperture's included.
+    clear_mm: the largest pupil that the relays pass without vignetting.
+    cutoff_per_mm: the spatial frequency across the slits at which the MTF ends, at `max_nm`.
+    nyquist_per_mm: the highest spatial frequency that the camera samples.
+    min_bits, max_bits: at the design's bit width, from `nyquist_per_mm` and from `clear_mm`.
+    min_bit_width_um, max_bit_width_um: the same at the design's length. A bit must also cover
+        two pixels.
+    """
+
+    dispersion_um_per_nm: float
+    resolution_nm: float
+    resolved_bands: int
+    rainbow_mm: float
+    clear_mm: float
+    cutoff_per_mm: float
+    nyquist_per_mm: float
+    min_bits: int
+    max_bits: int
+    min_bit_width_um: float
+    max_bit_width_um: float
+    warnings: tuple[str, ...]
+
+
+def size_aperture(
+    optics: OpticsDesign, pixel_um: float, lens_aperture_mm: float, grating_mm: float
+) -> Sizing:
+    """`grating_mm` is the width of the image on the grating: at most the grating's own."""
+    lengths = {"pixel pitch": pixel_um, "lens aperture": lens_aperture_mm, "grating": grating_mm}
+    for name, length in lengths.items():
+        if not 0 < length < math.inf:
+            raise InputError(f"the size of the {name} must be a positive number, not {length!r}")
+    if min(optics.bit_width_um, 1000 * optics.aperture_height_mm) < optics.max_nm / 1000:
+        raise InputError(
+            "an opening is smaller than the wavelength: give the bit width in um and the "
+            "aperture's height in mm"
+        )
+    open_bits = len(optics.aperture_code.strip("0"))
+    width_mm = open_bits * optics.bit_width_um / 1000
+    spread_mm = _spread_mm(optics)
+    clear_mm = max(lens_aperture_mm - grating_mm, 0.0)
+    widest_mm = max(clear_mm - spread_mm, 0.0)
+    mm_per_frequency = optics.max_nm * 1e-6 * optics.focal_length_mm
+    nyquist_per_mm = 1000 / (2 * pixel_um)
+    narrowest_mm = nyquist_per_mm * mm_per_frequency
+    resolution_nm = optics.bit_width_um / optics.dispersion_um_per_nm
+    return Sizing(
+        dispersion_um_per_nm=optics.dispersion_um_per_nm,
+        resolution_nm=resolution_nm,
+        resolved_bands=math.floor(round((optics.max_nm - optics.min_nm) / resolution_nm, 9)),
+        rainbow_mm=spread_mm + width_mm,
+        clear_mm=clear_mm,
+        cutoff_per_mm=width_mm / mm_per_frequency,
+        nyquist_per_mm=nyquist_per_mm,
+        min_bits=math.ceil(round(1000 * narrowest_mm / optics.bit_width_um, 9)),
+        max_bits=math.floor(round(1000 * widest_mm / optics.bit_width_um, 9)),
+        min_bit_width_um=max(1000 * narrowest_mm / open_bits, 2 * pixel_um),
+        max_bit_width_um=1000 * widest_mm / open_bits,
+        warnings=(
+            *_vignetting(optics, width_mm, spread_mm, clear_mm),
+            *_undersampling(optics, width_mm, narrowest_mm, pixel_um),
+        ),
+    )
+
+
+def _spread_mm(optics: OpticsDesign) -> float:
+    """The first order at normal incidence, behind a lens whose axis halves the fan of light."""
+    sines = [nm * 1e-6 * optics.grooves_per_mm for nm in (optics.min_nm, optics.max_nm)]
+    if sines[1] >= 1:
+        raise InputError(
+            f"a grating of {optics.grooves_per_mm:g} grooves/mm has no first order at "
+            f"{optics.max_nm:g} nm: use fewer than {1e6 / optics.max_nm:.0f} grooves/mm"
+        )
+    fan = math.asin(sines[1]) - math.asin(sines[0])
+    return 2 * optics.focal_length_mm * math.tan(fan / 2)
+
+
+def _vignetting(
+    optics: OpticsDesign, width_mm: float, spread_mm: float, clear_mm: float
+) -> list[str]:
+    found = []
+    if spread_mm + width_mm > clear_mm:
+        fewer_bits = "fewer or narrower bits, " if spread_mm < clear_mm else ""
+        found.append(
+            f"vignetting: the rainbow is {spread_mm + width_mm:.2f} mm wide and the relays pass "
+            f"{clear_mm:.2f} mm; use {fewer_bits}a coarser grating or larger lenses"
+        )
+    if optics.aperture_height_mm > clear_mm:
+        found.append(
+            f"vignetting: the aperture is {optics.aperture_height_mm:.2f} mm tall and the relays "
+            f"pass {clear_mm:.2f} mm; use a shorter aperture or larger lenses"
+        )
+    return found
+
+
+def _undersampling(
+    optics: OpticsDesign, width_mm: float, narrowest_mm: float, pixel_um: float
+) -> list[str]:
+    found = [
+        f"the aperture is {size_mm:.2f} mm {way}, and {pixel_um:g} um pixels need "
+        f"{narrowest_mm:.2f} mm at {optics.max_nm:g} nm to see their finest detail; "
+        "enlarge it, or bin the pixels"
+        for way, size_mm in (("wide", width_mm), ("tall", optics.aperture_height_mm))
+        if round(size_mm - narrowest_mm, 9) < 0
+    ]
+    if optics.bit_width_um < 2 * pixel_um:
+        found.append(
+            f"a bit of {optics.bit_width_um:g} um covers fewer than two {pixel_um:g} um pixels, "
+            "so the camera limits the spectral resolution; use wider bits"
+        )
+    return found
 
 
 def profile_lines(optics: OpticsDesign) -> str:

@@ -7,10 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from krism.aperture.codes import code_text, min_dft, parse_code
+from krism.aperture.codes import OBJECTIVES, Objective, code_text, min_dft, parse_code
 from krism.aperture.exact import exact_search
 from krism.aperture.heuristic import heuristic_search
-from krism.aperture.objectives import OBJECTIVES, Objective
 from krism.errors import InputError
 from krism.plugins import check_count
 

@@ -30,6 +30,14 @@ OPTICS_FLAGS = {
     "max_nm": "the red end (700)",
 }
 FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
+_COLUMNS = {
+    "throughput": ("throughput", "{:.0%}"),
+    "min_dft": ("min |DFT|", "{:.3f}"),
+    "every_lag": ("every lag", "{}"),
+    "side_lobe_ratio": ("side lobe", "{:.3f}"),
+    "spectrum_psnr_db": ("spectrum dB", "{:.1f}"),
+    "target_psnr_db": ("target dB", "{:.1f}"),
+}
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -92,7 +100,6 @@ def _add_bench(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    from krism.aperture import printout
     from krism.aperture.mask import profile_lines
 
     _check_flags(args)
@@ -119,7 +126,7 @@ def run(args: Namespace) -> None:
     if args.json:
         options.print_json(result)
     else:
-        print(printout.describe(result))
+        print(_describe(result))
     _write_files(args, optics, trials)
 
 
@@ -158,8 +165,7 @@ def _starting_design(args: Namespace) -> "Design":
 
 def _optics(args: Namespace, start: "OpticsDesign") -> "OpticsDesign":
     """The design that the flags ask for. Unless a code is given, every bit is open."""
-    from krism.aperture.codes import parse_code
-    from krism.aperture.objectives import Objective
+    from krism.aperture.codes import Objective, parse_code
 
     bits = len(start.aperture_code if args.code is None else parse_code(args.code))
     bits = bits if args.bits is None else args.bits
@@ -191,7 +197,7 @@ def _sizing(
 ) -> dict[str, Any]:
     from pydantic import ValidationError
 
-    from krism.aperture.sizing import size_aperture
+    from krism.aperture.mask import size_aperture
 
     sizing = asdict(size_aperture(optics, pixel_um, args.lens_aperture_mm, args.grating_mm))
     notes = list(sizing.pop("warnings"))
@@ -254,8 +260,82 @@ def _write_files(args: Namespace, optics: "OpticsDesign", trials: list["Trial"])
         with drafts_of(Path(args.svg), overwrite=args.overwrite) as (draft,):
             draft.write_text(mask_svg(optics, args.lens_aperture_mm), encoding="utf-8")
     if args.figure:
-        from krism.aperture.figure import comparison_figure
+        from krism.aperture.comparison import comparison_figure
 
         path = Path(args.figure)
         with drafts_of(path, overwrite=args.overwrite) as (draft,):
             comparison_figure(trials).savefig(draft, format=path.suffix[1:].lower())
+
+
+def _describe(result: dict[str, Any]) -> str:
+    """The text for a result of `krism aperture`."""
+    parts = [_aligned(_code_rows(result) + _sizing_rows(result))]
+    if "comparison" in result:
+        parts.append(_comparison(result["comparison"]))
+    if "profile" in result:
+        parts.append(f"# For the profile\n{result['profile']}")
+    return "\n\n".join(parts)
+
+
+def _code_rows(result: dict[str, Any]) -> list[tuple[str, str]]:
+    if "code" not in result:
+        return []
+    ones = result["code"].count("1")
+    rows = [
+        ("code", result["code"]),
+        ("search", _standing(result)),
+        ("min |DFT|", f"{result['min_dft']:.5f} for {result['bands']} bands"),
+        ("throughput", f"{result['throughput']:.0%}, {ones} of {result['bits']} bits"),
+        ("lags", "all non-zero" if result["every_lag"] else "some are zero: the MTF has gaps"),
+        ("side lobe", f"{result['side_lobe_ratio']:.3f} of the PSF's peak"),
+    ]
+    if "expected_psnr_db" in result:
+        expected = f"{result['expected_psnr_db']:.1f} dB PSNR on a model scene"
+        rows.append(("expected", f"{expected}, at a light of {result['light']:g}"))
+    return rows
+
+
+def _standing(result: dict[str, Any]) -> str:
+    if "score" not in result:
+        return "none: the code was given"
+    score = f"{result['objective']} score {result['score']:.5f}"
+    if result["proven_optimal"]:
+        return f"exact, proven optimal; {score}"
+    repeat = f"--seed {result['seed']} --rounds {result['rounds']} repeats it"
+    return f"heuristic, not proven optimal; {score}; {repeat}"
+
+
+def _sizing_rows(result: dict[str, Any]) -> list[tuple[str, str]]:
+    size = result["sizing"]
+    lengths = _range(size["min_bits"], size["max_bits"], "bits")
+    widths = _range(size["min_bit_width_um"], size["max_bit_width_um"], "um")
+    return [
+        ("resolution", f"{size['resolution_nm']:.3g} nm a bit, {size['resolved_bands']} in all"),
+        ("rainbow", f"{size['rainbow_mm']:.2f} mm wide; the relays pass {size['clear_mm']:.2f} mm"),
+        (
+            "MTF",
+            f"ends at {size['cutoff_per_mm']:.1f} cycles/mm in the red; "
+            f"the pixels sample up to {size['nyquist_per_mm']:.1f}",
+        ),
+        ("code length", f"at {result['bit_width_um']:g} um a bit, {lengths}"),
+        ("bit width", f"at {result['bits']} bits, {widths}"),
+    ]
+
+
+def _range(least: float, most: float, unit: str) -> str:
+    if least <= most:
+        return f"from {least:.4g} to {most:.4g} {unit}"
+    return f"none suits: the pixels need {least:.4g} {unit}, and the relays pass {most:.4g}"
+
+
+def _comparison(codes: dict[str, dict[str, Any]]) -> str:
+    rows = [("", *(title for title, _ in _COLUMNS.values()))]
+    for name, values in codes.items():
+        cells = (form.format(values[key]) for key, (_, form) in _COLUMNS.items())
+        rows.append((name, *({"True": "yes", "False": "no"}.get(cell, cell) for cell in cells)))
+    return _aligned(rows) + "\n(PSNR after deconvolution, at equal exposure time)"
+
+
+def _aligned(rows: list[Any]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)

@@ -6,10 +6,8 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 
-from krism.aperture.comparison import compare_codes, expose_for
-from krism.aperture.figure import mtf, spectral_response
-from krism.aperture.mask import mask_svg, profile_lines
-from krism.aperture.sizing import size_aperture
+from krism.aperture.comparison import compare_codes, expose_for, mtf, spectral_response
+from krism.aperture.mask import mask_svg, profile_lines, size_aperture
 from krism.array_bench import CAMERAS, PEAK_FILL
 from krism.diffraction import design_optics, line_spread
 from krism.errors import InputError

@@ -7,8 +7,8 @@ from scipy.signal import find_peaks
 
 import krism
 from krism.aperture import codes, exact, search
-from krism.aperture.objectives import Objective
-from krism.aperture.sieve import Sieve
+from krism.aperture.codes import Objective
+from krism.aperture.exact import Sieve
 from krism.errors import InputError
 
 
