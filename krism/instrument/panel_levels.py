@@ -142,17 +142,6 @@ class Display:
             area_px=known.band_nm / to_rainbow.scale**2,
         )
 
-    def sampled_mask(self, levels: np.ndarray, stride: int) -> np.ndarray:
-        """Roughly, the mask that any levels apply at every `stride`-th row and column."""
-        known = self._known
-        rows, columns = (np.arange(0.0, size, stride) for size in known.shape)
-        down, across = (
-            np.clip(known.field_to_panel.coordinate(axis, rows, columns) + 0.5, 0, size - 1)
-            for axis, size in enumerate(levels.shape)
-        )
-        values = self._terms_of[0][levels[down.astype(int), across.astype(int)]]
-        return values * self.mask_gain[::stride, ::stride]
-
     @property
     def _most_gain(self) -> float:
         return 1.0 if self._known.panel_flat is None else float(self._known.panel_flat.max())
