@@ -293,7 +293,9 @@ class OpticalBench:
         for at_s, step_s in self._instants(start_s, start_s + exposure_s):
             is_open = self._shutter.value(at_s) or "shutter" in self.without
             if is_open and not self._faults.lens_cap:
-                lit_s = np.array(gates(at_s)) * step_s * self._faults.lamp(at_s)
+                shares = [*gates(at_s)]
+                shares += [np.ones_like(shares[0])] * (len(self._drawers(camera)) - len(shares))
+                lit_s = np.array(shares) * step_s * self._faults.lamp(at_s)
                 slots = (self._filter_slot.value(at_s), self._target_slot.value(at_s))
                 for pattern, share in self._panel.blend(at_s):
                     view = self._view(pattern, *slots, start_s + exposure_s / 2)
@@ -319,10 +321,14 @@ class OpticalBench:
         return dataclasses.replace(view, shift_px=shift_px)
 
     def _drawers(self, camera: str) -> tuple[Callable[..., np.ndarray], ...]:
-        """What draws the light of the image's path on a camera, and that of the spectrum's."""
+        """What draws the light of the image's path on a camera, the spectrum's, and any other."""
         light = self._light
         if camera == "camera":
-            return light.image, light.rainbow
+            return (
+                light.image,
+                light.rainbow,
+                *[light.infrared] * ("infrared" in self.errors.effects),
+            )
         return light.aux_rainbow, light.aux_image
 
     def _render_steady(self, camera: str, view: View) -> list[np.ndarray]:

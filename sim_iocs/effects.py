@@ -47,9 +47,16 @@ RANGES: dict[str, Range | None] = {
     "distortion": Range(1.0, 3.0),  # pixels at the corners of the paper's field
     "chromatic_focus": Range(150.0, 500.0),  # µm from one end of the waveband to the other
     "wide_field_stop": Range(10.0, 30.0),  # pixels on each side of the paper's field
+    "infrared": Range(0.005, 0.03),  # over the light of an image under a white panel
+    "fringes": Range(0.02, 0.06),  # the amplitude of the response's ripple
+    "field_blur": Range(0.4, 1.0),  # the standard deviation in pixels, at the field's corners
+    "colour_slide": Range(0.5, 2.0),  # pixels along the rows, from blue to red
+    "lateral_colour": Range(0.001, 0.005),  # the change of magnification from blue to red
+    "dust": Range(0.2, 0.6),  # the share of the light that the darkest speck may stop
+    "ghost": Range(0.005, 0.02),  # the share of the light in a second, displaced image
 }
 EFFECTS = tuple(RANGES)
-# "basic" stands for these.
+# "basic" stands for these: all but the further flaws of glass.
 BASIC_EFFECTS = EFFECTS[: EFFECTS.index("wide_field_stop") + 1]
 MAX_SCALE = 10.0
 # Sizes in pixels and seconds are those of the paper's bench, and shrink with a smaller design.
@@ -86,7 +93,7 @@ class Effects:
         """
         scales = scales or {}
         if isinstance(names, bool):
-            names = EFFECTS if names else ()
+            names = BASIC_EFFECTS if names else ()
         named = [names] if isinstance(names, str) else list(names)
         if "basic" in named:
             named = [*BASIC_EFFECTS, *(name for name in named if name != "basic")]

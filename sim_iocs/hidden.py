@@ -180,6 +180,11 @@ class HiddenErrors:
         optics = design.optics
         phase = np.pi * (wavelengths_nm - optics.min_nm) / (optics.max_nm - optics.min_nm)
         ripple = sum(a * np.cos(n * phase) for n, a in enumerate(self.response_ripple, start=1))
+        # The panel's cover is an etalon, whose fringes are evenly spaced in wavenumber.
+        period_nm, phase = self.effects.stream("fringes").uniform((8, 0), (20, 2 * np.pi))
+        middle_nm = (optics.min_nm + optics.max_nm) / 2
+        fringes = np.cos(2 * np.pi * middle_nm**2 / period_nm / wavelengths_nm + phase)
+        ripple += np.log1p(self.effects.size("fringes") * fringes)
         return design_response(wavelengths_nm) * np.exp(ripple)
 
     def half_waves(self, design: Design) -> np.ndarray:
@@ -219,6 +224,12 @@ class HiddenErrors:
         optics = design.optics
         along = (wavelengths_nm - optics.min_nm) / (optics.max_nm - optics.min_nm) - 0.5
         return self.defocus_um + self.effects.signed("chromatic_focus") * along
+
+    def slide_px(self, design: Design, wavelengths_nm: np.ndarray) -> np.ndarray:
+        """How far along the rows each wavelength's image lies from that of the middle one."""
+        ends_nm = design.optics.wavelengths_nm[[0, -1]]
+        along = (wavelengths_nm - ends_nm.mean()) / np.ptp(ends_nm)
+        return self.effects.signed("colour_slide") * along
 
     def aperture_profile(self, design: Design) -> tuple[np.ndarray, np.ndarray]:
         """The edges (n + 1,) of the aperture's bars, in µm, and their transmissions (n,)."""

@@ -10,14 +10,14 @@ from scipy import ndimage, sparse
 from krism.diffraction import psf_half_shape
 from krism.errors import InputError
 from krism.instrument.design import SCENE_TARGET, Design
-from krism.instrument.geometry import footprint_means
-from sim_iocs import targets
+from krism.instrument.geometry import Affine
+from sim_iocs import glass, targets
 from sim_iocs.hidden import HiddenErrors
 from sim_iocs.image_plane import BlurredScene, SharpScene
 from sim_iocs.maps import TrueMaps
 from sim_iocs.panel import Panel, Pattern, PixelSums
 from sim_iocs.pupil import Pupil
-from sim_iocs.rainbow import FineSpectrum, Rainbow
+from sim_iocs.rainbow import FILTER_BLOCKING, FineSpectrum, Rainbow
 from sim_iocs.scatter import MaskScatter
 from sim_iocs.scenes import Scene, centred
 
@@ -27,6 +27,7 @@ BRIGHTEST_SCENE_FILL_S = 0.001
 WHITE_FILL_S = 0.0015
 # A new scene keeps the last one's lamp if it is within this factor as bright, so that changes show.
 LAMP_LATITUDE = 4.0
+INFRARED_BLUR_PX = 1.5
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,8 @@ class Light:
         reach_px = (rows, columns) if "psf_tails" in self._effects else None
         self._pupil = Pupil(design, errors, self._bands_nm, reach_px)
         self._flat = errors.flat_field(design, self._margin_px).astype(np.float32)
+        self._flat *= glass.dust(self._effects, "grating", self._flat.shape, design.camera.pixel_um)
+        self._dust = glass.dust(self._effects, "panel", design.panel.shape, design.panel.pixel_um)
         response = errors.response(design, self._fine.wavelengths_nm)
         filters = [self._fine.transmission(band_pass) for band_pass in errors.filters(design)]
         self._passbands = [response * transmission for transmission in (1.0, *filters)]
@@ -81,15 +84,18 @@ class Light:
     def set_scene(self, scene: Scene) -> None:
         """Look at another scene. The lamp stays as it is, unless that suits the scene badly."""
         spreads = self._pupil.spreads
-        metered = BlurredScene((scene.lit_as or scene).widened(self._margin_px), spreads)
+        lit_as = self._through_lenses(scene.lit_as or scene)
+        metered = BlurredScene(lit_as, spreads)
         gain = self._scene_gain(metered)
         if not gain / LAMP_LATITUDE < self._gain < gain * LAMP_LATITUDE:
             self._gain = gain
-        self._scene, self._lamp = scene.widened(self._margin_px), self._calibrated_lamp()
+        self._scene = self._through_lenses(scene) if scene.lit_as else lit_as
+        self._lamp = self._calibrated_lamp()
         known = {} if scene.lit_as else {SCENE_TARGET: metered}
         self._target = target = cache(self._make_target)
         self._blurred = cache(lambda name: known.get(name) or BlurredScene(target(name), spreads))
         self._sharp = cache(lambda name: SharpScene(target(name), spreads))
+        self._infrared = lru_cache(maxsize=2)(self._draw_infrared)
         self._lit_rows.cache_clear()
         self.modulation.cache_clear()
 
@@ -97,15 +103,20 @@ class Light:
         """Put the panel and the cameras where the maps say."""
         design = self._design
         self._maps = maps
-        self._on_panel = Rainbow(maps, self._fine, maps.rainbow_to_panel, design.panel.shape)
-        self._on_camera = Rainbow(maps, self._fine, maps.rainbow_to_camera, design.camera.shape)
-        self._field = footprint_means(maps.stop_to_panel, self._flat.shape, design.panel.shape)
-        self._field.eliminate_zeros()
+        self._on_panel = Rainbow(maps, self._fine, maps.rainbow_to_panel, self._dust)
+        self._on_camera = Rainbow(
+            maps, self._fine, maps.rainbow_to_camera, np.ones(design.camera.shape)
+        )
+        self._field = _footprints(maps.stop_to_panel, self._flat.shape, design.panel.shape)
+        # The footprints of the field's pixels leave slight gaps, and overlap a little.
+        cover = self._field.sum(axis=0) * maps.field_to_panel.scale**2
+        self._field_cover = (1 / np.maximum(cover, 0.9)).astype(np.float32)
+        self._field.data *= self._dust.ravel()[self._field.indices]
         self._over_field = PixelSums(self._field)
         self._states = lru_cache(maxsize=4)(lambda pattern: self.panel.states(pattern.levels))
         self._lit_rows = cache(self._find_lit_rows)
         self.modulation = lru_cache(maxsize=4)(self._modulate)
-        for table in ("_aux", "_field_cover", "_at_cells"):
+        for table in ("_aux", "_at_cells"):
             self.__dict__.pop(table, None)
 
     def prepare(self, target: str) -> None:
@@ -137,6 +148,29 @@ class Light:
             return self._on_camera.draw(spectrum)
         size = self._on_camera.fft_size
         return self._on_camera.draw_transform(self._scatter.spread(spectrum, coherence, size))
+
+    def infrared(self, view: View, seconds: np.ndarray | float, wander: float = 0.0) -> np.ndarray:
+        """The main camera's frame of the light past the waveband, which no polarizer stops.
+
+        So it takes both paths at once, whatever the panel and the rotators do. Filters block it.
+        """
+        passed = FILTER_BLOCKING if view.filter_index else 1.0
+        return self._infrared(view.target, view.shift_px) * np.float32(
+            passed * np.ravel(seconds)[-1]
+        )
+
+    def _draw_infrared(self, target: str, shift_px: float) -> np.ndarray:
+        view = View(Pattern(np.zeros(0)), 0, target, shift_px)
+        weights, blurred = self._band_weights(view, 1.0), self._blurred(target)
+        # A scene is much like its red end there, but out of focus.
+        red_end = (self._bands_nm / self._bands_nm[-1]) ** 30
+        visible, red = self._in_field(view, blurred.image(np.array([weights, red_end])))
+        light = self._effects.size("infrared") * visible.sum(dtype=float)
+        image = ndimage.gaussian_filter(red, INFRARED_BLUR_PX) * (light / (red.sum() or 1))
+        rainbow = (
+            self._on_camera.draw_infrared(self._bands_nm[-1]) * self._errors.rainbow_throughput
+        )
+        return (centred(image, self._design.camera.shape) + light * rainbow).astype(np.float32)
 
     def aux_rainbow(
         self, view: View, seconds: np.ndarray | float, wander: float = 0.0
@@ -217,7 +251,11 @@ class Light:
         if name == SCENE_TARGET:
             return self._scene
         lamp = self._scene.illuminant if name == targets.REFERENCE_TARGET else self._lamp
-        return targets.target(name, lamp, self._design, self._errors, self._overfill_px)
+        target = targets.target(name, lamp, self._design, self._errors, self._overfill_px)
+        return target if np.ptp(target.images) == 0 else glass.through_lenses(target, self._effects)
+
+    def _through_lenses(self, scene: Scene) -> Scene:
+        return glass.through_lenses(scene.widened(self._margin_px), self._effects)
 
     def _scene_gain(self, scene: BlurredScene) -> float:
         """The experimenter's choice of lamp: image and rainbow straddle a convenient exposure."""
@@ -245,15 +283,29 @@ class Light:
     def _aux(self) -> sparse.csr_array:
         """Sums the panel's light over each pixel of the auxiliary camera."""
         to_panel = self._maps.panel_to_aux.inverse()
-        means = footprint_means(to_panel, self._design.aux_camera.shape, self._design.panel.shape)
-        means.eliminate_zeros()
+        means = _footprints(to_panel, self._design.aux_camera.shape, self._design.panel.shape)
         return means * np.float32(to_panel.scale**2)
 
-    @cached_property
-    def _field_cover(self) -> np.ndarray:
-        """Evens out the slight gaps and overlaps between the footprints of the field's pixels."""
-        cover = self._field.sum(axis=0) * self._maps.field_to_panel.scale**2
-        return (1 / np.maximum(cover, 0.9)).astype(np.float32)
+
+def _footprints(
+    to_panel: Affine, shape: tuple[int, ...], panel_shape: tuple[int, int]
+) -> sparse.csr_array:
+    """(pixels, the panel's pixels): the share of a square of the right area on each of those."""
+    half, axes = np.float32(to_panel.scale / 2), []
+    for centres, size in zip(to_panel.grid(shape), panel_shape, strict=True):
+        low, high = (centres.reshape(-1, 1).astype(np.float32) + side for side in (-half, half))
+        cells = np.rint(low) + np.arange(int(2 * half) + 2, dtype=np.float32)
+        overlaps = np.maximum(np.minimum(high, cells + 0.5) - np.maximum(low, cells - 0.5), 0)
+        inside = np.clip(cells, 0, size - 1)
+        axes.append((inside.astype(np.int32), overlaps * (inside == cells) / (2 * half)))
+    (rows, down), (columns, across) = axes
+    shares = down[:, :, None] * across[:, None]
+    indices = rows[:, :, None] * panel_shape[1] + columns[:, None]
+    starts = np.arange(0, shares.size + 1, shares[0].size, dtype=np.int32)
+    size = (len(shares), panel_shape[0] * panel_shape[1])
+    matrix = sparse.csr_array((shares.ravel(), indices.ravel(), starts), shape=size)
+    matrix.eliminate_zeros()
+    return matrix
 
 
 def _slid(images: np.ndarray, shift_px: float) -> np.ndarray:

@@ -47,13 +47,15 @@ class Pupil:
         scale_um2 = wavelengths_nm[:, None] * optics.focal_length_mm
         defocus_um = errors.focus_um(design, wavelengths_nm)[:, None]
         curvature = np.pi * defocus_um / (scale_um2 * 1000 * optics.focal_length_mm)
+        # A grating that is not quite in the image plane tilts each wavelength's wavefront.
+        tilt = 2 * np.pi * pixel_um * errors.slide_px(design, wavelengths_nm)[:, None] / scale_um2
 
         def axis(index: int, open_share: np.ndarray, width_um: float) -> _Axis:
             cell_um = width_um / len(open_share)
             place_um = cell_um * np.arange(len(open_share))
             # About the centroid of the open bits, so that defocus does not shift the image.
             place_um -= np.average(place_um, weights=open_share)
-            amplitude = open_share * np.exp(1j * curvature * place_um**2)
+            amplitude = open_share * np.exp(1j * (curvature * place_um + index * tilt) * place_um)
             cut_px = psf_half_shape(optics, pixel_um)[index]
             cells_per_cycle = scale_um2[:, 0] / (pixel_um * cell_um)
             return _Axis(amplitude, cells_per_cycle, cut_px, reach_px[index] if reach_px else None)

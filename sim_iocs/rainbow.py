@@ -12,6 +12,7 @@ from sim_iocs.panel import PixelSums
 
 STEPS_PER_PIXEL = 4
 STEPS_PER_LINE = 6
+INFRARED_FADE_NM = 70.0
 FILTER_PEAK = 0.8
 FILTER_BLOCKING = 1e-6
 
@@ -41,9 +42,10 @@ class Rainbow:
     """The rainbow as it falls on one grid of pixels: the panel's, or the camera's."""
 
     def __init__(
-        self, maps: TrueMaps, fine: FineSpectrum, to_pixels: Affine, shape: tuple[int, int]
+        self, maps: TrueMaps, fine: FineSpectrum, to_pixels: Affine, passed: np.ndarray
     ) -> None:
-        self._shape = shape
+        """`passed` is the share of the light that reaches each pixel of the grid."""
+        self._shape = shape = passed.shape
         first_nm, step_nm = fine.wavelengths_nm[0], fine.step_nm
         pixel_height, pixel_nm = np.linalg.norm(to_pixels.inverse().linear, axis=1)
         self._aperture = _aperture_profile(maps, step_nm, pixel_nm) * pixel_height
@@ -54,8 +56,9 @@ class Rainbow:
         length = len(fine.wavelengths_nm) + len(self._aperture) - 1
         defocus = maps.errors.rainbow_blur_um / (1000 * maps.design.optics.aperture_height_mm)
         lit = np.clip((0.5 - np.abs(height)) / max(pixel_height, 2.5 * defocus) + 0.5, 0, 1)
+        self._lit, self._nm = lit.astype(np.float32), nm.astype(np.float32)
         lit[(steps < 0) | (steps > length - 1)] = 0
-        self._pixels = _linear_rows(steps, lit * stretch, length)
+        self._pixels = _linear_rows(steps, lit * stretch * passed.ravel(), length)
         self._steps_nm = first_nm + step_nm * (np.arange(length) - len(self._aperture) // 2)
         # With room for the light that a mask scatters past the rainbow's ends.
         self.fft_size = fft.next_fast_len(2 * length, real=True)
@@ -73,6 +76,15 @@ class Rainbow:
         """(pixels, n) the light in each pixel, for each of n fine spectra."""
         profiles = self._profile(fft.rfft(spectra, self.fft_size))
         return self._pixels @ np.ascontiguousarray(profiles.T)
+
+    def draw_infrared(self, from_nm: float) -> np.ndarray:
+        """The rainbow of a unit of light that starts at a wavelength, and fades beyond it."""
+        step_nm, half = self._steps_nm[1] - self._steps_nm[0], len(self._aperture) // 2
+        beyond = np.arange(0, 6, step_nm / INFRARED_FADE_NM)
+        spectrum = beyond * np.exp(-beyond)
+        profile = np.convolve(spectrum / spectrum.sum(), self._aperture)
+        places_nm = from_nm + step_nm * (np.arange(len(profile)) - half)
+        return (np.interp(self._nm, places_nm, profile, 0, 0) * self._lit).reshape(self._shape)
 
     @cached_property
     def sums(self) -> PixelSums:

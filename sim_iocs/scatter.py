@@ -3,8 +3,6 @@
 import numpy as np
 from scipy import fft
 
-from krism.instrument.geometry import hat_weights
-
 # The halo's standard deviation, as a share of the frame's shorter side.
 HALO_WIDTH = 0.15
 MASK_ROWS = 48
@@ -40,7 +38,9 @@ class MaskScatter:
     def __init__(self, fine_nm: np.ndarray, nm_per_cycle: float) -> None:
         """`nm_per_cycle`: the shift by a grating of one cycle a pixel, over its wavelength."""
         self.colours_nm = np.linspace(fine_nm[0], fine_nm[-1], MASK_COLOURS)
-        self._shares = hat_weights(MASK_COLOURS, len(fine_nm)).T
+        self._shares = np.array(
+            [np.interp(fine_nm, self.colours_nm, one) for one in np.eye(MASK_COLOURS)]
+        )
         self._shift_steps = nm_per_cycle * self.colours_nm / (fine_nm[1] - fine_nm[0])
 
     @staticmethod

@@ -1,7 +1,6 @@
 """The calibration targets: grey pictures under the calibrated lamp."""
 
 from collections.abc import Callable
-from importlib.resources import as_file, files
 
 import numpy as np
 
@@ -18,14 +17,17 @@ STAR_RADIUS_SHARE = 0.45
 PATTERN_SHAPES = 160
 # A pinhole is lit from behind through a condenser, where the other targets only scatter.
 PINHOLE_BRIGHTNESS = 50.0
+# The CIE's illuminant A is Planck's law with this second radiation constant over its temperature.
+TUNGSTEN_NM = 1.435e7 / 2848
 
 
 def lamp_spectrum(design: Design) -> np.ndarray:
-    """The certificate's radiance in each band, with a peak of 1."""
-    with as_file(files("profiles") / "builtin" / "sim-lamp.csv") as illuminant_a:
-        path = design.calibration.lamp_certificate or illuminant_a
-        lamp = krism.inspect_certificate(path, design.optics.wavelengths_nm, band_means=True)
-    spectrum = np.maximum(lamp.energy_per_nm, 0)
+    """The lamp's radiance in each band, with a peak of 1: its certificate's, or tungsten's."""
+    bands_nm = design.optics.wavelengths_nm
+    spectrum = bands_nm**-5 / np.expm1(TUNGSTEN_NM / bands_nm)
+    if path := design.calibration.lamp_certificate:
+        lamp = krism.inspect_certificate(path, bands_nm, band_means=True)
+        spectrum = np.maximum(lamp.energy_per_nm, 0)
     return spectrum / (spectrum.max() or 1)
 
 

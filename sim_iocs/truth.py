@@ -13,6 +13,7 @@ from krism.instrument.shots import LightPath, Setpoints
 from sim_iocs.bench import OpticalBench
 from sim_iocs.light_paths import LightPaths
 from sim_iocs.pupil import Pupil
+from sim_iocs.rainbow import FineSpectrum
 from sim_iocs.scatter import HALO_WIDTH
 
 FLAT_NODES = 17
@@ -43,7 +44,7 @@ def true_calibration(bench: OpticalBench) -> Calibration:
             design.optics.bit_width_um / maps.dispersion_um_per_nm,
             errors.rainbow_blur_um / maps.dispersion_um_per_nm,
         ),
-        response=errors.response(design, design.optics.wavelengths_nm),
+        response=_response(bench),
         flat=_coarse(errors.flat_field(design)),
         spectrum_gain=errors.rainbow_throughput,
         blur=SpatialBlur(
@@ -51,11 +52,22 @@ def true_calibration(bench: OpticalBench) -> Calibration:
         ),
         glare=glare if "glare" in effects else None,
         flicker=effects.size("lamp_flicker"),
+        mask_scatter=float("mask_diffraction" in effects),
+        infrared=effects.size("infrared"),
     )
     changes = _rotators(bench, plain) | _panel(bench, plain)
     if effects.size("distortion"):
         changes["field_to_panel"] = SmoothMap.of(maps.distorted, [(0, 0), plain.shape], degree=3)
     return dataclasses.replace(plain, **changes)
+
+
+def _response(bench: OpticalBench) -> np.ndarray:
+    """At each band's centre, but with the fringes that are finer than a band averaged out."""
+    design, errors = bench.design, bench.errors
+    if "fringes" not in errors.effects:
+        return errors.response(design, design.optics.wavelengths_nm)
+    fine = FineSpectrum(design)
+    return fine.from_bands.T @ errors.response(design, fine.wavelengths_nm)
 
 
 def _setpoints(bench: OpticalBench) -> Setpoints:

@@ -25,7 +25,7 @@ from krism.model.pupil import Pupil
 
 __all__ = ["Aperture", "Calibration", "Sensor", "SpatialBlur", "WhiteReference", "design_response"]
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _STEPS_PER_BAND = 8
 
 # Settings that can change under a calibration: nothing that it holds depends on them.
@@ -38,6 +38,7 @@ _FREE_SETTINGS = (
     "panel.refresh_hz",
     "panel.snap_exposure",
     "panel.half_waves",
+    "panel.masks_scatter",
     "panel.cauchy_b_nm2",
     "input_rotator.exact_nm",
     "input_rotator.cell",
@@ -91,6 +92,11 @@ class Calibration:
         glare: The veiling glare on the camera.
         flicker: The RMS by which the lamp wanders between frames, as a share of its light.
         warnings: Doubts as (step, text). Every cube made with this calibration carries the texts.
+        mask_scatter: 1 if masks scatter the rainbow as diffraction predicts, and 0 if they do
+            not. With None it is not known, and each run's frames decide.
+        infrared: The light that passes whatever the panel shows, over that of a white standard's
+            image. If there is any, every frame has a black panel's taken from it, and the panel's
+            transmission is that above black.
     """
 
     design: Design
@@ -119,6 +125,8 @@ class Calibration:
     glare: Glare | None = None
     flicker: float = 0.0
     warnings: tuple[tuple[str, str], ...] = ()
+    mask_scatter: float | None = None
+    infrared: float = 0.0
 
     @classmethod
     def nominal(cls, design: Design) -> Self:

@@ -175,6 +175,11 @@ class PanelDesign(Settings):
         default=3e4,
         description="B in the birefringence, which goes as 1 + B / λ². Used with `half_waves`.",
     )
+    masks_scatter: Flag | None = Field(
+        default=None,
+        description="Whether a mask's detail scatters the rainbow, as on any real bench. It is for "
+        "the nominal calibration, since a real one measures it. Left out, the frames decide.",
+    )
 
     @property
     def shape(self) -> tuple[int, int]:

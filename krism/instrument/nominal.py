@@ -27,6 +27,7 @@ def design_response(wavelengths_nm: ArrayLike) -> np.ndarray:
 def nominal_values(design: Design) -> dict[str, Any]:
     """The attributes of a design's `Calibration`, by name."""
     optics, pixel_um = design.optics, design.camera.pixel_um
+    scatter = design.panel.masks_scatter
     ideal = design_optics(optics, pixel_um)
     down, across = ideal.psfs.sum(axis=2), ideal.psfs.sum(axis=1)
     bit_nm = optics.bit_width_um / optics.dispersion_um_per_nm
@@ -37,6 +38,7 @@ def nominal_values(design: Design) -> dict[str, Any]:
         "aperture": Aperture(optics.code_bits.astype(float), bit_nm),
         "flat": np.ones((2, 2)),
         "spectrum_gain": 1.0,
+        "mask_scatter": None if scatter is None else float(scatter),
         "blur": SpatialBlur(ideal.psf_nm, down / down.sum(axis=1, keepdims=True), across),
         **_maps(design),
         **_panel(design),

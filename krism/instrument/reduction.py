@@ -7,7 +7,7 @@ from collections import deque
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import cached_property, lru_cache
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -24,6 +24,20 @@ _UNKNOWN = 1e30
 _CLIPPED_SHARE = 0.01
 # A hot pixel is read while its dark current adds less variance than this, over its neighbours'.
 _HOT_VARIANCE_RATIO = 8.0
+# A black panel's noise is in every frame, so it gets this many times the first one's exposure. It
+# is taken again for a frame that is this many times as long as all of them so far.
+_FIRST_BLACK, _OVER_BLACK = 4.0, 2.0
+
+
+class _Black(NamedTuple):
+    """Sums over the frames of a black panel. `seconds` leaves out those where a pixel clips."""
+
+    light: np.ndarray | float
+    seconds: np.ndarray | float
+    exposure_s: float
+
+    def during(self, exposure_s: float) -> np.ndarray:
+        return self.light * (np.float32(exposure_s) / np.maximum(self.seconds, 1e-30))
 
 
 @lru_cache(maxsize=1)
@@ -46,12 +60,54 @@ class Reducer:
         self.calibration = calibration
         self.display, self._camera = _tables_of(calibration)
         self._foreseen: deque[tuple[Product, np.ndarray, Future[np.ndarray]]] = deque(maxlen=2)
+        self._blacks: dict[Product, _Black] = {}
         self._adopt_darks(())
 
     def with_darks(self, darks: DarkFrames) -> Self:
         """A reducer that uses a run's own dark frames, given as (counts, exposure_s) pairs."""
         updated = copy.copy(self)
         updated._adopt_darks(darks)
+        return updated
+
+    @property
+    def black_levels(self) -> np.ndarray:
+        """The panel's levels for a frame that `with_black` takes."""
+        known = self.calibration
+        return np.full(known.design.panel.shape, known.level_range[0], dtype=np.uint8)
+
+    def black_wanted_s(self, product: Product, exposure_s: float) -> float:
+        """The exposure of a black panel that should come before a frame, or 0 if none need.
+
+        Args:
+            product: The frame's light path.
+            exposure_s: The frame's exposure.
+        """
+        if not self.calibration.infrared:
+            return 0.0
+        if product not in self._blacks:
+            return _FIRST_BLACK * exposure_s
+        return exposure_s if exposure_s > _OVER_BLACK * self._blacks[product].exposure_s else 0.0
+
+    def with_black(self, product: Product, counts: np.ndarray, exposure_s: float) -> Self:
+        """A reducer that takes the light of a black panel out of every frame of a product.
+
+        That light is infrared, whose picture of a scene no visible band foretells.
+
+        Args:
+            product: The light path that was selected.
+            counts: The camera's raw frame under `black_levels`. Several are averaged.
+            exposure_s: Its exposure.
+        """
+        usable = counts < self.calibration.ceiling_counts
+        usable.flat[self.dark.hot_pixels] = True
+        light = self._light(counts, exposure_s, product)[0] * usable
+        before = self._blacks.get(product, _Black(0.0, 0.0, 0.0))
+        seconds = before.seconds + np.float32(exposure_s) * usable
+        updated, black = (
+            copy.copy(self),
+            _Black(before.light + light, seconds, before.exposure_s + exposure_s),
+        )
+        updated._blacks = self._blacks | {product: black}
         return updated
 
     def _adopt_darks(self, darks: DarkFrames) -> None:
@@ -170,9 +226,14 @@ class Reducer:
         clipped = counts >= known.ceiling_counts
         dark_counts = max(self.dark.mean_counts_per_s, 0) * exposure_s
         floor = sensor.read_noise_counts**2 + dark_counts / sensor.electrons_per_count
+        photons, black = np.maximum(light, 0), self._blacks.get(product)
+        if black:
+            light -= (infrared := black.during(exposure_s))
+            ratio = exposure_s / black.exposure_s
+            photons, floor = photons + ratio * np.maximum(infrared, 0), floor * (1 + ratio**2)
 
         if product == "image":
-            variance = np.maximum(light, 0)
+            variance = photons
             variance /= np.float32(sensor.electrons_per_count)
             variance += np.float32(floor + row_variance + column_variance)
             self._read_hot_pixels(counts, exposure_s, light, variance, clipped)
@@ -184,7 +245,8 @@ class Reducer:
         # A sample has hundreds of pixels, so a repaired one costs it nothing.
         clipped.flat[self.dark.hot_pixels] = False
         sums, pixels = self.sum_along_tilt(light), self._camera.pixels_per_sample
-        variance = np.maximum(sums, 0) / sensor.electrons_per_count + floor * pixels
+        variance = np.maximum(self.sum_along_tilt(photons) if black else sums, 0)
+        variance = variance / sensor.electrons_per_count + floor * pixels
         if column_variance:
             variance += column_variance * self._camera.column_weights
         unknown = pixels < 0.9 * np.median(pixels)
