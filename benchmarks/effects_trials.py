@@ -12,8 +12,8 @@ import numpy as np
 
 import krism
 from krism import methods, metrics
+from krism.calibration.certificate import read_certificate
 from krism.calibration.names import STEP_NAMES
-from krism.calibration.response import read_certificate
 from krism.calibration.steps import STEPS
 from krism.instrument.calibration import Calibration
 from krism.instrument.design import Design

@@ -14,13 +14,11 @@ import numpy as np
 from krism.errors import InputError
 from krism.instrument.design import SCENE_TARGET, Design
 from sim_iocs.builtin_scenes import SceneSource, load_scene
-from sim_iocs.dynamics import Timeline
 from sim_iocs.effects import PAPER_SETTLE_S, Effects
 from sim_iocs.faults import MAX_SETTLE_S, PART_FAULTS, SceneFaults, check_part_fault
-from sim_iocs.hidden import HiddenErrors
+from sim_iocs.hidden import HiddenErrors, TrueMaps
 from sim_iocs.light import Light, View
-from sim_iocs.light_paths import LightPaths
-from sim_iocs.maps import TrueMaps
+from sim_iocs.light_paths import LightPaths, Timeline
 from sim_iocs.panel import REFERENCE_NM, Panel, Pattern
 from sim_iocs.sensor import Sensor
 

@@ -12,13 +12,10 @@ from krism.errors import InputError
 from krism.instrument.design import SCENE_TARGET, Design
 from krism.instrument.geometry import Affine
 from sim_iocs import glass, targets
-from sim_iocs.hidden import HiddenErrors
-from sim_iocs.image_plane import BlurredScene, SharpScene
-from sim_iocs.maps import TrueMaps
+from sim_iocs.hidden import HiddenErrors, TrueMaps
+from sim_iocs.image_plane import BlurredScene, Pupil, SharpScene
 from sim_iocs.panel import Panel, Pattern, PixelSums
-from sim_iocs.pupil import Pupil
-from sim_iocs.rainbow import FILTER_BLOCKING, FineSpectrum, Rainbow
-from sim_iocs.scatter import MaskScatter
+from sim_iocs.rainbow import FILTER_BLOCKING, FineSpectrum, MaskScatter, Rainbow
 from sim_iocs.scenes import Scene, centred
 
 # The exposures that fill the well under a white panel.

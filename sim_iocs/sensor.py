@@ -8,13 +8,14 @@ import numpy as np
 from krism.instrument.design import CameraDesign
 from sim_iocs.effects import Effects
 from sim_iocs.hidden import TrueSensor
-from sim_iocs.scatter import Halo
 
 # Above this variance, in electrons squared, photon and read noise together are Gaussian to
 # within a skewness of 0.1. Below it the photons are drawn from Poisson's law, which is slower.
 GAUSSIAN_VARIANCE = 60.0
 HOT_E_PER_S = (2e3, 3e5)
 DARK_SPREAD = 0.2
+# The halo's standard deviation, as a share of the frame's shorter side.
+HALO_WIDTH = 0.15
 
 
 class Sensor:
@@ -117,3 +118,25 @@ class Sensor:
         counts = np.multiply(electrons, np.float32(1 / truth.electrons_per_count), out=electrons)
         counts += np.float32(truth.black_level_counts + 0.5)
         return np.clip(counts, 0, self.ceiling, out=counts).astype(np.uint16)
+
+
+class Halo:
+    """Moves a share of the light on a sensor into a wide Gaussian halo."""
+
+    def __init__(self, shape: tuple[int, int], share: float) -> None:
+        self._share = np.float32(share)
+        # Two Gaussians in turn, into a coarse grid and out of it, make one that is √2 wider.
+        sigma = HALO_WIDTH * min(shape) / np.sqrt(2)
+        self._down, self._across = (_gaussian_nodes(size, sigma) for size in shape)
+
+    def __call__(self, light: np.ndarray) -> np.ndarray:
+        """The frame (rows, columns) with its glare."""
+        coarse = self._share * (self._down @ light @ self._across.T)
+        return (1 - self._share) * light + self._down.T @ coarse @ self._across
+
+
+def _gaussian_nodes(size: int, sigma: float) -> np.ndarray:
+    """(nodes, size), whose product with its own transpose blurs, and keeps the light."""
+    nodes = np.arange(-3 * sigma, size + 3 * sigma, sigma)
+    weights = np.exp(-0.5 * ((np.arange(size) - nodes[:, None]) / sigma) ** 2)
+    return (weights / np.sqrt(2 * np.pi * sigma)).astype(np.float32)

@@ -11,10 +11,10 @@ from krism.instrument.liquid_crystal import PanelResponse
 from krism.instrument.sensor import Glare, Sensor
 from krism.instrument.shots import LightPath, Setpoints
 from sim_iocs.bench import OpticalBench
+from sim_iocs.image_plane import Pupil
 from sim_iocs.light_paths import LightPaths
-from sim_iocs.pupil import Pupil
 from sim_iocs.rainbow import FineSpectrum
-from sim_iocs.scatter import HALO_WIDTH
+from sim_iocs.sensor import HALO_WIDTH
 
 FLAT_NODES = 17
 PANEL_NODES = 49

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from krism.calibration.outcome import Outcome
-from krism.calibration.paths import Paths
 from krism.calibration.recording import CAMERA_LABELS
+from krism.calibration.response import Paths
 from krism.calibration.transmission import Transmission
 
 Curves = Mapping[str, Any]

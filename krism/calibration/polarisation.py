@@ -11,8 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from krism.calibration.outcome import Finding, Fit
-from krism.calibration.recording import Recording
-from krism.calibration.settling import LONGEST_S
+from krism.calibration.recording import LONGEST_S, Recording
 from krism.instrument.calibration import Calibration
 from krism.instrument.shots import LightPath, Setpoints, Shot, Shots
 from krism.model.frames import PRODUCTS, Product

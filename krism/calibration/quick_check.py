@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from krism.calibration import alignment, broadband, gray_codes, polarisation, rainbow, response
-from krism.calibration.broadband import Broadband
+from krism.calibration import alignment, polarisation, rainbow, response
 from krism.calibration.outcome import Finding, Fit
 from krism.calibration.recording import Recording
-from krism.calibration.smooth_spectra import fit_spline
+from krism.calibration.standard import Broadband, fit_spline, measure_standard, smooth_shading
 from krism.instrument.geometry import enlarge, rms_distance
 from krism.instrument.shots import Shots
 from krism.model.frames import PRODUCTS
@@ -21,8 +20,8 @@ def measure(recording: Recording) -> Shots[None]:
         min(known.pattern_levels, key=lambda level: abs(known.level_values[level] - 0.5))
     )
     yield from recording.take(white, "grey", levels=recording.uniform(grey_level))
-    yield from broadband.measure(recording, "white")
-    yield from gray_codes.measure(recording)
+    yield from measure_standard(recording, "white")
+    yield from alignment.measure_stripes(recording)
     for path in PRODUCTS:
         crossed = polarisation.crossed(known.drive, path)
         yield from recording.take(white, f"crossed {path}", path=crossed)
@@ -60,7 +59,7 @@ def _light(recording: Recording) -> list[Finding]:
         passed = known.transmission[grey.shot.levels[0, 0]] / known.white_transmission
         expected = np.average(passed, weights=light)
     grey_error = recording.binned(grey).mean() / bright - expected
-    flat = enlarge(broadband.smooth_shading(white.image)[0], known.shape)
+    flat = enlarge(smooth_shading(white.image)[0], known.shape)
     flat /= enlarge(known.flat, known.shape)
     leak = max(recording.binned(recording.find(f"crossed {path}")).mean() for path in PRODUCTS)
     findings = [

@@ -20,6 +20,8 @@ from krism.model.frames import Product
 
 CAMERAS = ("camera", "aux_camera")
 CAMERA_LABELS = {"camera": "main camera", "aux_camera": "auxiliary camera"}
+LONGEST_S = 2.5
+"""The wait that is taken to be enough for any part."""
 
 _STREAMS = {"camera": "primary", "aux_camera": "aux"}
 _AIMED_FILL = 0.7
@@ -172,11 +174,7 @@ class Recording:
     def binned(self, capture: Capture) -> np.ndarray:
         """A frame's rate in coarse blocks. It is remembered, as searches ask for it often."""
         if capture not in self._binned:
-            rate = self.rate(capture)
-            rows, columns = (size // _BLOCK_PX for size in rate.shape)
-            blocks = rate[: rows * _BLOCK_PX, : columns * _BLOCK_PX]
-            blocks = blocks.reshape(rows, _BLOCK_PX, -1).mean(axis=1)
-            self._binned[capture] = blocks.reshape(rows, columns, -1).mean(axis=2, dtype=float)
+            self._binned[capture] = block_means(self.rate(capture), _BLOCK_PX)
         return self._binned[capture]
 
     def binned_noise(self, capture: Capture) -> float:
@@ -270,6 +268,13 @@ class Recording:
             return 1.0
         peak = np.partition(light, light.size - 1 - ignored)[-1 - ignored]
         return float(peak) / (top - sensor.black_counts)
+
+
+def block_means(frame: np.ndarray, block_px: int) -> np.ndarray:
+    """The mean of each whole square block."""
+    rows, columns = (size // block_px for size in frame.shape)
+    strips = frame[: rows * block_px, : columns * block_px].reshape(rows, block_px, -1).mean(axis=1)
+    return strips.reshape(rows, columns, -1).mean(axis=2, dtype=float)
 
 
 def _vary(shot: Shot, role: str, number: float, changes: dict[str, Any]) -> Shot:

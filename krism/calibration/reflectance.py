@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from krism.calibration import broadband
-from krism.calibration.broadband import Broadband
 from krism.calibration.outcome import Finding, Fit
 from krism.calibration.recording import Recording
 from krism.calibration.response import shading_findings
+from krism.calibration.standard import Broadband, measure_standard, smooth_shading
 from krism.cube import LowRankCube
 from krism.deconvolution import deconvolve_spectrum
 from krism.errors import InputError
@@ -22,13 +21,13 @@ _DARKEST_BAND = 0.02
 
 
 def measure(recording: Recording) -> Shots[None]:
-    return broadband.measure(recording, "reference")
+    return measure_standard(recording, "reference")
 
 
 def fit(recording: Recording) -> Fit:
     known, white = recording.calibration, Broadband.of(recording)
     image = white.image / enlarge(known.flat, known.shape)
-    shading, unevenness = broadband.smooth_shading(image / image.mean())
+    shading, unevenness = smooth_shading(image / image.mean())
     optics = known.optics()
     blur = optics.spectral_blur * optics.mask_colours[0]
     spectrum = deconvolve_spectrum(white.spectrum, blur, "nonnegative", variance=white.variance)

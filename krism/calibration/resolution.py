@@ -1,15 +1,22 @@
 """The resolution step: the calibrated instrument's resolution, in the spectrum and in space."""
 
+import dataclasses
+from collections.abc import Mapping
+
 import numpy as np
+from scipy import ndimage
+from scipy.interpolate import CubicSpline
+from scipy.optimize import minimize
 from scipy.signal import peak_widths
 
-from krism.calibration import star, wavelength_axis
 from krism.calibration.outcome import Finding, Fit, StepFailed
 from krism.calibration.rainbow import line_position, references
 from krism.calibration.recording import Recording
+from krism.calibration.standard import fit_spline, with_model_error
 from krism.deconvolution import deconvolve_image, deconvolve_spectrum
 from krism.instrument.calibration import Calibration
 from krism.instrument.design import Design, Filter
+from krism.instrument.geometry import Affine
 from krism.instrument.reduction import Reducer
 from krism.instrument.shots import Shots
 from krism.model.optics import Optics
@@ -17,6 +24,19 @@ from krism.model.optics import Optics
 _LEAST_MTF30 = 0.25
 # Rows further from the star's centre than this many of its spokes hold nothing that is measured.
 _ROWS_PER_SPOKE = 3.0
+
+# A smaller correction is within the error of locating a line, and a larger one is a wrong filter.
+_LEAST_NM, _MOST_NM = 0.1, 4.0
+
+_DIRECTIONS = {"across the bars": np.pi / 2, "along the bars": 0.0}
+"""The angle from the rows at which the spokes test each direction."""
+
+_HALF_SECTOR_RAD = np.pi / 8
+_FREQUENCY_STEP = 0.025
+_NO_STAR = (
+    "the camera sees no Siemens star: check that it is centred, in focus and as large as the "
+    "field allows, and that calibration.star_spokes is its number of dark spokes"
+)
 
 
 def lines_to_test(design: Design) -> list[Filter]:
@@ -88,7 +108,7 @@ def _with_corrected_axis(recording: Recording) -> tuple[Calibration, float]:
                 # The filter is too wide to draw the aperture's bars.
                 return known, 0.0
             errors_nm[band_pass.name] = seen_nm - band_pass.centre_nm
-    return wavelength_axis.corrected(known, errors_nm)
+    return _corrected(known, errors_nm)
 
 
 def _centre_and_width(bands_nm: np.ndarray, line: np.ndarray) -> tuple[float, float]:
@@ -102,7 +122,7 @@ def _centre_and_width(bands_nm: np.ndarray, line: np.ndarray) -> tuple[float, fl
 def _sharpness(
     image: np.ndarray, variance: np.ndarray, optics: Optics, at_nm: float, spokes: int
 ) -> tuple[list[Finding], dict[str, object]]:
-    middle = star.find_centre(image, spokes)
+    middle = _find_centre(image, spokes)
     top = max(int(middle[0] - _ROWS_PER_SPOKE * spokes), 0)
     rows = slice(top, int(middle[0] + _ROWS_PER_SPOKE * spokes) + 2)
     image, middle = image[rows], middle - (top, 0)
@@ -110,12 +130,12 @@ def _sharpness(
     psf = np.tensordot(optics.psf_weights()[band], optics.psfs, axes=1)
     sharp = deconvolve_image(image, psf, variance=variance[rows], border="mirror")
 
-    cycles = star.frequencies(image, middle, spokes)
+    cycles = _frequencies(image, middle, spokes)
     pictures = {"before": image, "after": sharp}
     spokes_seen = {
-        (stage, direction): star.amplitudes(picture, middle, spokes, cycles, angle_rad)
+        (stage, direction): _amplitudes(picture, middle, spokes, cycles, angle_rad)
         for stage, picture in pictures.items()
-        for direction, angle_rad in star.DIRECTIONS.items()
+        for direction, angle_rad in _DIRECTIONS.items()
     }
     # The aperture hardly blurs along its bars, so the coarsest spokes there show the true contrast.
     full = spokes_seen["after", "along the bars"][0]
@@ -123,7 +143,7 @@ def _sharpness(
     findings = [
         Finding(
             f"MTF30 {direction}, {stage} deconvolution",
-            star.mtf30(cycles, mtf),
+            _mtf30(cycles, mtf),
             "cycles a pixel",
             least=_LEAST_MTF30 if stage == "after" else None,
             advice="focus the star, and run the pinhole step again",
@@ -131,3 +151,117 @@ def _sharpness(
         for (stage, direction), mtf in mtfs.items()
     ]
     return findings, {"stars": pictures, "middle": middle, "cycles": cycles, "mtfs": mtfs}
+
+
+def _corrected(known: Calibration, errors_nm: Mapping[str, float]) -> tuple[Calibration, float]:
+    """A calibration whose axis best fits every filter, and the most by which it moved, in nm.
+
+    A filter's centre is known to about a fifth of its width, so more filters make a better axis,
+    and narrow ones count for most.
+
+    Args:
+        known: The calibration, whose axis was fitted to the reference filters.
+        errors_nm: By name, how far beyond its stated centre each other filter's line was seen.
+    """
+    filters, bands_nm = known.design.calibration.filters, known.design.optics.wavelengths_nm
+    slope, at_zero = np.polyfit(
+        [f.centre_nm for f in filters],
+        [0.0 if f.reference else errors_nm[f.name] for f in filters],
+        1,
+        w=[1 / f.fwhm_nm for f in filters],
+    )
+    moved_nm = float(np.abs(at_zero + slope * bands_nm).max())
+    if not _LEAST_NM < moved_nm < _MOST_NM:
+        return known, 0.0
+    to_old = Affine.through(np.diag([1, 1 + slope]), (0, 0), (0, at_zero))
+    found = dataclasses.replace(
+        known,
+        rainbow_to_camera=to_old.then(known.rainbow_to_camera),
+        rainbow_to_panel=to_old.then(known.rainbow_to_panel),
+        aperture=dataclasses.replace(known.aperture, bit_nm=known.aperture.bit_nm / (1 + slope)),
+    )
+
+    # The response made up for the old axis where the light ends. It must predict the same rainbow.
+    light = known.response * known.white_transmission
+    even = np.pad(known.response[1:-1], 1, "edge") if len(bands_nm) > 2 else known.response
+    old_edges, new_edges = (
+        np.append(one.samples_nm, one.samples_nm[-1] + one.band_nm) - one.band_nm / 2
+        for one in (known, found)
+    )
+    so_far = CubicSpline(old_edges, np.append(0, np.cumsum(known.spectral_blur() @ light)))
+    rainbow = np.diff(so_far(np.clip(at_zero + (1 + slope) * new_edges, *old_edges[[0, -1]])))
+    variance = with_model_error(rainbow, np.zeros(len(rainbow)))
+    change = fit_spline(found.spectral_blur() * even * known.white_transmission, rainbow, variance)
+    response = even * np.clip(change, 0.2, 5)
+    return dataclasses.replace(found, response=response / response.max()), moved_nm
+
+
+def _find_centre(image: np.ndarray, spokes: int) -> np.ndarray:
+    """Edges point at the centre, roughly. Then it is moved until the spokes are most regular."""
+    slopes = np.reshape(np.gradient(ndimage.gaussian_filter(image, 1.0)), (2, -1))
+    points = np.indices(image.shape).reshape(2, -1)
+    along = np.sum(slopes * points, axis=0)
+    weights, middle = np.ones(image.size), (np.array(image.shape) - 1) / 2
+    for _ in range(4):
+        weighted = slopes * weights
+        middle = np.linalg.lstsq(weighted @ slopes.T, weighted @ along, rcond=None)[0]
+        miss_px = (along - middle @ slopes) / (np.hypot(*slopes) + 1e-9)
+        weights = 1 / (1 + (miss_px / 4) ** 2) ** 2
+    if _reach_px(image, middle) < _radius_px(spokes, 0.15):
+        raise StepFailed(_NO_STAR)
+
+    radii = np.hypot(*(points - middle[:, None]))
+    ring = (radii > _radius_px(spokes, 0.25)) & (radii < _radius_px(spokes, 0.15))
+    values = image.ravel()[ring] - image.ravel()[ring].mean()
+
+    def irregularity(at: np.ndarray) -> float:
+        angles = np.arctan2(*(points[:, ring] - at[:, None]))
+        return -abs(np.mean(values * np.exp(1j * spokes * angles))) / (values.std() + 1e-12)
+
+    simplex = middle + np.array([[0, 0], [0.5, 0], [0, 0.5]])
+    options = {"initial_simplex": simplex, "xatol": 0.01, "fatol": 1.0}
+    best = minimize(irregularity, middle, method="Nelder-Mead", options=options)
+    if -best.fun < 0.3:
+        raise StepFailed(_NO_STAR)
+    return best.x
+
+
+def _frequencies(image: np.ndarray, middle: np.ndarray, spokes: int) -> np.ndarray:
+    """In cycles a pixel, up to Nyquist's, from the coarsest that lies well inside the picture."""
+    lowest = max(spokes / (2 * np.pi * 0.75 * _reach_px(image, middle)), 3 * _FREQUENCY_STEP)
+    return np.arange(np.ceil(lowest / _FREQUENCY_STEP), 0.5 / _FREQUENCY_STEP + 1) * _FREQUENCY_STEP
+
+
+def _amplitudes(
+    image: np.ndarray, middle: np.ndarray, spokes: int, cycles_per_px: np.ndarray, angle_rad: float
+) -> np.ndarray:
+    """The spokes' fundamental at each frequency, fitted to the pixels of two opposite sectors."""
+    rows, columns = np.indices(image.shape) - middle[:, None, None]
+    angles = np.arctan2(rows, columns)
+    sector = np.abs(np.sin(angles - angle_rad)) < np.sin(_HALF_SECTOR_RAD)
+    radii, angles, values = np.hypot(rows, columns)[sector], angles[sector], image[sector]
+    found = []
+    for radius in _radius_px(spokes, cycles_per_px):
+        ring = np.abs(radii - radius) <= max(0.05 * radius, 1.0)
+        phases = spokes * angles[ring]
+        terms = np.column_stack([np.cos(phases), np.sin(phases), np.ones(len(phases))])
+        cosine, sine, _ = np.linalg.lstsq(terms, values[ring], rcond=None)[0]
+        found.append(np.hypot(cosine, sine))
+    return np.array(found)
+
+
+def _mtf30(cycles_per_px: np.ndarray, mtf: np.ndarray) -> float:
+    """Where the curve first falls to 30%; its last frequency if it never does."""
+    below = np.flatnonzero(mtf < 0.3)
+    if not len(below) or below[0] == 0:
+        return float(cycles_per_px[0 if len(below) else -1])
+    pair = [below[0], below[0] - 1]
+    return float(np.interp(0.3, mtf[pair], cycles_per_px[pair]))
+
+
+def _radius_px(spokes: int, cycles_per_px: np.ndarray | float) -> np.ndarray:
+    return spokes / (2 * np.pi * np.asarray(cycles_per_px))
+
+
+def _reach_px(image: np.ndarray, middle: np.ndarray) -> float:
+    return float(min(middle.min(), (np.array(image.shape) - 1 - middle).min()))

@@ -8,17 +8,25 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
+from scipy.optimize import nnls
 
-from krism.calibration import broadband, flats, paths, transmission
-from krism.calibration.broadband import Broadband
-from krism.calibration.certificate import read_certificate as read_certificate
+from krism.calibration import transmission
 from krism.calibration.outcome import Finding, Fit, StepFailed
-from krism.calibration.paths import Paths
-from krism.calibration.recording import Recording
-from krism.calibration.separation import Separation
-from krism.calibration.smooth_spectra import fit_spline
+from krism.calibration.recording import Recording, block_means
+from krism.calibration.standard import (
+    Broadband,
+    Separation,
+    fit_polynomial,
+    fit_spline,
+    measure_standard,
+    smooth_shading,
+    with_model_error,
+)
 from krism.calibration.transmission import Transmission
-from krism.instrument.shots import Shots
+from krism.instrument.geometry import enlarge
+from krism.instrument.sensor import Glare
+from krism.instrument.shots import Capture, Shots
 
 _FLATS, _MOST_FLATS = 6, 24
 _FAINTEST_RESPONSE = 1e-3
@@ -29,6 +37,27 @@ _WRONG_LIGHT = (
     "and that the lamp is the certified one"
 )
 
+_WINDOWS = 8
+_LEAK_WINDOWS = (1, 3, 4, 6)
+_MOST_LENGTHENING = 30.0
+# The least by which a code's light may be wrong, over and above the lamp's flicker.
+_CODE_ERROR = 0.003
+_COLOUR_SIZES = (10.0, 0.1, 0.1, 0.04, 0.02, 0.005)
+_USUAL_COLOUR = 0.2
+_IMAGE_LEAK_SIZES = (1.0, 0.004, 0.004)
+_RIM_MARGIN = 0.03
+
+_WINDOW_PX = 15
+_LEAST_GAIN_SPREAD = 0.002
+# A whole row or column that stands out by more than this is an edge of the light.
+_MOST_LINE_GAIN = 0.01
+_BLOCKS_DOWN = 64
+_MARGIN_PX = 3.0
+# Of the frame's shorter side.
+_HALO_WIDTHS = (0.045, 0.07, 0.11, 0.17, 0.27, 0.45, 0.8)
+_LEAST_HALO = 0.001
+_FEWEST_BLOCKS = 50
+
 
 def measure(recording: Recording) -> Shots[None]:
     # At a middle grey the panel's own ripple shows, as well as the lamp's flicker.
@@ -37,7 +66,7 @@ def measure(recording: Recording) -> Shots[None]:
     flat = yield from recording.expose(recording.shot("flat", levels=recording.uniform(middle)))
     yield from recording.repeat(flat, _FLATS)
     yield from recording.take_dark(flat)
-    if flats.pixel_gains(recording, recording.repeats("flat")) is not None:
+    if _pixel_gains(recording, recording.repeats("flat")) is not None:
         # A frame's photon noise is as large as the spread of the gains, so it takes many.
         for number in range(_FLATS, _MOST_FLATS):
             yield from recording.take(flat, "flat", number)
@@ -45,8 +74,8 @@ def measure(recording: Recording) -> Shots[None]:
     yield from transmission.measure(recording)
     panel = _glare_and_panel(recording)
     recording.calibration = panel.applied_to(recording.calibration, panel.white_level)
-    yield from broadband.measure(recording, "white")
-    yield from paths.measure(recording)
+    yield from measure_standard(recording, "white")
+    yield from _measure_paths(recording)
 
 
 def fit(recording: Recording) -> Fit:
@@ -71,7 +100,7 @@ def fit(recording: Recording) -> Fit:
         white = Broadband.of(recording, parts)
 
     response = response_of(recording, light)
-    flat, unevenness = broadband.smooth_shading(white.image)
+    flat, unevenness = smooth_shading(white.image)
     inner = slice(len(bands_nm) // 15, -(len(bands_nm) // 15) or None)
     findings = [
         Finding("certificate", lamp.description or "given as an array"),
@@ -146,7 +175,7 @@ def _glare_and_panel(recording: Recording) -> Transmission:
     recording.learn(glare=None)
     parts = Separation(recording, "flat")
     recording.lit("sweep")
-    recording.learn(glare=flats.glare(parts, parts.rate(recording.find("sweep"))))
+    recording.learn(glare=_glare(parts, parts.rate(recording.find("sweep"))))
     return Transmission.of(recording, Separation(recording, "flat"))
 
 
@@ -155,7 +184,7 @@ def _real_parts(recording: Recording) -> tuple[list[Finding], dict[str, Any]]:
     recording.lit("flat")
     white_level = int(recording.find("image").shot.levels[0, 0])
     even = [*recording.repeats("flat"), *recording.repeats("image")]
-    gains = flats.pixel_gains(recording, even + paths.window_frames(recording))
+    gains = _pixel_gains(recording, even + _window_frames(recording))
     flicker = recording.flicker()
     recording.learn(
         flicker=min(flicker, 0.5) if flicker > _LEAST_FLICKER else 0.0,
@@ -213,7 +242,7 @@ def _real_parts(recording: Recording) -> tuple[list[Finding], dict[str, Any]]:
     return findings, {"panel": (panel, white_level)}
 
 
-def _path_findings(found: Paths) -> list[Finding]:
+def _path_findings(found: "Paths") -> list[Finding]:
     leaks = {"rainbow in an image": found.image_leak, "image in a spectrum": found.spectrum_leak}
     return [
         Finding("paths: difference in colour", 100 * float(np.ptp(found.spectrum_colour)), "%"),
@@ -233,3 +262,148 @@ def _path_findings(found: Paths) -> list[Finding]:
             for name, leak in leaks.items()
         ),
     ]
+
+
+def _measure_paths(recording: Recording) -> Shots[None]:
+    """Codes that each pass one colour. It starts on the path where `measure_standard` ended."""
+    known, parts = recording.calibration, Separation(recording, "image")
+    image, spectrum = (recording.find(role).shot for role in ("image", "spectrum"))
+    light = parts.rainbow(parts.rate(recording.find("spectrum")))
+    limits, samples_nm = recording.design.camera, known.samples_nm
+    centres_nm = np.linspace(known.design.optics.min_nm, known.design.optics.max_nm, _WINDOWS)
+    windows = []
+    for centre_nm in centres_nm:
+        # Soft edges, as sharp ones would diffract.
+        offsets = (samples_nm - centre_nm) / (centres_nm[1] - centres_nm[0])
+        code = np.clip(1.5 - np.abs(offsets) * 1.5, 0, 1)
+        factor = np.clip(0.9 * light.sum() / max(code @ light, 1e-9), 1, _MOST_LENGTHENING)
+        exposure_s = min(factor * image.exposure_s, limits.max_exposure_s)
+        levels = parts.reducer.levels("image", code)
+        windows.append(dataclasses.replace(image, levels=levels, exposure_s=exposure_s))
+
+    if parts.beside is not None:
+        for index in _LEAK_WINDOWS:
+            exposure_s = min(3 * spectrum.exposure_s, limits.max_exposure_s)
+            state: dict[str, Any] = {"path": "spectrum", "exposure_s": exposure_s}
+            yield from recording.take_unclipped(windows[index], "window leak", index, **state)
+        # White above and below the rainbow lights the spectrum's path, and not the image's.
+        height = known.rainbow_to_panel.inverse().grid(recording.design.panel.shape)[0]
+        black, white = np.array(known.level_range, dtype=np.uint8)
+        rim = np.where(np.abs(height) > 0.5 + _RIM_MARGIN, white, black)
+        direct = yield from recording.take(spectrum, "rim", levels=rim)
+        exposure_s = min(_MOST_LENGTHENING * spectrum.exposure_s, limits.max_exposure_s)
+        state = {"path": "image", "exposure_s": exposure_s}
+        yield from recording.take_unclipped(direct.shot, "rim leak", **state)
+    for index, window in enumerate(windows):
+        for number in range(recording.repeats_against_flicker):
+            yield from recording.take_unclipped(window, f"window {index}", number)
+
+
+def _window_frames(recording: Recording) -> list[Capture]:
+    """The images of the white standard that were taken through the codes."""
+    return [one for index in range(_WINDOWS) for one in recording.repeats(f"window {index}")]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Paths:
+    """What the codes found. Each curve is (B,).
+
+    Attributes:
+        spectrum_colour: The spectrum's path over the image's, with a mean of 1 under the lamp.
+        image_leak: The share of the rainbow that an image holds, or None if it was not seen.
+        spectrum_leak: The share of the image that a spectrum's frame holds, or None likewise.
+        residual: The RMS share by which the codes' light missed the fit, beyond their flicker.
+    """
+
+    spectrum_colour: np.ndarray
+    image_leak: np.ndarray | None
+    spectrum_leak: np.ndarray | None
+    residual: float
+
+    @classmethod
+    def of(cls, recording: Recording, parts: Separation, light: np.ndarray) -> "Paths":
+        """`light` (B,) is the lamp as the spectrum's path sees it through a white panel."""
+        known, bands_nm = parts.calibration, recording.design.optics.wavelengths_nm
+        optics, blur = known.optics(), known.spectral_blur()
+        white = optics.spectral_blur.sum(axis=0)
+        passed, shares = [np.ones(len(light))], [1.0]
+        for index in range(_WINDOWS):
+            captures = recording.repeats(f"window {index}")
+            first = captures[0]
+            frame = parts.reducer.frame("image", first.shot.levels, first.counts, first.exposure_s)
+            passed.append(optics.band_weights(frame) / white)
+            shares.append(parts.image_share(parts.mean_rate(captures)))
+        weights, seen = np.array(passed) * light / light.sum(), np.maximum(shares, 1e-6)
+        doubt = np.hypot(known.flicker / np.sqrt(len(captures)), _CODE_ERROR)
+        inverse = fit_polynomial(weights, seen, doubt * seen, bands_nm, _COLOUR_SIZES)
+        # Half-wave retarders have far more colour than twisted cells, in every term.
+        sizes = tuple(max(np.ptp(inverse) / _USUAL_COLOUR, 1) * size for size in _COLOUR_SIZES)
+        inverse = fit_polynomial(weights, seen, doubt * seen, bands_nm, sizes)
+        residual = np.sqrt(max(np.mean((weights @ inverse / seen - 1) ** 2) - doubt**2, 0))
+        inverse = np.clip(inverse / np.average(inverse, weights=light), 0.2, 5)
+        if parts.beside is None or not recording.series("rim"):
+            return cls(1 / inverse, None, None, residual)
+
+        rows = np.array([0, *np.add(_LEAK_WINDOWS, 1)])
+        frames = [recording.find("spectrum")]
+        frames += [recording.find("window leak", index) for index in _LEAK_WINDOWS]
+        ghosts = np.array([parts.ghost_share(parts.rate(frame)) for frame in frames])
+        # Glare from the rainbow is removed only so well, however dim the code's image is.
+        doubts = 0.1 * ghosts + 5e-5
+        # A leak varies with colour by about its own size.
+        size = max(2 * float(ghosts[0]), 1e-3)
+        sizes = (1.0, size, size)
+        spectrum_leak = fit_polynomial(weights[rows] * inverse, ghosts, doubts, bands_nm, sizes)
+
+        direct, ghost = (parts.spectrum([recording.find(role)]) for role in ("rim", "rim leak"))
+        image_leak = spectrum_leak
+        if direct[0].sum() > 0.01 * parts.rainbow(parts.rate(frames[0])).sum():
+            model = blur * light * direct[0].sum() / light.sum()
+            doubts = np.sqrt(with_model_error(*ghost)) + 0.5 * np.abs(ghost[0]).mean()
+            image_leak = fit_polynomial(model, ghost[0], doubts, bands_nm, _IMAGE_LEAK_SIZES)
+        return cls(1 / inverse, image_leak.clip(0, 0.5), spectrum_leak.clip(0, 0.5), residual)
+
+
+def _pixel_gains(recording: Recording, flats: list[Capture]) -> np.ndarray | None:
+    """Each pixel's gain over its neighbours', from two or more even images. It is 1 off the field.
+
+    Only as much of the pattern is kept as two halves of the frames share. None if that is nothing.
+    """
+    field, halves = recording.design.field, []
+    for half in (flats[::2], flats[1::2]):
+        light = np.sum([recording.rate(flat)[field] * flat.exposure_s for flat in half], axis=0)
+        light = light / np.maximum(enlarge(smooth_shading(light)[0], light.shape), 1)
+        around = ndimage.uniform_filter(light, _WINDOW_PX, mode="mirror")
+        halves.append(np.clip(light / np.maximum(around, 0.1) - 1, -0.5, 0.5))
+    pattern = (halves[0] + halves[1]) / 2
+    # Rows and columns differ by chance too, and on some sensors each has an amplifier of its own.
+    means = [np.abs(pattern.mean(axis=axis)) for axis in (1, 0)]
+    rows, columns = (line < max(_MOST_LINE_GAIN, 8 * np.median(line)) for line in means)
+    even = np.outer(*(ndimage.minimum_filter1d(line, 5) for line in (rows, columns)))
+    shared = float(np.mean(halves[0] * halves[1] * even))
+    if not shared > _LEAST_GAIN_SPREAD**2:
+        return None
+    gains = np.ones(recording.design.camera.shape, dtype=np.float32)
+    gains[field] += min(shared / np.mean(pattern**2 * even), 1) * pattern * even
+    return gains
+
+
+def _glare(parts: Separation, rainbow: np.ndarray) -> Glare | None:
+    """The halos that explain the light around a rainbow. `parts` must not yet remove any glare."""
+    block_px = max(len(rainbow) // _BLOCKS_DOWN, 1)
+    around = parts.off_rainbow(_MARGIN_PX)
+    frame, image, dark = (block_means(x, block_px) for x in (rainbow, parts.image, around))
+    if np.count_nonzero(dark == 1) < _FEWEST_BLOCKS:
+        return None
+    sigmas_px = min(rainbow.shape) * np.array(_HALO_WIDTHS)
+    halos = [ndimage.gaussian_filter(frame, px / block_px, mode="constant") for px in sigmas_px]
+    terms = np.column_stack([term[dark == 1] for term in (*halos, image)])
+    # A small penalty on the total keeps a halo that is hardly seen from taking a large share.
+    penalty = 0.02 * np.linalg.norm(terms[:, :-1], axis=0).mean()
+    terms = np.vstack([terms, np.append(np.full(len(halos), penalty), 0)])
+    shares = nnls(terms, np.append(frame[dark == 1], 0))[0][:-1]
+    kept = shares > _LEAST_HALO
+    if not kept.any():
+        return None
+    shares = shares[kept] * min(shares.sum(), 0.5) / shares[kept].sum()
+    return Glare(tuple(shares), tuple(sigmas_px[kept]))

@@ -1,25 +1,33 @@
 """The sensor step: each camera's dark level, hot pixels, noise, gain, ceiling and linearity.
 
 The lit frames are taken on the spectrum's path, where the main camera sees the rainbow and so
-every level of light at once.
+every level of light at once. Frames are compared pixel against pixel, never by their exposures,
+so flicker does not matter.
 """
 
 import dataclasses
 
 import numpy as np
 
-from krism.calibration import linearity
 from krism.calibration.outcome import Finding, Fit, StepFailed
 from krism.calibration.recording import CAMERA_LABELS, CAMERAS, Recording
 from krism.instrument.calibration import Sensor
 from krism.instrument.darks import DarkLevel
-from krism.instrument.shots import Shots
+from krism.instrument.shots import Shot, Shots
 
 _LONGEST_DARK_S = 2.0
 # Hot pixels may saturate in the longest dark, so a bench with no shutter stores a third.
 _MIDDLE_DARK_S = 0.15
 _DIM_SHARE = 0.3
 _LEVEL_BINS = 12
+
+_OVEREXPOSURE = 5.0
+_RAMP_FILL = 1.12
+_BLOCK_ROWS = 8
+_STRAIGHT_FILL = 0.9
+_LEAST_BEND = 0.0015
+_SOFT = 0.0007
+_FEWEST_PIXELS = 100
 
 
 def measure(recording: Recording) -> Shots[None]:
@@ -38,8 +46,8 @@ def measure(recording: Recording) -> Shots[None]:
         limits, sensor = recording.camera(camera)
         recording.learn_sensor(camera, dataclasses.replace(sensor, ceiling_counts=None))
         like = recording.shot("metered", camera=camera, path="spectrum")
-        like = yield from linearity.overexpose(recording, like)
-        plateau = linearity.plateau_counts(recording, camera)
+        like = yield from _overexpose(recording, like)
+        plateau = _plateau_counts(recording, camera)
         recording.learn_sensor(camera, dataclasses.replace(sensor, ceiling_counts=plateau))
         bright = yield from recording.expose(like, "bright")
         yield from recording.repeat(bright, 2)
@@ -47,13 +55,13 @@ def measure(recording: Recording) -> Shots[None]:
         for number in range(2):
             yield from recording.take(bright, "dim", number, exposure_s=dim_s)
         if camera == "camera":
-            yield from linearity.expose_past_ceiling(recording)
+            yield from _expose_past_ceiling(recording)
 
 
 def fit(recording: Recording) -> Fit:
     findings, curves = [], {}
     for camera in CAMERAS:
-        plateau = linearity.plateau_counts(recording, camera)
+        plateau = _plateau_counts(recording, camera)
         sensor = dataclasses.replace(_in_the_dark(recording, camera), ceiling_counts=plateau)
         recording.learn_sensor(camera, sensor)
         levels, variances = _photon_transfer(recording, camera, sensor)
@@ -65,7 +73,7 @@ def fit(recording: Recording) -> Fit:
             )
         sensor = dataclasses.replace(sensor, electrons_per_count=float(1 / np.median(ratios)))
         if camera == "camera":
-            sensor = linearity.with_bend_and_knee(recording, sensor)
+            sensor = _with_bend_and_knee(recording, sensor)
         recording.learn_sensor(camera, sensor)
         findings += _findings(recording, camera, float(np.std(ratios) / np.median(ratios)), plateau)
         curves[camera] = (levels, variances, sensor)
@@ -191,3 +199,83 @@ def _findings(
             )
         )
     return findings
+
+
+def _overexpose(recording: Recording, like: Shot) -> Shots[Shot]:
+    """Meters a shot and takes it again far too bright. Returns the metered one."""
+    metered = yield from recording.expose(like)
+    longest_s = recording.camera(like.camera)[0].max_exposure_s
+    exposure_s = min(_OVEREXPOSURE * metered.exposure_s, longest_s)
+    yield from recording.take(metered, "over", exposure_s=exposure_s)
+    return metered
+
+
+def _expose_past_ceiling(recording: Recording) -> Shots[None]:
+    """Takes the main camera's bright frame again, so that only its brightest part saturates."""
+    bright = recording.find("bright")
+    exposure_s = bright.exposure_s * _RAMP_FILL / recording.fill(bright)
+    exposure_s = min(exposure_s, recording.design.camera.max_exposure_s)
+    yield from recording.take(bright.shot, "ramp", exposure_s=exposure_s)
+
+
+def _plateau_counts(recording: Recording, camera: str) -> float | None:
+    """The lowest reading of a saturated pixel. None if the light was too dim to saturate any."""
+    if not recording.series("over", camera):
+        return None
+    metered, over = (recording.find(role, camera=camera) for role in ("metered", "over"))
+    light = recording.rate(metered)
+    brightest = light > 0.8 * np.percentile(light, 99.7)
+    readings = over.counts[brightest]
+    if np.median(readings) < 0.7 * np.median(light[brightest]) * over.exposure_s:
+        # Sensors whose wells fill before their converters do saturate unevenly.
+        return float(np.percentile(readings, 1, method="lower"))
+    piled, top = np.percentile(readings, (75, 95), method="lower")
+    is_high = top > recording.camera(camera)[0].max_counts / 5
+    return float(top) if piled == top and is_high else None
+
+
+def _with_bend_and_knee(recording: Recording, sensor: Sensor) -> Sensor:
+    """The main camera with the bend of its response, and a ceiling below any soft saturation.
+
+    A camera that averages pixels reads below its plateau although some of them have saturated.
+    """
+    if not recording.series("ramp"):
+        return sensor
+    ramp, full = recording.find("ramp"), recording.design.camera.max_counts
+    top = recording.ceiling_counts("camera") - sensor.black_counts
+    dims = [recording.find("dim", number) for number in range(2)]
+    pixels = _blocks(recording.rate(ramp) * ramp.exposure_s)
+    readings = _blocks(ramp.counts) - sensor.black_counts
+    bright = pixels.mean(axis=1)
+    dim = np.mean([_blocks(recording.rate(c) * c.exposure_s).mean(axis=1) for c in dims], axis=0)
+    # The lamp's colour may have changed between the frames, and the columns are wavelengths.
+    column = np.linspace(-1, 1, dim.shape[1])
+    terms = np.stack([dim, dim**2 / full, dim * column, np.ones(dim.shape)], axis=-1)
+    even = np.ptp(pixels, axis=1) < 0.2 * top
+    used = even & (bright > 0.03 * top) & (dim < _STRAIGHT_FILL * top * dim.sum() / bright.sum())
+    used &= pixels.max(axis=1) < 0.99 * top
+    if used.sum() < _FEWEST_PIXELS or ramp.exposure_s < 1.5 * dims[0].exposure_s:
+        return sensor
+    weights = bright[used] ** -0.5
+    weighted, wanted = terms[used] * weights[:, None], bright[used] * weights
+    fitted = np.linalg.lstsq(weighted, wanted)[0]
+    doubt = np.std(weighted @ fitted - wanted) * np.linalg.pinv(weighted.T @ weighted)[1, 1] ** 0.5
+    bend = float(-fitted[1] / (fitted[0] * (fitted[0] - 1)))
+    if abs(bend) > _LEAST_BEND and abs(fitted[1]) > 2 * doubt:
+        sensor = dataclasses.replace(sensor, bend=(bend,))
+
+    at_top = readings.transpose(0, 2, 1)[even & (np.abs(terms @ fitted / top - 0.995) < 0.01)]
+    # Where a camera clips sharply, noise takes a third of these pixels to the plateau.
+    if (
+        at_top.size > _FEWEST_PIXELS
+        and (shortfall := top - np.percentile(at_top, 80)) > _SOFT * top
+    ):
+        knee = max(0.985 * top - 3 * shortfall, _STRAIGHT_FILL * top) + sensor.black_counts
+        sensor = dataclasses.replace(sensor, ceiling_counts=float(np.floor(knee)))
+    return sensor
+
+
+def _blocks(frame: np.ndarray) -> np.ndarray:
+    """(blocks, rows in a block, columns). The rainbow hardly changes along a column."""
+    rows = len(frame) // _BLOCK_ROWS * _BLOCK_ROWS
+    return frame[:rows].reshape(-1, _BLOCK_ROWS, frame.shape[1]).astype(float)

@@ -23,8 +23,7 @@ from krism.calibration import (
 from krism.calibration.certificate import Lamp
 from krism.calibration.names import CHECK, FITTED_STEPS, STEP_NAMES, VERIFICATION, WHITE
 from krism.calibration.outcome import Fit, Outcome, StepFailed
-from krism.calibration.recording import Recording
-from krism.calibration.settling import LONGEST_S
+from krism.calibration.recording import LONGEST_S, Recording
 from krism.errors import InputError
 from krism.instrument.calibration import Calibration
 from krism.instrument.design import Design

@@ -8,10 +8,8 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.optimize import least_squares
 
-from krism.calibration.broadband import with_model_error
 from krism.calibration.recording import Recording
-from krism.calibration.separation import Separation
-from krism.calibration.smooth_spectra import fit_spline, polynomials
+from krism.calibration.standard import Separation, fit_spline, polynomials, with_model_error
 from krism.instrument.calibration import Calibration
 from krism.instrument.liquid_crystal import PanelResponse
 from krism.instrument.shots import Shots

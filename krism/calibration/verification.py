@@ -11,11 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from krism.calibration.broadband import with_model_error
 from krism.calibration.outcome import Finding, Fit
 from krism.calibration.recording import Recording
-from krism.calibration.separation import Separation
-from krism.calibration.smooth_spectra import fit_spline
+from krism.calibration.standard import Separation, fit_spline, with_model_error
 from krism.instrument.calibration import Calibration
 from krism.instrument.reduction import Reducer
 from krism.instrument.shots import Shots

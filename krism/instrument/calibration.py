@@ -17,6 +17,7 @@ from krism.instrument.design import Design
 from krism.instrument.geometry import Affine, SmoothMap
 from krism.instrument.liquid_crystal import PanelResponse, rising_levels, white_of
 from krism.instrument.nominal import design_response, nominal_values
+from krism.instrument.panel_levels import Display
 from krism.instrument.sensor import Glare, Sensor
 from krism.instrument.shots import LightPath, Setpoints
 from krism.model.optics import Optics
@@ -229,6 +230,7 @@ class Calibration:
 
     @cached_property
     def _optics(self) -> Optics:
+        display = Display(self)
         return Optics(
             shape=self.shape,
             wavelengths_nm=self.design.optics.wavelengths_nm,
@@ -238,6 +240,8 @@ class Calibration:
             panel=self.panel_colour,
             spectrum_gain=self.spectrum_colour,
             pupil=self._pupil(),
+            leak=display.leak(),
+            scatter=display.scatter(self.mask_scatter),
             flicker=self.flicker,
             warnings=tuple(text for _, text in self.warnings),
         )

@@ -7,14 +7,13 @@ import pytest
 from scipy import ndimage
 
 from krism.array_bench import ArrayBench
-from krism.instrument.backgrounds import GlareFilter, RowOffsets
 from krism.instrument.calibration import Calibration
 from krism.instrument.clipping import pile_up
 from krism.instrument.design import Design
 from krism.instrument.exposure import shots_for
 from krism.instrument.frame_log import FrameLog
 from krism.instrument.reduction import Reducer
-from krism.instrument.sensor import Glare, Sensor
+from krism.instrument.sensor import Glare, GlareFilter, RowOffsets, Sensor
 from krism.model.frames import Request
 from krism.model.noise import unknown
 from sim_iocs.bench import OpticalBench

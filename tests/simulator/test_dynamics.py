@@ -9,8 +9,8 @@ from scipy import stats
 
 from krism.errors import InputError
 from krism.instrument.design import CameraDesign
-from sim_iocs.dynamics import Timeline
 from sim_iocs.hidden import TrueSensor
+from sim_iocs.light_paths import Timeline
 from sim_iocs.sensor import Sensor
 
 # On sim-small only the rainbow reaches the first, and only the image the second.

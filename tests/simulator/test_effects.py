@@ -10,8 +10,8 @@ from krism.errors import InputError
 from krism.instrument.design import CameraDesign, Design
 from sim_iocs.effects import EFFECTS, RANGES, Effects
 from sim_iocs.hidden import HiddenErrors, TrueSensor
+from sim_iocs.image_plane import Pupil
 from sim_iocs.panel import Panel
-from sim_iocs.pupil import Pupil
 from sim_iocs.sensor import Sensor
 
 GREY = np.ones((112, 120, 2))

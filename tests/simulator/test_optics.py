@@ -10,8 +10,7 @@ from krism.instrument.calibration import design_response
 from krism.instrument.design import Design
 from krism.instrument.reduction import Reducer
 from sim_iocs.hidden import HiddenErrors
-from sim_iocs.image_plane import BlurredScene, SharpScene
-from sim_iocs.pupil import Pupil
+from sim_iocs.image_plane import BlurredScene, Pupil, SharpScene
 from sim_iocs.scenes import scene_from_cube
 
 
