@@ -14,6 +14,8 @@ _XYZ_TO_LINEAR_SRGB = np.array(
 _SECOND_RADIATION_NM_K = 1.438776877e7
 _LAMPS_K = (2400.0, 10_000.0)
 _MOST_TINT = 0.12
+# Further than this from every lamp's colour, in natural logarithms, is no white at all.
+_WHITE_TINT = 0.5
 _BRIGHT_PERCENTILES = (98.0, 99.8)
 _VISIBLE_NM = (400.0, 700.0)
 # A few glints or hot pixels must not darken the whole picture.
@@ -64,7 +66,7 @@ def lamp_colour(wavelengths_nm: np.ndarray, linear: np.ndarray) -> np.ndarray:
     """An estimate of the colour (3,) of the light on a linear (..., 3) picture.
 
     It is that of the brightest pixels, but kept close to a black body's, as lamps' colours are.
-    So a scene of nothing but leaves stays green.
+    A scene with nothing near white in it, such as one of leaves, gives ones and is left as it is.
     """
     pixels = np.nan_to_num(linear.reshape(-1, 3), posinf=0, neginf=0)
     # The product ranks pixels alike under any lamp, and puts white above a bright yellow.
@@ -80,6 +82,8 @@ def lamp_colour(wavelengths_nm: np.ndarray, linear: np.ndarray) -> np.ndarray:
     tints = np.log(np.maximum(seen, seen.max() / 100) / lamps)
     tints -= tints.mean(axis=1, keepdims=True)
     nearest = np.argmin(np.linalg.norm(tints, axis=1))
+    if np.abs(tints[nearest]).max() > _WHITE_TINT:
+        return np.ones(3)
     colour = lamps[nearest] * np.exp(tints[nearest].clip(-_MOST_TINT, _MOST_TINT))
     return colour / colour.max()
 

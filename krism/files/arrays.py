@@ -139,7 +139,9 @@ def _wavelength_variables(variables: list[Variable], options: CubeOptions) -> li
     vectors = [v for v in variables if v.shape and max(v.shape) == math.prod(v.shape)]
     if ours := [v for v in vectors if v.name == "wavelengths_nm"]:
         return ours
-    vectors = [v for v in vectors if max(v.shape) > 1 and not _NOT_CENTRES.search(v.leaf)]
+    # A lone number is a laser's wavelength, unless the file says that there is one band.
+    least = min([2, *(v.shape[v.band_axis] for v in variables if v.band_axis is not None)])
+    vectors = [v for v in vectors if max(v.shape) >= least and not _NOT_CENTRES.search(v.leaf)]
     named = [v for v in vectors if v.leaf != "w" and names_wavelength(v.leaf)]
     # "bands" may hold wavelengths, or only the numbers of the bands that were kept.
     return named or [

@@ -282,7 +282,7 @@ def _unit(table: Table, x: int, wavelengths: np.ndarray) -> str:
     if unit == "other" or (unit is None and (is_other or counts_rows(wavelengths))):
         raise InputError(f"{span} and holds no wavelengths; export it against wavelength")
     low, high = np.percentile(wavelengths, [10, 90])
-    if unit is None and low >= OPTICAL_NM[0] and wavelengths.min() < _LONGEST_UNMARKED_NM:
+    if unit is None and low >= OPTICAL_NM[0] and 0 <= wavelengths.min() < _LONGEST_UNMARKED_NM:
         unit = "nm"
     if unit is None or not is_optical(in_nm(wavelengths, unit)):
         cause = f"which cannot be in {unit}" if unit else "and names no unit"

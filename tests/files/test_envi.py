@@ -114,6 +114,27 @@ def test_wavelengths_arrive_in_nanometres(write, nm):
         np.testing.assert_allclose(cube.wavelengths_nm, nm)
 
 
+def test_bad_bands_and_reflectance_gains_are_applied(write, data):
+    gains = listed([1e-4] * 12)
+    cube = read_cube(
+        write(bbl=listed(1.0 * (np.arange(12) != 3)), data_reflectance_gain_values=gains)
+    )
+    np.testing.assert_array_equal(cube.data, data)
+    expected = np.where(np.arange(12) == 3, np.nan, data * 1e-4)
+    np.testing.assert_allclose(cube.physical(), expected, rtol=1e-6)
+    both = write(data_gain_values=listed([2] * 12), data_reflectance_gain_values=gains)
+    with pytest.warns(KrismWarning, match="not its data reflectance gain values"):
+        np.testing.assert_array_equal(read_cube(both).physical(), 2 * data)
+
+
+def test_other_headers_are_refused_by_their_format(write):
+    with pytest.raises(InputError, match="an ENVI spectral library"):
+        read_cube(header := write(file_type="ENVI Spectral Library"))
+    header.write_text("BYTEORDER I\nLAYOUT BIL\nNROWS 14\nNCOLS 19\nNBANDS 12\n")
+    with pytest.raises(InputError, match="an ESRI header"):
+        read_cube(header)
+
+
 def test_an_open_question_names_its_option(write, data):
     noise = np.random.default_rng(0).permuted(data.ravel()).reshape(data.shape)
     for changes, option, expected in (

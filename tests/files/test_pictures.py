@@ -177,3 +177,30 @@ def test_gdals_scale_offset_and_no_data(tmp_path, data, driver, name, kind, mark
     np.testing.assert_array_equal(cube.data, stored)
     assert cube.ignore_value == pytest.approx(mark)
     np.testing.assert_allclose(cube.physical(), expected, rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
+def test_what_gdal_writes_beside_a_file_is_applied(tmp_path, data, nm):
+    import rasterio
+
+    path, stored = tmp_path / "a.tif", data.astype("int16")
+    stored[0, 0] = -9999
+    options = {"dtype": "int16", "nodata": -9999, "profile": "BASELINE"}
+    with rasterio.open(path, "w", "GTiff", 19, 14, 12, **options) as file:
+        file.write(np.moveaxis(stored, 2, 0))
+        file.scales = [1e-4] * 12
+        for band, value in enumerate(nm, 1):
+            file.update_tags(band, wavelength=value / 1000, wavelength_units="Micrometers")
+    cube = read_cube(path)
+    np.testing.assert_allclose(cube.wavelengths_nm, nm)
+    np.testing.assert_allclose(cube.physical(), np.where(stored < 0, np.nan, data / 1e4), rtol=1e-6)
+    sidecar = tmp_path / "a.tif.aux.xml"
+    sidecar.write_bytes(sidecar.read_bytes()[:200])
+    with pytest.warns(KrismWarning, match="aux.xml is damaged"):
+        assert read_cube(path).scale == 1
+
+
+def test_imagejs_calibration_is_applied(tmp_path, data):
+    line = {"cf": 0, "c0": -32768.0, "c1": 1.0}
+    tifffile.imwrite(tmp_path / "a.tif", np.moveaxis(data, 2, 0), imagej=True, metadata=line)
+    np.testing.assert_array_equal(read_cube(tmp_path / "a.tif").physical(), data - 32768.0)

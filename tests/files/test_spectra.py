@@ -1,13 +1,19 @@
 import csv
 import io
+import re
+import tempfile
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import openpyxl
 import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
 
 from krism import read_spectrum
 from krism.errors import InputError, KrismWarning
+from krism.files.spectra import read_spectra, write_spectra
 
 pytestmark = pytest.mark.filterwarnings("error::krism.errors.KrismWarning")
 
@@ -38,6 +44,7 @@ def assert_right(spectrum):
 
 
 COMMAS = {".": ","}
+JCAMP_IN = "##JCAMP-DX=4.24\n##XUNITS={}\n##PEAK TABLE=(XY..XY)\n" + lines() + "##END="
 ROWS = lines().splitlines(keepends=True)
 READABLE = {
     "bare": lines(),
@@ -153,6 +160,91 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(read, text, options)
     assert_right(read(text, suffix=f"::{name}={value}"))
 
 
+def by_rows(corner, *labels):
+    rows = [(corner, NM), *((label, VALUES + n) for n, label in enumerate(labels))]
+    return "".join(f"{label},{','.join(map(str, row))}\n" for label, row in rows)
+
+
+HINTED = {
+    "SVC": "/*** Spectra Vista SIG Data ***/\nname= a.sig\ndata= \n" + lines("{x}  9e4  3e4  {y}"),
+    "Spectral Evolution": "Channels: 20\nData:\nWvl\tRad. (Ref.)\tRad. (Target)\tReflect. %\n"
+    + lines("{x}\t9.5\t3.5\t{y}"),
+    "Spectral Evolution's ratio": "Wvl\tDN (Ref.)\tDN (Target)\tTgt./Ref. %\t-log Ref.\n"
+    + lines("{x}\t9.5\t3.5\t{y}\t0.5"),
+    "no headings": lines("{x} 9e4 3e4 {y}"),
+    "plot numbers": by_rows("plot,species", *(f"{401 + n},oak" for n in range(12))),
+    "names": by_rows("species,sample,latitude", "oak,a,45.1", "oak,b,46.1", "oak,c,47.1"),
+    "numbered spectra": "nm,1,2\n" + lines("{x},{y},1.5"),
+    "micrometres": lines("{um},{y}"),
+    "angstroms": lines("{x}e1,{y}"),
+    "metres": lines("{x}e-9,{y}"),
+    "a wrong unit": "Wavelength (m),T\n" + lines(),
+}
+
+
+@pytest.mark.parametrize("name", HINTED)
+def test_following_a_refusals_example_gives_the_spectrum(read, name):
+    with pytest.raises(InputError) as caught:
+        read(HINTED[name])
+    keyword, suffix = re.search(
+        r"(\w+=\S+) \(after a file name: (\S+)\)", str(caught.value)
+    ).groups()
+    assert_right(read(HINTED[name], suffix=suffix))
+    assert_right(read(HINTED[name], **eval(f"dict({keyword})")))
+
+
+def test_a_text_names_a_heading_and_a_number_a_position(read):
+    for heading in ("wavelength_nm,1,2\n", "nm,1,2\n"):
+        assert_right(read(heading + lines("{x},1.5,{y}"), column="2"))
+        assert_right(read(heading + lines("{x},{y},1.5"), column=2))
+    assert read(HINTED["names"], column="b").values[0] == VALUES[0] + 1
+    assert read(HINTED["plot numbers"], column=403).values[0] == VALUES[0] + 2
+
+
+def test_temperatures_along_the_top_do_not_turn_a_table(read):
+    top = ",".join(str(200 + 20 * n) for n in range(9))
+    assert_right(read(f"Wavelength,{top}\n" + lines("{x},{y}" + ",1.5" * 8), column="200"))
+
+
+NAMES = st.text(list("12=+-@'\",;:#%._\n\t aäλ²葉\xa0"), min_size=1, max_size=6)
+
+
+@settings(max_examples=60, derandomize=True, deadline=None, database=None)
+@given(st.lists(NAMES, min_size=2, max_size=5, unique=True), st.booleans(), st.integers(0, 99))
+@example(["2", "1", "nm", "error", "dark", "reflectance %", "a_std"], False, 0)
+def test_named_spectra_come_back_from_csv(names, is_reflectance, seed):
+    random = np.random.default_rng(seed)
+    spectra = {name: random.normal(size=20) * 10.0 ** random.integers(-9, 9) for name in names}
+    stds = {name: random.random(20) for name in names[::2]}
+    units = "reflectance" if is_reflectance else "W/m²/sr/nm"
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "a.csv")
+        write_spectra(path, NM, spectra, stds=stds, units=units, notes={"sample": names[0]})
+        found = read_spectra(path)
+        np.testing.assert_array_equal(
+            read_spectrum(path, column=names[1]).values, spectra[names[1]]
+        )
+    assert list(found) == names
+    for name, spectrum in found.items():
+        np.testing.assert_array_equal(spectrum.values, spectra[name])
+        np.testing.assert_array_equal(spectrum.std, stds.get(name))
+        assert (spectrum.is_reflectance, spectrum.in_percent) == (is_reflectance, False)
+
+
+def test_a_library_as_a_spreadsheet_saves_it(tmp_path):
+    path = tmp_path / "lib.csv"
+    path.write_text("# units: reflectance (%);;;\nnm;dark;dark_std;light\n" + lines("{x};5;0,5;80"))
+    dark, light = read_spectra(path).values()
+    assert (dark.label, dark.std[0], light.std, light.fractions[0]) == ("dark", 0.5, None, 0.8)
+    assert light.is_reflectance
+    assert list(read_spectra(f"{path}::column=light")) == ["light"]
+    for name in ("SVC", "Spectral Evolution"):
+        path.write_text(HINTED[name])
+        (only,) = (spectra := read_spectra(path)).values()
+        assert (list(spectra), only.is_reflectance, only.in_percent) == (["lib"], True, True)
+        assert_right(only)
+
+
 def test_a_mark_before_three_digits_is_never_guessed_silently(read):
     text = "400\t1,234\n500\t12,500\n600\t3,000\n"
     with pytest.raises(InputError, match=r"1,234 may be a decimal mark.*::decimal="):
@@ -189,7 +281,18 @@ def test_a_mark_before_three_digits_is_never_guessed_silently(read):
         (" splib07a Record=5: Alunite\n" + lines("{y}"), "a USGS spectral library record"),
         ("IESNA:LM-63-2002\n" + lines(), "an IES LM-63 file"),
         ("XAxis mode: Pixels\n" + lines("{i}\t{y}"), "holds no wavelengths"),
-        (lines("{x}e1,{y}"), "wavelength_unit=angstrom"),
+        (lines("0,{y}"), "all alike"),
+        ("Frequency (Hz),A\n" + lines(), "holds no wavelengths"),
+        ("Time (s),A\n" + lines(), "holds no wavelengths"),
+        ("plot,yield\n" + lines(), "holds no wavelengths"),
+        (lines("{x}e12,{y}"), "light in no usual unit"),
+        (
+            lines("{i}00,{y}").replace("000,", "-900,", 1).replace("100,", "-800,", 1),
+            "no usual unit",
+        ),
+        (JCAMP_IN.format("M/Z"), "'M/Z'.*holds no wavelengths"),
+        (JCAMP_IN.format("ARBITRARY UNITS"), "holds no wavelengths"),
+        ("ENVI\nsamples = 7\nfile type = ENVI Spectral Library\n", "an ENVI spectral library"),
     ],
 )
 def test_a_faulty_file_is_refused_in_one_line(read, text, message):

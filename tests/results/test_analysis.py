@@ -171,6 +171,9 @@ def test_white_balance_finds_the_lamp_but_leaves_a_leaf_green():
     assert np.ptp(cube.rgb((2, 2))[0, 0]) < 1e-9
     red, green, blue = cube.crop((10, 20)).rgb("auto")[0, 0]
     assert green > 0.1 + max(red, blue)
+    lines = np.exp(-(((nm - np.linspace(410, 690, 20)[:, None]) / 12) ** 2))
+    wedge = LowRankCube.from_factors(np.eye(20)[:, None], lines, nm)
+    np.testing.assert_array_equal(wedge.rgb("auto"), wedge.rgb())
 
 
 @pytest.mark.slow
