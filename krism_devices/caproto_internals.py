@@ -85,6 +85,13 @@ def intercept(channel: Any, access: str, wrap: Callable[[Any], Any]) -> None:
     _replace(channel, f"auth_{access}", wrap(_attribute(channel, f"auth_{access}")))
 
 
+def refusal(error: Exception, channel: Any) -> str:
+    """Why a put to `channel` failed. caproto checks its control limits before any putter can."""
+    if type(error).__name__ != "CannotExceedLimits":
+        return str(error)
+    return f"the value is outside {channel.lower_ctrl_limit:g} to {channel.upper_ctrl_limit:g}"
+
+
 class _DroppingQueue(asyncio.Queue[Any]):
     async def put(self, item: Any) -> None:
         if self.full():

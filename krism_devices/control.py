@@ -23,6 +23,10 @@ ATTEMPTS = 3
 # No new attempt starts after this long, which bounds how long a failure takes to show.
 RETRY_WINDOW_S = 8.0
 MOVE_DEADLINE_S = 60.0
+CONCLUDE_DEADLINE_S = 20.0
+# For this long, parking tries a part again whose cable was loose or whose reply was late.
+PARK_WINDOW_S = 5.0
+PARK_RETRY_S = 0.2
 
 
 class Exposure(NamedTuple):
@@ -50,6 +54,7 @@ class ShotControl:
         drive: The settings of each light path, and the settling times.
         shot: The shot that the next frame is held to, if any.
         placed_by_hand: For each part that has no motor, what the operator last put in place.
+        doubts: What the IOC has said against frames that it had already delivered.
     """
 
     def __init__(self, link: IOCLink, design: Design) -> None:
@@ -63,7 +68,8 @@ class ShotControl:
             **{part: value for part, value in resting.items() if part not in link.parts},
         }
         self.frame_shapes: dict[str, tuple[int, int]] = {}
-        self._halted = False
+        self.doubts: list[str] = []
+        self.has_unproven_frames = self._halted = False
         self._sending = threading.Lock()
         self._retries = 0
         self.forget()
@@ -150,9 +156,15 @@ class ShotControl:
             return self._expose_in_ioc(part, camera, exposure_s)
 
         if exposure := self._retrying(attempt):
-            retries, self._retries = self._retries, 0
+            retries, self._retries, self.has_unproven_frames = self._retries, 0, True
             return exposure._replace(retries=exposure.retries + retries)
         return None
+
+    def conclude(self) -> None:
+        """Wait until the parts have been read back since the last frame. Blocks."""
+        self.has_unproven_frames = False
+        self._link.await_connection(self._link.request, 0)
+        self.doubts += self._link.send(CONCLUDE_DEADLINE_S, conclude=True)().doubts
 
     def park(self, deadline_s: float) -> None:
         """Close the shutter and blank the panel, overtaking any request in flight. Blocks."""
@@ -161,14 +173,26 @@ class ShotControl:
         goals = {"shutter": Goal(0), "panel": Goal(pattern)}
         goals = {part: goal for part, goal in goals.items() if part in self._parts}
         payload = messages.compress(black)
-        self._link.send(
-            deadline_s,
-            goals=goals,
-            force=True,
-            wait_for=list(goals),
-            pattern=pattern,
-            payload=payload,
-        )()
+        fields = {"goals": goals, "wait_for": list(goals), "pattern": pattern, "payload": payload}
+
+        def attempt() -> None:
+            self._link.await_connection(self._link.request, 0)
+            self._link.send(deadline_s, force=True, **fields)()
+
+        self.persisting(attempt)
+
+    def persisting(self, action: Callable[[], object]) -> None:
+        """Do it again while a part fails, for a few seconds. After that the IOC goes on trying."""
+        give_up_s = time.monotonic() + PARK_WINDOW_S
+        while True:
+            try:
+                action()
+                return
+            except HardwareError as error:
+                is_hopeless = "in use by" in str(error) or not self._link.request.connected
+                if is_hopeless or time.monotonic() > give_up_s:
+                    raise
+            time.sleep(PARK_RETRY_S)
 
     def _retrying(self, attempt: Callable[[bool], T]) -> T | None:
         give_up_s = time.monotonic() + RETRY_WINDOW_S
@@ -195,6 +219,7 @@ class ShotControl:
                 raise self._link.failure("it is being parked")
             await_reply = self._link.send(deadline_s, **fields)
         reply = await_reply()
+        self.doubts += reply.doubts
         # A move that nobody waited for may have failed unseen, and been made again just now.
         self._retries = max(self._retries, int(reply.after_failure))
         return reply
@@ -268,10 +293,7 @@ class ShotControl:
 
         def prove_and_move_on() -> None:
             with self._link.naming_failures():
-                if part := state.first_moved(before, self.read_states()):
-                    raise self._parts[part].failure(state.MOVED_DURING_EXPOSURE)
-                if fields := self._next_fields():
-                    self._ask(goals=fields.pop("then"), **fields)
+                self._ask(exposed_with=before, **self._steady_fields(), **self._next_fields())
 
         with camera.naming_failures():
             camera.take_frame(exposure_s, prove_and_move_on)

@@ -4,6 +4,8 @@ import threading
 import time
 import warnings
 from collections.abc import Collection, Mapping
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from ophyd import Component, Signal
@@ -15,13 +17,13 @@ from krism.instrument.shots import Setpoints, Shot
 from krism.model.frames import PRODUCTS
 from krism_devices.actuators import Actuator, LCoS, LCRotator, Polarizer, Selector, Shutter
 from krism_devices.camera import Camera
-from krism_devices.control import MOVE_DEADLINE_S, ShotControl
+from krism_devices.control import CONCLUDE_DEADLINE_S, MOVE_DEADLINE_S, PARK_WINDOW_S, ShotControl
 from krism_devices.link import IOCLink
 from krism_devices.snapshot import Snapshot
 from krism_devices.state import PART_SUFFIXES, slot_names
 
 OPTIONAL_PARTS = ("aux_camera", "filter_wheel", "target_holder")
-PARK_DEADLINE_S = 5.0
+PARK_DEADLINE_S = 8.0
 
 
 class _Mode(Signal):
@@ -55,7 +57,7 @@ class _Confirmed(Signal):
     """Set to True, it has every part read back. What is found amiss joins `doubts`."""
 
     def set(self, value: bool, **_: Any) -> DeviceStatus:
-        return self.parent.act(lambda: None, MOVE_DEADLINE_S)
+        return self.parent.act(self.parent.control.conclude, CONCLUDE_DEADLINE_S)
 
 
 class Instrument(IOCLink):
@@ -82,6 +84,8 @@ class Instrument(IOCLink):
         snapshots: For each camera, what to trigger and read for its frame with every setting.
         placed_by_hand: For each part with no motor, what the operator last put in place. With no
             shutter, "closed" means that the lens is capped.
+        doubts: Sentences that name a part which was found out of place, or could not be read, after
+            frames had been delivered. A plan takes them out; `unstage` warns of any that are left.
     """
 
     mode = Component(_Mode, kind="hinted")
@@ -107,14 +111,13 @@ class Instrument(IOCLink):
         self.allow_for_diffraction = allow_for_diffraction
         self.mode.name = "mode"
         self._closed_for_pause = False
-        self.doubts: list[str] = []
         for part in PART_SUFFIXES:
             if part not in without and (part in fitted or part not in OPTIONAL_PARTS):
                 device = self.parts[part] = self._build(part, (camera_prefixes or {}).get(part))
                 setattr(self, device.name, device)
         # `poser` is the name that it was first released under.
         self.control = self.poser = ShotControl(self, design)
-        self.placed_by_hand = self.control.placed_by_hand
+        self.placed_by_hand, self.doubts = self.control.placed_by_hand, self.control.doubts
         self.frame_shapes = self.control.frame_shapes
         self.snapshots = {
             part: Snapshot(self, self.control, part)
@@ -179,7 +182,12 @@ class Instrument(IOCLink):
                 raise
 
     def unstage(self) -> list[Any]:
-        """Let other clients have the instrument."""
+        """Let other clients have the instrument, and warn of frames that are in doubt."""
+        if self.control.has_unproven_frames:
+            with suppress(HardwareError), self.naming_failures():
+                self.control.conclude()
+        while self.doubts:
+            warnings.warn(self.doubts.pop(0), KrismWarning, stacklevel=2)
         self.control.forget()
         self._closed_for_pause = False
         for snapshot in self.snapshots.values():
@@ -217,7 +225,7 @@ class Instrument(IOCLink):
             # A shutter that is on its way reads NaN, and may be opening.
             if self.read_states()["shutter"].value != 0:
                 self._closed_for_pause = True
-                shutter.set("closed").wait()
+                self.control.persisting(lambda: shutter.set("closed").wait())
 
         try:
             self.act(close, MOVE_DEADLINE_S).wait(PARK_DEADLINE_S)
@@ -239,12 +247,8 @@ class Instrument(IOCLink):
         """Close the shutter and blank the panel, without waiting for any action in flight."""
         self.control.halt()
         deadline_s = PARK_DEADLINE_S + self.drive.panel_settle_s
-
-        def close_and_blank() -> None:
-            self.await_connection(self.request, 0)
-            self.control.park(deadline_s)
-
-        status, run = self.job(close_and_blank, deadline_s)
+        park = partial(self.control.park, deadline_s)
+        status, run = self.job(park, PARK_WINDOW_S + deadline_s)
         threading.Thread(target=run, name="park", daemon=True).start()
         return status
 

@@ -12,7 +12,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from krism.errors import InputError
 from krism_devices.state import MAX_SETTLE_S, PartState
 
-HEADER_BYTES = 8192
+HEADER_BYTES = 16384
 SettlingTime = Annotated[float, Field(ge=0, le=MAX_SETTLE_S)]
 
 
@@ -67,7 +67,10 @@ class Request(_Message):
         wait_for: The parts that must have arrived and settled.
         dark: Only the shutter need have settled.
         expose: Take a frame, and fail if any part of `wait_for` moves meanwhile.
+        exposed_with: In place of all the above: another IOC's camera has just taken a frame, before
+            which the parts of `wait_for` had these states.
         then: The moves to start as soon as the frame is read out.
+        conclude: Wait until every part has been read back since the last frame.
     """
 
     pattern: int | None = None
@@ -79,7 +82,14 @@ class Request(_Message):
     wait_for: list[str] = []
     dark: bool = False
     expose: bool = False
+    exposed_with: dict[str, PartState] | None = None
     then: dict[str, Goal] = {}
+    conclude: bool = False
+
+    @property
+    def reports_doubts(self) -> bool:
+        """Whether its client is sure to read the reply's `doubts`, which are given only once."""
+        return self.expose or self.conclude or self.exposed_with is not None
 
 
 class FrameFacts(BaseModel):
@@ -102,6 +112,7 @@ class Reply(_Message):
         after_failure: Whether the last command to one of those had failed.
         states: Those of the parts waited for, just before any exposure.
         frame: Present if the request exposed.
+        doubts: Sentences on earlier frames that a part's readback has not borne out.
     """
 
     done: bool = True
@@ -111,6 +122,7 @@ class Reply(_Message):
     after_failure: bool = False
     states: dict[str, PartState] = {}
     frame: FrameFacts | None = None
+    doubts: list[str] = []
 
 
 def compress(levels: np.ndarray) -> bytes:

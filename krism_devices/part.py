@@ -10,7 +10,7 @@ from typing import Any
 import caproto
 from ophyd import Component, Device, EpicsSignal, EpicsSignalRO
 from ophyd.status import DeviceStatus
-from ophyd.utils import InvalidState
+from ophyd.utils import InvalidState, StatusTimeoutError
 
 from krism.errors import HardwareError
 from krism_devices import caproto_internals
@@ -38,6 +38,21 @@ def _component(*args: Any, **options: Any) -> Any:
     return Component(*args, timeout=READ_DEADLINE_S, cl=CONTROL_LAYER, **options)
 
 
+class _Status(DeviceStatus):
+    """If it fails, even by running out of time, it says so in one line that names its part."""
+
+    def _settled(self) -> None:
+        if isinstance(self._exception, StatusTimeoutError):
+            self._exception = self.device.failure(
+                f"not done after {self.timeout:.3g} s; see that `krism ioc` runs and answers"
+            )
+            self._externally_initiated_completion = True
+        super()._settled()
+
+    def __str__(self) -> str:
+        return str(self._exception) if self._exception else super().__str__()
+
+
 class Part(Device):
     """A device that reads what it needs afresh. It uses no monitors, so it cannot miss one."""
 
@@ -55,7 +70,7 @@ class Part(Device):
         self, action: Callable[[], Any], timeout_s: float
     ) -> tuple[DeviceStatus, Callable[[], None]]:
         """A status, and the function that runs the action and finishes it."""
-        status = DeviceStatus(self, timeout=timeout_s)
+        status = _Status(self, timeout=timeout_s)
 
         def run() -> None:
             if status.done:

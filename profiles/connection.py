@@ -55,7 +55,7 @@ class Connection:
             catalog=catalog,
             fitted=profile.fitted,
             without=PART_SUFFIXES.keys() - profile.fitted,
-            allow_for_diffraction=profile.codes_diffract,
+            allow_for_diffraction=profile.allow_for_diffraction,
             camera_prefixes={part: ioc.prefix for part, ioc in profile.area_detectors.items()},
         )
         self._undo.callback(instrument.destroy)

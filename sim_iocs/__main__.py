@@ -83,7 +83,6 @@ def _serve(configuration: Message, built: Callable[["OpticalBench"], None]) -> N
     from krism_devices.iocs.server import serve
     from sim_iocs.bench import OpticalBench
     from sim_iocs.fault_injection import FaultGroup
-    from sim_iocs.parts import openers
 
     design, prefix = Design(**configuration["design"]), configuration["prefix"]
     with _noting_warnings() as notices:
@@ -91,8 +90,9 @@ def _serve(configuration: Message, built: Callable[["OpticalBench"], None]) -> N
         notices += bench.notices
     built(bench)
     faults = FaultGroup(prefix + "Sim:", bench=bench)
-    wrapped = faults.wrap(openers(bench))
-    instrument = InstrumentGroup(prefix, design=design, openers=wrapped, by_hand=bench.without)
+    instrument = InstrumentGroup(
+        prefix, design=design, openers=faults.openers, by_hand=bench.without
+    )
     faults.tamper_with(instrument)
     serve(
         instrument,

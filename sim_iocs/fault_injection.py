@@ -5,7 +5,7 @@ import os
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -18,6 +18,7 @@ from krism_devices.iocs.part import handles, text_pv
 from krism_devices.messages import Goal, Request
 from krism_devices.state import PART_SUFFIXES
 from sim_iocs.bench import OpticalBench
+from sim_iocs.parts import SimulatedParts
 
 DRIVER_FAULTS = ("fail", "hang", "die")
 NETWORK_FAULTS = ("lose_put", "lose_completion", "lose_monitor")
@@ -40,13 +41,16 @@ class FaultGroup(PVGroup):
     fail: the driver reports an error. hang: it never returns. die: the IOC's process ends.
     lose_put: the put never arrives. lose_completion: its answer never does.
     lose_monitor: the part's monitor updates are not sent.
+    power_cut: at once, a serial part goes back to the state in which it wakes.
+    unplug: a serial part's cable is out for this many seconds.
     """
 
     fault = text_pv("Fault", "The fault to inject", read_only=False)
 
     def __init__(self, prefix: str, *, bench: OpticalBench) -> None:
         super().__init__(prefix)
-        self._bench = bench
+        self._bench, self._parts = bench, SimulatedParts(bench)
+        self.openers = {part: partial(self._open, part) for part in self._parts.openers}
         self._pending: Counter[tuple[str, str]] = Counter()
 
     @handles(fault.putter)
@@ -55,16 +59,17 @@ class FaultGroup(PVGroup):
         part, _, kind = name.partition(".")
         if not kind:
             self._bench.set_fault(name, float(number), time.monotonic())
+        elif part in self._parts.emulators and kind == "power_cut":
+            if int(number or 1):
+                self._parts.emulators[part].cut_power()
+        elif part in self._parts.servers and kind == "unplug":
+            server, seconds = self._parts.servers[part], float(number)
+            await asyncio.to_thread(server.unplug)
+            asyncio.get_running_loop().call_later(seconds, server.plug)
         elif part in PART_SUFFIXES and kind in DRIVER_FAULTS + NETWORK_FAULTS:
             self._pending[part, kind] = int(number)
         else:
             raise InputError(f"there is no fault {name!r}")
-
-    def wrap(self, openers: Mapping[str, Callable[[], Any]]) -> dict[str, Callable[[], Any]]:
-        def open_faulty(part: str) -> _FaultyDriver:
-            return _FaultyDriver(openers[part](), partial(self._before_command, part))
-
-        return {part: partial(open_faulty, part) for part in openers}
 
     def tamper_with(self, instrument: InstrumentGroup) -> None:
         """Let the faults of the network strike each part's own PVs, and the requests for it."""
@@ -76,6 +81,9 @@ class FaultGroup(PVGroup):
         intercept(instrument.request, "write", partial(partial, self._put_request))
         sequencer = instrument.sequencer
         sequencer.start_move = partial(self._start_move, sequencer.start_move)  # type: ignore
+
+    def _open(self, part: str) -> Any:
+        return _FaultyDriver(self._parts.openers[part](), partial(self._before_command, part))
 
     def _strikes(self, part: str, kind: str) -> bool:
         if self._pending[part, kind] <= 0:

@@ -191,11 +191,6 @@ class SimulatedParts:
         self._serve(name, FW102C, emulator)
 
 
-def openers(bench: OpticalBench) -> dict[str, Callable[[], Driver]]:
-    """By part, a function that opens its driver. The emulators live as long as the process."""
-    return SimulatedParts(bench).openers
-
-
 def _stamped(command: Callable[[Any, float], None]) -> Callable[[Any], None]:
     return lambda value: command(value, time.monotonic())
 

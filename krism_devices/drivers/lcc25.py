@@ -1,11 +1,14 @@
 """The Thorlabs LCC25 liquid-crystal controller."""
 
+import math
+
 from krism.errors import InputError
 from krism_devices.drivers.keys import Count, Seconds, Text
 from krism_devices.drivers.prompt_dialect import PromptDriver
 
 MAX_VOLTS = 25.0
-HOLD_VOLT1 = 1
+# In mode 0 it alternates between the two.
+HOLD_VOLT1, HOLD_VOLT2 = 1, 2
 
 
 class LCC25(PromptDriver):
@@ -51,9 +54,14 @@ class LCC25(PromptDriver):
             self._ensure("enable", 1)
 
     def voltage(self) -> float:
-        """The first preset, which is the output once `set_voltage` has been called."""
+        """The RMS volts across the cell: 0 with the output off, whatever the presets hold."""
         with self._conversation():
+            if not self._ask_flag("enable?"):
+                return 0.0
             held = self._ask_number("volt1?")
+            if (mode := self._ask_choice("mode?", range(3))) != HOLD_VOLT1:
+                other = float(self._ask_number("volt2?"))
+                return other if mode == HOLD_VOLT2 else math.hypot(float(held), other) / 2**0.5
         # A reply may have fewer decimals than the controller holds.
         return float(self._sent if self._sent and agrees(held, self._sent) else held)
 

@@ -17,11 +17,22 @@ from krism_devices.caproto_internals import make_room
 from krism_devices.drivers import protocols
 from krism_devices.iocs.part import PartGroup, bytes_pv, enum_pv, handles
 
+# A cable that is put back within this time costs no frame.
+RECONNECT_S = 3.0
+RETRY_S = 0.2
+
 
 def require_within(name: str, value: float, low: float, high: float) -> None:
     """Refuse a value outside `low` to `high`, or NaN. `name` says what it is."""
     if not low <= value <= high:
         raise InputError(f"{name} {value:g} is outside {low:g} to {high:g}")
+
+
+async def _state_limits(channel: Any, low: float, high: float) -> None:
+    """For a display's slider. caproto then also refuses a put beyond them."""
+    await channel.write_metadata(
+        lower_ctrl_limit=low, upper_ctrl_limit=high, lower_disp_limit=low, upper_disp_limit=high
+    )
 
 
 Command = Callable[[Any], None]
@@ -35,7 +46,14 @@ async def _put_setpoint(group: "ActuatorGroup", _: Any, value: Any) -> None:
 
 
 class ActuatorGroup(PartGroup):
-    """A part with one value. Settling counts from the part's acknowledgement."""
+    """A part with one value. Settling counts from the part's acknowledgement.
+
+    A power cut moves a part without a word, so a frame is proven only by a reading that follows it.
+
+    Attributes:
+        doubts: Sentences on frames that were delivered, and then could not be proven.
+        answering: Is clear while a part that has just stopped answering is being tried again.
+    """
 
     settle_time = pvproperty(name="SettleTime", value=0.0, units="s", precision=3)
     busy = enum_pv("Busy_RBV", ("Done", "Moving"), read_only=True)
@@ -44,6 +62,8 @@ class ActuatorGroup(PartGroup):
     readback: Any
     read_part: Callable[..., float]
     plan_move: Callable[..., tuple[float, Command]]
+    limits: tuple[float, ...] = ()
+    has_readback = True
     tolerance = 0.0
     deadline_s = 5.0
 
@@ -53,6 +73,14 @@ class ActuatorGroup(PartGroup):
         self._value = self._target = math.nan
         self._unconfirmed = 0
         self._moves: set[asyncio.Task[Any]] = set()
+        self._readings: set[asyncio.Task[None]] = set()
+        self._proven_s = -math.inf
+        # The moments at which the exposures ended that no reading has followed yet.
+        self._unproven_s: list[float] = []
+        self._is_lost = False
+        self.doubts: list[str] = []
+        self.answering = asyncio.Event()
+        self.answering.set()
         self._mark_change()
 
     def differ(self, first: float, second: float) -> bool:
@@ -62,7 +90,7 @@ class ActuatorGroup(PartGroup):
     @property
     def is_moving(self) -> bool:
         """Whether its value is unknown for the moment. Settling comes after this."""
-        return bool(self._unconfirmed) or self.in_use.locked()
+        return bool(self._unconfirmed) or (self.in_use.locked() and math.isnan(self._value))
 
     def is_at(self, target: float) -> bool:
         """Whether it has confirmed this readback, and has been sent nowhere since."""
@@ -81,6 +109,9 @@ class ActuatorGroup(PartGroup):
     async def start(self) -> None:
         """Give the PVs their first values."""
         await self.restore_settle_time()
+        await _state_limits(self.settle_time, 0, state.MAX_SETTLE_S)
+        if self.limits:
+            await _state_limits(self.setpoint, *self.limits)
 
     async def restore_settle_time(self) -> None:
         """Go back to the profile's settling time."""
@@ -92,11 +123,78 @@ class ActuatorGroup(PartGroup):
 
     async def refresh(self) -> None:
         async with self.in_use:
+            self._unproven_s, self.doubts, self._is_lost = [], [], False
             known, self._value = self._value, math.nan
-            value = await self.drive(self.read_part, self.deadline_s)
+            value = await self.drive(self.read_part, self.deadline_s, attempts=2)
             if self.differ(value, known):
                 self._mark_change()
             await self._publish(value)
+            if self.has_readback and math.isnan(known):
+                await self.setpoint.write(value, verify_value=False)
+
+    def read_back(self, unless_within_s: float = 0.0) -> None:
+        """Start to read the part, unless that was done lately. Any later move waits its turn."""
+
+        async def read() -> None:
+            async with self.in_use:
+                if self._proven_s < asked_s - unless_within_s:
+                    await self._prove()
+
+        asked_s = time.monotonic()
+        # One that is under way may have begun too early, but one that waits will serve.
+        if self.has_readback and len(self._readings) < 2:
+            self._readings.add(task := asyncio.create_task(read()))
+            task.add_done_callback(self._readings.discard)
+
+    def vouch_for(self, exposed_s: float) -> None:
+        """Take note that a frame is delivered, whose exposure ended at this moment."""
+        if self.has_readback and exposed_s > self._proven_s:
+            self._unproven_s.append(exposed_s)
+
+    async def conclude(self) -> None:
+        """Prove every frame so far, or else add to `doubts`."""
+        async with self.in_use:
+            await self._conclude()
+
+    async def _conclude(self) -> None:
+        if self._unproven_s:
+            await self._prove()
+        self._doubt(f"could not be read back ({self.error.value})")
+
+    async def _prove(self) -> None:
+        give_up_s = math.inf
+        while not math.isnan(self._value):
+            began_s = time.monotonic()
+            try:
+                value = await self.drive(self.read_part, self.deadline_s)
+            except HardwareError as error:
+                give_up_s = min(give_up_s, time.monotonic() + RECONNECT_S)
+                if self._is_lost or time.monotonic() > give_up_s:
+                    # It may well have stayed where it was, so the run goes on.
+                    self._is_lost = True
+                    await self.report(str(error))
+                    break
+                await asyncio.sleep(0 if self.answering.is_set() else RETRY_S)
+                self.answering.clear()
+                continue
+            if self.differ(value, self._value):
+                self._doubt(f"was found at {value:g} and not {self._value:g}, as after a power cut")
+                self._mark_change()
+                await self._publish(value)
+            if self._is_lost:
+                await self.report("")
+            self._proven_s, self._is_lost = began_s, False
+            self._unproven_s = [moment_s for moment_s in self._unproven_s if moment_s > began_s]
+            break
+        self.answering.set()
+
+    def _doubt(self, finding: str) -> None:
+        if count := len(self._unproven_s):
+            self._unproven_s = []
+            self.doubts.append(
+                f"the {self.part} {finding}, so {count} frame{'s' * (count > 1)} may be wrong; "
+                "check its power and cable, and take the run again"
+            )
 
     def start_move(
         self, value: Any, settle_s: float | None = None, target: float | None = None
@@ -150,6 +248,8 @@ class ActuatorGroup(PartGroup):
 
         try:
             async with self.in_use:
+                # The move would hide what has happened to the part.
+                await self._conclude()
                 self._value = math.nan
                 await self._publish(await self.drive(command_and_read, self.deadline_s))
                 await self.setpoint.write(value, verify_value=False)
@@ -160,7 +260,7 @@ class ActuatorGroup(PartGroup):
             self._unconfirmed -= 1
 
     async def _publish(self, value: float) -> None:
-        self._value = value
+        self._value, self._proven_s, self._is_lost = value, time.monotonic(), False
         await self.readback.write(value)
 
     def _mark_change(self) -> None:
@@ -176,19 +276,18 @@ class RotatorGroup(ActuatorGroup):
 
     def __init__(self, prefix: str, *, design: RotatorDesign, **options: Any) -> None:
         super().__init__(prefix, settle_s=design.settle_s, **options)
-        self._design = design
+        self.limits = (design.min_volts, design.max_volts)
 
     def prepare(self, driver: protocols.RotatorDriver) -> None:
         # A controller's output may be off, or beyond the limits, until it is first set.
-        limits = (self._design.min_volts, self._design.max_volts)
-        driver.set_voltage(float(np.clip(driver.voltage(), *limits)))
+        driver.set_voltage(float(np.clip(driver.voltage(), *self.limits)))
         self._mark_change()
 
     def read_part(self, driver: protocols.RotatorDriver) -> float:
         return driver.voltage()
 
     def plan_move(self, volts: float) -> tuple[float, Command]:
-        require_within("the voltage", volts, self._design.min_volts, self._design.max_volts)
+        require_within("the voltage", volts, *self.limits)
         return volts, lambda driver: driver.set_voltage(float(volts))
 
 
@@ -199,6 +298,7 @@ class PolarizerGroup(ActuatorGroup):
     readback = pvproperty(name="Angle_RBV", value=0.0, units="deg", precision=3, read_only=True)
     tolerance_rbv = pvproperty(name="Tolerance_RBV", value=0.0, units="deg", read_only=True)
     tolerance = state.ANGLE_TOLERANCE_DEG
+    limits = (-360, 360)
     deadline_s = 15.0
 
     def prepare(self, driver: protocols.PolarizerDriver) -> None:
@@ -211,7 +311,7 @@ class PolarizerGroup(ActuatorGroup):
         return not state.angle_between_deg(first, second) <= self.tolerance
 
     def plan_move(self, degrees: float) -> tuple[float, Command]:
-        require_within("the angle", degrees, -360, 360)
+        require_within("the angle", degrees, *self.limits)
         return degrees, lambda driver: driver.move_to(float(degrees))
 
     @handles(tolerance_rbv.getter)
@@ -220,16 +320,29 @@ class PolarizerGroup(ActuatorGroup):
 
 
 class ShutterGroup(ActuatorGroup):
-    """A shutter."""
+    """A shutter. If it fails to close, it is tried again until it does, or is told to open."""
 
     setpoint = pvproperty(name="Open", value=0, doc="1 opens, 0 closes", put=_put_setpoint)
     readback = pvproperty(name="Open_RBV", value=0, read_only=True)
+    limits = (0, 1)
+    _retry: asyncio.TimerHandle | None = None
+
+    async def _move(self, *args: Any) -> str:
+        if failure := await super()._move(*args):
+            if self._retry:
+                self._retry.cancel()
+            self._retry = asyncio.get_running_loop().call_later(RETRY_S, self._close_again)
+        return failure
+
+    def _close_again(self) -> None:
+        if self._target == 0 and not self.is_bound_for(0):
+            self.start_move(0)
 
     def read_part(self, driver: protocols.ShutterDriver) -> float:
         return int(driver.is_open())
 
     def plan_move(self, is_open: float) -> tuple[float, Command]:
-        require_within("the shutter's state", is_open, 0, 1)
+        require_within("the shutter's state", is_open, *self.limits)
         return int(is_open), lambda driver: driver.set_open(bool(int(is_open)))
 
 
@@ -242,13 +355,13 @@ class SelectorGroup(ActuatorGroup):
 
     def __init__(self, prefix: str, *, slots: int, **options: Any) -> None:
         super().__init__(prefix, **options)
-        self._slots = slots
+        self.limits = (1, slots)
 
     def read_part(self, driver: protocols.SelectorDriver) -> float:
         return driver.slot()
 
     def plan_move(self, slot: float) -> tuple[float, Command]:
-        require_within("slot", slot, 1, self._slots)
+        require_within("slot", slot, *self.limits)
         return int(slot), lambda driver: driver.move_to(int(slot))
 
 
@@ -259,6 +372,7 @@ class PanelGroup(ActuatorGroup):
     readback = pvproperty(name="Checksum_RBV", value=0, read_only=True)
     rows = pvproperty(name="Rows_RBV", value=0, read_only=True)
     columns = pvproperty(name="Columns_RBV", value=0, read_only=True)
+    has_readback = False
 
     def __init__(self, prefix: str, *, design: PanelDesign, **options: Any) -> None:
         super().__init__(prefix, settle_s=design.settle_s, **options)

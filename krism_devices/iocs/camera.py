@@ -70,7 +70,9 @@ class CameraGroup(AreaDetectorPVs, PartGroup):
     async def refresh(self) -> None:
         async with self.in_use:
             info, region, gain = await self.drive(
-                lambda driver: (driver.info(), driver.region(), gain_of(driver)), CALL_DEADLINE_S
+                lambda driver: (driver.info(), driver.region(), gain_of(driver)),
+                CALL_DEADLINE_S,
+                attempts=2,
             )
         make_room(self.array_data, info.sensor_width * info.sensor_height)
         await self.gain_rbv.write(gain)
@@ -81,6 +83,8 @@ class CameraGroup(AreaDetectorPVs, PartGroup):
         await self.max_size_x.write(info.sensor_width)
         await self.max_size_y.write(info.sensor_height)
         await self.acquire_time_rbv.write(self._exposure_s)
+        if self._requested_s is None:
+            await self.acquire_time.write(self._exposure_s, verify_value=False)
         await self._publish_region(region)
 
     async def report(self, message: str) -> None:
@@ -120,6 +124,7 @@ class CameraGroup(AreaDetectorPVs, PartGroup):
     async def _publish_region(self, region: Region) -> None:
         self._region = region
         for name, field in REGION_FIELDS.items():
+            await getattr(self, name).write(getattr(region, field), verify_value=False)
             await getattr(self, f"{name}_rbv").write(getattr(region, field))
         await self.array_size_x.write(region.width)
         await self.array_size_y.write(region.height)

@@ -90,15 +90,17 @@ class InstrumentGroup(PVGroup):
             await self.park()
             await self._hand_to(None, "")
 
-    async def park(self) -> None:
-        """Close the shutter and blank the panel, as far as they still answer."""
+    async def park(self, persist: bool = False) -> None:
+        """Close the shutter and blank the panel. With `persist`, try until both have obeyed."""
         self.sequencer.abandon()
-        moves = [
-            group.start_move(group.black if isinstance(group, actuators.PanelGroup) else 0)
-            for part, group in self._actuators.items()
-            if part in ("panel", "shutter") and part not in self._by_hand
-        ]
-        await asyncio.gather(*moves)
+
+        async def rest(group: actuators.ActuatorGroup) -> None:
+            value = group.black if isinstance(group, actuators.PanelGroup) else 0
+            while await group.start_move(value) and persist:
+                await asyncio.sleep(actuators.RETRY_S)
+
+        parts = {"panel", "shutter"} & self._actuators.keys() - {*self._by_hand}
+        await asyncio.gather(*(rest(self._actuators[part]) for part in parts))
 
     @handles(part_states.getter)
     async def _get_states(self, _: Any) -> list[float]:
@@ -142,6 +144,9 @@ class InstrumentGroup(PVGroup):
         # A holder may have shortened them, in order to measure settling.
         for group in self._actuators.values() if client is None else ():
             await group.restore_settle_time()
+        for part in self.parts.values():
+            if part.shows_refusal:
+                await part.report("")
         self._holding_client = client
         await self.holder.write(name)
 

@@ -129,6 +129,8 @@ class PartGroup(PVGroup):
         self._opener = opener
         self._worker = _Worker(part)
         self.in_use = asyncio.Lock()
+        self.shows_refusal = False
+        self._logged = ""
 
     def prepare(self, driver: Any) -> None:
         """Bring a newly opened driver to a known state. Runs on the driver's thread."""
@@ -136,9 +138,13 @@ class PartGroup(PVGroup):
     async def refresh(self) -> None:
         """Read the part again, as it may have been moved by hand."""
 
-    async def drive(self, action: Callable[[Any], T], deadline_s: float) -> T:
-        """Run ``action(driver)`` on the driver's thread."""
+    async def drive(self, action: Callable[[Any], T], deadline_s: float, attempts: int = 1) -> T:
+        """Run ``action(driver)`` on the driver's thread.
+
+        A second of its `attempts` is made only if the driver was open, and so may have been stale.
+        """
         worker = self._worker
+        may_repeat = attempts > 1 and worker.driver is not None
 
         def open_driver() -> None:
             if worker.driver is None:
@@ -150,10 +156,15 @@ class PartGroup(PVGroup):
                 await self._within(OPEN_DEADLINE_S, open_driver)
             result = await self._within(deadline_s, lambda: action(worker.driver))
         except Exception as error:
-            log.warning("%s: %s", self.part, error)
+            if may_repeat:
+                return await self.drive(action, deadline_s)
+            if str(error) != self._logged:
+                log.warning("%s: %s", self.part, error)
+            self._logged = str(error)
             await self.connected.write("No")
             raise HardwareError(str(error) or type(error).__name__) from error
         if self.connected.value != "Yes":
+            self._logged = ""
             await self.connected.write("Yes")
         return result
 
@@ -169,6 +180,7 @@ class PartGroup(PVGroup):
 
     async def report(self, message: str) -> None:
         """Publish why the last command failed, or nothing after a success."""
+        self.shows_refusal = False
         if (text := fit_text(message)) != self.error.value:
             await self.error.write(text)
             await self.error.alarm.write(

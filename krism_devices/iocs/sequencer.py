@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
@@ -16,6 +17,8 @@ from krism_devices.messages import Goal, Reply, Request
 
 KEPT_PATTERNS = 4
 POLL_S = 0.001
+# A part that has rested for longer is read while the others settle, so that no frame is lost.
+FRESH_S = 1.0
 
 
 class _PartFailure(Exception):
@@ -54,7 +57,10 @@ class Sequencer:
         self._current = request
         reply = Reply(id=request.id)
         try:
-            return reply.encode(await self._run(request, reply))
+            counts = await self._run(request, reply)
+            for group in self._actuators.values() if request.reports_doubts else ():
+                reply.doubts, group.doubts = reply.doubts + group.doubts, []
+            return reply.encode(counts)
         except (_PartFailure, KrismError) as error:
             return Reply(
                 id=request.id, error=str(error), part=getattr(error, "part", None)
@@ -66,14 +72,22 @@ class Sequencer:
             self._patterns.pop(request.pattern, None)
             self._patterns[request.pattern] = request.payload
             self._patterns = dict(list(self._patterns.items())[-KEPT_PATTERNS:])
+        if request.conclude:
+            await asyncio.gather(*(group.conclude() for group in self._actuators.values()))
+        if request.exposed_with is not None:
+            await self._deliver(request, request.exposed_with, self._read_back(request))
+            return None
         goals = dict(request.goals)
         for part, goal in goals.items():
             if not self._actuators[part].is_at(goal.value):
                 reply.moved.append(part)
-                reply.after_failure |= bool(self._actuators[part].error.value)
+                group = self._actuators[part]
+                reply.after_failure |= bool(group.error.value) and not group.shows_refusal
                 if None not in (goal.settle_s, request.settle_s):
                     goals[part] = Goal(goal.value, request.settle_s)
         await self._start_moves(request, goals)
+        for part in goals:
+            self._actuators[part].read_back(unless_within_s=FRESH_S)
         if request.camera is not None:
             with _blaming(request.camera):
                 await self._cameras[request.camera].get_ready(request.exposure_s)
@@ -83,12 +97,36 @@ class Sequencer:
         camera = self._cameras[request.camera]
         with _blaming(request.camera):
             async with camera.acquisition():
-                frame = await camera.grab()
-                if moved := state.first_moved(reply.states, self._states(request)):
-                    raise _PartFailure(moved, state.MOVED_DURING_EXPOSURE)
-                await self._start_moves(request, request.then)
+                grab = asyncio.create_task(camera.grab())
+                await asyncio.wait([grab], timeout=camera.acquire_time_rbv.value)
+                exposed_s = self._read_back(request)
+                frame = await grab
+                await self._deliver(request, reply.states, exposed_s)
                 reply.frame = await camera.publish_frame(frame)
         return frame.counts.astype("<u2", copy=False)
+
+    def _in_the_light(self, request: Request) -> list[ActuatorGroup]:
+        parts = [part for part in request.wait_for if part == "shutter" or not request.dark]
+        return [self._actuators[part] for part in parts]
+
+    def _read_back(self, request: Request) -> float:
+        """An exposure has just ended. Nothing waits for these readings. Returns the time."""
+        exposed_s = time.monotonic()
+        for group in self._in_the_light(request):
+            group.read_back()
+        return exposed_s
+
+    async def _deliver(
+        self, request: Request, before: Mapping[str, state.PartState], exposed_s: float
+    ) -> None:
+        """Fail a frame that is known by now to be wrong, so that it is taken again; or move on."""
+        for group in self._in_the_light(request):
+            await group.answering.wait()
+        if moved := state.first_moved(before, self._states(request)):
+            raise _PartFailure(moved, state.MOVED_DURING_EXPOSURE)
+        for group in self._in_the_light(request):
+            group.vouch_for(exposed_s)
+        await self._start_moves(request, request.then)
 
     def _require_parts(self, request: Request) -> None:
         missing = {*request.goals, *request.then, *request.wait_for} - self._actuators.keys()

@@ -106,7 +106,7 @@ async def _run(
         await serving
     finally:
         with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(instrument.park(), PARK_DEADLINE_S)
+            await asyncio.wait_for(instrument.park(persist=True), PARK_DEADLINE_S)
 
 
 def _require_free(interface: str, port: int) -> None:
@@ -141,11 +141,13 @@ def _answering_every_put(
                 instrument.require_access()
             await write(*args, user_address=user_address, **options)
         except Exception as error:
+            message = caproto_internals.refusal(error, group.pvdb[name])
             # A part's own failures are logged where they happen.
-            if not isinstance(error, HardwareError):
-                log.warning("%s refused: %s", name, error)
+            if is_refusal := not isinstance(error, HardwareError):
+                log.warning("%s refused: %s", name, message)
             if part:
-                await part.report(str(error))
+                await part.report(message)
+                part.shows_refusal = is_refusal
             return CAStatus.ECA_PUTFAIL
         if part:
             await part.report("")

@@ -59,6 +59,10 @@ class Emulator(ABC):
             leftover, self.faults.leftover = self.faults.leftover, b""
             yield from self._in_pieces(leftover + reply.encode("latin-1"))
 
+    def cut_power(self) -> None:
+        """Be as the device is once its power has gone off and come on again."""
+        raise NotImplementedError
+
     @abstractmethod
     def _hear(self, text: str) -> Iterator[str]:
         """Gather text into commands, and answer each one that is complete."""

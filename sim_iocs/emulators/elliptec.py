@@ -58,6 +58,11 @@ class ELL14Emulator(Emulator):
     def degrees(self) -> float:
         return self.pulses * 360 / self.pulses_per_turn
 
+    def cut_power(self) -> None:
+        """The mount goes home when it is powered."""
+        self.pulses = 0
+        self._on_change(self.degrees)
+
     def _hear(self, text: str) -> Iterator[str]:
         if time.monotonic() - self._heard_at > STALE_REQUEST_S:
             self._request = ""

@@ -103,6 +103,11 @@ class LCC25Emulator(PromptEmulator):
         by_mode = (math.hypot(first, second) / math.sqrt(2), first, second)
         return by_mode[int(self.settings["mode"])] if self.settings["enable"] else 0.0
 
+    def cut_power(self) -> None:
+        """It keeps its presets."""
+        self.settings |= {"enable": 0, "mode": 0}
+        self._on_change(self.volts)
+
     def _set(self, key: str, value: float) -> str:
         before = self.volts
         self.settings[key] = value
@@ -126,6 +131,11 @@ class FW102CEmulator(PromptEmulator):
     @property
     def slot(self) -> int:
         return int(self.settings["pos"])
+
+    def cut_power(self) -> None:
+        """The wheel goes to its first slot."""
+        self.settings["pos"] = 1
+        self._on_change(self.slot)
 
     def _set(self, key: str, value: float) -> str:
         if key != "pos":
@@ -153,6 +163,11 @@ class SC10Emulator(PromptEmulator):
     @property
     def is_open(self) -> bool:
         return not self.settings["closed"]
+
+    def cut_power(self) -> None:
+        """A spring closes the blade."""
+        self.settings |= {"ens": 0, "closed": 1}
+        self._on_change(self.is_open)
 
     def _act(self, word: str) -> str:
         if word != "ens":
