@@ -1,9 +1,11 @@
 """The ophyd camera. It uses areaDetector's PV names alone, so it fits an existing IOC too."""
 
+import threading
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import caproto
 import numpy as np
 from ophyd import Component, Signal
 from ophyd.status import DeviceStatus
@@ -72,6 +74,18 @@ class _Image(Signal):
         return {self.name: {"source": f"PV:{self.parent.array_data.pvname}", **description}}
 
 
+class _Side(Signal):
+    """The rows or the columns of the next frame."""
+
+    def get(self, **_: Any) -> int:
+        self._metadata["timestamp"] = time.time()
+        return self.parent.frame_shape()[self.attr_name == "columns"]
+
+    def describe(self) -> dict[str, Any]:
+        size = self.parent.size_x if self.attr_name == "columns" else self.parent.size_y
+        return {self.name: {"source": f"PV:{size.pvname}", "dtype": "integer", "shape": []}}
+
+
 class _Stamp(NamedTuple):
     """What tells one frame in the image plugin from the next.
 
@@ -91,6 +105,7 @@ class Camera(Part):
         *args: The PV prefix, which comes before `cam1:` and `image1:`.
         bits: The depth that frames must have, if it is known.
         foreign: Whether an IOC other than KRISM's serves it. It is then set up before use.
+        shape: The rows and columns that frames should have, if they are known.
         **options: As for any ophyd device.
     """
 
@@ -113,8 +128,11 @@ class Camera(Part):
     gain = read_only_pv("cam1:Gain_RBV", "config")
     left = read_only_pv("cam1:MinX_RBV", "config")
     top = read_only_pv("cam1:MinY_RBV", "config")
-    columns = read_only_pv("cam1:ArraySizeX_RBV", "config")
-    rows = read_only_pv("cam1:ArraySizeY_RBV", "config")
+    columns = Component(_Side, kind="config")
+    rows = Component(_Side, kind="config")
+    size_x = read_only_pv("cam1:SizeX_RBV")
+    size_y = read_only_pv("cam1:SizeY_RBV")
+    last_columns = read_only_pv("cam1:ArraySizeX_RBV")
     binning = read_only_pv("cam1:BinX_RBV", "config")
 
     enable_callbacks = writable_pv("image1:EnableCallbacks")
@@ -128,10 +146,17 @@ class Camera(Part):
     color_mode = read_only_pv("image1:ColorMode_RBV", string=True)
 
     def __init__(
-        self, *args: Any, bits: int | None = None, foreign: bool = True, **options: Any
+        self,
+        *args: Any,
+        bits: int | None = None,
+        foreign: bool = True,
+        shape: tuple[int, int] | None = None,
+        **options: Any,
     ) -> None:
         super().__init__(*args, **options)
-        self.foreign, self._bits = foreign, bits
+        self.foreign, self._bits, self._shape = foreign, bits, shape
+        self._start_completed = threading.Event()
+        self._start_completed.set()
         self._setup = CameraSetup(self, bits)
         self._armed = False
         # The camera's count when its plugin was last known to have published every frame.
@@ -139,7 +164,14 @@ class Camera(Part):
 
     def frame_shape(self) -> tuple[int, int]:
         """(rows, columns) of the region that is read."""
-        return (self.rows.get(), self.columns.get())
+        rows, columns = self.size_y.get(), self.size_x.get()
+        if not self.foreign or (binning := self.binning.get()) <= 1:
+            return rows, columns
+        # ADCore counts the region in the sensor's pixels, and the GenICam drivers in binned ones.
+        binned = rows // binning, columns // binning
+        if self._shape in (binned, (rows, columns)):
+            return self._shape
+        return (rows, columns) if self.last_columns.get() == columns else binned
 
     def disarm(self) -> None:
         """Have the next frame set the camera up again, as another client may have changed it."""
@@ -167,7 +199,8 @@ class Camera(Part):
 
     def arm(self) -> None:
         """Stop any free run, and have each trigger give one linear frame. Blocks."""
-        self.put_and_wait(self.acquire, 0, READ_DEADLINE_S)
+        self.await_connection(self.acquire)
+        self._put_acquire(0)
         give_up_s = time.monotonic() + self.frame_deadline_s(self.exposure_s.get())
         while self.acquiring.get():
             if time.monotonic() > give_up_s:
@@ -191,13 +224,17 @@ class Camera(Part):
             self.get_ready()
             count, stamp = self._await_plugin()
             deadline_s = self.frame_deadline_s(exposure_s)
-            give_up_s = time.monotonic() + deadline_s
+            give_up_s, due_s = time.monotonic() + deadline_s, time.monotonic() + exposure_s
 
             def has_come() -> bool:
                 return self._stamp() != stamp and self.counter.get() != count
 
-            self.put_and_wait(self.acquire, 1, deadline_s, has_come)
-            self._await_frame(has_come, give_up_s)
+            try:
+                self._start(deadline_s, has_come)
+                self._await_frame(has_come, give_up_s, due_s)
+            except HardwareError:
+                self._put_acquire(0)
+                raise
             exposed()
             counts = self._read_counts()
             published, taken = self.image_counter.get(), self.counter.get()
@@ -220,6 +257,26 @@ class Camera(Part):
         self._setup.destroy()
         super().destroy()
 
+    def _no_answer(self) -> HardwareError:
+        if not self.foreign:
+            return super()._no_answer()
+        return self.failure(
+            f"the IOC does not answer at {self.prefix}; see that the camera's own IOC runs"
+        )
+
+    def _put_acquire(self, value: int) -> None:
+        """With no completion, which an EPICS server would queue behind that of the last start."""
+        if self.acquire.connected:
+            plain_pv(self.acquire.pvname).write([value], wait=False, notify=False)
+
+    def _start(self, deadline_s: float, has_come: Callable[[], bool]) -> None:
+        self.await_connection(self.acquire)
+        if self._start_completed.is_set():
+            self._start_completed.clear()
+            self.start_put(self.acquire, 1, deadline_s, has_come, self._start_completed)()
+        else:
+            self._put_acquire(1)
+
     def _stamp(self) -> _Stamp:
         return _Stamp(self.image_counter.get(), self.unique_id.get(), self.time_stamp.get())
 
@@ -237,13 +294,17 @@ class Camera(Part):
                 raise self.failure("its frames keep coming; see that no other client triggers it")
         return seen
 
-    def _await_frame(self, has_come: Callable[[], bool], give_up_s: float) -> None:
-        while not has_come():
-            if not self.acquiring.get():
-                if self.detector_state.get() in ERROR_STATES:
-                    raise self.failure(self.status_message.get() or "the exposure failed")
-                give_up_s = min(give_up_s, time.monotonic() + PLUGIN_DEADLINE_S)
-            if time.monotonic() > give_up_s:
+    def _await_frame(self, has_come: Callable[[], bool], give_up_s: float, due_s: float) -> None:
+        busy_s = time.monotonic()
+        # A start that comes before the last acquisition has ended is ignored.
+        while (is_acquiring := self.acquiring.get()) or not has_come():
+            busy_s = time.monotonic() if is_acquiring else busy_s
+            is_over = time.monotonic() > max(busy_s, due_s) + PLUGIN_DEADLINE_S
+            # Until the start has been taken, the state is that of the frame before.
+            has_ended = is_over or (self._start_completed.is_set() and not is_acquiring)
+            if has_ended and self.detector_state.get() in ERROR_STATES:
+                raise self.failure(self.status_message.get() or "the exposure failed")
+            if is_over or time.monotonic() > give_up_s:
                 raise self.failure(
                     "no frame came for this trigger; see that no other session is using it"
                 )
@@ -258,11 +319,26 @@ class Camera(Part):
                 f"{self._bits or 8} bits; set its pixel format, or correct bits in the profile"
             )
         rows, columns = self.array_height.get(), self.array_width.get()
-        flat = np.asarray(self.array_data.get(count=rows * columns))
+        waveform = plain_pv(self.array_data.pvname).channel
+        # A server pads its waveform with zeros to any count that is asked of it.
+        if self.foreign and waveform.native_data_count < rows * columns:
+            raise self.failure(
+                f"its image plugin holds {waveform.native_data_count} values, too few for a frame "
+                f"of {columns}x{rows}; load it with NELEMENTS={rows * columns} or more"
+            )
+        if depth > 8 and waveform.native_data_type.name == "CHAR":
+            raise self.failure("its image plugin sends 8 bits; load it with TYPE=Int16,FTVL=SHORT")
+        try:
+            flat = np.asarray(self.array_data.get(count=rows * columns))
+        except (OSError, caproto.CaprotoError) as error:
+            # If the IOC is gone, this raises too.
+            self.counter.get()
+            raise self.failure(
+                f"its IOC answers, but does not send a frame of {columns}x{rows}; start that IOC "
+                f"with EPICS_CA_MAX_ARRAY_BYTES={4 * rows * columns + 100} or more"
+            ) from error
         if flat.size != rows * columns or not flat.size:
             raise self.failure(f"a frame of {rows}x{columns} came with {flat.size} values")
-        if depth > 8 and plain_pv(self.array_data.pvname).channel.native_data_type.name == "CHAR":
-            raise self.failure("its image plugin sends 8 bits; load it with TYPE=Int16,FTVL=SHORT")
         # Channel Access has only signed types, which turn high counts negative.
         counts = flat.astype(np.int64) & (2**depth - 1)
         if counts.max() >= 2 ** (self._bits or 16):

@@ -27,6 +27,13 @@ LINEAR: Mapping[str, Sequence[str | float]] = {
     "cam1:GC_LUTEnable": OFF,
     "cam1:GC_BslColorSpace": OFF,
     "cam1:GC_DigitalShift": (0,),
+    "cam1:GC_BslBrightness": (0,),
+    "cam1:GC_BslContrast": (0,),
+    # These replace a pixel by its neighbours, and would erase a pinhole's image.
+    "cam1:GC_DefCorStaEnable": OFF,
+    "cam1:GC_pDefPixCorEnable": OFF,
+    "cam1:GC_BslStaDefPixCorMo": OFF,
+    "cam1:GC_SharpeningEnable": OFF,
 }
 # These serve the proof that a frame is fresh, or its speed. A frame is checked without them too.
 PREFERRED: Mapping[str, Sequence[str | float]] = {

@@ -107,14 +107,9 @@ class ShotControl:
         """Refuse a shot that cannot be taken, before anything moves."""
         if shot.camera not in self._parts:
             raise InputError(f"this needs the {shot.camera}; add [drivers.{shot.camera}]")
-        wanted = getattr(self._design, shot.camera).shape
-        shape = self.frame_shapes.get(shot.camera, wanted)
         # A camera that could not be opened has no size, and its own error says more.
-        if any(shape) and shape != wanted:
-            raise InputError(
-                f"the {shot.camera} gives frames of {shape} rows and columns, and the profile's "
-                f"[{shot.camera}] says {wanted}; make the two agree"
-            )
+        if any(shape := self.frame_shapes.get(shot.camera, ())):
+            self._require_shape(shot.camera, shape)
         capped = self.placed_by_hand.get("shutter") == "closed"
         if "shutter" not in self._parts and shot.shutter_open == capped:
             raise InputError(f"this bench has no shutter: {'un' * capped}cap the lens first")
@@ -152,7 +147,7 @@ class ShotControl:
             camera = self._parts[part]
             exposure_s = self.shot.exposure_s if self.shot else camera.exposure_s.get()
             if camera.foreign:
-                return self._expose_foreign(camera, exposure_s)
+                return self._expose_foreign(part, camera, exposure_s)
             return self._expose_in_ioc(part, camera, exposure_s)
 
         if exposure := self._retrying(attempt):
@@ -193,6 +188,13 @@ class ShotControl:
                 if is_hopeless or time.monotonic() > give_up_s:
                     raise
             time.sleep(PARK_RETRY_S)
+
+    def _require_shape(self, camera: str, shape: tuple[int, ...]) -> None:
+        if shape != (wanted := getattr(self._design, camera).shape):
+            raise InputError(
+                f"the {camera} gives frames of {shape} rows and columns, and the profile's "
+                f"[{camera}] says {wanted}; make the two agree"
+            )
 
     def _retrying(self, attempt: Callable[[bool], T]) -> T | None:
         give_up_s = time.monotonic() + RETRY_WINDOW_S
@@ -285,7 +287,7 @@ class ShotControl:
         camera.keep(counts.astype(np.uint16), frame.frame_id)
         return Exposure(frame.exposure_s, reply.states, frame.retries)
 
-    def _expose_foreign(self, camera: Camera, exposure_s: float) -> Exposure:
+    def _expose_foreign(self, part: str, camera: Camera, exposure_s: float) -> Exposure:
         """The same steps from here, as the camera is in another IOC."""
         with camera.naming_failures():
             camera.get_ready()
@@ -297,6 +299,8 @@ class ShotControl:
 
         with camera.naming_failures():
             camera.take_frame(exposure_s, prove_and_move_on)
+            if self.shot is not None:
+                self._require_shape(part, camera.image.get().shape)
             return Exposure(camera.exposure_s.get(), before, 0)
 
     def _path_goals(self, path: Product | LightPath) -> dict[str, Goal]:

@@ -131,6 +131,7 @@ class Instrument(IOCLink):
             return Camera(
                 prefix,
                 bits=getattr(self.design, part).bits,
+                shape=getattr(self.design, part).shape,
                 foreign=foreign_prefix is not None,
                 name=part,
                 parent=self,

@@ -48,15 +48,20 @@ def _publish_search_list() -> None:
         os.environ[BROADCAST] = "NO"
 
 
+def server_environment(interface: str, port: int) -> dict[str, str]:
+    """The variables that have a Channel Access server listen on one IPv4 address and port."""
+    return {
+        "EPICS_CAS_INTF_ADDR_LIST": interface,
+        "EPICS_CAS_AUTO_BEACON_ADDR_LIST": "NO",
+        "EPICS_CAS_BEACON_ADDR_LIST": LOOPBACK,
+        "EPICS_CA_SERVER_PORT": str(port),
+        "EPICS_CAS_SERVER_PORT": str(port),
+    }
+
+
 def listen_only_on(interface: str, port: int) -> None:
     """Have this process's Channel Access server listen on one IPv4 address and port."""
-    os.environ.update(
-        EPICS_CAS_INTF_ADDR_LIST=interface,
-        EPICS_CAS_AUTO_BEACON_ADDR_LIST="NO",
-        EPICS_CAS_BEACON_ADDR_LIST=LOOPBACK,
-        EPICS_CA_SERVER_PORT=str(port),
-        EPICS_CAS_SERVER_PORT=str(port),
-    )
+    os.environ.update(server_environment(interface, port))
 
 
 @contextmanager

@@ -129,10 +129,18 @@ class Part(Device):
         self.start_put(signal, value, deadline_s, arrived)()
 
     def start_put(
-        self, signal: Any, value: Any, deadline_s: float, arrived: Callable[[], bool]
+        self,
+        signal: Any,
+        value: Any,
+        deadline_s: float,
+        arrived: Callable[[], bool],
+        completion: threading.Event | None = None,
     ) -> Callable[[], None]:
-        """The first half of `put_and_wait`. It returns the function that waits."""
-        completed = threading.Event()
+        """The first half of `put_and_wait`. It returns the function that waits.
+
+        An event that is given as `completion` is set if the put ever completes.
+        """
+        completed = completion or threading.Event()
         give_up_s = time.monotonic() + deadline_s
         signal.put(value, callback=lambda *_: completed.set(), timeout=deadline_s)
 

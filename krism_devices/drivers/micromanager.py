@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -24,6 +25,8 @@ LABEL = "Camera"
 FIRST_EXPOSURE_S = 0.01
 # Adapters name their properties freely. These are the names that several of them share.
 AUTOMATIC = ("ExposureAuto", "Exposure Auto", "GainAuto", "Gain Auto", "Auto Exposure")
+# The Spinnaker adapter offers some cameras' video modes in place of factors.
+UNBINNED = ("Mode0", "No Binning")
 
 
 class MicroManagerCamera(WatchedDriver):
@@ -71,6 +74,7 @@ class MicroManagerCamera(WatchedDriver):
         self._pymmcore = require("pymmcore", "micromanager")
         self._bits, self._left_justified = bits, left_justified
         self._core: Any = None
+        self._sensor_size = (0, 0)
 
         def open_and_configure() -> None:
             self._load(Path(adapter_path).expanduser(), config, adapter, device, pre_init or {})
@@ -194,9 +198,11 @@ class MicroManagerCamera(WatchedDriver):
     def _bin(self, binning: int) -> int:
         """Leaves the whole sensor as the region. Returns the binning that it took."""
         self._core.clearROI()
-        self._choose("Binning", str(binning), f"{binning}x{binning}")
+        self._choose("Binning", str(binning), f"{binning}x{binning}", *UNBINNED * (binning == 1))
         self._core.clearROI()
-        return int(self._property("Binning").lower().partition("x")[0] or 1)
+        if factor := re.match(r"\d+", self._property("Binning")):
+            return int(factor[0])
+        return max(1, round(self._sensor_size[0] / self._core.getImageWidth()))
 
     def _set_region(self, region: Region) -> None:
         binning = self._bin(region.binning)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from bluesky import plan_stubs as bps
 from bluesky import plans as bp
+from ophyd import EpicsSignalRO
 
 from krism.errors import HardwareError, InputError
 from krism_devices.state import checksum
@@ -122,6 +123,13 @@ def test_the_ioc_itself_refuses_a_wrong_put(instrument, part, value, cause):
     device.put_and_wait(device.setpoint, value, 10)
     assert cause in device.error.get()
     assert device.readback.get() == before
+
+
+def test_setpoints_state_their_limits_and_start_at_their_readbacks(instrument):
+    assert instrument.input_rotator.setpoint.limits == (0, 10)
+    assert instrument.filter_wheel.setpoint.limits == (1, 6)
+    size_x = EpicsSignalRO(f"{instrument.aux_camera.prefix}cam1:SizeX", connection_timeout=20)
+    assert size_x.get() == instrument.design.aux_camera.columns
 
 
 def test_a_part_that_moves_during_every_exposure_fails_the_trigger(lit):

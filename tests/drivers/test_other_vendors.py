@@ -48,6 +48,28 @@ def test_a_micro_manager_camera_takes_the_profiles_region_depth_and_exposure(dem
     assert 255 < counts.max() < 1024
 
 
+def test_a_camera_whose_binning_is_a_video_mode_opens(demo, monkeypatch):
+    import pymmcore
+
+    class Spinnaker(pymmcore.CMMCore):
+        """The demo camera, with that adapter's words for its binning."""
+
+        def getProperty(self, label, name):
+            value = super().getProperty(label, name)
+            return f"Mode{int(value) - 1}" if name == "Binning" else value
+
+        def getAllowedPropertyValues(self, label, name):
+            values = super().getAllowedPropertyValues(label, name)
+            return ("Mode0", "Mode1") if name == "Binning" else values
+
+        def setProperty(self, label, name, value):
+            super().setProperty(label, name, {"Mode0": "1", "Mode1": "2"}.get(value, value))
+
+    monkeypatch.setattr(pymmcore, "CMMCore", Spinnaker)
+    with closing(opener("camera", demo | {"properties": {"Binning": "Mode1"}})()) as camera:
+        assert camera.region() == Region(0, 0, 512, 512, 1)
+
+
 @pytest.mark.slow
 def test_a_micro_manager_camera_opens_from_a_configuration_file(demo):
     config = str(Path(demo["adapter_path"]) / "MMConfig_demo.cfg")

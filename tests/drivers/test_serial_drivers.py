@@ -175,6 +175,15 @@ def test_lcc25_sends_millivolts_and_never_enables_an_old_preset(serve):
         assert "volt1=0.000" in emulator.commands
 
 
+@pytest.mark.parametrize("settings", [{"enable": 0}, {"mode": 0}, {"mode": 2}])
+def test_lcc25_reads_its_output_and_not_its_preset(serve, settings):
+    emulator = LCC25Emulator()
+    with LCC25(serve(emulator).port) as driver:
+        driver.set_voltage(4.0)
+        emulator.settings.update(settings, volt2=1.0)
+        assert driver.voltage() == pytest.approx(emulator.volts) != 4
+
+
 def test_lcc25_keeps_its_millivolts_when_replies_have_two_decimals(serve):
     class Terse(LCC25Emulator):
         def _obey(self, command):
