@@ -19,7 +19,7 @@ import krism
 from benchmarks.aperture_page import markdown, publish
 from krism.aperture import search
 from krism.aperture.codes import code_text, measures, parse_code
-from krism.aperture.comparison import customary_codes, expose_for
+from krism.aperture.comparison import customary_codes
 from krism.aperture.expected_error import ExpectedError
 from krism.array_bench import CAMERAS, PANEL_STEPS, RAINBOW_ROWS, ArrayBench
 from krism.diffraction import design_optics
@@ -53,8 +53,8 @@ class TimedBench:
 
     def _read(self, light: np.ndarray, rows: int) -> tuple[np.ndarray, np.ndarray]:
         exposure = next(self._times) * self._throughput
-        values, variance, exposure = expose_for(
-            CAMERAS["10ke"], np.maximum(light, 0), exposure, self._rng, rows
+        values, variance, exposure = CAMERAS["10ke"].expose(
+            np.maximum(light, 0), self._rng, rows, exposure
         )
         self.times_taken.append(exposure / self._throughput)
         return values, variance

@@ -5,7 +5,7 @@ that passes less light pays for it in noise.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,13 +13,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from krism.aperture import codes
-from krism.array_bench import CAMERAS, PEAK_FILL, Camera
+from krism.array_bench import CAMERAS, PEAK_FILL
 from krism.deconvolution import deconvolve_image, deconvolve_spectrum
 from krism.diffraction import design_optics, rainbow_samples_nm, spectral_blur
 from krism.errors import InputError
 from krism.instrument.design import OpticsDesign
 from krism.metrics import psnr
-from krism.model.convolution import Canvas
+from krism.model.blur import Convolution
 
 TARGET_SHAPE = (96, 192)
 _BAR_WIDTHS_PX = (8, 6, 4, 3, 2, 1)
@@ -91,17 +91,6 @@ def compare_codes(optics: OpticsDesign, pixel_um: float, rivals: Mapping[str, st
     ]
 
 
-def expose_for(
-    camera: Camera, light: np.ndarray, exposure: float, rng: np.random.Generator, rows: int = 1
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """`Camera.expose` at a set exposure, which is cut short only if the well would overfill."""
-    needed_well_e = exposure * (float(light.max()) or 1.0) / (PEAK_FILL * rows)
-    share = min(1.0, needed_well_e / camera.full_well_e)
-    # The camera fills whatever well it has, so a shallower one stands for a shorter exposure.
-    shallow = replace(camera, full_well_e=share * camera.full_well_e)
-    return shallow.expose(light, rng, rows)
-
-
 def two_line_spectrum(optics: OpticsDesign) -> np.ndarray:
     """Two lines as wide as a bit and three bits apart, beside a broad peak."""
     span_nm = optics.max_nm - optics.min_nm
@@ -142,7 +131,7 @@ def _recovered_spectra(designs: list[OpticsDesign], pixel_um: float) -> list[np.
 
     def recover(blur: np.ndarray, seed: int) -> np.ndarray:
         rng = np.random.default_rng(seed)
-        values, variance, _ = expose_for(_CAMERA, blur @ truth, exposure, rng)
+        values, variance, _ = _CAMERA.expose(blur @ truth, rng, longest=exposure)
         return deconvolve_spectrum(values, blur, "wiener", variance=variance)
 
     return [np.array([recover(blur, seed) for seed in range(_DRAWS)]) for blur in blurs]
@@ -151,10 +140,9 @@ def _recovered_spectra(designs: list[OpticsDesign], pixel_um: float) -> list[np.
 def _recovered_target(design: OpticsDesign, pixel_um: float) -> np.ndarray:
     middle_nm = [(design.min_nm + design.max_nm) / 2]
     psf = design.code_bits.mean() * design_optics(design, pixel_um, TARGET_SHAPE, middle_nm).psfs[0]
-    canvas = Canvas(TARGET_SHAPE, psf.shape)
-    light = np.maximum(canvas.filter(bar_target(), canvas.transfer(psf)), 0)
+    light = np.maximum(Convolution(psf, TARGET_SHAPE)(bar_target()), 0)
     exposure = PEAK_FILL * _CAMERA.full_well_e
-    values, variance, _ = expose_for(_CAMERA, light, exposure, np.random.default_rng(0))
+    values, variance, _ = _CAMERA.expose(light, np.random.default_rng(0), longest=exposure)
     return deconvolve_image(values, psf, "tv", variance=variance)
 
 

@@ -31,8 +31,8 @@ from krism.files.sheets import (
 from krism.files.text import read_text
 from krism.files.units import NM_PER_UNIT, names_reciprocal, names_wavelength, unit_in
 
-# The start of a cell that a spreadsheet would run, or of one whose apostrophe must be doubled.
-FORMULA = r"\s*[=+\-@]|[\t\r']"
+# The start of a cell that a spreadsheet would run, or trim, or take an apostrophe from.
+FORMULA = r"[\s=+\-@']"
 _AS_TEXT = "export the spectrum as text from the program that made it"
 _SIGNATURES = {
     rb"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook; save it as .xlsx or .csv",
@@ -82,8 +82,8 @@ _FEWEST_LABELS = 5
 _FEWEST_ALONG_ROW = 8
 _HEADER_ROWS = 500
 _LABEL = re.compile(r"(\D*?)(\d+(?:[.,]\d+)?)(\D*)")
-# Any words, but for those of a matrix of emission against excitation.
-_RECORD = re.compile(r"(?!e[mx](\b|iss|cit))[^\W\d]{2}[^/\\]*", re.I)
+# The corner of a table whose first column is its axis: next to nothing, or emission by excitation.
+_CORNER = re.compile(r"^\W*\w?\W*$|\be[mx](\b|iss|cit)|\\", re.I)
 _PAIR = re.compile(r"\d[\d.]*[\s,;|]+-?[\d.]")
 _HEADER_NUMBER = r"(?<![\w./^])(?<![a-z]-)\d+(?:\.\d+)?(?:[eE][-+]?\d+)?(?![\d./])"
 _KEYS = {
@@ -152,7 +152,9 @@ def _plain_sheet(text: str) -> Sheet | None:
     if points.shape[1:] != (len(rows[first]),) or not is_monotonic(points[:, 0]):
         return None
     notes = [[",".join(row)] for row in rows[:first]]
-    headings = [re.sub(f"^'(?={FORMULA})", "", name) for name in rows[first]]
+    spaced = all(name.startswith(" ") for name in rows[first][1:])
+    names = (name.strip() if spaced else name for name in rows[first])
+    headings = [re.sub(f"^'(?={FORMULA})", "", name) for name in names]
     return Sheet(enumerate([*notes, [], *points.tolist()], 1), headings=headings)
 
 
@@ -360,15 +362,12 @@ def _heads_spectra(sheet: Sheet, rows: np.ndarray) -> bool:
     if not _is_axis(along):
         return False
     # Plots and times are in order too. Their heading tells, if the row spans a waveband.
-    low, high = np.nanmin(along), np.nanmax(along)
-    headings = [str(Row(0, cells)[column]) for column in _axis_columns(sheet, rows[1:])]
-    return all(
-        low >= 200
-        and high > 1.2 * low
-        and _RECORD.fullmatch(text)
-        and not names_wavelength(text)
-        and not names_reciprocal(text)
-        for text in headings
+    columns = _axis_columns(sheet, rows[1:])
+    if columns and (is_number(cells[0]) or not 240 <= 1.2 * np.nanmin(along) < np.nanmax(along)):
+        return False
+    headings = (str(Row(0, cells)[column]) for column in columns)
+    return not any(
+        _CORNER.search(h) or names_wavelength(h) or names_reciprocal(h) for h in headings
     )
 
 

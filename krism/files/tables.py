@@ -343,10 +343,15 @@ def _wavelength_columns(table: Table, columns: list[int]) -> list[int]:
 def _value_columns(table: Table, offered: list[int], several: bool) -> list[int]:
     """What is left when the columns that are known to be something else are passed over."""
     names = table.names
+
+    def are_named(some: list[int]) -> bool:
+        return len({names[c] for c in some} - {""}) == len(some)
+
     errors = {f"{names[c]}_std" for c in offered}
     offered = [c for c in offered if names[c] not in errors]
     # In what `write_spectra` wrote, a name is the user's own and says nothing of the values.
-    if several and table.sheet.headings and declared_units(table.header) is not None:
+    is_own = table.sheet.headings and declared_units(table.header) is not None
+    if several and is_own and are_named(offered):
         return offered
 
     def without(pattern: re.Pattern[str]) -> list[int]:
@@ -378,8 +383,7 @@ def _value_columns(table: Table, offered: list[int], several: bool) -> list[int]
     # Two materials may be called dark and light, and four may be called a, b, c and d.
     if several and (len(columns) > 1 or len(every) == 2):
         columns = every
-    named = len({names[c] for c in columns} - {""}) == len(columns)
-    if len(columns) > 1 and not (several and named):
+    if len(columns) > 1 and not (several and are_named(columns)):
         likeliest = [c for c in results if _RESULT.search(names[c])] or results
         best = likeliest[0] if names[likeliest[0]] else likeliest[-1]
         example = names[best] if str(best + 1) in names.values() else best + 1

@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 
-from krism.aperture.comparison import compare_codes, expose_for, mtf, spectral_response
+from krism.aperture.comparison import compare_codes, mtf, spectral_response
 from krism.aperture.mask import mask_svg, profile_lines, size_aperture
 from krism.array_bench import CAMERAS, PEAK_FILL
 from krism.diffraction import design_optics, line_spread
@@ -78,10 +78,10 @@ def test_the_mask_is_at_true_scale_and_its_mark_is_on_the_blue_side():
 
 def test_a_set_exposure_gives_its_shot_noise_and_never_overfills():
     camera, rng = CAMERAS["10ke"], np.random.default_rng(0)
-    values, variance, exposure = expose_for(camera, np.full(20_000, 2.0), 200.0, rng)
+    values, variance, exposure = camera.expose(np.full(20_000, 2.0), rng, longest=200.0)
     assert exposure == pytest.approx(200)
     assert [values.var(), variance.mean()] == pytest.approx([(400 + 100) / 200**2] * 2, rel=0.04)
-    assert expose_for(camera, np.full(9, 2.0), np.inf, rng)[2] == PEAK_FILL * 1e4 / 2
+    assert camera.expose(np.full(9, 2.0), rng)[2] == PEAK_FILL * 1e4 / 2
 
 
 @pytest.fixture(scope="module")
