@@ -1,6 +1,7 @@
-"""Saturation, which a camera may reach below its highest count."""
+"""Saturation: the count at which a camera reaches it, and the glints that are allowed to."""
 
 import numpy as np
+import scipy
 
 from krism.instrument.sensor import Sensor
 
@@ -11,6 +12,13 @@ _LOWEST_CEILING = 0.1
 _PILE_OVER_SLOPE = 3
 # With less noise than this, an even patch of the scene piles up too.
 _LEAST_NOISE_COUNTS = 3.0
+
+# A glint is narrower than this, and this many times as bright as anything that is not.
+GLINT_PX, GLINT_OVER_WHITE = 9, 3.0
+# With less of the light than this in broader things, the bright points are the scene itself.
+_LEAST_BROAD_SHARE = 0.25
+# Noise and texture put the brightest pixel beside the glints this far above the broad light.
+_PEAK_OVER_BROAD = 1.2
 
 
 def pile_up(counts: np.ndarray, sensor: Sensor, max_counts: int) -> float:
@@ -36,3 +44,26 @@ def pile_up(counts: np.ndarray, sensor: Sensor, max_counts: int) -> float:
     if tally[highest].sum() >= max(_FEWEST, _PILE_OVER_SLOPE * tally[~highest].sum()):
         return peak - noise
     return np.inf
+
+
+def broad_light(image: np.ndarray) -> np.ndarray:
+    """An image without what is brighter than its surround and narrower than `GLINT_PX`."""
+    return scipy.ndimage.grey_opening(image, GLINT_PX)
+
+
+def has_glints(light: np.ndarray) -> bool:
+    """Whether an image, less its dark level, has points that would starve the rest of it."""
+    pairs = np.minimum(light[:, 1:], light[:, :-1])  # a hot pixel stands alone
+    peak = pairs.max(initial=0)
+    # Most frames have too many pixels near their peak, and so are spared the filter.
+    if min(light.shape) < 32 or np.mean(pairs > peak / GLINT_OVER_WHITE) > 0.1:
+        return False
+    broad = broad_light(scipy.ndimage.uniform_filter(light, 2))
+    white = broad.max()
+    is_lit = broad.sum() > _LEAST_BROAD_SHARE * np.minimum(light, GLINT_OVER_WHITE * white).sum()
+    return bool(is_lit and peak > GLINT_OVER_WHITE * white > 0)
+
+
+def peak_beside_glints(light: np.ndarray) -> float:
+    """About the highest value of an image, less its dark level, apart from glints and streaks."""
+    return _PEAK_OVER_BROAD * float(broad_light(light).max())

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from krism.instrument.calibration import Calibration
+from krism.instrument.clipping import peak_beside_glints
 from krism.instrument.design import Design
 from krism.instrument.frame_log import Reading
 from krism.instrument.geometry import enlarge
@@ -76,6 +77,7 @@ class Meter:
         self._readings: dict[Product, list[Reading]] = {"image": [], "spectrum": []}
         # From each reading's values to shares of the range a second.
         self._scales: dict[Product, list[float]] = {"image": [], "spectrum": []}
+        self._glints = False
         self._flat = enlarge(calibration.flat, calibration.shape).astype(np.float32)
         optics = calibration.optics()
         self._white_spectrum = optics.spectral_blur.sum(axis=1)
@@ -98,7 +100,8 @@ class Meter:
         """Learn from a reading, unless it is clipped or dark."""
         if reading.is_sound:
             product = reading.frame.product
-            peak = self._on_sensor(product, reading.frame.values).max()
+            self._glints |= getattr(reading, "glints", False)
+            peak = self._peak(product, reading.frame.values)
             readings, scales = self._readings[product], self._scales[product]
             readings.append(reading)
             scales.append(reading.fill / reading.exposure_s / peak)
@@ -122,12 +125,16 @@ class Meter:
         rates = np.zeros(readings[0].frame.values.shape, np.float32)
         for weight, reading, scale in zip(weights, readings, self._scales[product], strict=True):
             rates += np.float32(weight * scale) * reading.frame.values
-        rate = float(np.max(self._on_sensor(product, rates)))
+        rate = self._peak(product, rates)
         margin = _LEAST_MARGIN + _DEVIATIONS[product] * doubt
         return Forecast(rate, margin) if rate > 0 else None
 
-    def _on_sensor(self, product: Product, values: np.ndarray) -> np.ndarray:
-        return values * self._flat if product == "image" else values
+    def _peak(self, product: Product, values: np.ndarray) -> float:
+        """The brightest of these values on the sensor, passing over any glints."""
+        if product == "spectrum":
+            return float(values.max())
+        light = values * self._flat
+        return peak_beside_glints(light) if self._glints else float(light.max())
 
     def _code_prior(self, codes: list[np.ndarray]) -> np.ndarray:
         """The second moments of a pixel's response to each code."""
