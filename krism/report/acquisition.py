@@ -1,42 +1,51 @@
-"""The page for one acquisition."""
+"""One result: its page, the same page in a notebook or a browser, and its card."""
 
-from collections import defaultdict
+import tempfile
+import webbrowser
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
+from html import escape
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from krism.colourimetry import is_visible
-from krism.cube.factors import Factors, White
+from krism.cube import HeldOut, LowRankCube, White
 from krism.files.atomic import check_writable
 from krism.files.source import PathLike
 from krism.methods.signed import combine
-from krism.model.frames import Frame
+from krism.model.frames import FOR_CUBE, Frame
 from krism.model.noise import unknown
-from krism.report.charts import SignedCurve, signed_curve, singular_value_chart
-from krism.report.details import heading_and_details
-from krism.report.maps import HeatMap, flagged_picture, heat_map
-from krism.report.packing import pack_errors, pack_factors
-from krism.report.page import render, write_page
-from krism.report.pictures import colour_picture, signed_picture
+from krism.report import figures
+from krism.report.comparison import against_truth
+from krism.report.explorer import render_explorer
+from krism.report.page import MOST_WARNINGS, heading_and_details, in_notebook, render, write_page
+from krism.report.pictures import (
+    BLUE,
+    RED,
+    HeatMap,
+    SignedCurve,
+    colour_picture,
+    flagged_picture,
+    lit_pixels,
+    signed_curve,
+    signed_picture,
+    singular_value_chart,
+)
 
-MAX_PAGE_BYTES = 15_000_000
 _MOST_COMPONENTS = 12
 _MOST_PRODUCTS = 32
-_MOST_WARNINGS = 50
-# The spectra, the wavelengths, and some to spare.
-_RESERVED_BYTES = 2_200_000
 
 
 def write_report(
     path: PathLike,
-    cube: Factors,
+    cube: LowRankCube,
     frames: Iterable[Frame] = (),
     details: Mapping[str, Any] | None = None,
     overwrite: bool = False,
     *,
     white: White = "auto",
+    truth: LowRankCube | np.ndarray | None = None,
 ) -> Path:
     """Write one HTML page that needs no other file and no network.
 
@@ -47,51 +56,131 @@ def write_report(
         details: Added to the cube's provenance. "sample" and "notes" head the page.
         overwrite: Replace a file of that name.
         white: The white balance with which the page opens, as for `LowRankCube.rgb`.
+        truth: The true scene, as for `against_truth`. It adds the true spectra and the PSNR.
 
     Returns:
         The page's path.
     """
     check_writable(path, overwrite)
-    groups: dict[tuple[str, int], list[Frame]] = defaultdict(list)
+    return write_page(path, _page(cube, list(frames), details or {}, white, truth), overwrite)
+
+
+def explore(cube: LowRankCube) -> Path | None:
+    """Show a cube's page: in the cell of a notebook, and otherwise in the browser.
+
+    Args:
+        cube: The result.
+
+    Returns:
+        The temporary file that the browser was given, or None in a notebook.
+    """
+    page = _page(cube, [], {}, "auto", None)
+    if in_notebook():
+        from IPython.display import display
+
+        # A frame keeps the page's script and style apart from the notebook's, and from its like.
+        frame = (
+            f'<iframe sandbox="allow-scripts allow-downloads" srcdoc="{escape(page)}" '
+            'title="KRISM explorer" style="width: 100%; height: 860px; border: 0"></iframe>'
+        )
+        display({"text/html": frame, "text/plain": repr(cube)}, raw=True)
+        return None
+    path = write_page(Path(tempfile.mkdtemp(prefix="krism-")) / "cube.html", page, False)
+    if not webbrowser.open(path.as_uri()):
+        print(f"there is no browser here; the page is {path}")
+    return path
+
+
+def card(cube: LowRankCube) -> str:
+    """A cube in a notebook: a few lines and a thumbnail, with no script or style sheet."""
+    picture = colour_picture(cube.rgb("auto"), 220)
+    return render("card.html", cube=cube, picture=picture, **heading_and_details(cube.provenance))
+
+
+def _page(
+    cube: LowRankCube,
+    frames: list[Frame],
+    details: Mapping[str, Any],
+    white: White,
+    truth: LowRankCube | np.ndarray | None,
+) -> str:
+    groups: dict[tuple[str, str, int], list[Frame]] = defaultdict(list)
     for frame in frames:
-        groups[frame.product, frame.group].append(frame)
-    rgb = cube.rgb(white)
-    context = {
-        **heading_and_details({**cube.provenance, **(details or {})}),
-        "cube": cube,
-        "warnings": cube.warnings[:_MOST_WARNINGS],
-        "visible": is_visible(cube.wavelengths_nm),
-        "picture": colour_picture(rgb, 800),
-        "balances": _balances(cube, white),
-        "rms": np.sqrt(np.sum(cube.singular_values**2) / np.prod(cube.shape)),
-        "errors": pack_errors(cube),
-        "error_map": _error_map(cube),
-        "flagged": None if cube.unexplained is None else flagged_picture(rgb, cube.unexplained),
-        "chart": singular_value_chart(cube.singular_values),
-        "components": [_component(cube, k) for k in range(min(cube.rank, _MOST_COMPONENTS))],
-        "products": _products(list(groups.values())),
-        "product_count": len(groups),
-        "frame_count": sum(map(len, groups.values())),
-    }
-    used_bytes = len(render("acquisition.html", factors=None, **context).encode(errors="replace"))
-    factors = pack_factors(cube, MAX_PAGE_BYTES - _RESERVED_BYTES - used_bytes)
-    return write_page(path, render("acquisition.html", factors=factors, **context), overwrite)
+        groups[frame.product, frame.purpose, frame.group].append(frame)
+    found = None if truth is None else against_truth(cube, truth)
+    flags = cube.unexplained
+    return render_explorer(
+        "acquisition.html",
+        [cube],
+        white,
+        truth=found and found.reference,
+        **heading_and_details({**cube.provenance, **details}),
+        cube=cube,
+        found=found,
+        warnings=cube.warnings[:MOST_WARNINGS],
+        rms=np.sqrt(np.sum(cube.singular_values**2) / np.prod(cube.shape)),
+        exposure_s=cube.provenance.get("exposure_seconds")
+        or sum(frame.exposure_s or 0 for frame in frames),
+        errors=_errors(cube),
+        flagged=None if flags is None else flagged_picture(cube.rgb(white), flags),
+        check=cube.held_out and _check(cube.held_out),
+        chart=singular_value_chart(cube.singular_values),
+        components=[_component(cube, k) for k in range(min(cube.rank, _MOST_COMPONENTS))],
+        products=_products(list(groups.values())),
+        product_count=len(groups),
+        frame_count=len(frames),
+        extra_frames=Counter(frame.purpose for frame in frames if frame.purpose != FOR_CUBE),
+    )
 
 
-def _balances(cube: Factors, white: White) -> dict[str, list[list[float]]]:
-    """The colour of each band under each white balance on offer, with the chosen one first."""
-    offered: dict[str, White] = {"automatic": "auto", "none": None}
-    chosen = "none" if white is None else "automatic" if isinstance(white, str) else "as given"
-    return {name: cube.rgb_weights(w).tolist() for name, w in ({chosen: white} | offered).items()}
-
-
-def _error_map(cube: Factors) -> HeatMap | None:
+def _errors(cube: LowRankCube) -> dict[str, Any] | None:
     if cube.error_images is None or cube.error_spectra is None:
         return None
-    return heat_map(np.sqrt(np.tensordot(cube.error_spectra.mean(axis=1), cube.error_images, 1)))
+    relative, lit = cube.relative_error(), lit_pixels(cube)
+    variance = np.tensordot(cube.error_spectra.mean(axis=1), cube.error_images, 1)
+    return {
+        "absolute": HeatMap.of(np.sqrt(variance)),
+        "relative": HeatMap.of(np.where(lit, 100 * relative, np.nan)),
+        "lit_share": lit.mean(),
+        "typical": np.median(relative[lit]) if lit.any() else None,
+        "typical_of_all": np.nanmedian(relative) if lit.any() else None,
+    }
 
 
-def _component(cube: Factors, index: int) -> dict[str, Any]:
+def _check(held_out: HeldOut) -> dict[str, Any] | None:
+    """The held-out frame that the cube predicts worst, for its error bars."""
+    std = np.hypot(held_out.measured_std, held_out.predicted_std)
+    known = np.isfinite(std + held_out.measured + held_out.predicted)
+    if not known.any():
+        return None
+    misses = held_out.measured - held_out.predicted
+    missed, expected, light = (
+        np.linalg.norm(np.where(known, values, 0), axis=1) + np.finfo(float).tiny
+        for values in (misses, std, held_out.measured)
+    )
+    worst = int(np.argmax(missed / expected))
+    measured, predicted, miss, std = (
+        np.where(known, values, np.nan)[worst]
+        for values in (held_out.measured, held_out.predicted, misses, std)
+    )
+    figure = figures.new_figure(12, 3.2)
+    both, apart = figure.subplots(1, 2)
+    samples, across = np.arange(len(miss)), "Sample of the rainbow"
+    figures.draw_curve(both, samples, measured, color=RED, label="measured")
+    figures.draw_curve(both, samples, predicted, color=BLUE, ls="--", label="predicted")
+    figures.label_chart(both, "A held-out spectrum, as the camera saw it", "Light", across)
+    figures.draw_curve(apart, samples, 0 * miss, std, color=BLUE, lw=0.5)
+    figures.draw_curve(apart, samples, miss, color=RED)
+    figures.label_chart(apart, "Measured less predicted, in its 95% interval", "Light", across)
+    return {
+        "picture": figures.figure_picture(figure),
+        "frames": len(misses),
+        "missed": missed[worst] / light[worst],
+        "expected": expected[worst] / light[worst],
+    }
+
+
+def _component(cube: LowRankCube, index: int) -> dict[str, Any]:
     energy = np.sum(cube.singular_values**2)
     return {
         "image": signed_picture(cube.images[index], 280),
@@ -116,6 +205,7 @@ def _product(frames: list[Frame]) -> dict[str, Any]:
     exposures_s = [frame.exposure_s for frame in frames if frame.exposure_s is not None]
     return {
         "kind": product.product,
+        "purpose": "" if frames[0].purpose == FOR_CUBE else frames[0].purpose,
         "pattern": _drawn(product.vector),
         "values": _drawn(values),
         "frames": len(frames),

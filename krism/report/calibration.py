@@ -3,16 +3,15 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+from matplotlib.figure import Figure
 
 from krism.files.atomic import check_writable
 from krism.files.source import PathLike
-from krism.report.details import heading_and_details
-from krism.report.page import render, write_page
-from krism.report.pictures import data_uri, figure_picture
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from krism.report.figures import figure_picture
+from krism.report.page import heading_and_details, render, write_page
+from krism.report.pictures import data_uri
 
 
 @dataclass(frozen=True)
@@ -31,7 +30,7 @@ class Step:
     passed: bool | None
     rows: Sequence[Sequence[str]] = ()
     advice: str = ""
-    picture: "Figure | bytes | None" = None
+    picture: Figure | bytes | None = None
 
 
 def write_calibration_report(
@@ -66,7 +65,7 @@ def write_calibration_report(
     return write_page(path, page, overwrite)
 
 
-def _embedded(picture: "Figure | bytes | None") -> str | None:
+def _embedded(picture: Figure | bytes | None) -> str | None:
     if picture is None or isinstance(picture, bytes):
         return data_uri(picture) if picture else None
     return figure_picture(picture)

@@ -20,17 +20,13 @@ from typing import Any, Self, TypeVar
 from krism.errors import InputError, KrismError, KrismWarning
 from krism.files.atomic import check_writable, drafts_of
 from krism.files.source import PathLike
+from krism.report.page import in_notebook
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _END = None
 _WINDOWLESS_BACKENDS = ("agg", "cairo", "pdf", "pgf", "ps", "svg", "template")
 
 View = TypeVar("View", bound="Viewer")
-
-
-def in_notebook() -> bool:
-    ipython = sys.modules.get("IPython")
-    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
 
 
 def has_screen() -> bool:

@@ -1,29 +1,27 @@
-import base64
-import io
 import re
-import time
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
 from PIL import Image
-from selenium.webdriver import ActionChains, Keys
-from selenium.webdriver.support.wait import WebDriverWait
 
-from krism import Frame, LowRankCube, read_spectrum
+from krism import Frame, LowRankCube
+from krism.cube import HeldOut
 from krism.errors import InputError
+from krism.metrics import fit_gain, psnr
 from krism.report import (
     Step,
+    figures,
     write_calibration_report,
     write_comparison,
     write_report,
     write_summary,
 )
+from krism.report.pictures import lit_pixels, lit_points
+from tests.results.browsing import MARKUP, Page
 
 pytestmark = pytest.mark.slow
-
-MARKUP = '</script><img src=x onerror="document.title=1"> {{ 7 * 7 }} & "é" <!--'
 
 
 def frames_of(cube, count):
@@ -37,85 +35,15 @@ def frames_of(cube, count):
     ]
 
 
-class Page:
-    def __init__(self, browser, path):
-        self.browser = browser
-        browser.get(path.as_uri())
-        if browser.find_elements("id", "status"):
-            WebDriverWait(browser, 120, 0.1).until(lambda _: self["value"].text)
-        # The page's policy logs an error for anything that it would fetch or run besides its own.
-        assert browser.get_log("browser") == []
-
-    def __getitem__(self, name):
-        return self.browser.find_element("id", name)
-
-    def texts(self, selector):
-        return [element.text for element in self.browser.find_elements("css selector", selector)]
-
-    def click_pixel(self, view, cube, row, column):
-        size = self[view].size
-        x = ((column + 0.5) / cube.shape[1] - 0.5) * size["width"]
-        y = ((row + 0.5) / cube.shape[0] - 0.5) * size["height"]
-        ActionChains(self.browser, 0).move_to_element_with_offset(
-            self[view], x, y
-        ).click().perform()
-
-    def point(self):
-        return tuple(int(self[name].get_property("value")) for name in ("row", "column"))
-
-    def picture(self, name):
-        script = "return arguments[0].src ?? arguments[0].toDataURL()"
-        uri = self.browser.execute_script(script, self[name])
-        return np.asarray(Image.open(io.BytesIO(base64.b64decode(uri.partition(",")[2]))))[:, :, :3]
-
-    def band_picture(self):
-        return self.picture("band-picture")[:, :, 0]
+def facts(page):
+    return dict(zip(page.texts(".facts dt"), page.texts(".facts dd"), strict=True))
 
 
-@pytest.fixture
-def page(browser, cube, tmp_path):
-    return Page(browser, write_report(tmp_path / "r.html", cube, frames_of(cube, 4)))
-
-
-def test_a_click_draws_that_pixels_spectrum(page, cube):
-    for view, point in (("colour", (2, 20)), ("grey", (14, 0))):
-        page.click_pixel(view, cube, *point)
-        spectrum = cube.spectrum(*point)
-        assert page.point() == point
-        assert float(page["value"].text) == pytest.approx(spectrum[15], rel=1e-3)
-        trace = page["plot"].find_element("tag name", "polyline").get_attribute("points")
-        heights = [float(pair.split(",")[1]) for pair in trace.split()]
-        assert np.corrcoef(heights, spectrum)[0, 1] == pytest.approx(-1, abs=1e-6)
-
-
-def test_the_slider_shows_each_band(page, cube):
-    page["band"].send_keys(Keys.HOME, *[Keys.ARROW_RIGHT] * 5)
-    assert page["band-nm"].text == "450.3 nm"
-    ActionChains(page.browser, 0).drag_and_drop_by_offset(page["band"], 60, 0).perform()
-    band_nm = float(page["band-nm"].text.split()[0])
-    assert band_nm > 560
-    shown = np.clip(cube.band(band_nm) / float(page["band-white"].text), 0, 1) ** (1 / 2.2)
-    np.testing.assert_allclose(page.band_picture(), 255 * shown, atol=1)
-
-
-def test_the_keyboard_chooses_keeps_and_saves_spectra(page, cube, tmp_path):
-    page.browser.execute_cdp_cmd(
-        "Browser.setDownloadBehavior", {"behavior": "allow", "downloadPath": str(tmp_path)}
-    )
-    keys = ActionChains(page.browser, 0)
-    keys.send_keys(Keys.TAB, Keys.ARROW_DOWN, Keys.ENTER, *[Keys.ARROW_LEFT] * 15).perform()
-    assert page.point() == (8, 0)
-    assert page["legend"].text == "row 8, column 11"
-    page["save"].send_keys(Keys.SPACE)
-    deadline = time.monotonic() + 60
-    while not (tmp_path / "spectra.csv").exists() and time.monotonic() < deadline:
-        time.sleep(0.05)
-    for column in (0, 11):
-        saved = read_spectrum(tmp_path / "spectra.csv", column=f"row_8_column_{column}")
-        np.testing.assert_allclose(saved.values, cube.spectrum(8, column), atol=1e-4)
-
-
-def test_it_shows_the_components_iterations_warnings_and_provenance(page):
+def test_it_shows_the_components_frames_warnings_and_provenance(browser, cube, tmp_path):
+    *frames, last = frames_of(cube, 5)
+    cube = replace(cube, component_snr_db=np.array([40.0, 30.0, -3.0]), held_out=None)
+    path = write_report(tmp_path / "r.html", cube, [*frames, replace(last, purpose="held-out")])
+    page = Page(browser, path)
     assert len(page.texts(".component")) == 3
     assert [text.split("\n")[0] for text in page.texts(".product")][:2] == [
         "1 · mask → spectrum",
@@ -123,34 +51,57 @@ def test_it_shows_the_components_iterations_warnings_and_provenance(page):
     ]
     assert page.texts(".warnings li") == ["the lamp drifted"]
     assert (page.texts(".details dt"), page.texts(".details dd")) == (["steps"], ["6"])
+    assert "held-out" in page.texts(".product")[-1]
+    expected = {"Rank": "3, with 2 above the noise", "Frames": "5 (1 held-out)"}
+    assert facts(page).items() >= (expected | {"Total exposure": "0.1 s"}).items()
 
 
-def test_white_balance_is_automatic_none_or_a_chosen_point(page, cube):
-    np.testing.assert_allclose(page.picture("colour-picture"), 255 * cube.rgb("auto"), atol=1)
-    page["balance"].send_keys("none")
-    np.testing.assert_allclose(page.picture("colour-picture"), 255 * cube.rgb(), atol=3)
-    page["make-white"].click()
-    assert np.ptp(page.picture("colour-picture")[page.point()]) <= 1
-    np.testing.assert_allclose(page.picture("colour-picture"), 255 * cube.rgb(page.point()), atol=3)
+def test_it_shows_the_check_and_the_truth(browser, cube, tmp_path):
+    ones = np.ones((2, 40))
+    held_out = HeldOut(ones, ones * [[0.99], [0.8]], 0.03 * ones, 0.04 * ones)
+    truth = 7 * (cube.to_array() + np.random.default_rng(0).normal(0, 0.02, cube.shape))
+    path = write_report(tmp_path / "r.html", replace(cube, held_out=held_out), truth=truth)
+    page = Page(browser, path)
+    assert facts(page)["Estimated RMS error, measured"].startswith("0.01 W/m²/sr/nm")
+    assert page["unexplained"].text.startswith("1 doubtful pixel,")
+    assert re.search(r"worst of 2 .* by 20%, .* allow 5%", page["check"].text)
+    assert page["psnr"].text == f"{psnr(truth, cube, gain=fit_gain(truth, cube)):.1f} dB"
+    ours, true = (
+        [float(pair.split(",")[1]) for pair in curve.get_attribute("points").split()]
+        for curve in browser.find_elements("css selector", "#plot polyline")
+    )
+    missed = truth[7, 11] / fit_gain(truth, cube) - cube.spectrum(7, 11)
+    assert np.corrcoef(np.subtract(ours, true), missed)[0, 1] > 0.999
 
 
-def test_error_bars_are_drawn_and_have_units(page, cube):
-    assert float(page["error"].text) == pytest.approx(cube.spectrum_std(7, 11)[15], rel=0.06)
-    assert len(page.texts("polygon.interval")) == 1
-    page["show-error"].click()
-    std = cube.band_std(550) / float(page["band-white"].text)
-    np.testing.assert_allclose(page.band_picture(), 255 * std.clip(0, 1) ** (1 / 2.2), atol=4)
-    assert any(text.startswith("0.01 W/m²/sr/nm") for text in page.texts(".facts dd"))
-    assert page["unexplained"].text.startswith("1 badly explained pixel,")
+def test_glints_do_not_hide_the_typical_pixels_error_nor_a_map_its_largest(browser, tmp_path):
+    image, variance = np.ones((1, 30, 40)), np.full((1, 30, 40), 0.41**2)
+    image[0, 4, 5], variance[0, 20, 30] = 1000, 9
+    errors = {"error_images": variance, "error_spectra": np.ones((1, 8)), "estimated_rmse": 0.41}
+    cube = LowRankCube.from_factors(image, np.ones((1, 8)), np.linspace(400, 700, 8), **errors)
+    page = Page(browser, write_report(tmp_path / "r.html", cube))
+    assert page["typical"].text == "41%"
+    assert "not measured" in page["how-known"].text
+    assert page.texts(".map .ends")[1].split() == ["0", "0.41", *cube.units.split(), "or", "more"]
+    assert "largest is 3, ringed at row 20, column 30" in page.texts(".map figcaption")[1]
 
 
 def test_two_results_make_a_page(browser, cube, tmp_path):
-    other = replace(cube.truncated(2), provenance={"sample": MARKUP, "steps": 6, "lamp": "new"})
+    # Turning the first two images into each other leaves the spectra and the weights alone.
+    cosine, sine = np.cos(np.radians(12)), np.sin(np.radians(12))
+    turn = [[cosine, sine, 0], [-sine, cosine, 0], [0, 0, 1]]
+    provenance = {"sample": MARKUP, "steps": 6, "lamp": "new"}
+    other = replace(cube, images=np.tensordot(turn, cube.images, 1), provenance=provenance)
     page = Page(browser, write_comparison(tmp_path / "c.html", other, cube))
     found = other.compare(cube)
     assert page.texts(".facts dd")[:2] == [f"{found.sam_deg:.2f}°", f"{found.psnr_db:.1f} dB"]
     assert page.texts("tbody th") == ["sample", "lamp"]
     assert page.texts("h1")[0].startswith(MARKUP)
+    assert page.texts("#angles tbody tr") == ["1 12.0° 0.0°", "2 12.0° 0.0°", "3 0.0° 0.0°"]
+    apart = np.sqrt(np.mean((other.to_array() - cube.to_array()) ** 2, axis=2))
+    row, column = np.unravel_index(apart.argmax(), apart.shape)
+    largest = f"{apart.max():.3g} at row {row}, column {column}"
+    assert facts(page)["Largest RMS difference"] == largest
 
 
 def test_users_text_stays_text(browser, cube, tmp_path):
@@ -160,26 +111,6 @@ def test_users_text_stays_text(browser, cube, tmp_path):
     for selector in ("h1", ".notes", ".warnings li", ".details dt", ".details dd"):
         assert page.texts(selector) == [MARKUP]
     assert browser.title.startswith(MARKUP)
-
-
-def test_a_full_size_cube_of_high_rank_stays_small_and_states_its_error(browser, tmp_path):
-    random = np.random.default_rng(0)
-    rank, shape = 48, (550, 560)
-    images = random.standard_normal((rank, *shape), np.float32) / np.float32(np.sqrt(550 * 560))
-    spectra = np.linalg.qr(random.standard_normal((256, rank)))[0].T
-    cube = LowRankCube(images, 1e4 / np.arange(1, rank + 1), spectra, np.linspace(400, 700, 256))
-    noise = Frame("image", np.ones(816), images[0], np.ones(shape))
-    frames = [replace(noise, group=n) for n in range(600)]
-    path = write_report(tmp_path / "r.html", cube, frames, {"notes": "<" * 10**7})
-    assert path.stat().st_size < 15e6
-    page = Page(browser, path)
-    hint = next(text for text in page.texts(".hint") if "differs from the result" in text)
-    shown = browser.execute_async_script(
-        "loadCube().then(c => arguments[0](Array.from({length: 40}, "
-        "(_, row) => [...spectrumAt(c, {row, column: 559})])))"
-    )
-    error = np.subtract(shown, [cube.spectrum(row, 559) for row in range(40)])
-    assert np.sqrt(np.mean(error**2)) == pytest.approx(float(hint.split()[-2]), rel=0.2)
 
 
 @pytest.mark.parametrize("rank", [0, 1])
@@ -197,7 +128,7 @@ def test_a_calibrations_page(browser, tmp_path):
     steps = [
         Step("Dark", True, [("Read noise", "10 e-")], picture=figure),
         Step("Wavelengths", np.False_, [("Error", "3 nm", "under 0.5 nm")], advice=MARKUP),
-        Step("Settling", None),
+        Step("Settling", None, [("W" * 60, "1")]),
     ]
     page = Page(
         browser,
@@ -206,9 +137,15 @@ def test_a_calibrations_page(browser, tmp_path):
     assert re.fullmatch(r"2026-09-2\d .* · run abc", page["origin"].text)
     assert page.texts(".outcome") == ["1 of 3 steps failed: Wavelengths."]
     assert page.texts("h2 .verdict") == ["✓ passed", "✗ failed", "not judged"]
-    assert page.texts("td") == ["10 e-", "3 nm", "under 0.5 nm"]
+    assert page.texts("td") == ["10 e-", "3 nm", "under 0.5 nm", "1"]
     assert page.texts(".advice") == [MARKUP]
     assert browser.find_element("css selector", ".step img").get_property("naturalWidth") == 330
+    narrow = {"width": 360, "height": 800, "deviceScaleFactor": 1, "mobile": False}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", narrow)
+    try:
+        assert browser.execute_script("return document.documentElement.scrollWidth") <= 360
+    finally:
+        browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
 
 
 def test_a_summary_shows_red_and_blue_and_overwrites_nothing(cube, tmp_path):
@@ -218,3 +155,22 @@ def test_a_summary_shows_red_and_blue_and_overwrites_nothing(cube, tmp_path):
     for write in (write_summary, write_report):
         with pytest.raises(InputError, match="exists"):
             write(tmp_path / "s.png", cube)
+
+
+def test_the_points_of_a_stamp_on_black_are_all_lit(cube):
+    images = np.random.default_rng(0).normal(0, 0.005, (3, 100, 120)) * np.abs(cube.images).max()
+    images[:, 40:55, 50:73] += cube.images
+    stamp = LowRankCube.from_factors(images, cube.weighted_spectra, cube.wavelengths_nm)
+    points = lit_points(stamp.rgb("auto"), lit_pixels(stamp), 5)
+    assert len(points) == 5
+    assert all(40 <= row < 55 and 50 <= column < 73 for row, column in points)
+
+
+@pytest.mark.parametrize(("first", "top"), [(2500, 700), (50_000, 60_000)])
+def test_a_noisy_band_runs_off_a_figure_but_a_true_line_does_not(first, top):
+    axes = Figure().subplots()
+    values, std = np.r_[first, np.full(30, 600)], np.r_[6000, np.full(30, 20)]
+    figures.draw_curve(axes, np.arange(31), values, std)
+    figures.label_chart(axes, "", "")
+    assert axes.get_ylim() == pytest.approx((0, top), rel=0.11)
+    assert ("reaches 2500" in axes.get_xlabel()) == (first == 2500)
