@@ -22,14 +22,20 @@ if TYPE_CHECKING:
 CUBE_AXES = ("row", "column", "wavelength")
 _CHUNK_VALUES = 2**18
 _NO_TIME = np.iinfo(np.int64).min
+_BLANK = {"warnings": "not measured", "provenance": "{}", "error_measured": 0}
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.I | re.ASCII)
 
 
 def series_coordinates(
-    cubes: Sequence[LowRankCube], taken: Sequence[str] = ()
+    cubes: Sequence[LowRankCube | None], taken: Sequence[str] = ()
 ) -> dict[str, np.ndarray]:
-    """What tells the cubes apart, as an array (cubes,) by name. `taken` names the other axes."""
-    return _coordinates([_record(cube) for cube in cubes], taken)
+    """What tells the cubes apart, as an array (cubes,) by name.
+
+    Args:
+        cubes: The cubes, with None at a place of a scan that has none.
+        taken: The names of the motors that are axes already.
+    """
+    return _coordinates([_BLANK if cube is None else _record(cube) for cube in cubes], taken)
 
 
 def _record(cube: LowRankCube) -> dict[str, Any]:
@@ -58,8 +64,9 @@ def _coordinates(records: list[dict[str, Any]], taken: Sequence[str]) -> dict[st
             name = f"metadata_{name}"
         found[name] = values
 
-    for key in dict.fromkeys(key for one in given for key in one):
-        values = [one.get(key) for one in given]
+    positions = [(origin.get("scan") or {}).get("positions") or {} for origin in origins]
+    motors = [{k: at for k, at in one.items() if k not in taken} for one in positions]
+    for key, values in (*_columns(motors), *_columns(given)):
         texts = [_text(value) for value in values]
         numeric = any(texts) and all(_NUMBER.fullmatch(text) for text in texts if text)
         if numeric and key not in ("sample", "notes"):
@@ -69,6 +76,11 @@ def _coordinates(records: list[dict[str, Any]], taken: Sequence[str]) -> dict[st
         else:
             add(key, np.array(texts))
     return {name: values for name, values in found.items() if name not in taken}
+
+
+def _columns(rows: list[dict[str, Any]]) -> list[tuple[str, list[Any]]]:
+    keys = dict.fromkeys(key for row in rows for key in row)
+    return [(key, [row.get(key) for row in rows]) for key in keys]
 
 
 def _text(value: Any) -> str:
@@ -134,8 +146,7 @@ class Series:
         if not self._axes:
             # A cube may have been cut off by Ctrl-C.
             self._file.resize_dimension("time", len(self))
-        blank = {"warnings": "not measured", "provenance": "{}", "error_measured": 0}
-        records = [self._records.get(place, blank) for place in np.ndindex(shape)]
+        records = [self._records.get(place, _BLANK) for place in np.ndindex(shape)]
         found = _coordinates(records, tuple(self._axes))
         for name, values in found.items():
             self._put(name, outer, values.reshape(shape))

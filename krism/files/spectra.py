@@ -6,7 +6,7 @@ import json
 import os
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -233,13 +233,10 @@ def parse_spectra(
         # In KRISM's own files a heading is a user's name, and only the units count.
         said = units if units is not None and found.sheet.headings else f"{found.names[y]} {units}"
         said += unit_of(found.row(0)[y])
-        spectra.append(
-            Spectrum(
-                *(nm, values, found.names[y], y + 1, found.notes, unit, *std),
-                in_percent=bool(re.search(r"(?i)(?<!\d)(?<!\d )%|percent", said)),
-                is_reflectance=bool(re.search(r"(?i)reflect(anc|iv|\.)|% ?R\b", said)),
-            )
-        )
+        spectrum = Spectrum(nm, values, found.names[y], y + 1, found.notes, unit, *std)
+        in_percent = bool(re.search(r"(?i)(?<!\d)(?<!\d )%|percent", said))
+        is_reflectance = bool(re.search(r"(?i)reflect(anc|iv|\.)|% ?R\b", said))
+        spectra.append(replace(spectrum, in_percent=in_percent, is_reflectance=is_reflectance))
     return spectra
 
 

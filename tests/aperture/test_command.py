@@ -1,8 +1,10 @@
 import json
+import re
 import signal
 import subprocess
 import sys
 import tomllib
+from pathlib import Path
 
 import pytest
 from PIL import Image
@@ -146,3 +148,11 @@ def test_a_light_level_that_means_nothing_is_refused(aperture, flags):
     status, _, err = aperture(f"--bits 12 {flags}")
     assert status != 0
     assert "light" in err
+
+
+def test_the_guides_commands_run(tmp_path, monkeypatch):
+    guide = (Path(__file__).parents[2] / "docs/guides/aperture.md").read_text(encoding="utf-8")
+    monkeypatch.chdir(tmp_path)
+    for command in re.findall(r"(?m)^krism (.*)", guide):
+        assert not main(command.split())
+    assert (tmp_path / "mask.svg").exists()

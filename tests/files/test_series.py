@@ -21,6 +21,7 @@ def cubes(nm):
             nm,
             provenance={
                 "uid": f"run{n}",
+                "scan": {"positions": {"x": n / 2}},
                 "time": 1.7e9 + n / 4,
                 "metadata": {"notes": NOTES, "v": f"1.{n}0", "T/K": 290 + n, "row": "B"},
             },
@@ -39,6 +40,7 @@ def test_a_series_holds_each_cube_with_its_own_metadata(cubes, tmp_path):
         np.testing.assert_array_equal(found, [cube.to_array() for cube in cubes])
         assert found.dims == ("time", "row", "column", "wavelength")
         assert found.time[1] == np.datetime64("2023-11-14T22:13:20.25")
+        assert found.x.values.tolist() == [0, 0.5, 1]
         assert found.v.values.tolist() == [1.0, 1.1, 1.2]
         assert found.v_text.values.tolist() == ["1.00", "1.10", "1.20"]
         assert (found.notes[2], found.T_K[2], found.metadata_row[2]) == (NOTES, 292, "B")

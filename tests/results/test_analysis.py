@@ -11,6 +11,7 @@ import krism
 from krism import LowRankCube
 from krism.colourimetry import log_black_body
 from krism.errors import InputError
+from krism.files.spectra import read_spectra
 
 
 @pytest.fixture(scope="module")
@@ -191,6 +192,7 @@ def test_nothing_builds_the_dense_cube(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the tile")
 def test_the_guide_runs(cube, dense, tmp_path, monkeypatch):
     guide = (Path(__file__).parents[2] / "docs/guides/results.md").read_text(encoding="utf-8")
     monkeypatch.chdir(tmp_path)
@@ -201,6 +203,18 @@ def test_the_guide_runs(cube, dense, tmp_path, monkeypatch):
     np.testing.assert_allclose(
         names["centre_spectra"][0], dense[names["labels"] == 0].mean(axis=0), atol=0.02
     )
+
+
+def test_the_page_of_files_runs(cube, tmp_path, monkeypatch):
+    page = (Path(__file__).parents[2] / "docs/reference/files.md").read_text(encoding="utf-8")
+    monkeypatch.chdir(tmp_path)
+    cube.save("scene.hdr"), cube.save("filter.csv", points=[(1, 2)])
+    names = {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names)
+    np.testing.assert_allclose(names["spectrum"].values, names["stored"].data[1, 2], rtol=1e-6)
+    Path("library.csv").write_text(re.search(r"```text\n(.*?)```", page, re.DOTALL)[1])
+    leaf, soil = read_spectra("library.csv").values()
+    assert (leaf.std[0], soil.values[0], soil.is_reflectance) == (0.004, 0.11, True)
 
 
 def test_the_relative_error_is_each_pixels_error_over_its_size(cube):
