@@ -11,7 +11,7 @@ from ophyd import Component, Signal
 from ophyd.status import DeviceStatus
 
 from krism.errors import InputError
-from krism_devices import state
+from krism_devices import messages
 from krism_devices.part import Part, read_only_pv, writable_pv
 
 
@@ -65,7 +65,7 @@ class Actuator(Part):
             The move's status.
         """
         encoded = self.encode(value)
-        deadline_s = self.move_deadline_s + state.MAX_SETTLE_S
+        deadline_s = self.move_deadline_s + messages.MAX_SETTLE_S
 
         def arrived() -> bool:
             return not self.busy.get() and self.shows(self.readback.get(), value)
@@ -93,7 +93,7 @@ class LCRotator(Actuator):
 
     setpoint = writable_pv("Voltage")
     readback = read_only_pv("Voltage_RBV", "hinted")
-    tolerance = state.VOLTAGE_TOLERANCE_V
+    tolerance = messages.VOLTAGE_TOLERANCE_V
 
     def __init__(
         self, *args: Any, limits: tuple[float, float] = (-np.inf, np.inf), **options: Any
@@ -122,8 +122,8 @@ class Polarizer(Actuator):
         return super().encode(value) % 360
 
     def shows(self, reading: float, value: Any) -> bool:
-        miss_deg = state.angle_between_deg(reading, value)
-        return miss_deg <= state.ANGLE_TOLERANCE_DEG or miss_deg <= self.tolerance_deg.get()
+        miss_deg = messages.angle_between_deg(reading, value)
+        return miss_deg <= messages.ANGLE_TOLERANCE_DEG or miss_deg <= self.tolerance_deg.get()
 
 
 class Shutter(Actuator):
@@ -177,7 +177,7 @@ class _Pattern(Signal):
         # A few rows tell most patterns apart, at a fraction of the cost.
         alike = (entry for entry in known if np.array_equal(entry[1][::32], levels[::32]))
         entry = next((entry for entry in alike if np.array_equal(entry[1], levels)), None)
-        entry = entry or (state.checksum(levels), levels.copy())
+        entry = entry or (messages.checksum(levels), levels.copy())
         self._known = [entry, *(other for other in known if other is not entry)][:3]
         return entry[0]
 
@@ -235,7 +235,7 @@ class LCoS(Actuator):
         return np.broadcast_to(levels, self.shape).astype(np.uint8, copy=False).ravel()
 
     def shows(self, reading: float, value: Any) -> bool:
-        return reading == state.checksum(self.encode(value))
+        return reading == messages.checksum(self.encode(value))
 
     def set(self, value: Any, *, settle_s: float | None = None) -> DeviceStatus:
         status = super().set(value, settle_s=settle_s)

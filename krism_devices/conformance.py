@@ -20,10 +20,10 @@ from pydantic import ValidationError
 from krism.errors import InputError, KrismError
 from krism.files.text import read_text
 from krism.instrument.design import CameraDesign, Design, PanelDesign, RotatorDesign
-from krism_devices import state
+from krism_devices import messages
 from krism_devices.drivers import protocols
+from krism_devices.drivers.common import Hung, Watchdog
 from krism_devices.drivers.registry import PROTOCOLS, missing_methods, openers
-from krism_devices.drivers.watchdog import Hung, Watchdog
 
 __all__ = ["assert_conforms", "check"]
 
@@ -133,7 +133,8 @@ def _holds_each_voltage(driver: protocols.RotatorDriver, design: RotatorDesign) 
             driver.set_voltage(volts)
             held = driver.voltage()
             _require(
-                abs(held - volts) <= state.VOLTAGE_TOLERANCE_V, f"set to {volts} V, it reads {held}"
+                abs(held - volts) <= messages.VOLTAGE_TOLERANCE_V,
+                f"set to {volts} V, it reads {held}",
             )
 
 
@@ -143,7 +144,8 @@ def _has_arrived_at_each_angle(driver: protocols.PolarizerDriver, _: object) -> 
             driver.move_to(degrees)
             reached = driver.angle()
             _require(
-                state.angle_between_deg(reached, degrees) <= protocols.angle_tolerance_deg(driver),
+                messages.angle_between_deg(reached, degrees)
+                <= protocols.angle_tolerance_deg(driver),
                 f"sent to {degrees} degrees, it reads {reached}",
             )
 

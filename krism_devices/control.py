@@ -1,8 +1,12 @@
-"""Turn shots into requests to the IOC, and try again when one fails."""
+"""The session's side of the IOC: hold it, turn shots into requests, and retry those that fail."""
 
+import itertools
+import os
+import secrets
 import threading
 import time
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -11,11 +15,11 @@ from krism.errors import HardwareError, InputError
 from krism.instrument.design import OPEN_FILTER, SCENE_TARGET, Design
 from krism.instrument.shots import LightPath, Setpoints, Shot
 from krism.model.frames import PRODUCTS, Product
-from krism_devices import messages, state
+from krism_devices import messages
 from krism_devices.camera import Camera
-from krism_devices.link import IOCLink
-from krism_devices.messages import Goal, Reply
-from krism_devices.state import PartState
+from krism_devices.caproto_internals import plain_pv
+from krism_devices.messages import Goal, PartState, Reply, Request, unpack
+from krism_devices.part import READ_DEADLINE_S, Part, read_only_pv, writable_pv
 
 T = TypeVar("T")
 
@@ -27,6 +31,106 @@ CONCLUDE_DEADLINE_S = 20.0
 # For this long, parking tries a part again whose cable was loose or whose reply was late.
 PARK_WINDOW_S = 5.0
 PARK_RETRY_S = 0.2
+
+
+class _Bytes:
+    """A signal's bytes as they are. ophyd would have the IOC widen each to 16 bits."""
+
+    def __init__(self, signal: Any) -> None:
+        self._pv = plain_pv(signal.pvname)
+
+    @property
+    def connected(self) -> bool:
+        return bool(self._pv.connected)
+
+    def put(self, value: np.ndarray, callback: Callable[..., None], timeout: float) -> None:
+        # caproto would wait for the connection as long as it may for the completion.
+        if not self.connected:
+            raise ConnectionError(self._pv.name)
+        self._pv.write(value, wait=False, notify=True, callback=callback, timeout=timeout)
+
+    def get(self) -> np.ndarray:
+        return self._pv.read(timeout=READ_DEADLINE_S).data
+
+
+class IOCLink(Part):
+    """The base of `Instrument`, which knows the IOC and nothing of shots. Its methods block."""
+
+    states = read_only_pv("State_RBV")
+    refresh = writable_pv("Refresh")
+    claim = writable_pv("Claim", string=True)
+    release = writable_pv("Release", string=True)
+    holder = read_only_pv("Holder_RBV", string=True)
+    request = writable_pv("Request")
+    reply = read_only_pv("Reply_RBV")
+
+    def __init__(self, *args: Any, **options: Any) -> None:
+        super().__init__(*args, **options)
+        self.parts: dict[str, Any] = {}
+        self._request, self._reply = _Bytes(self.request), _Bytes(self.reply)
+        self._token, self._numbers = secrets.token_hex(3), itertools.count()
+        self._holder_name = f"process {os.getpid()} ({self._token})"
+        self._claimed = self._was_disconnected = False
+        self.holder.subscribe(self._notice_disconnection, event_type=self.holder.SUB_META)
+
+    def read_states(self) -> dict[str, PartState]:
+        """The state of each part that moves, from one read."""
+        self.await_connection(self.states)
+        self.reclaim()
+        states = unpack(self.states.get())
+        return {part: state for part, state in states.items() if part in self.parts}
+
+    def send(self, deadline_s: float, **fields: Any) -> Callable[[], Reply]:
+        """Put a request to the IOC.
+
+        Args:
+            deadline_s: How long the IOC may take over it.
+            **fields: The attributes of a `Request`.
+
+        Returns:
+            A function that waits for the reply, and raises `HardwareError` if that is a failure.
+        """
+        request = Request(id=f"{self._token}-{next(self._numbers)}", **fields)
+
+        def read() -> Reply:
+            return Reply.decode(self._reply.get())
+
+        def is_over() -> bool:
+            return (reply := read()).done or reply.id != request.id
+
+        await_completion = self.start_put(self._request, request.encode(), deadline_s, is_over)
+
+        def await_reply() -> Reply:
+            await_completion()
+            if (reply := read()).id != request.id or not reply.done:
+                raise self.failure("a request to its IOC was lost")
+            if reply.error:
+                raise self.parts.get(reply.part or "", self).failure(reply.error)
+            return reply
+
+        return await_reply
+
+    def reclaim(self) -> None:
+        """Claim the instrument again from an IOC that restarted, and so forgot its holder."""
+        if self._claimed and self._was_disconnected:
+            self._claim()
+
+    def _notice_disconnection(self, connected: bool, **_: Any) -> None:
+        self._was_disconnected |= not connected
+
+    def _claim(self) -> None:
+        self.put_and_wait(self.claim, self._holder_name, READ_DEADLINE_S)
+        self.await_connection(self.holder)
+        if (holder := self.holder.get()) != self._holder_name:
+            raise self.failure(f"it is in use by {holder}; wait for that run to end")
+        self._claimed, self._was_disconnected = True, False
+
+    def _release(self) -> None:
+        self._claimed = False
+        # An IOC that is gone holds nothing.
+        if self.release.connected:
+            with suppress(HardwareError), self.naming_failures():
+                self.put_and_wait(self.release, self._holder_name, READ_DEADLINE_S)
 
 
 class Exposure(NamedTuple):
@@ -59,7 +163,7 @@ class ShotControl:
 
     def __init__(self, link: IOCLink, design: Design) -> None:
         self._link, self._parts, self._design = link, link.parts, design
-        self._actuators = [part for part in state.ACTUATOR_SUFFIXES if part in link.parts]
+        self._actuators = [part for part in messages.ACTUATOR_SUFFIXES if part in link.parts]
         self.drive = Setpoints.nominal(design)
         resting = {"polarizer": design.polarizer.angle_deg, "shutter": "open"}
         self.placed_by_hand: dict[str, Any] = {

@@ -5,16 +5,19 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from types import SimpleNamespace
 from typing import Any
 
 import caproto
-from ophyd import Component, Device, EpicsSignal, EpicsSignalRO
+import ophyd
+from ophyd import Component, Device, EpicsSignal, EpicsSignalRO, _caproto_shim
 from ophyd.status import DeviceStatus
 from ophyd.utils import InvalidState, StatusTimeoutError
 
 from krism.errors import HardwareError
 from krism_devices import caproto_internals
-from krism_devices.control_layer import CONTROL_LAYER
+from krism_devices.network import LOOPBACK
+from krism_devices.threads import in_background
 
 forget_server = caproto_internals.forget_server
 
@@ -22,6 +25,48 @@ READ_DEADLINE_S = 5.0
 RECONNECT_DEADLINE_S = 10.0
 SEARCH_PERIOD_S = 0.1
 LOST_COMPLETION_S = 0.5
+
+
+class _PV(_caproto_shim.PV):
+    def get_all_metadata_callback(self, callback: Callable[..., None], *, timeout: float) -> None:
+        """ophyd asks on connecting, and counts a signal as connected once it is answered.
+
+        Its own way queues a read on four threads that the whole process shares. If the IOC goes
+        first, each read holds one of them for 10 s, and no other signal can connect meanwhile.
+        """
+        if caproto_internals.length_of(self) > 1:
+            # An array's limits and units are of no use, and would come with all of its data.
+            callback(self.pvname, {})
+            return
+
+        def fetch() -> None:
+            # If the PV connects again, ophyd asks again.
+            with suppress(OSError, caproto.CaprotoError):
+                callback(self.pvname, self.get_all_metadata_blocking(timeout=timeout))
+
+        in_background(fetch, "metadata")
+
+
+def _get_pv(name: str, **options: Any) -> _PV:
+    pv = _PV(name, **options)
+    pv._reference_count = 0
+    return pv
+
+
+def _control_layer() -> SimpleNamespace:
+    """The Channel Access client of our signals. The user's other devices keep their own.
+
+    It is caproto, as pyepics takes 200 ms over a pattern and hides a put that failed.
+    """
+    caproto_internals.register_repeater_at(LOOPBACK)
+    theirs = ophyd.get_cl()
+    ophyd.set_cl("caproto")
+    ours, ophyd.cl = ophyd.get_cl(), theirs
+    ours.get_pv = _get_pv
+    return ours
+
+
+CONTROL_LAYER = _control_layer()
 
 
 def writable_pv(suffix: str, kind: str = "omitted", **options: Any) -> Any:
@@ -109,6 +154,11 @@ class Part(Device):
                 caproto_internals.search_now()
                 search_s = now_s + SEARCH_PERIOD_S
             time.sleep(0.005)
+
+    def connect_signals(self, deadline_s: float = RECONNECT_DEADLINE_S) -> None:
+        """Wait up to `deadline_s` for each of its own PVs."""
+        for walk in self.walk_signals():
+            self.await_connection(walk.item, deadline_s)
 
     def put_and_wait(
         self,

@@ -6,9 +6,12 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import wait
 from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any, NamedTuple
+
+from krism_devices.threads import in_background
 
 SIGNALS = [
     getattr(signal, name) for name in ("SIGHUP", "SIGTERM", "SIGBREAK") if hasattr(signal, name)
@@ -78,9 +81,7 @@ def _shut_down() -> None:
                 step()
 
     # On a thread, as the code that the signal interrupted may hold a lock that these need.
-    worker = threading.Thread(target=work, name="shutdown", daemon=True)
-    worker.start()
-    worker.join(DEADLINE_S)
+    wait([in_background(work, "shutdown")], DEADLINE_S)
 
 
 def _close_all() -> None:

@@ -82,7 +82,7 @@ def _serve(configuration: Message, built: Callable[["OpticalBench"], None]) -> N
     from krism_devices.iocs.instrument import InstrumentGroup
     from krism_devices.iocs.server import serve
     from sim_iocs.bench import OpticalBench
-    from sim_iocs.fault_injection import FaultGroup
+    from sim_iocs.parts import FaultGroup
 
     design, prefix = Design(**configuration["design"]), configuration["prefix"]
     with _noting_warnings() as notices:

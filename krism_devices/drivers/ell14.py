@@ -8,7 +8,7 @@ from typing import Annotated
 from pydantic import Field
 
 from krism.errors import HardwareError, InputError
-from krism_devices.drivers.keys import Count, Degrees, Seconds, Text
+from krism_devices.drivers.common import Count, Degrees, Seconds, Text
 from krism_devices.drivers.serial_link import NoReply, SerialDriver
 
 ELL14_TYPE = "0E"

@@ -4,8 +4,8 @@ import time
 from typing import Literal
 
 from krism.errors import InputError
-from krism_devices.drivers.keys import Count, Seconds, Text
-from krism_devices.drivers.prompt_dialect import PromptDriver
+from krism_devices.drivers.common import Count, Seconds, Text
+from krism_devices.drivers.serial_link import PromptDriver
 
 POLL_S = 0.05
 

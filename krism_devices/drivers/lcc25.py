@@ -3,8 +3,8 @@
 import math
 
 from krism.errors import InputError
-from krism_devices.drivers.keys import Count, Seconds, Text
-from krism_devices.drivers.prompt_dialect import PromptDriver
+from krism_devices.drivers.common import Count, Seconds, Text
+from krism_devices.drivers.serial_link import PromptDriver
 
 MAX_VOLTS = 25.0
 # In mode 0 it alternates between the two.

@@ -1,6 +1,5 @@
 """Any camera that Micro-Manager has a device adapter for, through pymmcore."""
 
-import math
 import os
 import re
 from collections.abc import Callable
@@ -13,23 +12,27 @@ import numpy as np
 from pydantic import Field
 
 from krism.errors import HardwareError, InputError
-from krism_devices.drivers.extras import require
-from krism_devices.drivers.keys import Count, Index, Seconds, Text
-from krism_devices.drivers.pixels import centred, right_justified
-from krism_devices.drivers.protocols import CameraInfo, Region
-from krism_devices.drivers.watchdog import WatchedDriver
+from krism_devices.drivers.common import (
+    Count,
+    Index,
+    Seconds,
+    Text,
+    WatchedCamera,
+    require,
+    right_justified,
+)
+from krism_devices.drivers.protocols import Region
 
 T = TypeVar("T")
 
 LABEL = "Camera"
-FIRST_EXPOSURE_S = 0.01
 # Adapters name their properties freely. These are the names that several of them share.
 AUTOMATIC = ("ExposureAuto", "Exposure Auto", "GainAuto", "Gain Auto", "Auto Exposure")
 # The Spinnaker adapter offers some cameras' video modes in place of factors.
 UNBINNED = ("Mode0", "No Binning")
 
 
-class MicroManagerCamera(WatchedDriver):
+class MicroManagerCamera(WatchedCamera):
     """One snap for each frame. Name the camera by `config`, or by `adapter` and `device`.
 
     Args:
@@ -74,17 +77,11 @@ class MicroManagerCamera(WatchedDriver):
         self._pymmcore = require("pymmcore", "micromanager")
         self._bits, self._left_justified = bits, left_justified
         self._core: Any = None
-        self._sensor_size = (0, 0)
 
         def open_and_configure() -> None:
             self._load(Path(adapter_path).expanduser(), config, adapter, device, pre_init or {})
             self._configure(properties or {})
-            width, height = self._sensor_size
-            self._set_region(Region(0, 0, columns or width, rows or height, binning))
-            if self._region.binning != binning:
-                raise HardwareError(f"it cannot bin by {binning}: choose another binning")
-            self._set_region(centred(self._region, self._sensor_size, left, top))
-            self._set_exposure(FIRST_EXPOSURE_S)
+            self._begin(rows, columns, left, top, binning)
 
         super().__init__(
             f"Micro-Manager camera {device or config}",
@@ -92,22 +89,6 @@ class MicroManagerCamera(WatchedDriver):
             open_and_configure,
             open_timeout_s,
         )
-
-    def info(self) -> CameraInfo:
-        return CameraInfo(*self._identity, *self._sensor_size)
-
-    def region(self) -> Region:
-        return self._region
-
-    def set_region(self, region: Region) -> Region:
-        self._call(partial(self._set_region, region), self._timeout_s)
-        return self._region
-
-    def set_exposure(self, seconds: float) -> float:
-        if not 0 <= seconds < math.inf:
-            raise InputError(f"{self._name}: cannot expose for {seconds} s: give a positive time")
-        self._call(partial(self._set_exposure, seconds), self._timeout_s)
-        return self._exposure_s
 
     def grab(self) -> np.ndarray:
         return self._call(self._snap, self._exposure_s + self._timeout_s)
@@ -204,7 +185,7 @@ class MicroManagerCamera(WatchedDriver):
             return int(factor[0])
         return max(1, round(self._sensor_size[0] / self._core.getImageWidth()))
 
-    def _set_region(self, region: Region) -> None:
+    def _set_region(self, region: Region) -> Region:
         binning = self._bin(region.binning)
         across, down = self._core.getImageWidth(), self._core.getImageHeight()
         width, height = min(region.width, across), min(region.height, down)
@@ -212,9 +193,9 @@ class MicroManagerCamera(WatchedDriver):
             min(region.left, across - width), min(region.top, down - height), width, height
         )
         left, top, width, height = self._core.getROI()
-        self._region = Region(left, top, width, height, binning)
+        return Region(left, top, width, height, binning)
 
-    def _set_exposure(self, seconds: float) -> None:
+    def _set_exposure(self, seconds: float) -> float:
         core, wanted_ms = self._core, 1000 * seconds
         if core.hasProperty(self._label, "Exposure") and core.hasPropertyLimits(
             self._label, "Exposure"
@@ -224,7 +205,7 @@ class MicroManagerCamera(WatchedDriver):
                 max(wanted_ms, least), core.getPropertyUpperLimit(self._label, "Exposure")
             )
         core.setExposure(wanted_ms)
-        self._exposure_s = core.getExposure() / 1000
+        return core.getExposure() / 1000
 
     def _snap(self) -> np.ndarray:
         self._core.snapImage()

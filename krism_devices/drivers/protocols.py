@@ -11,7 +11,7 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from krism_devices.state import ANGLE_TOLERANCE_DEG
+from krism_devices.messages import ANGLE_TOLERANCE_DEG
 
 
 @dataclass(frozen=True)

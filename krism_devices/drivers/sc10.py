@@ -3,9 +3,8 @@
 import time
 from typing import Literal
 
-from krism_devices.drivers.keys import Count, Seconds, Text
-from krism_devices.drivers.prompt_dialect import PromptDriver, Refused
-from krism_devices.drivers.serial_link import NoReply
+from krism_devices.drivers.common import Count, Seconds, Text
+from krism_devices.drivers.serial_link import NoReply, PromptDriver, Refused
 
 MANUAL_MODE = 1
 POLL_S = 0.005

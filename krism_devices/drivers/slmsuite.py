@@ -8,10 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from krism.errors import HardwareError
-from krism_devices.drivers.extras import require
-from krism_devices.drivers.keys import Seconds, Text
-from krism_devices.drivers.pixels import require_levels
-from krism_devices.drivers.watchdog import WatchedDriver
+from krism_devices.drivers.common import Seconds, Text, WatchedDriver, require, require_levels
 
 T = TypeVar("T")
 

@@ -13,10 +13,15 @@ from typing import Any
 import numpy as np
 
 from krism.errors import HardwareError
-from krism_devices.drivers.extras import install_command
-from krism_devices.drivers.keys import Count, Seconds, Text
-from krism_devices.drivers.pixels import require_levels
-from krism_devices.drivers.watchdog import Hung, Watchdog
+from krism_devices.drivers.common import (
+    Count,
+    Hung,
+    Seconds,
+    Text,
+    Watchdog,
+    install_command,
+    require_levels,
+)
 
 PROGRAM = Path(__file__).with_name("window_process.py")
 EXIT_S = 2.0

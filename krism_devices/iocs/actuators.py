@@ -12,7 +12,7 @@ from caproto.server import pvproperty
 
 from krism.errors import HardwareError, InputError
 from krism.instrument.design import PanelDesign, RotatorDesign
-from krism_devices import state
+from krism_devices import messages
 from krism_devices.caproto_internals import make_room
 from krism_devices.drivers import protocols
 from krism_devices.iocs.part import PartGroup, bytes_pv, enum_pv, handles
@@ -100,16 +100,16 @@ class ActuatorGroup(PartGroup):
         """Whether it is at this readback, or on its way there."""
         return not self.differ(self._target if self._unconfirmed else self._value, target)
 
-    def state(self) -> state.PartState:
+    def state(self) -> messages.PartState:
         """Its entry in `State_RBV`."""
         value = math.nan if self._unconfirmed else self._value
         age_s = time.monotonic() - self._changed_s
-        return state.PartState(value, self._changed_at, age_s, self.settle_time.value)
+        return messages.PartState(value, self._changed_at, age_s, self.settle_time.value)
 
     async def start(self) -> None:
         """Give the PVs their first values."""
         await self.restore_settle_time()
-        await _state_limits(self.settle_time, 0, state.MAX_SETTLE_S)
+        await _state_limits(self.settle_time, 0, messages.MAX_SETTLE_S)
         if self.limits:
             await _state_limits(self.setpoint, *self.limits)
 
@@ -119,7 +119,7 @@ class ActuatorGroup(PartGroup):
 
     @handles(settle_time.putter)
     async def _put_settle_time(self, _: Any, seconds: float) -> None:
-        require_within("the settling time", seconds, 0, state.MAX_SETTLE_S)
+        require_within("the settling time", seconds, 0, messages.MAX_SETTLE_S)
 
     async def refresh(self) -> None:
         async with self.in_use:
@@ -272,7 +272,7 @@ class RotatorGroup(ActuatorGroup):
 
     setpoint = pvproperty(name="Voltage", value=0.0, units="V", precision=3, put=_put_setpoint)
     readback = pvproperty(name="Voltage_RBV", value=0.0, units="V", precision=3, read_only=True)
-    tolerance = state.VOLTAGE_TOLERANCE_V
+    tolerance = messages.VOLTAGE_TOLERANCE_V
 
     def __init__(self, prefix: str, *, design: RotatorDesign, **options: Any) -> None:
         super().__init__(prefix, settle_s=design.settle_s, **options)
@@ -297,7 +297,7 @@ class PolarizerGroup(ActuatorGroup):
     setpoint = pvproperty(name="Angle", value=0.0, units="deg", precision=3, put=_put_setpoint)
     readback = pvproperty(name="Angle_RBV", value=0.0, units="deg", precision=3, read_only=True)
     tolerance_rbv = pvproperty(name="Tolerance_RBV", value=0.0, units="deg", read_only=True)
-    tolerance = state.ANGLE_TOLERANCE_DEG
+    tolerance = messages.ANGLE_TOLERANCE_DEG
     limits = (-360, 360)
     deadline_s = 15.0
 
@@ -308,7 +308,7 @@ class PolarizerGroup(ActuatorGroup):
         return driver.angle()
 
     def differ(self, first: float, second: float) -> bool:
-        return not state.angle_between_deg(first, second) <= self.tolerance
+        return not messages.angle_between_deg(first, second) <= self.tolerance
 
     def plan_move(self, degrees: float) -> tuple[float, Command]:
         require_within("the angle", degrees, *self.limits)
@@ -395,10 +395,10 @@ class PanelGroup(ActuatorGroup):
         self._mark_change()
 
     def read_part(self, driver: protocols.PanelDriver) -> float:
-        return state.checksum(self._shown)
+        return messages.checksum(self._shown)
 
     def readback_for(self, value: np.ndarray) -> float:
-        return state.checksum(value)
+        return messages.checksum(value)
 
     def plan_move(self, data: Any) -> tuple[Any, Command]:
         flat = np.frombuffer(data, np.uint8)

@@ -3,10 +3,9 @@
 import asyncio
 import contextlib
 import logging
-import queue
-import threading
 from collections.abc import Callable
 from concurrent.futures import Future
+from functools import partial
 from typing import Any, TypeVar
 
 from caproto import AlarmSeverity, AlarmStatus, ChannelType
@@ -14,6 +13,7 @@ from caproto.server import PVGroup, pvproperty
 
 from krism.errors import HardwareError
 from krism_devices.drivers.protocols import Driver
+from krism_devices.threads import Worker
 
 T = TypeVar("T")
 TEXT_LENGTH = 512
@@ -73,24 +73,17 @@ def fit_text(text: str, length: int = TEXT_LENGTH) -> str:
     return " ".join(text.split()).encode("ascii", "replace").decode()[: length - 1]
 
 
-class _Worker:
-    """A daemon thread, unlike an executor's, so that a hung driver cannot hold up the exit."""
+class _DriverThread(Worker):
+    """A driver, and the one thread that calls it. A job that fails closes the driver."""
 
-    def __init__(self, name: str) -> None:
-        self.driver: Any = None
-        self._jobs: queue.SimpleQueue[tuple[Callable[[], Any], Future[Any]] | None]
-        self._jobs = queue.SimpleQueue()
-        self.thread = threading.Thread(target=self._work, name=name, daemon=True)
-        self.thread.start()
+    driver: Any = None
 
-    def submit(self, job: Callable[[], T]) -> Future[T]:
-        future: Future[T] = Future()
-        self._jobs.put((job, future))
-        return future
-
-    def retire(self) -> None:
-        """Close the driver once the call in progress, if any, has returned."""
-        self._jobs.put(None)
+    def run(self, job: Callable[[], T]) -> T:
+        try:
+            return job()
+        except Exception:
+            self.close_driver()
+            raise
 
     def close_driver(self) -> None:
         driver, self.driver = self.driver, None
@@ -98,17 +91,6 @@ class _Worker:
             # The part is already lost; the failure that led here is the one to report.
             with contextlib.suppress(Exception):
                 driver.close()
-
-    def _work(self) -> None:
-        while (item := self._jobs.get()) is not None:
-            job, future = item
-            if future.set_running_or_notify_cancel():
-                try:
-                    future.set_result(job())
-                except Exception as error:
-                    self.close_driver()
-                    future.set_exception(error)
-        self.close_driver()
 
 
 class PartGroup(PVGroup):
@@ -127,7 +109,7 @@ class PartGroup(PVGroup):
         super().__init__(prefix)
         self.part = part
         self._opener = opener
-        self._worker = _Worker(part)
+        self._worker = _DriverThread(part)
         self.in_use = asyncio.Lock()
         self.shows_refusal = False
         self._logged = ""
@@ -169,12 +151,12 @@ class PartGroup(PVGroup):
         return result
 
     async def _within(self, deadline_s: float, job: Callable[[], T]) -> T:
-        future = asyncio.wrap_future(self._worker.submit(job))
+        future = asyncio.wrap_future(self._worker.submit(partial(self._worker.run, job)))
         done, _ = await asyncio.wait([future], timeout=deadline_s)
         if not done:
             future.cancel()
-            self._worker.retire()
-            self._worker = _Worker(self.part)
+            self.close()
+            self._worker = _DriverThread(self.part)
             raise HardwareError(f"no answer within {deadline_s:.3g} s; check its power and cable")
         return future.result()
 
@@ -188,7 +170,6 @@ class PartGroup(PVGroup):
                 severity=AlarmSeverity.MAJOR_ALARM if text else AlarmSeverity.NO_ALARM,
             )
 
-    def close(self) -> threading.Thread:
-        """Start to close the driver. Returns the thread that does."""
-        self._worker.retire()
-        return self._worker.thread
+    def close(self) -> Future[None]:
+        """Close the driver, once the call in progress, if any, has returned."""
+        return self._worker.finish(self._worker.close_driver)

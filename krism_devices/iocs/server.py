@@ -7,6 +7,7 @@ import signal
 import socket
 import sys
 from collections.abc import Callable, Sequence
+from concurrent.futures import wait
 from functools import partial
 from typing import Any
 
@@ -83,9 +84,7 @@ def serve(
         with contextlib.suppress(KeyboardInterrupt):
             asyncio.run(_run(instrument, pvdb, interface, on_ready))
     finally:
-        closing = [part.close() for part in instrument.parts.values()]
-        for thread in closing:
-            thread.join(CLOSE_DEADLINE_S)
+        wait([part.close() for part in instrument.parts.values()], CLOSE_DEADLINE_S)
 
 
 async def _run(

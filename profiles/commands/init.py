@@ -29,8 +29,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    from profiles.doctor.first_profile import first_profile
-    from profiles.doctor.survey import survey
+    from profiles.doctor.survey import first_profile, survey
 
     path = None if args.list else Path(args.file).expanduser()
     if not args.name.strip():

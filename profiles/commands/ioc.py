@@ -46,7 +46,7 @@ def _serve_real(profile: "Profile") -> None:
 
 
 def _serve_simulated(profile: "Profile") -> None:
-    from profiles.simulator import Simulator
+    from profiles.connection import Simulator
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     simulator = Simulator(profile, profile.ioc)

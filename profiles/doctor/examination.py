@@ -1,22 +1,29 @@
 """Check a bench from end to end: storage, the IOC, each part, and the light. Nothing is stored."""
 
+import os
+import shutil
+import tempfile
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from krism.errors import KrismError
-from krism.instrument.design import SCENE_TARGET
+from krism.errors import KrismError, KrismWarning
+from krism.instrument.design import SCENE_TARGET, Design
 from krism.instrument.shots import Capture, Shots
 from krism_devices.camera import Camera
 from krism_devices.instrument import Instrument
-from krism_devices.state import MAX_SETTLE_S, PART_SUFFIXES
+from krism_devices.messages import MAX_SETTLE_S, PART_SUFFIXES
+from profiles.catalog.messages import shown
+from profiles.catalog.paths import holds_catalog, obstacle_to_writing
+from profiles.catalog.runs import open_runs
 from profiles.connection import CONNECT_DEADLINE_S, Connection
 from profiles.doctor import light_checks
-from profiles.doctor.findings import Finding
-from profiles.doctor.storage_checks import check_catalog, check_disk
+from profiles.doctor.light_checks import Finding
 from profiles.profile import Profile
 
 # Before calibration, the design's settling times are only guesses.
@@ -33,6 +40,9 @@ STAND_INS = {
     "target_holder": "you will be asked to change targets",
 }
 READINGS = {"input_rotator": "{:g} V", "output_rotator": "{:g} V", "polarizer": "{:.2f} degrees"}
+
+ACQUISITION_FRAMES = 30
+CALIBRATION_FRAMES = 500
 
 
 def examine(profile: Profile, location: str, *, attach: bool = False) -> Iterator[Finding]:
@@ -57,7 +67,7 @@ def examine(profile: Profile, location: str, *, attach: bool = False) -> Iterato
 def examine_instrument(instrument: Instrument, address: str) -> Iterator[Finding]:
     """The findings on the IOC, which should answer at `address`, on each part and on the light."""
     try:
-        _connect(instrument)
+        instrument.connect_signals(CONNECT_DEADLINE_S)
         instrument.stage()
     except KrismError as error:
         down = f"nothing answers at {address}: start `krism ioc` with the same profile"
@@ -93,17 +103,12 @@ def _skipped(checks: Iterable[str], needs: str) -> Iterator[Finding]:
     return (Finding(check, "skip", f"it needs {needs}") for check in checks)
 
 
-def _connect(device: Any) -> None:
-    for walk in device.walk_signals():
-        device.await_connection(walk.item, CONNECT_DEADLINE_S)
-
-
 def _check_part(instrument: Instrument, part: str) -> Finding:
     if part not in instrument.parts:
         return Finding(part, "skip", f"not fitted: {STAND_INS[part]}")
     device = instrument.parts[part]
     try:
-        _connect(device)
+        device.connect_signals(CONNECT_DEADLINE_S)
     except KrismError:
         remedy = "restart its IOC, if the profile has changed since that started"
         return Finding(part, "fail", f"nothing answers at {device.prefix}: {remedy}")
@@ -231,3 +236,56 @@ def _check_calibration(instrument: Instrument) -> Finding:
     if in_force.warnings:
         return Finding("calibration", "warn", "; ".join(in_force.warnings))
     return Finding("calibration", "ok", f"run {str(in_force.uid)[:8]} is in force")
+
+
+def check_catalog(location: str, undo: ExitStack) -> tuple[Finding, Any]:
+    """Also the catalog, if there is one yet and it opens. None is made."""
+    if "://" not in location:
+        folder = Path(location).expanduser().absolute()
+        if obstacle := obstacle_to_writing(folder) or _obstacle_to_a_new_file(folder):
+            remedy = "name another folder, with --catalog or in the profile"
+            return Finding(
+                "catalog", "fail", f"cannot write to {folder} ({obstacle}): {remedy}"
+            ), None
+        if not holds_catalog(folder):
+            return Finding("catalog", "ok", f"{folder} will be made by the first run"), None
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", KrismWarning)
+            catalog = undo.enter_context(open_runs(location))
+    except KrismError as error:
+        return Finding("catalog", "fail", str(error)), None
+    if doubts := [str(entry.message) for entry in caught if entry.category is KrismWarning]:
+        return Finding("catalog", "warn", "; ".join(doubts)), catalog
+    runs = f"{len(catalog)} run" + "s" * (len(catalog) != 1)
+    return Finding("catalog", "ok", f"{shown(location)} holds {runs}"), catalog
+
+
+def _obstacle_to_a_new_file(folder: Path) -> str | None:
+    try:
+        tempfile.TemporaryFile(dir=_nearest_existing(folder)).close()
+    except OSError as error:
+        return error.strerror
+    return None
+
+
+def check_disk(design: Design, location: str) -> Finding:
+    """Weigh the free space at the catalog's `location` against the frames of this `design`."""
+    if "://" in location:
+        return Finding("disk", "skip", "the catalog is on a server: check the free space there")
+    free = shutil.disk_usage(_nearest_existing(Path(location).expanduser())).free
+    camera, panel = design.camera, design.panel
+    frame_bytes = 2 * camera.rows * camera.columns + panel.rows * panel.columns
+    room = f"{free / 1e9:.1f} GB free"
+    remedy = "free some space, or move the catalog to another disk"
+    if free < ACQUISITION_FRAMES * frame_bytes:
+        return Finding("disk", "fail", f"{room}, too little for an acquisition: {remedy}")
+    if free < CALIBRATION_FRAMES * frame_bytes:
+        return Finding("disk", "warn", f"{room}, perhaps too little for a calibration: {remedy}")
+    runs = free // (ACQUISITION_FRAMES * frame_bytes)
+    return Finding("disk", "ok", f"{room}, for {runs} acquisitions or more")
+
+
+def _nearest_existing(path: Path) -> Path:
+    path = path.absolute()
+    return next((folder for folder in (path, *path.parents) if os.access(folder, os.F_OK)), path)

@@ -13,7 +13,6 @@ from krism.instrument.design import Design
 from krism.instrument.metering import Exposures
 from krism.instrument.shots import Setpoints, Shot, Shots
 from krism.model.frames import PRODUCTS
-from profiles.doctor.findings import Finding
 
 CHECKS = ("image path", "spectrum path", "path switching")
 
@@ -32,6 +31,21 @@ EXCHANGED_PORTS = (
     "the light on the panel changes with output_rotator and not with input_rotator, so their "
     "ports seem to be exchanged: swap the two in the profile, and restart the IOC"
 )
+
+
+@dataclass(frozen=True)
+class Finding:
+    """The outcome of one check, which is one line of `krism doctor`.
+
+    Attributes:
+        check: What was checked.
+        status: How it went.
+        message: What was seen. Unless the status is "ok", the cause and then the remedy.
+    """
+
+    check: str
+    status: Literal["ok", "warn", "fail", "skip"]
+    message: str
 
 
 @dataclass(frozen=True)

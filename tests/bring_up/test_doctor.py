@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from krism.instrument.design import Design
+from krism_devices.messages import PART_SUFFIXES
 from krism_devices.network import free_port
-from krism_devices.state import PART_SUFFIXES
 from profiles.doctor import examination
-from profiles.doctor.storage_checks import check_catalog, check_disk
+from profiles.doctor.examination import check_catalog, check_disk
 from profiles.profile import BUILTIN_FOLDER, load_profile
 
 EXAMPLE = BUILTIN_FOLDER / "lab-example.toml"

@@ -12,7 +12,7 @@ from caproto import ChannelType
 from caproto.server import pvproperty, run
 
 from krism_devices import network
-from krism_devices.iocs.area_detector import AreaDetectorPVs, _setting
+from krism_devices.iocs.camera import AreaDetectorPVs, _setting
 
 ROWS, COLUMNS = 128, 256
 PLUGIN_LAG_S = 0.15

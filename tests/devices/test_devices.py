@@ -7,7 +7,7 @@ from bluesky import plans as bp
 from ophyd import EpicsSignalRO
 
 from krism.errors import HardwareError, InputError
-from krism_devices.state import checksum
+from krism_devices.messages import checksum
 
 
 def events(engine):

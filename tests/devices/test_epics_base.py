@@ -53,8 +53,7 @@ def open_camera(tmp_path_factory):
         def open_camera(name, **options):
             opened = Camera(f"Base{name}:", name="camera", **options)
             stack.callback(opened.destroy)
-            for walk in opened.walk_signals():
-                opened.await_connection(walk.item, 60)
+            opened.connect_signals(60)
             return opened
 
         yield open_camera

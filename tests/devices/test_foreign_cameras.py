@@ -35,8 +35,7 @@ def open_camera():
         def open_camera(name, **options):
             camera = Camera(f"{name}:", name="camera", **options)
             stack.callback(camera.destroy)
-            for walk in camera.walk_signals():
-                camera.await_connection(walk.item, 120)
+            camera.connect_signals(120)
             return camera
 
         yield open_camera

@@ -9,8 +9,7 @@ from caproto.threading import client
 from krism.errors import HardwareError, InputError
 from krism.instrument.shots import Shot
 from krism_devices import Instrument, messages
-from krism_devices.messages import Goal, Request
-from krism_devices.state import checksum
+from krism_devices.messages import Goal, Request, checksum
 
 
 def patterns(instrument, count):

@@ -3,7 +3,7 @@
 import pytest
 from pypylon import genicam
 
-from krism_devices.drivers.basler_features import Features
+from krism_devices.drivers.basler import Features
 from krism_devices.drivers.protocols import Region
 
 HEADER = """<RegisterDescription ModelName="Test" VendorName="Test" ToolTip=""

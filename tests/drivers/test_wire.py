@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from krism_devices.drivers.ell14 import decode_pulses, encode_pulses, frame_pattern
 from krism_devices.drivers.lcc25 import agrees
-from krism_devices.drivers.prompt_dialect import reply_pattern
+from krism_devices.drivers.serial_link import reply_pattern
 from sim_iocs.emulators.elliptec import ELL14Emulator
 from sim_iocs.emulators.thorlabs import FW102CEmulator, LCC25Emulator, SC10Emulator
 

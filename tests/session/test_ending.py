@@ -13,11 +13,13 @@ from profiles.profile import BUILTIN_FOLDER
 pytestmark = pytest.mark.slow
 
 SCRIPT = """
-import sys, threading, time
+import signal, sys, threading, time
 import plans, profiles
 from bluesky import plan_stubs as bps
 from bluesky.utils import RunEngineInterrupted
 
+# Under nohup the tests, and so their children, ignore it, and a session would leave it so.
+signal.signal(signal.SIGHUP, signal.SIG_DFL)
 profile, catalog, state = sys.argv[1:]
 session = profiles.open_session(profile, catalog, attach=True)
 
