@@ -489,7 +489,7 @@ class LowRankCube:
 
     def _repr_html_(self) -> str:
         # Only a notebook needs Jinja and Pillow.
-        from krism.report.card import card
+        from krism.report.acquisition import card
 
         return card(self)
 
