@@ -20,7 +20,7 @@ from statistics import median
 from plans.documents import documents_of
 from profiles import cli
 from profiles.catalog.runs import open_runs
-from profiles.catalog.store import RunStore
+from profiles.catalog.writer import RunStore
 from tests.catalog.synthetic import store
 
 REPEATS, GREATEST_RATIO, LEAST_MB_PER_S = 5, 2.0, 100.0

@@ -21,7 +21,7 @@ COMMANDS = (
 )
 DRIVING_COMMANDS = ("demo", "calibrate", "acquire", "resume")
 # A command has a module of its name, or else a class of that name in the module given here.
-SHARED_MODULES: dict[str, str] = {}
+SHARED_MODULES = dict.fromkeys(("runs", "pack", "unpack", "verify", "delete"), "catalog")
 INTERRUPTED = 130
 
 

@@ -1,11 +1,6 @@
-"""Where runs are kept: a folder, a Tiled server, or one packed run.
+"""Where runs are kept: a folder, a Tiled server, or a file from `krism pack`.
 
 `runs.open_runs` is the light way in, and `opening.open_catalog` the one through databroker. In a
-folder each run's journal and chunks are the record, and Tiled's index derives from them.
+folder each run's `journal` is the record, which `writer` writes. Tiled's `index` derives from the
+journals, as `layout` describes.
 """
-
-import os
-
-# Tiled reads these on import. By default it retries a dead server for 45 s.
-os.environ.setdefault("TILED_RETRY_ATTEMPTS", "5")
-os.environ.setdefault("TILED_RETRY_TIMEOUT", "10")

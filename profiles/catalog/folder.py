@@ -1,23 +1,43 @@
-"""The runs in a folder. Each has a folder of its own, and Tiled's index lies beside them."""
+"""The runs in a folder. Each has a folder of its own, and Tiled's index is kept level with them."""
 
+import math
 import platform
 import shutil
+import sqlite3
 import time
 import warnings
-from collections.abc import Iterator, Mapping
+import zlib
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, suppress
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
+from typing import Any
 
 from krism.errors import InputError, KrismError, KrismWarning
-from plans.documents import Document, StoredRun
-from profiles.catalog import index_rows, indexing, journal, locks, paths
-from profiles.catalog.collection import Runs, RunSink
-from profiles.catalog.format_1 import IndexedRun
-from profiles.catalog.index import REVISION, UNREADABLE, Index, Listed
-from profiles.catalog.messages import cause_of
-from profiles.catalog.paths import ARRAYS, JOURNAL, TABLES, obstacle_to_writing
-from profiles.catalog.run_reader import FolderRun, unknown_start
+from krism.files.atomic import replace_patiently
+from plans.documents import (
+    ALTERED,
+    MISSING,
+    Contents,
+    Document,
+    StoredRun,
+    TabularRun,
+    UnreadableArray,
+)
+from profiles.catalog import journal, paths
+from profiles.catalog.index import (
+    LOCK_DEADLINE_S,
+    REVISION,
+    UNREADABLE,
+    Index,
+    Listed,
+    Node,
+    Source,
+)
+from profiles.catalog.journal import FolderRun, unknown_start
+from profiles.catalog.paths import ARRAYS, ARRIVING, INDEX, JOURNAL, TABLES, obstacle_to_writing
+from profiles.catalog.runs import Runs, RunSink
+from profiles.locations import cause_of
 
 REPAIR = "`krism verify --repair` makes it anew"
 
@@ -43,7 +63,7 @@ class FolderRuns(Runs):
         if not paths.holds_catalog(folder):
             index.create()
         elif fault := index.fault():
-            kept = indexing.rebuild(index, self.uids())
+            kept = rebuild(index, self.uids())
             old = f", and the old one is kept as {kept.name}" if kept else ""
             _warn(f"{index.path} {fault}: it has been made anew{old}; run `krism verify`")
         index.upgrade()
@@ -84,11 +104,12 @@ class FolderRuns(Runs):
 
     def _catch_up(self) -> None:
         """Index what a killed writer left, and run folders that were copied in."""
-        left = [uid for uid in indexing.behind(self.index) if not self.is_being_written(uid)]
-        indexing.add_runs(self.index, left, patience_s=0.1)
+        paths.clear_abandoned(self.folder)
+        left = [uid for uid in behind(self.index) if not self.is_being_written(uid)]
+        add_runs(self.index, left, patience_s=0.1)
 
     def is_being_written(self, uid: str) -> bool:
-        return locks.is_being_written(self.folder, uid)
+        return paths.is_being_written(self.folder, uid)
 
     def listing(self) -> dict[str, Listed]:
         with suppress(*UNREADABLE, KrismError):
@@ -156,7 +177,7 @@ class FolderRuns(Runs):
         return [self._run(uid, listing.get(uid)) for uid in uids[:2]]
 
     def begin(self, start: Document) -> RunSink:
-        from profiles.catalog.run_writer import RunWriter
+        from profiles.catalog.writer import RunWriter
 
         self.uids()
         # The clock may have been set back.
@@ -166,8 +187,8 @@ class FolderRuns(Runs):
 
     def update_index(self, uid: str, is_final: bool) -> None:
         try:
-            indexing.add_run(self.index, uid, patience_s=10.0 if is_final else 0.05)
-        except UNREADABLE as error:
+            add_run(self.index, uid, patience_s=10.0 if is_final else 0.05)
+        except (*UNREADABLE, MemoryError) as error:
             if is_final:
                 _warn(
                     f"run {uid[:8]} is stored, but databroker may not see it ({cause_of(error)}); "
@@ -175,23 +196,187 @@ class FolderRuns(Runs):
                 )
 
     def delete(self, uid: str) -> None:
-        from krism.files.atomic import replace_patiently
-        from profiles.catalog.run_writer import ARRIVING
-
         if obstacle := obstacle_to_writing(self.folder):
             raise InputError(f"cannot delete from {self.folder}: {obstacle}")
         home, hidden = (self.folder / ARRAYS / name for name in (uid, ARRIVING + uid))
-        with locks.holding(self.folder, uid):
-            if row := self.listing().get(uid):
-                with self.index.writing() as rows:
-                    index_rows.remove(rows, row.node)
-                    rows.execute("DELETE FROM krism_runs WHERE uid = ?", (uid,))
-                    if home.exists():
-                        replace_patiently(home, hidden)
-            elif home.exists():
-                replace_patiently(home, hidden)
+        with paths.holding(self.folder, uid):
+            with ExitStack() as transaction:
+                if row := self.listing().get(uid):
+                    transaction.enter_context(self.index.writing())
+                    self.index.remove_run(uid, row.node)
+                if home.exists():
+                    replace_patiently(home, hidden)
             shutil.rmtree(hidden, ignore_errors=True)
 
 
 def _warn(message: str) -> None:
     warnings.warn(message, KrismWarning, stacklevel=3)
+
+
+def behind(index: Index) -> list[str]:
+    """The runs with more in their journal than in the index, oldest first."""
+    listing, found = index.listing(), []
+    for uid in paths.run_folders(index.folder):
+        row = listing.get(uid, Listed(0, journal_bytes=0))
+        if row.journal_bytes is not None and not row.has_ended:
+            home = index.folder / ARRAYS / uid
+            if journal.journal_bytes(home) > row.journal_bytes:
+                found.append((journal.added_ns(home) or 0, uid))
+    return [uid for _, uid in sorted(found)]
+
+
+def add_run(index: Index, uid: str, patience_s: float = LOCK_DEADLINE_S) -> None:
+    """Index as much of a run as its journal holds."""
+    # Not at the top, since listing runs needs no NumPy.
+    from profiles.catalog.layout import Layout
+
+    root = index.root() or index.folder
+    home = index.folder / ARRAYS / uid
+    # All within the transaction, so that two processes never write the derived files at once.
+    with index.writing(patience_s):
+        length, run = journal.journal_bytes(home), FolderRun(home)
+        if "unreadable" in run.metadata["start"]:
+            return
+        place = root if index.place == index.folder else index.place
+        node = Layout(run, root, place).node(run.contents())
+        if index.is_amended(uid):
+            amended = index.metadata(uid)
+            start = amended.get("start", run.metadata["start"])
+            node.metadata = {**amended, **node.metadata, "start": start}
+        crc32 = served_checksum(index.run(index.put_run(node)), home)
+        # A seal that is still to come changes nothing that Tiled serves.
+        index.note_journal(uid, length, "stop" in run.metadata, crc32)
+
+
+def add_runs(index: Index, uids: Iterable[str], patience_s: float = LOCK_DEADLINE_S) -> None:
+    """As far as possible: a run that cannot be indexed must not hide another."""
+    for uid in uids:
+        with suppress(Exception):
+            add_run(index, uid, patience_s)
+
+
+def served_checksum(run: Node, home: Path) -> int:
+    """Of a run's rows and of the files derived for Tiled."""
+    crc32 = run.checksum()
+    for below in run.own_files():
+        path = home / below
+        files = sorted(path.rglob("*")) if path.suffix == ".zarr" else [path, path / "zarr.json"]
+        for file in filter(Path.is_file, files):
+            crc32 = zlib.crc32(file.read_bytes(), crc32)
+    return crc32
+
+
+def rebuild(index: Index, order: Iterable[str]) -> Path | None:
+    """Make the index anew, with the runs in this order. Returns where the old one is kept.
+
+    A run without a journal, and an amended start, are copied from the old index if they can be.
+    """
+    salvaged: dict[str, tuple[Node, bool]] = {}
+    with suppress(*UNREADABLE):
+        for uid, row in index.listing().items():
+            if row.journal_bytes is None or row.is_amended:
+                with suppress(*UNREADABLE):
+                    salvaged[uid] = index.run(row.node), row.is_amended
+    root = None
+    with suppress(*UNREADABLE):
+        root = index.root()
+    kept = index.set_aside() if (index.place / INDEX).exists() else None
+    index.create()
+    index.move_home(root)
+    for uid in order:
+        has_journal = journal.journal_bytes(index.folder / ARRAYS / uid) > 0
+        if uid in salvaged:
+            with suppress(*UNREADABLE):
+                index.put_run(*salvaged[uid])
+        add_runs(index, [uid] if has_journal else [])
+    index.move_home(root)
+    return kept
+
+
+class IndexedRun(TabularRun):
+    """A run with no journal: one of format 1, or one that a Tiled server wrote here.
+
+    Its documents are rows of the two databases, and only its arrays are in its folder.
+    """
+
+    def __init__(self, index: Index, uid: str, node: int, catalog: Any = None) -> None:
+        self.uid, self.catalog, self._index, self._node = uid, catalog, index, node
+        self.home = index.folder / ARRAYS / uid
+
+    @cached_property
+    def metadata(self) -> Mapping[str, Any]:
+        return {"start": unknown_start(self.home)} | self._index.metadata(self.uid)
+
+    @property
+    def damage(self) -> str:
+        return "its start document is lost" if "unreadable" in self.metadata["start"] else ""
+
+    @property
+    def size_bytes(self) -> int:
+        return paths.size_of(self.home)
+
+    def _read(self) -> Contents:
+        try:
+            contents = super()._read()
+        except UNREADABLE:
+            contents = Contents(faults=["its rows in the index cannot be read"])
+        contents.faults += filter(None, [self.damage])
+        return contents
+
+    def _streams(self) -> Mapping[str, Mapping[str, Any]]:
+        self._found = {stream.key: stream for stream in self._index.run(self._node).children}
+        return {name: stream.metadata for name, stream in self._found.items()}
+
+    def _parts(self, stream: str) -> tuple[list[Document], Mapping[str, Any]]:
+        rows: list[Document] = []
+        arrays, lengths = {}, []
+        for part in self._found[stream].children:
+            if not (source := part.source):
+                continue
+            if source.mimetype == "application/x-tiled-sql-table":
+                more = self._rows(self._found[stream].metadata["data_keys"], source)
+                rows = [a | b for a, b in zip(rows, more, strict=False)] if rows else more
+            else:
+                below = source.assets[0][0].partition(f"/{ARRAYS}/{self.uid}/")[2]
+                is_zarr = source.mimetype == "application/x-zarr"
+                arrays[part.key] = _ZarrRows(self.home / below if is_zarr else None, part.key)
+                lengths += source.structure.get("shape", [])[:1]
+        return rows[: min(lengths, default=None)], arrays
+
+    def _rows(self, keys: Document, table: Source) -> list[Document]:
+        try:
+            found = self._index.table_rows(table)
+        except (sqlite3.Error, OSError):
+            raise UnreadableArray(ALTERED) from None
+        kinds = {key: keys.get(key, {}).get("dtype") for key in table.structure["columns"]}
+        return [{key: _typed(row[key.lower()], kinds[key]) for key in kinds} for row in found]
+
+
+def _typed(value: Any, kind: str | None) -> Any:
+    """SQLite has neither booleans nor NaN."""
+    if value is None:
+        return math.nan if kind == "number" else None
+    return bool(value) if kind == "boolean" else value
+
+
+class _ZarrRows:
+    """Zarr gives zeros for a missing chunk. The event's own readbacks tell if that is right."""
+
+    def __init__(self, path: Path | None, key: str) -> None:
+        self._path, self._key = path, key
+
+    @cached_property
+    def _array(self) -> Any:
+        import zarr
+
+        return zarr.open_array(self._path, mode="r")
+
+    def __getitem__(self, index: int) -> Any:
+        if self._path is None:
+            raise InputError(f"only Tiled can read {self._key!r}; use `profiles.open_catalog`")
+        try:
+            return self._array[index]
+        except FileNotFoundError:
+            raise UnreadableArray(MISSING) from None
+        except Exception:  # Each codec fails in a way of its own.
+            raise UnreadableArray(ALTERED) from None

@@ -1,32 +1,39 @@
-"""Tiled's index of a folder, as a SQLite file: making it, reading it, and following a move.
+"""Tiled's index of a folder, as a SQLite file. All that KRISM knows of its tables is here.
 
-This module and `index_rows` hold all that KRISM knows of Tiled's tables. They write only to an
-index of the one `REVISION` that they are tested with.
+Tiled's own API would take seconds to import in every process that stores a run. It also refuses to
+change the paths of data that a server wrote, without which such a folder could be neither moved nor
+repaired. So the rows are written here, and only to an index of the one `REVISION` that is tested.
 """
 
-import gzip
+import hashlib
 import json
+import math
 import platform
 import re
 import secrets
+import shutil
 import sqlite3
 import subprocess
 import sys
+import tempfile
 import threading
-from collections.abc import Iterator
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from krism.errors import InputError, KrismError
+from krism.files.atomic import write_whole
 from profiles.catalog import paths
-from profiles.catalog.databases import LOCK_DEADLINE_S, connected, snapshot_of
 from profiles.catalog.paths import ARRAYS, INDEX, TABLES
 
 REVISION = "bfbcd5d137d0"
-# Made by Tiled itself, which takes seconds to import: see tests/catalog/empty_index.py.
-EMPTY_INDEX = Path(__file__).with_name("empty_index.db.gz")
+# The statements with which Tiled makes an empty index: see tests/catalog/tiled_schema.py.
+SCHEMA = Path(__file__).with_suffix(".sql")
+LOCK_DEADLINE_S = 20.0
+COPY_ATTEMPTS = 20
 # What a damaged database, or damaged JSON within it, can raise.
 UNREADABLE = (sqlite3.Error, OSError, ValueError, TypeError, LookupError, AttributeError)
 CORRUPTION = (sqlite3.SQLITE_ERROR, sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
@@ -39,6 +46,62 @@ OWN_TABLES = (
 RUNS = "SELECT key, id FROM nodes WHERE parent = 0 AND instr(specs, '\"BlueskyRun\"') ORDER BY id"
 TABLE_ASSETS = "SELECT id, data_uri FROM assets WHERE data_uri BETWEEN 'sqlite:' AND 'sqlite;'"
 MOVE_ASSET = "UPDATE OR REPLACE assets SET data_uri = ? WHERE id = ?"
+ROOT_NODE = 0
+# Tiled clips any number beyond this, even a float.
+LARGEST_NUMBER = 2**53 - 1
+_ENCODE = json.JSONEncoder(separators=(",", ":"), ensure_ascii=False).encode
+# A quick sign that `servable` may have something to change.
+_UNSERVABLE = re.compile(r"NaN|Infinity|[\[:,]-?\d{16}|[\ud800-\udfff]")
+SUBTREE = "SELECT descendant FROM nodes_closure WHERE ancestor = ?"
+SOURCE = """
+    SELECT data_sources.id, structure, mimetype, parameters, properties, management
+    FROM data_sources JOIN structures ON structures.id = structure_id WHERE node_id = ?
+"""
+ASSETS = """
+    SELECT data_uri, is_directory, parameter, num FROM data_source_asset_association
+    JOIN assets ON assets.id = asset_id WHERE data_source_id = ? ORDER BY num, data_uri
+"""
+
+
+@dataclass
+class Source:
+    """Where a node's data is. An asset is a URI, whether it is a folder, a parameter, a number."""
+
+    structure: Mapping[str, Any]
+    mimetype: str
+    assets: Sequence[tuple[str, bool, str | None, int | None]]
+    parameters: Mapping[str, Any] = field(default_factory=dict)
+    properties: Mapping[str, Any] = field(default_factory=dict)
+    # Tiled neither changes nor deletes the files of an external source.
+    management: str = "external"
+
+
+@dataclass
+class Node:
+    key: str
+    family: str
+    metadata: Mapping[str, Any]
+    specs: Sequence[Mapping[str, Any]] = ()
+    source: Source | None = None
+    children: list["Node"] = field(default_factory=list)
+
+    def walk(self) -> Iterator["Node"]:
+        yield self
+        for child in self.children:
+            yield from child.walk()
+
+    def own_files(self) -> list[str]:
+        """The paths of a run's assets below its folder."""
+        uris = [asset[0] for node in self.walk() if node.source for asset in node.source.assets]
+        return [below for uri in uris if (below := uri.partition(f"/{ARRAYS}/{self.key}/")[2])]
+
+    def checksum(self) -> int:
+        """Of what Tiled serves of a run's streams. It does not depend on where the folder is."""
+        parts: list[Any] = self.own_files()
+        for node in list(self.walk())[1:]:
+            source = node.source and vars(node.source) | {"assets": len(node.source.assets)}
+            parts.append([node.key, node.family, node.metadata, node.specs, source])
+        return zlib.crc32(_ENCODE(parts).encode(errors="backslashreplace"))
 
 
 @dataclass(frozen=True)
@@ -62,7 +125,7 @@ class Index:
     @contextmanager
     def reading(self) -> Iterator[sqlite3.Connection]:
         """One view of the index, which any reading within the block shares."""
-        if shared := getattr(self._open, "connection", None):
+        if shared := vars(self._open).get("transaction") or vars(self._open).get("connection"):
             yield shared
             return
         with ExitStack() as undo:
@@ -83,29 +146,31 @@ class Index:
 
     @contextmanager
     def writing(self, patience_s: float = LOCK_DEADLINE_S) -> Iterator[sqlite3.Connection]:
-        """One transaction. Writers take turns by SQLite's own lock."""
-        with connected(self.path, patience_s) as connection:
+        """One transaction, which any writing within the block shares. Writers take turns."""
+        if shared := vars(self._open).get("transaction"):
+            yield shared
+            return
+        with ExitStack() as undo:
+            connection = undo.enter_context(connected(self.path, patience_s))
             if _revision(connection) != REVISION:
                 raise sqlite3.DatabaseError("another release of Tiled wrote it")
             # With a write-ahead log a reader holds nothing up, and a power cut corrupts nothing.
             for setting in ("journal_mode=WAL", "synchronous=NORMAL", "foreign_keys=ON"):
                 connection.execute(f"PRAGMA {setting}").fetchall()
-            with connection:
-                connection.execute("BEGIN IMMEDIATE")
-                for statement in OWN_TABLES:
-                    connection.execute(statement)
-                yield connection
+            undo.enter_context(connection).execute("BEGIN IMMEDIATE")
+            for statement in OWN_TABLES:
+                connection.execute(statement)
+            self._open.transaction = connection
+            undo.callback(delattr, self._open, "transaction")
+            yield connection
 
     def create(self) -> None:
         """Make an empty index, unless another process is first."""
         (self.place / ARRAYS).mkdir(parents=True, exist_ok=True)
-        from krism.files.atomic import write_whole
-        from profiles.catalog.locks import holding
-
-        with holding(self.place, INDEX, LOCK_DEADLINE_S):
+        with paths.holding(self.place, INDEX, LOCK_DEADLINE_S):
             if not self.path.exists():
                 self.set_aside()
-                write_whole(self.path, gzip.decompress(EMPTY_INDEX.read_bytes()))
+                write_whole(self.path, _empty_index())
         self.move_home()
 
     def set_aside(self) -> Path:
@@ -135,6 +200,53 @@ class Index:
             if found["start"]["uid"] == uid and found["start"]["time"] >= 0:
                 return found
         return {}
+
+    def run(self, node: int) -> Node:
+        with self.reading() as index:
+            return _get(index, node)
+
+    def put_run(self, run: Node, is_amended: bool = False) -> int:
+        """Add or update a run and all below it, and return its number."""
+        with self.writing() as index:
+            node = _put(index, run, ROOT_NODE)
+            if is_amended:
+                index.execute(
+                    "INSERT INTO revisions (node_id, revision_number, metadata, specs) "
+                    "SELECT id, 1, metadata, specs FROM nodes WHERE id = ?",
+                    (node,),
+                )
+            return node
+
+    def note_journal(self, uid: str, journal_bytes: int, has_ended: bool, crc32: int) -> None:
+        """Record how much of a run's journal is indexed, as `Listed` gives it back."""
+        with self.writing() as index:
+            row = (uid, journal_bytes, has_ended, crc32)
+            index.execute("INSERT OR REPLACE INTO krism_runs VALUES (?, ?, ?, ?)", row)
+
+    def is_amended(self, uid: str) -> bool:
+        """Whether somebody has changed the run's metadata through Tiled."""
+        query = "SELECT 1 FROM revisions JOIN nodes ON nodes.id = node_id WHERE key = ?"
+        with self.reading() as index:
+            return bool(index.execute(query, (uid,)).fetchone())
+
+    def remove_run(self, uid: str, node: int) -> None:
+        with self.writing() as index:
+            _remove(index, node)
+            index.execute("DELETE FROM krism_runs WHERE uid = ?", (uid,))
+
+    def remove_streams(self, node: int) -> None:
+        with self.writing() as index:
+            for child in _children(index, node):
+                _remove(index, child)
+
+    def table_rows(self, table: Source) -> list[dict[str, Any]]:
+        """The rows of a table that Tiled itself wrote. The columns' names are in lower case."""
+        name = table.parameters["table_name"].replace('"', "")
+        query = f'SELECT * FROM "{name}" WHERE _dataset_id = ? ORDER BY rowid'
+        with snapshot_of(self.folder / TABLES) as tables:
+            cursor = tables.execute(query, (table.parameters["dataset_id"],))
+            names = [column[0].lower() for column in cursor.description]
+            return [dict(zip(names, row, strict=True)) for row in cursor]
 
     def fault(self, thorough: bool = False) -> str | None:
         """Why the index cannot be used, if so."""
@@ -225,6 +337,13 @@ class Index:
             index.execute("INSERT INTO krism_home VALUES (?, ?)", home)
 
 
+def _empty_index() -> bytes:
+    with tempfile.TemporaryDirectory(prefix="krism-") as scratch:
+        with closing(sqlite3.connect(path := Path(scratch, INDEX))) as index:
+            index.executescript(f"PRAGMA synchronous=OFF; {SCHEMA.read_text(encoding='utf-8')}")
+        return path.read_bytes()
+
+
 def _revision(index: sqlite3.Connection) -> str:
     return index.execute("SELECT version_num FROM alembic_version").fetchone()[0]
 
@@ -233,3 +352,148 @@ def _own_rows(index: sqlite3.Connection, table: str) -> list[Any]:
     """Format 1 has neither of KRISM's tables."""
     exists = index.execute("SELECT 1 FROM sqlite_master WHERE name = ?", (table,)).fetchone()
     return index.execute(f"SELECT * FROM {table}").fetchall() if exists else []
+
+
+def _put(index: sqlite3.Connection, node: Node, parent: int) -> int:
+    """Rows keep their ids, for a reader's sake."""
+    ((number,),) = index.execute(
+        "INSERT INTO nodes (parent, key, structure_family, metadata, specs) VALUES (?, ?, ?, ?, ?) "
+        "ON CONFLICT (key, parent) DO UPDATE SET metadata = excluded.metadata, "
+        "structure_family = excluded.structure_family, specs = excluded.specs RETURNING id",
+        (parent, node.key, node.family, _json(node.metadata), _json(node.specs)),
+    ).fetchall()
+    if node.source:
+        _put_source(index, number, node.family, node.source)
+    kept = {_put(index, child, number) for child in node.children}
+    for child in set(_children(index, number)) - kept:
+        _remove(index, child)
+    return number
+
+
+def _put_source(index: sqlite3.Connection, node: int, family: str, source: Source) -> None:
+    structure = json.dumps(source.structure, sort_keys=True, separators=(",", ":"))
+    digest = hashlib.md5(structure.encode(), usedforsecurity=False).hexdigest()
+    index.execute(
+        "INSERT INTO structures VALUES (?, ?) "
+        "ON CONFLICT (id) DO UPDATE SET structure = excluded.structure",
+        (digest, structure),
+    )
+    columns = "structure_family, structure_id, mimetype, parameters, properties, management"
+    values = (family, digest, source.mimetype, _json(source.parameters), _json(source.properties))
+    for statement in (
+        f"UPDATE data_sources SET ({columns}) = (?, ?, ?, ?, ?, ?) WHERE node_id = ? RETURNING id",
+        f"INSERT INTO data_sources ({columns}, node_id) VALUES (?, ?, ?, ?, ?, ?, ?) RETURNING id",
+    ):
+        if found := index.execute(statement, (*values, source.management, node)).fetchall():
+            break
+    index.execute("DELETE FROM data_source_asset_association WHERE data_source_id = ?", found[0])
+    for uri, is_directory, parameter, num in source.assets:
+        index.execute(
+            "INSERT OR IGNORE INTO assets (data_uri, is_directory) VALUES (?, ?)",
+            (uri, is_directory),
+        )
+        index.execute(
+            "INSERT INTO data_source_asset_association (data_source_id, asset_id, parameter, num) "
+            "SELECT ?, id, ?, ? FROM assets WHERE data_uri = ?",
+            (found[0][0], parameter, num, uri),
+        )
+
+
+def _get(index: sqlite3.Connection, number: int) -> Node:
+    key, family, metadata, specs = index.execute(
+        "SELECT key, structure_family, metadata, specs FROM nodes WHERE id = ?", (number,)
+    ).fetchone()
+    node = Node(key, family, json.loads(metadata), json.loads(specs))
+    if found := index.execute(SOURCE, (number,)).fetchone():
+        source, structure, mimetype, parameters, properties, management = found
+        assets = index.execute(ASSETS, (source,)).fetchall()
+        tables = map(json.loads, (parameters or "{}", properties))
+        node.source = Source(json.loads(structure), mimetype, assets, *tables, management)  # type: ignore[call-arg]
+    node.children = [_get(index, child) for child in _children(index, number)]
+    return node
+
+
+def _children(index: sqlite3.Connection, number: int) -> list[int]:
+    rows = index.execute("SELECT id FROM nodes WHERE parent = ? ORDER BY id", (number,))
+    return [child for (child,) in rows]
+
+
+def _remove(index: sqlite3.Connection, number: int) -> None:
+    assets = index.execute(
+        "SELECT DISTINCT asset_id FROM data_source_asset_association JOIN data_sources "
+        f"ON id = data_source_id WHERE node_id IN ({SUBTREE})",
+        (number,),
+    ).fetchall()
+    index.execute("DELETE FROM nodes WHERE id = ?", (number,))
+    index.executemany(
+        "DELETE FROM assets WHERE id = ? "
+        "AND NOT EXISTS (SELECT 1 FROM data_source_asset_association WHERE asset_id = assets.id)",
+        assets,
+    )
+
+
+def _json(value: Any) -> str:
+    text = _ENCODE(value)
+    return _ENCODE(servable(value)) if _UNSERVABLE.search(text) else text
+
+
+def servable(value: Any) -> Any:
+    """Tiled's JSON has no NaN and no integer beyond 53 bits. The journal keeps the true values."""
+    if isinstance(value, dict):
+        return {key: servable(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [servable(item) for item in value]
+    if isinstance(value, str):
+        return value.encode(errors="backslashreplace").decode()
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if isinstance(value, int) and abs(value) > LARGEST_NUMBER:
+        return LARGEST_NUMBER if value > 0 else -LARGEST_NUMBER
+    return value
+
+
+def connected(
+    database: Path, patience_s: float = LOCK_DEADLINE_S, mode: str = "mode=rw"
+) -> closing[sqlite3.Connection]:
+    """SQLite would otherwise make a database that is missing."""
+    path = paths.file_uri(database).removeprefix("file://localhost").replace("///", "//", 1)
+    escaped = re.sub(r"[%?#]", lambda mark: f"%{ord(mark[0]):02x}", path)
+    uri = f"file://{escaped}?{mode}"
+    return closing(sqlite3.connect(uri, patience_s, isolation_level=None, uri=True))
+
+
+@contextmanager
+def snapshot_of(database: Path) -> Iterator[sqlite3.Connection]:
+    """Read a database without a lock, and without writing beside it as SQLite would.
+
+    Tiled reads the tables with its own copy of SQLite, and two copies in one process do not see
+    each other's locks.
+    """
+    with ExitStack() as undo:
+        if any(Path(f"{database}{log}").exists() for log in ("-wal", "-journal")):
+            scratch = Path(undo.enter_context(tempfile.TemporaryDirectory(prefix="krism-")))
+            copy_database(database, scratch)
+            yield undo.enter_context(connected(scratch / database.name))
+        else:
+            yield undo.enter_context(connected(database, mode="mode=ro&immutable=1"))
+
+
+def copy_database(database: Path, scratch: Path) -> None:
+    def versions() -> tuple[int, int, bytes]:
+        # A log may grow meanwhile. It must not be folded into the database, or begun anew.
+        status, header = database.stat(), b""
+        with suppress(FileNotFoundError), Path(f"{database}-wal").open("rb") as log:
+            header = log.read(32)
+        return status.st_mtime_ns, status.st_size, header
+
+    if not database.exists():
+        return
+    for _ in range(COPY_ATTEMPTS):
+        before = versions()
+        for name in (database.name + suffix for suffix in ("", "-wal", "-journal")):
+            (scratch / name).unlink(missing_ok=True)
+            with suppress(FileNotFoundError):
+                shutil.copyfile(database.with_name(name), scratch / name)
+        if versions() == before:
+            return
+    raise KrismError(f"{database} kept changing while it was read; try again after the run")

@@ -1,12 +1,20 @@
-"""A run's journal and seal: lines of JSON, each with a checksum that also covers the run's uid."""
+"""A run's own folder: its journal and its seal, and reading the run back from them.
+
+Both are lines of JSON, each with a checksum that also covers the run's uid. The index is asked only
+for what the folder has lost.
+"""
 
 import json
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from profiles.catalog.paths import JOURNAL, SEAL
+from krism.files.atomic import force_to_disk, write_whole
+from plans.documents import Contents, Document, StoredEvent, StoredRun, tally_of
+from profiles.catalog.paths import JOURNAL, SEAL, file_name, size_of
 
 _BEFORE, _BETWEEN, _AFTER = b'{"crc32":"', b'","entry":', b"}\n"
 _BODY = slice(len(_BEFORE) + 8 + len(_BETWEEN), -len(_AFTER))
@@ -42,6 +50,14 @@ def read_seal(run_folder: Path) -> Entry | None:
     return seal if seal and seal["name"] == "seal" else None
 
 
+def write_seal(home: Path, uid: str, added_ns: int, start: Document, stop: Document) -> None:
+    """A second record that the run ended, without which a shortened journal would look killed."""
+    sizes = {"journal_bytes": (home / JOURNAL).stat().st_size, "bytes": size_of(home)}
+    seal = {"name": "seal", "added_ns": added_ns, **sizes, "start": start, "stop": stop}
+    write_whole(home / SEAL, line_of(uid, seal))
+    force_to_disk(home)
+
+
 def added_ns(run_folder: Path) -> int | None:
     """When the run entered this catalog, which orders the runs."""
     header = first_entry(run_folder / JOURNAL, run_folder.name, LONGEST_HEADER)
@@ -75,3 +91,97 @@ def read_journal(run_folder: Path) -> tuple[list[Entry], list[str]]:
             entries.append(entry)
             expected = entry["line"] + 1
     return entries, faults
+
+
+class FolderRun(StoredRun):
+    """`indexed` gives the index's copy of the start and the stop, or nothing."""
+
+    def __init__(
+        self,
+        home: Path,
+        catalog: Any = None,
+        indexed: Callable[[], Document] = dict,
+        is_amended: bool = False,
+    ) -> None:
+        self.uid, self.home, self.catalog = home.name, home, catalog
+        self._indexed, self._is_amended = indexed, is_amended
+
+    @cached_property
+    def seal(self) -> Document | None:
+        return read_seal(self.home)
+
+    @cached_property
+    def _ends(self) -> tuple[Document, str]:
+        """The start and the stop, from the best copy of each, and any fault that this shows."""
+        if self.seal:
+            ends = {name: self.seal[name] for name in ("start", "stop")}
+            is_whole = journal_bytes(self.home) == self.seal["journal_bytes"]
+            return ends, "" if is_whole else f"its {JOURNAL} is not of the length that was stored"
+        # The index first, since the journal of a run that is going on is ahead of it.
+        indexed = self._indexed()
+        entries, faults = read_journal(self.home)
+        own = {e["name"]: e["document"] for e in entries if e["name"] in ("start", "stop")}
+        lost = [f"its {name} document is lost" for name in indexed.keys() & {"stop"} - own.keys()]
+        if "start" not in own:
+            lost.append("its start document is lost")
+        ends = {name: indexed[name] for name in ("start", "stop") if name in indexed} | own
+        return {"start": unknown_start(self.home)} | ends, next(iter(faults + lost), "")
+
+    @cached_property
+    def metadata(self) -> Mapping[str, Any]:
+        ends = self._ends[0]
+        if not self._is_amended:
+            return ends
+        # Tiled's `update_metadata` can correct a sample's name, but not the record of the run.
+        kept = {key: value for key, value in ends["start"].items() if key in ("uid", "krism")}
+        return ends | {"start": {**(self._indexed().get("start") or ends["start"]), **kept}}
+
+    @property
+    def damage(self) -> str:
+        return self._ends[1]
+
+    @property
+    def size_bytes(self) -> int:
+        return self.seal["bytes"] if self.seal else size_of(self.home)
+
+    def tally(self) -> Mapping[str, float]:
+        events = (entry for entry in read_journal(self.home)[0] if entry["name"] == "event")
+        return tally_of((event["stream"], event["document"]["data"]) for event in events)
+
+    def _read(self) -> Contents:
+        entries, faults = read_journal(self.home)
+        has_stop = bool(entries) and entries[-1]["name"] == "stop"
+        if not faults and (len(entries) < 2 or ("stop" in self.metadata and not has_stop)):
+            faults.append(f"its {JOURNAL} is cut short or altered after line {len(entries)}")
+        documents = [
+            (entry["name"], self._event(entry) if entry["name"] == "event" else entry["document"])
+            for entry in entries
+            if entry["name"] != "header"
+        ]
+        if documents and documents[0][0] == "start":
+            documents[0] = ("start", self.metadata["start"])
+        return Contents(documents, faults)
+
+    def _event(self, entry: Entry) -> StoredEvent:
+        # Not at the top, since listing runs needs no NumPy.
+        from profiles.catalog.values import Chunk, chunk_name
+
+        stream, index = entry["stream"], entry["index"]
+        chunks = {
+            key: Chunk(
+                self.home.joinpath(
+                    file_name(stream), file_name(key), chunk_name(index, len(about["shape"]))
+                ),
+                about,
+            )
+            for key, about in entry["arrays"].items()
+        }
+        return StoredEvent(self.uid, stream, index, entry["document"], chunks)
+
+
+def unknown_start(home: Path) -> Document:
+    """What stands for a start document of which no copy is left."""
+    start = {"uid": home.name, "time": 0.0, "unreadable": True}
+    with suppress(OSError):
+        start["time"] = home.stat().st_mtime
+    return start

@@ -1,27 +1,29 @@
 """How Tiled sees a run: each stream is one table of scalars, and an array for each other key.
 
-The arrays are the run's own files. The table and each `zarr.json` derive from its journal.
+The arrays are the run's own files. The table and each `zarr.json` derive from its journal. Tiled's
+own code is slow to import, and describes only what it cannot read straight from those files.
 """
 
 import base64
 import json
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow
 
 from krism.files.atomic import write_whole
-from plans.documents import Contents, Document, StoredEvent, external
-from plans.records.tabular import TABLE, UnreadableArray
+from plans.documents import TABLE, Contents, Document, StoredEvent, UnreadableArray, external
 from profiles.catalog import paths
-from profiles.catalog.checksums import EventChecksums
-from profiles.catalog.chunks import Chunk, zarr_metadata
-from profiles.catalog.index_rows import Node, Source
-from profiles.catalog.messages import cause_of
+from profiles.catalog.index import Node, Source
+from profiles.catalog.journal import FolderRun
 from profiles.catalog.paths import ARRAYS, file_name
-from profiles.catalog.run_reader import FolderRun
+from profiles.catalog.values import Chunk, Digest, zarr_metadata
+from profiles.locations import cause_of
 
 RUN_SPEC = {"name": "BlueskyRun", "version": "3.0"}
 STREAM_SPECS = (
@@ -32,6 +34,8 @@ TABLE_FILE, ZARR_FILE = "table.arrow", "zarr.json"
 ARROW = "application/vnd.apache.arrow.file"
 # Tiled has its own use for these names.
 RENAMED = {"time": "time_", "seq_num": "seq_num_", TABLE: f"{TABLE}_"}
+# A key whose arrays change their shape or type is copied whole, and must not exhaust the memory.
+MOST_COPIED_VALUES = 2**24
 
 
 class Layout:
@@ -48,16 +52,16 @@ class Layout:
         for name, document in contents.entries:
             if name == "descriptor":
                 _describe(streams, document)
-        checksums, events = EventChecksums(), {name: [] for name in streams}  # type: ignore[var-annotated]
+        digest, events = Digest(), {name: [] for name in streams}  # type: ignore[var-annotated]
         for event in contents.events:
             events.get(event.stream, []).append(event)
-            checksums.add(event.stream, {**event.row, **event.arrays})
+            digest.add(event.stream, {**event.row, **event.arrays})
         for name, stream in streams.items():
             stream.children = self._parts(stream, events[name]) if events[name] else []
         if any(name in ("datum", "stream_datum") for name, _ in contents.entries):
-            self._attempt("external data", lambda tools: tools.add_external(streams, contents))
+            self._attempt("external data", lambda: _add_external(streams, contents))
         if "krism" in metadata["start"]:
-            metadata["checksums"] = checksums.as_metadata()
+            metadata |= digest.as_metadata()
         metadata |= {"notes": self._notes} if self._notes else {}
         return Node(self._run.uid, "container", metadata, [RUN_SPEC], None, [*streams.values()])
 
@@ -104,21 +108,17 @@ class Layout:
         rows, copy = _loaded(values), self._derived / below.with_suffix(".zarr")
         if rows is None or not _is_rectangular(rows):
             return None
-        return self._attempt(key, lambda tools: tools.copy_of(rows, copy, dims))
+        return self._attempt(key, lambda: _copy_of(rows, copy, dims))
 
-    def _attempt(self, what: str, work: Callable[[Any], Any]) -> Any:
+    def _attempt(self, what: str, work: Callable[[], Any]) -> Any:
         """What Tiled cannot show is still in the journal, and must not hide the rest."""
         try:
-            from profiles.catalog import irregular
-
-            return work(irregular)
+            return work()
         except Exception as error:
             self._notes.append(f"Tiled cannot show {what} as an array ({cause_of(error)})")
             return None
 
     def _table(self, path: Path, columns: dict[str, list[Any]]) -> Source:
-        import pyarrow
-
         batch = pyarrow.RecordBatch.from_arrays([*map(_column, columns.values())], [*columns])
         sink = pyarrow.BufferOutputStream()
         with pyarrow.ipc.new_file(sink, batch.schema) as file:
@@ -165,8 +165,6 @@ def _array_structure(
 
 def _column(values: list[Any]) -> Any:
     """In the narrowest type that holds them all. `pyarrow.array` would import pandas."""
-    import pyarrow
-
     kinds, buffers = {type(value) for value in values}, list[Any]()
     is_small = int not in kinds or all(abs(v) < 2**63 for v in values if type(v) is int)
     if kinds <= {Chunk, list} and (rows := _loaded(values)) is not None:
@@ -187,6 +185,8 @@ def _column(values: list[Any]) -> Any:
 
 
 def _loaded(values: list[Any]) -> list[Any] | None:
+    if sum(math.prod(v.shape) for v in values if isinstance(v, Chunk)) > MOST_COPIED_VALUES:
+        return None
     try:
         return [value() if isinstance(value, Chunk) else value for value in values]
     except UnreadableArray:
@@ -211,3 +211,60 @@ def _write_if_changed(path: Path, data: bytes) -> None:
     if not (path.is_file() and path.read_bytes() == data):
         path.parent.mkdir(parents=True, exist_ok=True)
         write_whole(path, data)
+
+
+def _copy_of(rows: list[Any], path: Path, dims: Callable[[Sequence[int]], list[str]]) -> Source:
+    """Copy a key's values, which are of one shape, to a Zarr array of a type that holds all."""
+    import zarr
+    from tiled.structures.array import ArrayStructure
+
+    array = np.array(rows)
+    one = (1, *array.shape[1:]) if array.ndim > 1 else array.shape
+    zarr.create_array(path, data=array, chunks=one, overwrite=True, zarr_format=2)
+    structure = ArrayStructure.from_array(array, chunks=one, dims=tuple(dims(array.shape[1:])))
+    asset = (paths.file_uri(path), True, "data_uri", None)
+    return Source(_as_json(asdict(structure)), "application/x-zarr", [asset])
+
+
+def _add_external(streams: Mapping[str, Node], contents: Contents) -> None:
+    """Give each stream a node for each key that a detector keeps in its own files."""
+    from bluesky_tiled_plugins.writing.consolidators import consolidator_factory
+    from bluesky_tiled_plugins.writing.tiled_writer import RunNormalizer
+
+    known: dict[str, Any] = {}
+    joined: dict[tuple[str, str], Any] = {}
+    seen: set[str] = set()
+
+    def join(name: str, document: Any) -> None:
+        if name in ("descriptor", "stream_resource"):
+            known[document["uid"]] = document
+        elif name == "stream_datum":
+            resource, descriptor = known[document["stream_resource"]], known[document["descriptor"]]
+            place = (descriptor["name"], resource["data_key"])
+            if place not in joined:
+                joined[place] = consolidator_factory(resource, descriptor)
+            elif resource["uid"] not in seen:
+                joined[place].update_from_stream_resource(resource)
+            seen.add(resource["uid"])
+            joined[place].consume_stream_datum(document)
+
+    normalizer = RunNormalizer()
+    normalizer.subscribe(join)
+    for name, entry in contents.entries:
+        normalizer(name, entry.document if name == "event" else entry)
+    for (stream, key), consolidator in joined.items():
+        source = consolidator.get_data_source()
+        node = Node(key, source.structure_family.value, {}, source=_source(source))
+        streams[stream].children.append(node)
+
+
+def _source(source: Any) -> Source:
+    assets = [(a.data_uri, a.is_directory, a.parameter, a.num) for a in source.assets]
+    tables = _as_json([asdict(source.structure), source.parameters, source.properties])
+    return Source(tables[0], source.mimetype, assets, tables[1], tables[2])
+
+
+def _as_json(value: Any) -> Any:
+    from tiled.utils import safe_json_dump
+
+    return json.loads(safe_json_dump(value))

@@ -1,15 +1,23 @@
-"""The names of a catalog's files, as paths and as Tiled's URIs."""
+"""The names of a catalog's files, as paths and as Tiled's URIs, and the locks on its runs."""
 
 import os
 import re
+import shutil
 import stat
 import zlib
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path, PurePath
 from urllib.parse import quote
 
+from krism.errors import InputError
+
 INDEX, TABLES, ARRAYS, LOCKS = "catalog.db", "tables.db", "arrays", "locks"
 JOURNAL, SEAL = "documents.jsonl", "seal.json"
+# A run's folder starts with this until it is whole, and again while it is deleted.
+ARRIVING = ".arriving-"
+# Long enough to outlast another process's `is_being_written`.
+LOCK_PATIENCE_S = 1.0
 # Tiled keeps paths in URIs, unescaped.
 URI_BREAKERS = "#?\t\n\r"
 UID = re.compile(r"[\w-]{8,64}", re.ASCII)
@@ -85,3 +93,42 @@ def obstacle_to_writing(folder: Path) -> str | None:
             if not (path.stat().st_mode & stat.S_IWUSR and os.access(path, os.W_OK)):
                 return "it is read-only"
     return None
+
+
+@contextmanager
+def holding(folder: Path, uid: str, patience_s: float = LOCK_PATIENCE_S) -> Iterator[None]:
+    """The lock of a run that is being written. The system frees it when its process dies."""
+    from filelock import FileLock, Timeout
+
+    path = folder / LOCKS / uid
+    lock = FileLock(path, timeout=patience_s, thread_local=False)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise InputError(f"run {uid[:8]} is being written; wait until it ends") from None
+    try:
+        yield
+    finally:
+        lock.release()
+        with suppress(OSError):
+            path.unlink()
+
+
+def is_being_written(folder: Path, uid: str) -> bool:
+    if not (folder / LOCKS / uid).exists():
+        return False
+    try:
+        with holding(folder, uid, 0):
+            return False
+    except InputError:
+        return True
+    except OSError:
+        # A folder that cannot be written does not tell.
+        return False
+
+
+def clear_abandoned(folder: Path) -> None:
+    """Remove what a killed `krism unpack` or `krism delete` left."""
+    for path in (folder / ARRAYS).glob(f"{ARRIVING}*"):
+        with suppress(InputError, OSError), holding(folder, path.name.removeprefix(ARRIVING), 0):
+            shutil.rmtree(path, ignore_errors=True)

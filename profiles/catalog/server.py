@@ -1,24 +1,26 @@
-"""The runs on a Tiled server."""
+"""The runs on a Tiled server, and Tiled's client made into a databroker catalog."""
 
 import re
 import time
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
+import httpx2
 import numpy as np
-from bluesky_tiled_plugins import TiledWriter
+from bluesky_tiled_plugins import CatalogOfBlueskyRuns, TiledWriter
 from tiled.client import from_uri
 from tiled.queries import Eq, KeyLike
+from tiled.utils import OneShotCachedMap
 
 from krism.errors import InputError
 from plans.documents import Document, ServedRun, StoredRun, external
-from profiles.catalog.checksums import EventChecksums
-from profiles.catalog.clients import as_runs
-from profiles.catalog.collection import Runs, RunSink
-from profiles.catalog.messages import KEY_VARIABLE, api_keys
-from profiles.catalog.values import document_as_json, stored_form
+from profiles.catalog.runs import Runs, RunSink
+from profiles.catalog.values import Digest, document_as_json, stored_form
+from profiles.locations import KEY_VARIABLE, api_keys, shown
 
+SPEC = {"name": "CatalogOfBlueskyRuns", "version": "3.0"}
 SERVER_DEADLINE_S = 20.0
 # Longer than a run takes for a frame.
 WATCH_S = 5.0
@@ -34,6 +36,8 @@ class ServerRuns(Runs):
         if key and not re.fullmatch(r"[!-~]+", key):
             raise InputError(f"the API key holds a space or an odd character; check {KEY_VARIABLE}")
         url = re.sub(r"(?<=[?&])api_key=[^&]*&?", "", url).rstrip("?&")
+        # Tiled would go on trying a dead address for 45 s.
+        httpx2.head(shown(url), timeout=SERVER_DEADLINE_S)
         client = from_uri(url, api_key=key or "", timeout=SERVER_DEADLINE_S)
         self.undo.callback(client.context.close)
         self.client = as_runs(client)
@@ -94,7 +98,7 @@ class _ServerSink:
         self._tiled = TiledWriter(runs.client, batch_size=1, max_array_size=0)
         self._descriptors: dict[str, Document] = {}
         self._unsent: set[str] = set()
-        self._checksums, self._is_published = EventChecksums(), False
+        self._digest, self._is_published = Digest(), False
         self._tiled("start", start)
 
     def publish(self) -> None:
@@ -113,7 +117,7 @@ class _ServerSink:
                 self._unsent.remove(uid)
                 self._tiled("descriptor", self._descriptors[uid])
         if name == "stop" and self._is_own:
-            update = {"checksums": self._checksums.as_metadata()}
+            update = self._digest.as_metadata()
             self._runs.client[self._uid].update_metadata(update, drop_revision=True)
         self._tiled(name, dict(document))
 
@@ -129,7 +133,7 @@ class _ServerSink:
         for key in inline:
             about = descriptor["data_keys"][key]
             data[key] = _fitted(key, data[key], about, descriptor["uid"] in self._unsent)
-        self._checksums.add(descriptor["name"], {key: data[key] for key in inline})
+        self._digest.add(descriptor["name"], {key: data[key] for key in inline})
         return event | {"data": data}
 
 
@@ -163,3 +167,39 @@ def _require_distinct(keys: Document) -> None:
             raise InputError(
                 f"a Tiled server cannot tell {key!r} from {other!r}; rename one, {USE_A_FOLDER}"
             )
+
+
+def as_runs(client: Any, kind: type = CatalogOfBlueskyRuns) -> Any:
+    attributes = client.item["attributes"]
+    if SPEC not in attributes["specs"]:
+        # A plain `tiled serve` does not know that it holds runs.
+        attributes["specs"] = [SPEC, *attributes["specs"]]
+    clients = _copy_of(client.structure_clients)
+    clients.set("table", _table_client)
+    return kind(client.context, item=client.item, structure_clients=clients)
+
+
+class _Clients(OneShotCachedMap[str, Any]):
+    """Tiled's copies share their table, so that using `.v1` would change every later run."""
+
+    def __copy__(self) -> "_Clients":
+        return _copy_of(self)
+
+
+def _copy_of(clients: Any) -> _Clients:
+    return _Clients({name: partial(clients.get, name) for name in clients})
+
+
+def _table_client() -> type:
+    import dask
+    from tiled.client.dataframe import DataFrameClient
+
+    class TableClient(DataFrameClient):
+        def read(self, *arguments: Any, **options: Any) -> Any:
+            # Dask would turn a ragged column's arrays into text.
+            schema = self.structure().arrow_schema_decoded
+            is_ragged = any(field.type.num_fields for field in schema)
+            with dask.config.set({"dataframe.convert-string": False} if is_ragged else {}):
+                return super().read(*arguments, **options)
+
+    return TableClient

@@ -1,17 +1,31 @@
-"""The stored form of whatever a device reads: an array in a file of its own, or JSON."""
+"""The stored form of a value: an array in a file of its own, or JSON, and their checksums.
 
-from collections.abc import Iterator, Mapping
+The files of one key are the chunks of a Zarr array.
+"""
+
+import json
+import math
+import zlib
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
 from datetime import date
 from enum import Enum
 from os import PathLike, fspath
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import zstandard
+from numpy.lib.format import descr_to_dtype, dtype_to_descr
 
 from krism.errors import InputError
-from plans.documents import Document
+from plans.documents import ALTERED, MISSING, Document, UnreadableArray, checksum_of, tally_of
+from profiles.catalog.index import LARGEST_NUMBER
 
 DEEPEST = 32
+# Camera noise does not compress, so a higher level only costs time.
+LEVEL = 1
 
 
 def stored_form(key: str, value: Any) -> Any:
@@ -79,12 +93,172 @@ def document_as_json(name: str, document: Mapping[str, Any]) -> Document:
     return as_json(rest, "") | {"configuration": settings}
 
 
-def single_documents(name: str, document: Any) -> Iterator[tuple[str, Any]]:
-    """The document, or each one of a page."""
-    if name in ("event_page", "datum_page"):
-        import event_model
+def check_metadata(metadata: Mapping[str, Any]) -> dict[str, Any]:
+    """A start document as plain JSON. What storing would refuse or alter is refused by name."""
+    return _plain(metadata, ())
 
-        single = name.removesuffix("_page")
-        yield from ((single, each) for each in getattr(event_model, f"unpack_{name}")(document))
-    else:
-        yield name, document
+
+def _plain(value: Any, place: tuple[str, ...]) -> Any:
+    if len(place) > DEEPEST:
+        raise _refusal(place[:2], "is nested too deeply")
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, PathLike):
+        value = fspath(value)
+    if isinstance(value, date):
+        value = value.isoformat()
+    if isinstance(value, Mapping):
+        return {_key(key, place): _plain(item, (*place, key)) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [_plain(item, (*place, str(index))) for index, item in enumerate(value)]
+    if isinstance(value, str):
+        return _text(value, place)
+    if isinstance(value, float) and not math.isfinite(value):
+        raise _refusal(place, f"is {value}")
+    if isinstance(value, int | float) and abs(value) > LARGEST_NUMBER:
+        raise _refusal(place, "is a number beyond 9e15")
+    if value is None or isinstance(value, int | float):
+        return value
+    raise _refusal(place, f"is a {type(value).__name__}")
+
+
+def _key(key: Any, place: tuple[str, ...]) -> str:
+    if not isinstance(key, str) or not key or "." in key or "/" in key:
+        raise InputError(
+            f"the metadata key {key!r} cannot be stored; use text without a dot or a slash"
+        )
+    return _text(key, place)
+
+
+def _text(text: str, place: tuple[str, ...]) -> str:
+    if "\0" in text or text != text.encode(errors="replace").decode():
+        raise _refusal(place, "holds a NUL or bytes that are not text")
+    return text
+
+
+def _refusal(place: tuple[str, ...], fault: str) -> InputError:
+    return InputError(
+        f"the metadata {'.'.join(place)!r} {fault}, which cannot be stored; "
+        "use text, finite numbers, lists and tables"
+    )
+
+
+def chunk_name(index: int, dimensions: int) -> str:
+    return f"c.{index}" + ".0" * dimensions
+
+
+def write_chunk(path: Path, array: np.ndarray) -> dict[str, Any]:
+    """Returns what `Chunk` needs to read it. Compressing and summing both release the GIL."""
+    # The frame's own checksum lets a reader without KRISM notice a flipped bit too.
+    compressor = zstandard.ZstdCompressor(LEVEL, write_checksum=True)
+    data = compressor.compress(array.reshape(-1).view(np.uint8).data)
+    path.write_bytes(data)
+    return {
+        "dtype": dtype_to_descr(array.dtype),
+        "shape": array.shape,
+        "file_crc32": zlib.crc32(data),
+        "crc32": checksum_of(array),
+    }
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Calling it reads the array, or raises `UnreadableArray`."""
+
+    path: Path
+    about: dict[str, Any]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return descr_to_dtype(_as_descr(self.about["dtype"]))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.about["shape"])
+
+    def checked_bytes(self) -> bytes:
+        try:
+            data = self.path.read_bytes()
+        except FileNotFoundError:
+            raise UnreadableArray(MISSING) from None
+        except OSError as error:
+            raise UnreadableArray(f"cannot be read ({error.strerror})") from None
+        if zlib.crc32(data) != self.about["file_crc32"]:
+            raise UnreadableArray(ALTERED)
+        return data
+
+    def __call__(self) -> np.ndarray:
+        array = np.empty(self.shape, self.dtype)
+        data = self.checked_bytes()
+        if array.size:
+            with zstandard.ZstdDecompressor().stream_reader(data) as reader:
+                reader.readinto(array.reshape(-1).view(np.uint8).data)
+        return array
+
+
+def _as_descr(stored: Any) -> Any:
+    """JSON has turned a structured type's tuples into lists."""
+    if isinstance(stored, str):
+        return stored
+    return [(name, _as_descr(kind), *map(tuple, shape)) for name, kind, *shape in stored]
+
+
+def zarr_metadata(dtype: np.dtype, shape: tuple[int, ...], count: int) -> bytes:
+    """The `zarr.json` that makes `count` chunks of real numbers one array, to Zarr version 3."""
+    metadata = {
+        "zarr_format": 3,
+        "node_type": "array",
+        "shape": [count, *shape],
+        "data_type": dtype.name,
+        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": [1, *shape]}},
+        "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
+        "fill_value": dtype.type(0).item(),
+        "codecs": [
+            {"name": "bytes", "configuration": {"endian": "little"}},
+            {"name": "zstd", "configuration": {"level": LEVEL, "checksum": True}},
+        ],
+    }
+    return json.dumps(metadata).encode()
+
+
+class Digest:
+    """A KRISM run's tally, and a checksum of each event, for a reader that asks a server.
+
+    The checksums cover what Tiled gives back unchanged: numbers, text, and frames of one shape.
+    """
+
+    def __init__(self) -> None:
+        self._events: dict[str, list[dict[str, tuple[Any, int]]]] = defaultdict(list)
+        self._rows: list[tuple[str, Document]] = []
+
+    def add(self, stream: str, values: Mapping[str, Any]) -> None:
+        self._events[stream].append({key: _summed(value) for key, value in values.items()})
+        scalars = {key: value for key, value in values.items() if np.isscalar(value)}
+        self._rows.append((stream, scalars))
+
+    def as_metadata(self) -> dict[str, Any]:
+        tables = {}
+        for stream, events in self._events.items():
+            keys = [
+                key
+                for key, (kind, _) in events[0].items()
+                if kind and key not in ("time", "seq_num", "internal")
+                if all(event.get(key, (None,))[0] == kind for event in events)
+            ]
+            sums = [checksum_of(str([event[key][1] for key in keys])) for event in events]
+            tables[stream] = {"keys": keys, "crc32": sums}
+        return {"checksums": tables, "tally": tally_of(self._rows)}
+
+
+def _summed(value: Any) -> tuple[Any, int]:
+    """The value's kind, which is None if it is not covered, and its checksum."""
+    if isinstance(value, Chunk | np.ndarray):
+        if value.dtype.kind != "u" or 0 in value.shape:
+            return None, 0
+        crc32 = value.about["crc32"] if isinstance(value, Chunk) else checksum_of(value)
+        return (value.dtype, value.shape), crc32
+    if isinstance(value, str):
+        return "text", checksum_of(value)
+    if isinstance(value, float) or (isinstance(value, int) and abs(value) < 2**53):
+        return "number", checksum_of(value)
+    return None, 0

@@ -8,7 +8,7 @@ from functools import cache
 
 from plans.documents import documents_of
 from profiles.catalog.runs import open_runs
-from profiles.catalog.store import RunStore
+from profiles.catalog.writer import RunStore
 from tests.compatibility.make_fixture import HERE
 
 

@@ -12,7 +12,7 @@ from event_model import compose_run
 from plans.documents import stored
 from plans.records import record
 from profiles.catalog.runs import open_runs
-from profiles.catalog.store import RunStore
+from profiles.catalog.writer import RunStore
 
 
 def values_of(index, shape=(6, 8)):

@@ -20,9 +20,8 @@ from plans.documents import DamageError, stored
 from plans.records import record
 from plans.records.results import Acquisition
 from profiles import open_catalog
-from profiles.catalog.lookup import summaries
-from profiles.catalog.runs import open_runs
-from profiles.catalog.store import RunStore
+from profiles.catalog.runs import open_runs, summaries
+from profiles.catalog.writer import RunStore
 from tests.catalog.acquisitions import acquisition, add, files_of, flip, format_1_catalog
 from tests.catalog.acquisitions import frame_file as frame
 from tests.compatibility.make_fixture import HERE
@@ -184,7 +183,7 @@ class Unhurried:
 def test_a_power_cut_at_any_point_of_a_run(pair, _pair, tmp_path, monkeypatch):
     (folder, _), chance, documents = pair, random.Random(0), acquisition(3)
     uid, cuts, outcomes = documents[0][1]["uid"], [], Counter()
-    monkeypatch.setattr("profiles.catalog.run_writer.ThreadPoolExecutor", Unhurried)
+    monkeypatch.setattr("profiles.catalog.writer.ThreadPoolExecutor", Unhurried)
 
     def cut(kept):
         cuts.append(tmp_path / f"cut-{len(cuts)}")

@@ -19,8 +19,8 @@ from krism.errors import KrismError
 from profiles import open_catalog
 from profiles.catalog.index import REVISION, Index
 from profiles.catalog.runs import open_runs
-from tests.catalog.empty_index import made_by_tiled
 from tests.catalog.synthetic import served_events, store, values_of
+from tests.catalog.tiled_schema import made_by_tiled, statements_of
 from tests.compatibility.make_fixture import HERE
 
 PLAIN_READER = """
@@ -36,7 +36,7 @@ from profiles.cli import main
 assert main(["runs", "--catalog", sys.argv[1]]) == 0 and "numpy" not in sys.modules
 for command in (["unpack", sys.argv[2]], ["verify"], ["replay", "last"]):
     assert main([*command, "--catalog", sys.argv[1]]) == 0
-import profiles.catalog.metadata, profiles.catalog.writer
+import profiles.catalog.values, profiles.catalog.writer
 assert not {"tiled", "pandas", "xarray", "bluesky", "zarr", "dask"} & sys.modules.keys()
 """
 
@@ -155,14 +155,14 @@ def test_plain_databroker_reads_it(folder, documented, tmp_path):
     assert names == ["start", "descriptor", "event", "event", "event", "stop"]
 
 
-def test_the_empty_index_is_the_one_that_tiled_makes(folder, tmp_path):
+def test_the_tiled_schema_is_the_one_that_tiled_makes(tmp_path):
     def schema(path):
-        with closing(sqlite3.connect(path)) as index:
-            rows = index.execute("SELECT sql FROM sqlite_master WHERE name NOT LIKE '%krism%'")
-            return {frozenset((sql or "").replace(",", " ").split()) for (sql,) in rows}
+        found = (line for line in statements_of(path) if "krism_" not in line)
+        return {frozenset(line.replace(",", " ").split()) for line in found}
 
-    assert REVISION == REQUIRED_REVISION, "see tests/catalog/empty_index.py"
-    assert schema(folder / "catalog.db") == schema(made_by_tiled(tmp_path))
+    open_runs(tmp_path / "ours", create=True).close()
+    assert REVISION == REQUIRED_REVISION, "see tests/catalog/tiled_schema.py"
+    assert schema(tmp_path / "ours" / "catalog.db") == schema(made_by_tiled(tmp_path))
 
 
 def test_an_index_from_a_newer_tiled_is_read_around_and_never_written(folder, krism_command):

@@ -9,7 +9,7 @@ import pytest
 from krism.errors import InputError
 from plans.records.record import start_metadata
 from profiles import open_catalog
-from profiles.catalog.lookup import find_run, next_scan_id, summaries
+from profiles.catalog.runs import find_run, next_scan_id, open_runs, summaries
 from tests.catalog.synthetic import store
 
 RUNS = [
@@ -62,11 +62,35 @@ def test_a_name_that_fits_no_run_is_refused(listed, name):
         (("--method", "lanczos", "--status", "finished"), [1]),
         (("--method", "count"), [5]),
         (("--kind", "calibration"), [4]),
+        (("--kind", "alignment"), []),
     ],
 )
 def test_filters(krism_command, listed, flags, numbers):
     _, out, _ = krism_command("runs", "--catalog", listed.folder, "--json", *flags)
     assert [run["scan_id"] for run in json.loads(out)["runs"]] == numbers
+
+
+def test_last_and_a_range_keep_to_a_kind(listed):
+    def numbers(*names, kind=None):
+        return [run.metadata["start"]["scan_id"] for run in listed.runs.select(names, kind)]
+
+    assert numbers("last", "2..4", 3) == [5, 2, 3, 4]
+    assert numbers("last", "1..5", kind="acquisition") == [3, 1, 2]
+    for name, cause in (("4..2", "try 2..4"), ("2..60", "number 60"), ("4..5", "of kind")):
+        with pytest.raises(InputError, match=cause):
+            numbers(name, kind="acquisition")
+
+
+def test_frames_and_light_are_counted_in_a_killed_and_a_resumed_run(krism_command, tmp_path):
+    def values(index):
+        light = {"shot_camera": "camera", "camera_exposure_s": 0.25, "shutter": index > 0}
+        return light | {"tag_retake": index == 2, "tag_repeat": int(index == 3)}
+
+    with open_runs(tmp_path, create=True) as runs:
+        store(runs, 5, values=values, end=None)
+        store(runs, 5, values=values, streams=("carried_primary", "meter", "primary"))
+    rows = json.loads(krism_command("runs", "--json", "--catalog", tmp_path)[1])["runs"]
+    assert [(row["frames"], row["exposure_seconds"]) for row in rows] == [(3, 1.0), (6, 3.0)]
 
 
 def test_runs_are_fetched_as_needed_and_each_is_listed_once(catalog):
@@ -92,6 +116,7 @@ def test_the_table_shows_names_as_text(krism_command, listed):
         (("--until", "9999-12-31"), "2999-12-31"),
         (("--since", "0001-01-01"), "1971-01-01"),
         (("--limit", 10**30), "1000000000"),
+        (("--kind", "aquisition"), "try acquisition, alignment"),
     ],
 )
 def test_a_refusal_names_the_limit(krism_command, listed, flags, limit):

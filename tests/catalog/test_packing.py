@@ -8,10 +8,12 @@ import pytest
 
 from krism.errors import KrismError
 from plans.documents import documents_of
+from plans.records.record import start_metadata
 from profiles import open_catalog
 from profiles.catalog.packing import pack, unpack
 from profiles.catalog.runs import open_runs
-from profiles.catalog.store import RunStore
+from profiles.catalog.writer import RunStore
+from tests.catalog.acquisitions import flip
 from tests.catalog.synthetic import documents, store, whole_events
 
 
@@ -49,10 +51,14 @@ def first(manifest, name):
     return next(entry for entry in manifest["documents"] if entry["name"] == name)
 
 
+def last_frame(manifest, member):
+    manifest["documents"][-2]["arrays"]["camera_image"] = member
+
+
 @pytest.mark.parametrize(
     ("edit", "cause"),
     [
-        (lambda m: m.update(pack_version=2), "pack version 2"),
+        (lambda m: m.update(pack_version=3), "pack version 3"),
         (lambda m: first(m, "start")["document"]["krism"].update(format=99), "format version 99"),
         (lambda m: first(m, "start")["document"].update(uid="../../run"), "its uid is"),
         (lambda m: first(m, "descriptor")["document"].update(name=".."), "holds the name"),
@@ -61,6 +67,10 @@ def first(manifest, name):
         (lambda m: first(m, "event")["arrays"].update(camera_image="gone.npy"), "gone.npy"),
         (lambda m: first(m, "event")["arrays"].update(camera_image="objects.npy"), "Object arr"),
         (lambda m: m["documents"][-2]["document"].pop("time"), "lacks 'time'"),
+        (lambda m: first(m, "start")["document"].update(time=1e300), "holds the time"),
+        (lambda m: m["documents"][-1]["document"].update(num_events={"a": 10**12}), "lacks events"),
+        (lambda m: last_frame(m, "small.npy"), r"shape \(2, 2\), and not \(6, 8\)"),
+        (lambda m: last_frame(m, "huge.npy"), r"\(15000, 15000\) takes 429 MiB.* limit is 256"),
     ],
 )
 def test_a_wrong_pack_adds_nothing(packed, empty, tmp_path, edit, cause):
@@ -70,10 +80,48 @@ def test_a_wrong_pack_adds_nothing(packed, empty, tmp_path, edit, cause):
         for name in old.namelist():
             new.writestr(name, json.dumps(manifest) if name == "run.json" else old.read(name))
         with new.open("objects.npy", "w") as member:
-            np.save(member, np.array([{}]))
+            np.save(member, np.full((6, 8), {}))
+        with new.open("small.npy", "w") as member:
+            np.save(member, np.zeros((2, 2), np.uint16))
+        with new.open("huge.npy", "w") as member:
+            header = {"descr": "<u2", "fortran_order": False, "shape": (15000, 15000)}
+            np.lib.format.write_array_header_1_0(member, header)
     with pytest.raises(KrismError, match=cause):
         unpack(tmp_path / "edited", empty)
     assert len(empty) == 0
+
+
+def test_the_total_is_limited_in_packing_and_unpacking(packed, empty, tmp_path, monkeypatch):
+    with open_runs(packed) as runs:
+        monkeypatch.setattr("profiles.catalog.packing.LARGEST_TOTAL_BYTES", 800)
+        with pytest.raises(KrismError, match="more than a pack's limit"):
+            pack(runs[-1], tmp_path / "run.krism")
+    with pytest.raises(KrismError, match="more than a pack's limit"):
+        unpack(packed, empty)
+    assert len(empty) == 0 and not any(tmp_path.iterdir())
+
+
+def test_several_runs_go_in_one_file(krism_command, folder, tmp_path):
+    source, path = tmp_path / "source", tmp_path / "runs.krism"
+    with open_runs(source, create=True) as runs:
+        outer = store(runs, 1, krism=None, scan_id=2)
+        inside = start_metadata("acquisition", "bench", scan={"uid": outer})
+        uids = [outer, *(store(runs, n, scan_id=n, **inside) for n in (3, 4))]
+        uids += [store(runs, n, scan_id=n) for n in (5, 6, 7)]
+    assert "5 runs" in krism_command("pack", 2, "5..6", 3, "--catalog", source, "--out", path)[1]
+    with open_runs(path) as runs:
+        assert [run.uid for run in runs.newest_first()] == uids[4::-1]
+
+    spoilt = shutil.copy(path, tmp_path / "spoilt.krism")
+    with zipfile.ZipFile(path) as archive:
+        flip(spoilt, archive.getinfo("run.json").header_offset - 5)
+    assert "not a whole packed run" in krism_command("unpack", spoilt, "--catalog", folder)[2]
+    assert "5 runs are now" in krism_command("unpack", path, "--catalog", folder)[1]
+    assert "all 5 runs are already" in krism_command("unpack", path, "--catalog", folder)[2]
+    krism_command("delete", "4..5", "--yes", "--catalog", folder)
+    assert "2 runs are now" in krism_command("unpack", path, "--catalog", folder)[1]
+    with open_runs(folder) as runs:
+        assert [whole_events(runs[uid]) for uid in uids[:5]] == [1, 3, 4, 5, 6]
 
 
 def test_a_truncated_pack_is_named(packed, empty, tmp_path):
@@ -103,9 +151,10 @@ def test_a_killed_unpacking_does_not_block_the_next(packed, folder, tmp_path, mo
     with open_runs(folder, create=True) as runs, monkeypatch.context() as watching:
         watching.setattr(shutil, "disk_usage", copy_midway)
         unpack(packed, runs)
+    assert list((tmp_path / "killed" / "arrays").glob(".arriving-*"))
     with open_runs(tmp_path / "killed", create=True) as runs:
-        assert len(runs) == 1 and len(list((runs.folder / "arrays").iterdir())) == 2
-        assert whole_events(runs[unpack(packed, runs)]) == 6
+        assert len(runs) == len(list((runs.folder / "arrays").iterdir())) == 1
+        assert whole_events(runs[unpack(packed, runs)[0]]) == 6
 
 
 def test_a_whole_run_replaces_its_own_beginning(folder, tmp_path):
@@ -116,4 +165,4 @@ def test_a_whole_run_replaces_its_own_beginning(folder, tmp_path):
                 storing(*pair)
     with open_runs(tmp_path / "whole") as whole, open_runs(folder, create=True) as runs:
         pack(whole[-1], tmp_path / "run.krism")
-        assert whole_events(runs[unpack(tmp_path / "run.krism", runs)]) == 3
+        assert whole_events(runs[unpack(tmp_path / "run.krism", runs)[0]]) == 3

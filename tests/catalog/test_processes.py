@@ -9,8 +9,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from profiles.catalog.lookup import summaries
-from profiles.catalog.runs import open_runs
+from profiles.catalog.runs import open_runs, summaries
 from tests.catalog.synthetic import store, whole_events
 from tests.servers import serving, until
 

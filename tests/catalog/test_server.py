@@ -1,6 +1,7 @@
 """A real `tiled serve`, configured as docs/guides/catalog.md shows. The tests run in order."""
 
 import sys
+import time
 from contextlib import closing
 from types import SimpleNamespace
 
@@ -10,8 +11,8 @@ import pytest
 from krism.errors import InputError, KrismError
 from krism_devices.network import free_port
 from profiles import open_catalog, open_session
-from profiles.catalog.runs import open_runs
-from profiles.catalog.writer import CatalogWriter
+from profiles.catalog.runs import open_runs, summary
+from profiles.catalog.writer import CatalogWriter, RunStore
 from tests.catalog.synthetic import documents, store, whole_events
 from tests.servers import listening_hosts, serving, until
 
@@ -76,6 +77,24 @@ def test_no_spelling_of_a_key_is_printed(server, krism_command, location, tmp_pa
         assert status and "secret" not in out + err and not any(tmp_path.iterdir())
 
 
+def test_a_server_lists_a_run_and_tells_if_it_is_growing(server, monkeypatch):
+    *begun, event, stop = documents(3)
+    with open_runs(server.url) as runs, closing(RunStore(runs)) as storing:
+        for pair in begun:
+            storing(*pair)
+        with monkeypatch.context() as watching:
+            clock = SimpleNamespace(time=time.time, sleep=lambda _: None)
+            watching.setattr("profiles.catalog.server.time", clock)
+            assert not runs[-1].is_being_written and summary(runs[-1])["frames"] == 2
+            clock.sleep = lambda _: storing(*event)
+            assert runs[-1].is_being_written
+        storing(*stop)
+        assert summary(runs[-1])["frames"] == 3
+        assert summary(runs[2])["exposure_seconds"] > 0
+        with open_runs(server.folder) as folder:
+            assert runs[2].tally() == pytest.approx(folder[2].tally())
+
+
 def test_damage_is_named_through_the_server(server, krism_command):
     with open_runs(server.url) as runs:
         served = store(runs, 3)
@@ -104,7 +123,8 @@ def test_what_a_server_cannot_store_is_refused_by_its_key(server, values, named)
         store(runs, values=values)
 
 
-def test_a_server_that_dies_stops_the_run_and_its_folder_opens(server):
+def test_a_server_that_dies_stops_the_run_and_its_folder_opens(server, monkeypatch):
+    monkeypatch.setattr("tiled.client.utils.TILED_RETRY_ATTEMPTS", 2)
     run = list(documents(4))
     with open_catalog(server.url) as catalog, closing(CatalogWriter(catalog)) as writer:
         for pair in run[:4]:

@@ -5,6 +5,8 @@ import json
 import shutil
 from contextlib import closing
 
+import numpy as np
+import pyarrow
 import pytest
 
 from krism.errors import KrismWarning
@@ -12,7 +14,7 @@ from plans.documents import runs_of
 from plans.records.record import start_metadata
 from profiles import open_catalog
 from profiles.catalog.runs import open_runs
-from profiles.catalog.store import RunStore
+from profiles.catalog.writer import RunStore
 from tests.catalog.acquisitions import files_of, flip, format_1_catalog, frame_file
 from tests.catalog.synthetic import documents, store, values_of, whole_events
 
@@ -135,5 +137,38 @@ def test_a_run_that_is_being_written_is_not_deleted(three, krism_command):
             storing(*pair)
         status, _, err = krism_command("delete", 1, "last", "--yes", "--catalog", three[0])
         assert status == 1 and "is being written" in err and len(runs) == 4
+        assert runs[-1].is_being_written
         storing(*stop)
+        assert not runs[-1].is_being_written
         assert krism_command("delete", "last", "--yes", "--catalog", three[0])[0] == 0
+
+
+def test_a_killed_deletion_is_finished_by_the_next_command(three, krism_command, monkeypatch):
+    with monkeypatch.context() as killed:
+        killed.setattr(shutil, "rmtree", lambda *_, **__: None)
+        krism_command("delete", 2, "--yes", "--catalog", three[0])
+    assert len(list((three[0] / "arrays").iterdir())) == 3
+    krism_command("runs", "--catalog", three[0])
+    assert {path.name for path in (three[0] / "arrays").iterdir()} == {three[1][0], three[1][2]}
+
+
+def test_a_run_that_cannot_be_indexed_keeps_no_command_from_working(
+    three, krism_command, monkeypatch
+):
+    def exhausted(*_):
+        raise MemoryError
+
+    monkeypatch.setattr("pyarrow.BufferOutputStream", exhausted)
+    with open_runs(three[0], create=True) as runs, pytest.warns(KrismWarning, match="is stored"):
+        uid = store(runs)
+    assert uid[:8] in krism_command("runs", "--catalog", three[0])[1]
+    assert "[4/4]" in krism_command("verify", "--catalog", three[0])[1]
+    assert krism_command("delete", uid, "--yes", "--catalog", three[0])[0] == 0
+
+
+def test_large_frames_that_change_their_shape_are_indexed_unread(tmp_path, monkeypatch):
+    monkeypatch.setattr("profiles.catalog.layout.MOST_COPIED_VALUES", 10)
+    with open_runs(tmp_path, create=True) as runs:
+        uid = store(runs, 2, values=lambda index: {"frame": np.ones((3, 3 + index))})
+    with pyarrow.ipc.open_file(tmp_path / "arrays" / uid / "primary" / "table.arrow") as table:
+        assert table.read_all()["frame"][1].as_py() == "an array of shape (3, 4)"

@@ -15,7 +15,7 @@ import pytest
 from event_model import pack_event_page
 
 from krism.errors import InputError, KrismError
-from profiles.catalog.metadata import check_metadata
+from profiles.catalog.values import check_metadata
 from profiles.catalog.writer import CatalogWriter
 from tests.catalog.synthetic import documents, served_events, store, values_of, whole_events
 

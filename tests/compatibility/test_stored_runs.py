@@ -106,7 +106,7 @@ def exports(request, tmp_path_factory):
 def test_a_series_replays_to_what_was_exported(exports, tmp_path):
     version, folder = exports
     with open_runs(tmp_path, create=True) as runs:
-        uids = [unpack(fixture(version, f"series-{number}"), runs) for number in (1, 2)]
+        uids = [unpack(fixture(version, f"series-{number}"), runs)[0] for number in (1, 2)]
         series = plans.read_series(runs[-1])
     with xarray.open_dataset(folder / "series.nc", engine="h5netcdf") as exported:
         assert list(series.uid.values) == list(exported.uid.values) == uids

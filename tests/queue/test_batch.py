@@ -119,7 +119,7 @@ def test_bad_input_is_refused_before_any_work(replay, cubes, flags, cause, tmp_p
 
 def test_a_stock_scan_is_named(replay, session, cubes):
     session.RE(bp.count([session.instrument.shutter]))
-    status, _, err = replay(*cubes, "last")
+    status, _, err = replay(*cubes, session.runs[-1].uid)
     assert status == 1 and "'count' scan" in err
 
 

@@ -1,19 +1,22 @@
-"""Check stored runs against their checksums, and mend what derives from them."""
+"""Checking stored runs against their checksums, mending what derives from them, and deleting."""
 
+import time
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 
 from krism.errors import InputError
-from plans.documents import DamageError, StoredEvent, StoredRun
-from plans.records.tabular import UnreadableArray
-from profiles.catalog import index_rows, indexing, journal
-from profiles.catalog.chunks import Chunk
-from profiles.catalog.collection import Runs
-from profiles.catalog.folder import FolderRuns
-from profiles.catalog.index import REVISION, UNREADABLE, Listed
+from plans.documents import DamageError, StoredEvent, StoredRun, UnreadableArray
+from profiles.catalog import journal
+from profiles.catalog.folder import FolderRuns, add_run, rebuild, served_checksum
+from profiles.catalog.index import REVISION, UNREADABLE, Index, Listed, servable
+from profiles.catalog.journal import FolderRun
 from profiles.catalog.paths import ARRAYS, JOURNAL, SEAL, obstacle_to_writing
-from profiles.catalog.run_reader import FolderRun
-from profiles.catalog.run_writer import write_seal
+from profiles.catalog.runs import Runs, kind_of
+from profiles.catalog.values import Chunk
+
+# A server holds no lock, so a run that has stored an event this lately may be going on.
+QUIET_S = 3600.0
 
 
 @dataclass
@@ -29,20 +32,26 @@ def verify_run(run: StoredRun, row: Listed | None, check_index: bool) -> Verdict
     contents = run.contents()
     lost = contents.faults or list(filter(None, [run.damage]))
     # A journal's lines are numbered, but a table can lose a row without a trace.
-    if (
-        not (lost or isinstance(run, FolderRun))
-        and type(run.metadata["start"].get("krism")) is dict
-    ):
+    if not (lost or isinstance(run, FolderRun)) and kind_of(run) != "other":
         from plans.records.record import surviving_shots
 
         lost += surviving_shots(run)[1]
     verdict = Verdict([*lost, *(fault for event in contents.events for fault in _faults(event))])
-    if isinstance(run, FolderRun) and not lost and not run.catalog.is_being_written(run.uid):
+    if isinstance(run, FolderRun) and not lost and not run.is_being_written:
         if run.seal is None and "stop" in run.metadata:
             verdict.stale.append(f"its {SEAL} is missing or altered")
-        if check_index and not indexing.is_served_as_stored(run.catalog.index, run, row):
+        if check_index and not _is_served_as_stored(run.catalog.index, run, row):
             verdict.stale.append("what databroker reads of it differs from its record")
     return verdict
+
+
+def _is_served_as_stored(index: Index, run: FolderRun, row: Listed | None) -> bool:
+    with suppress(*UNREADABLE):
+        if row is None or row.crc32 != served_checksum(node := index.run(row.node), run.home):
+            return False
+        ends = [name for name in run.metadata if name != "start" or not row.is_amended]
+        return all(node.metadata[name] == servable(run.metadata[name]) for name in ends)
+    return False
 
 
 def _faults(event: StoredEvent) -> list[str]:
@@ -98,7 +107,7 @@ def repair_index(runs: Runs) -> str | None:
     order = [u for u in runs.uids() if u not in listing or not _is_stray(runs, u, listing[u])]
     if busy := next(filter(runs.is_being_written, order), None):
         raise InputError(f"run {busy[:8]} is being written; repair the catalog when it has ended")
-    kept = indexing.rebuild(runs.index, order)
+    kept = rebuild(runs.index, order)
     return f"the index {fault}: made anew" + (f", and kept as {kept.name}" if kept else "")
 
 
@@ -108,10 +117,39 @@ def repair_run(run: FolderRun, row: Listed | None) -> None:
     if run.seal is None and "stop" in run.metadata:
         own, added_ns = FolderRun(run.home).metadata, journal.added_ns(run.home)
         assert added_ns, f"a whole {JOURNAL} has a header"
-        write_seal(run.home, run.uid, added_ns, own["start"], own["stop"])
+        journal.write_seal(run.home, run.uid, added_ns, own["start"], own["stop"])
     with suppress(*UNREADABLE):
-        with runs.index.writing() as rows:
-            children = rows.execute("SELECT id FROM nodes WHERE parent = ?", (row and row.node,))
-            for (child,) in children.fetchall():
-                index_rows.remove(rows, child)
-        indexing.add_run(runs.index, run.uid)
+        if row:
+            runs.index.remove_streams(row.node)
+        add_run(runs.index, run.uid)
+
+
+def require_deletable(runs: Runs, run: StoredRun) -> None:
+    name, header = f"run {run.uid[:8]}", run.metadata["start"].get("krism")
+    if runs.is_packed:
+        raise InputError("a packed run is one file; delete the file")
+    if _may_be_going_on(runs, run):
+        raise InputError(f"{name} is being written; wait until it ends")
+    if kind_of(run) == "calibration" and run.uid in _in_force(runs, header["instrument"]):
+        raise InputError(
+            f"{name} is part of the calibration in force on {header['instrument']!r}; "
+            "it can go once `krism calibrate` has replaced it"
+        )
+
+
+def _may_be_going_on(runs: Runs, run: StoredRun) -> bool:
+    if isinstance(runs, FolderRuns):
+        return run.is_being_written
+    return "stop" not in run.metadata and time.time() - run.latest_time() < QUIET_S
+
+
+def _in_force(runs: Runs, instrument: str) -> Iterator[str]:
+    from plans.calibration_records import newest_calibration
+
+    try:
+        found = newest_calibration(runs, instrument)
+    except DamageError:
+        # A damaged one is in force nowhere, and deleting it is how an earlier one comes back.
+        return
+    if found:
+        yield from (step["uid"] for step in found.history.values())
