@@ -62,11 +62,12 @@ def test_a_part_that_stays_unplugged_is_named_to_any_plan(instrument, inject, en
 
     with pytest.warns(KrismWarning, match="the polarizer could not be read back"):
         engine(plan())
-    until(lambda: instrument.put_and_wait(instrument.refresh, 1, 10) or not error_of(instrument))
 
+    def is_back():
+        instrument.put_and_wait(instrument.refresh, 1, 10)
+        return not instrument.polarizer.error.get()
 
-def error_of(instrument):
-    return instrument.polarizer.error.get()
+    until(is_back, 30)
 
 
 def test_parking_reconnects(instrument, inject):

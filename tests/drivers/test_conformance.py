@@ -138,6 +138,12 @@ def test_the_manuals_driver_passes_the_manuals_command(tmp_path, serve):
     assert failed.stdout.startswith("FAIL  shutter")
 
 
+def test_the_manuals_emulator_gets_its_voltage(capsys):
+    manual = (Path(__file__).parents[2] / "docs/guides/drivers.md").read_text(encoding="utf-8")
+    exec(re.search(r"and the emulators.*?```python\n(.*?)```", manual, re.S)[1], {})
+    assert capsys.readouterr().out == "1.234\n"
+
+
 def test_the_command_names_a_missing_table(tmp_path, capsys):
     (profile := tmp_path / "lab.toml").write_text('name = "lab"')
     assert conformance.main([str(profile), "shutter"]) == 1
