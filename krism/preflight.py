@@ -3,8 +3,7 @@
 from typing import Any
 
 from krism import plugins
-from krism.deconvolution import choices
-from krism.deconvolution.components import Recipe
+from krism.deconvolution.recipe import Recipe
 from krism.reconstruction import ESTIMATORS, default_estimator
 
 
@@ -12,9 +11,7 @@ def check_options(
     method: str, *, estimator: str | None = None, rank: int | None = None, **options: Any
 ) -> None:
     plugins.check_count("rank", rank)
-    named = {"spectral": choices.SPECTRAL, "spatial": choices.SPATIAL}
-    for side in named.keys() & options.keys():
-        choices.check_choice(f"{side} deconvolution", options[side], named[side])
+    Recipe.of({side: options.get(side) for side in ("spectral", "spatial")})
     estimator = estimator or default_estimator(method, options)
     function = plugins.find("estimator", estimator, ESTIMATORS)
     plugins.check_arguments(f"estimator {estimator}", function, None, None, rank=rank, **options)

@@ -15,9 +15,9 @@ from krism.model.stray import corrected
 
 ESTIMATORS = {
     "gaussian": "krism.estimators.gaussian.estimate:gaussian",
-    "ritz": "krism.estimators.ritz:ritz",
+    "ritz": "krism.estimators.sketch:ritz",
     "direct": "krism.estimators.direct:direct",
-    "rowcol": "krism.estimators.rowcol:rowcol",
+    "rowcol": "krism.estimators.sketch:rowcol",
     "wavelet": "krism.estimators.wavelet:wavelet",
 }
 

@@ -6,8 +6,8 @@ from itertools import product
 import numpy as np
 
 from krism.cube import LowRankCube
-from krism.deconvolution.components import Recipe, mean_psf
-from krism.estimators.ritz import DEFAULT_RANK, ritz_components
+from krism.deconvolution.recipe import Recipe, mean_psf
+from krism.estimators.sketch import DEFAULT_RANK, ritz_components
 from krism.methods.signed import measure_signed
 from krism.model.frames import PRODUCTS, Frame, Requests
 from krism.model.optics import Optics

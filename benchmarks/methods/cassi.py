@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from krism.array_bench import Camera
-from krism.estimators.sparse import recover, shrink
+from krism.estimators.wavelet import recover, shrink
 
 ITERATIONS = 80
 COMPONENTS = 6

@@ -5,13 +5,15 @@ from numpy.typing import ArrayLike
 from scipy import fft, ndimage
 from scipy.sparse.linalg import LinearOperator, cg
 
-from krism.deconvolution.blur import BORDERS, Convolution
-from krism.deconvolution.choices import SPATIAL, check_choice, check_weight
-from krism.deconvolution.variation import gradient, least_variation
+from krism.deconvolution.spectral import check_choice, check_weight
 from krism.errors import InputError
-from krism.model.noise import unknown
+from krism.model.blur import Convolution
+from krism.model.noise import fill_unknown
 from krism.plugins import check_count
 
+SPATIAL = ("wiener", "richardson-lucy", "tv", "none")
+# The names of a border, and the model's name for each.
+BORDERS = {"black": "dark", "dark": "dark", "mirror": "mirror"}
 WIENER_ITERATIONS = 60
 LUCY_ITERATIONS = 150
 TV_ITERATIONS = 50
@@ -21,6 +23,8 @@ _RINGS = 24
 _PEDESTAL = 3.0
 _LUCY_MISFIT = 0.8
 _TV_SCALE = 1.5
+# The dual variable carries over between iterations, so a few steps on it are enough.
+_DUAL_STEPS = 3
 
 
 def deconvolve_image(
@@ -46,7 +50,7 @@ def deconvolve_image(
             from `variance`.
         iterations: Those of the solver. By default Richardson–Lucy stops when it starts to fit
             the noise.
-        border: The scene beyond the image's edges: "black" or "mirror".
+        border: The scene beyond the image's edges: "dark" (or "black"), or "mirror".
         surround: An older name for `border`.
 
     Returns:
@@ -68,7 +72,7 @@ def deconvolve_image(
     if method == "none" or peak == 0:
         return measured
     measured, noise_power = measured / peak, noise_power / peak**2
-    blur = Convolution(psf / psf.sum(), (len(measured), measured.shape[1]), border)
+    blur = Convolution(psf / psf.sum(), measured.shape, BORDERS[border])
     if method == "richardson-lucy":
         image = _richardson_lucy(measured, blur, noise_power, iterations)
     elif method == "wiener":
@@ -77,17 +81,6 @@ def deconvolve_image(
     else:
         image = _total_variation(measured, blur, noise_power, weight, iterations or TV_ITERATIONS)
     return image * (peak / psf.sum())
-
-
-def fill_unknown(values: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, float]:
-    """The values with each unknown one copied from its nearest known; and their mean variance."""
-    missing = unknown(values, variance)
-    if missing.all():
-        return np.zeros_like(values), 0.0
-    if not missing.any():
-        return values, float(variance.mean())
-    nearest = ndimage.distance_transform_edt(missing, return_distances=False, return_indices=True)
-    return values[tuple(nearest)], float(variance[~missing].mean())
 
 
 def ring_powers(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -107,12 +100,13 @@ def _best_ratio(measured: np.ndarray, blur: Convolution, noise_power: float) -> 
     """The Wiener constant with the least expected error, given the image's power in each ring."""
     if noise_power == 0:
         return 0.0
-    height, width = blur.transfer.shape
+    transfer = blur.transfer[:, 0].T
+    height, width = transfer.shape
     rows, columns = measured.shape
     same_frequencies = np.ix_(
         np.arange(rows) * height // (2 * rows), np.arange(columns) * width // columns
     )
-    gain = np.abs(blur.transfer[same_frequencies]) ** 2
+    gain = np.abs(transfer[same_frequencies]) ** 2
     signal = np.maximum(ring_powers(measured)[1] - noise_power, 0) / (_ring_means(gain) + 1e-4)
     errors = [
         np.sum((ratio**2 * signal + gain * noise_power) / (gain + ratio) ** 2)
@@ -169,6 +163,41 @@ def _total_variation(
     start = _wiener(measured, blur, _best_ratio(measured, blur, noise_power), WIENER_ITERATIONS)
     if weight is None:
         # A Laplace prior with the slopes that the image shows.
-        slope = np.mean(np.hypot(*gradient(start)))
+        slope = np.mean(np.hypot(*_gradient(start)))
         weight = _TV_SCALE * noise_power / slope if slope else 0.0
-    return least_variation(measured, blur, weight, start, iterations)
+    return _least_variation(measured, blur, weight, start, iterations)
+
+
+def _gradient(image: np.ndarray) -> np.ndarray:
+    """(2, rows, columns): forward differences, which are zero across the last row and column."""
+    slopes = np.zeros((2, *image.shape), image.dtype)
+    np.subtract(image[1:], image[:-1], out=slopes[0, :-1])
+    np.subtract(image[:, 1:], image[:, :-1], out=slopes[1, :, :-1])
+    return slopes
+
+
+def _least_variation(
+    measured: np.ndarray, blur: Convolution, weight: float, start: np.ndarray, iterations: int
+) -> np.ndarray:
+    """Minimise ½‖measured − blur(x)‖² + weight × Σ|∇x|, by FISTA (Beck and Teboulle, 2009)."""
+    if weight == 0:
+        return start
+    # Schur's bound on the blur's squared norm. Mirrored borders can lift it above 1.
+    step = 1 / max(np.abs(blur.transfer).max() ** 2, blur.adjoint(np.ones_like(start)).max())
+    image = ahead = start
+    dual = np.zeros((2, *start.shape))
+    for index in range(iterations):
+        descended = ahead - step * blur.adjoint(blur(ahead) - measured)
+        for _ in range(_DUAL_STEPS):
+            dual += _gradient(descended + _divergence(dual)) / 8
+            dual /= np.maximum(np.sqrt(dual[0] ** 2 + dual[1] ** 2) / (step * weight), 1)
+        previous, image = image, descended + _divergence(dual)
+        ahead = image + index / (index + 3) * (image - previous)
+    return image
+
+
+def _divergence(field: np.ndarray) -> np.ndarray:
+    total = field[0] + field[1]
+    total[1:] -= field[0, :-1]
+    total[:, 1:] -= field[1, :, :-1]
+    return total

@@ -1,15 +1,19 @@
 """Undo the aperture's blur of a spectrum. The blur is a matrix, so its two ends are exact."""
 
+from collections.abc import Collection
+from numbers import Real
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg, optimize
 
-from krism.deconvolution.choices import SPECTRAL, check_choice, check_weight
 from krism.errors import InputError
+from krism.model.blur import SpectralInverse
 from krism.model.noise import unknown
 
 Bounds = tuple[ArrayLike, ArrayLike]
 
+SPECTRAL = ("wiener", "smooth", "nonnegative", "none")
 # The weights that the noise chooses among, relative to the blur's largest squared gain.
 _RELATIVE_WEIGHTS = np.logspace(-13, 4, 137)
 # A calibrated blur can be this wrong, and a very clean spectrum must not be fitted beyond that.
@@ -57,35 +61,37 @@ def deconvolve_spectrum(
     bands = blur.shape[1]
     if not (blur.any() and measured.any()):
         return np.zeros(bands)
-    steps = np.diff(np.eye(bands), axis=0)
-    roughness = steps.T @ steps
 
     if weight is None and variance.any():
         deviation = np.sqrt(np.maximum(variance, 1e-3 * variance.mean()))
         measured, blur = measured / deviation, blur / deviation[:, None]
         strength = _most_probable_strength(measured, blur)
         if method == "wiener":
-            strength = _least_error_strength(blur, _solve(measured, blur, strength * roughness))
+            strength = _least_error_strength(blur, SpectralInverse(blur, strength)(measured))
     elif method == "wiener":
         strength = (weight or 0.0) * _largest_gain(blur) ** 2
     else:
         strength = 2 * (weight or 0.0) * np.abs(blur).max() ** 2
 
-    penalty = strength * (np.eye(bands) if method == "wiener" else roughness)
-    return _solve(measured, blur, penalty, bounds if method == "nonnegative" else None)
+    if method == "wiener":
+        return SpectralInverse(blur, power=strength)(measured)
+    inverse = SpectralInverse(blur, strength)
+    if method == "smooth":
+        return inverse(measured)
+    lowest, highest = (np.broadcast_to(bound, bands) for bound in bounds)
+    return _solve_within(inverse.root, inverse.root @ inverse(measured), lowest, highest)
 
 
-def _solve(
-    measured: np.ndarray, blur: np.ndarray, penalty: np.ndarray, bounds: Bounds | None = None
-) -> np.ndarray:
-    """Minimise ‖measured − blur x‖² + xᵀ penalty x."""
-    normal, bands = blur.T @ blur + penalty, len(penalty)
-    # Bands that no sample sees come out as zero.
-    root = linalg.cholesky(normal + 1e-13 * np.trace(normal) / bands * np.eye(bands))
-    target = linalg.solve_triangular(root, blur.T @ measured, trans="T")
-    if bounds is None:
-        return linalg.solve_triangular(root, target)
-    return _solve_within(root, target, *(np.broadcast_to(bound, bands) for bound in bounds))
+def check_choice(title: str, choice: str, choices: Collection[str]) -> None:
+    """Raise `InputError`, with the choices, unless the value is one of them."""
+    if choice not in choices:
+        raise InputError(f"unknown {title} {choice!r}: use one of {', '.join(choices)}")
+
+
+def check_weight(name: str, weight: object) -> None:
+    """None passes: it asks for the weight that suits the noise."""
+    if weight is not None and not (isinstance(weight, Real) and 0 <= float(weight) < np.inf):
+        raise InputError(f"{name} must be a number, 0 or more, not {weight!r}")
 
 
 def _read_off(measured: np.ndarray, blur: np.ndarray) -> np.ndarray:

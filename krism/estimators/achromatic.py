@@ -10,9 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from krism.deconvolution.spatial import fill_unknown
+from krism.model.blur import SpectralInverse
 from krism.model.frames import Frame
-from krism.model.noise import bridged
+from krism.model.noise import bridged, fill_unknown
 from krism.model.optics import Optics
 
 _RIDGE = 1e-7
@@ -33,9 +33,7 @@ def achromatic(frames: Sequence[Frame], optics: Optics) -> list[Frame]:
         return frames
     blur = optics.spectral_blur
     lengths = np.maximum(np.linalg.norm(blur, axis=0), 1e-6 * np.abs(blur).max())
-    even = blur / lengths
-    to_bands = np.linalg.solve(even.T @ even + _RIDGE * np.eye(optics.bands), even.T)
-    to_bands /= lengths[:, None]
+    to_bands = SpectralInverse(blur, power=_RIDGE * lengths**2)(np.eye(optics.samples)).T
 
     images = [frame for frame in frames if frame.product == "image"]
     spectra = [frame for frame in frames if frame.product == "spectrum"]

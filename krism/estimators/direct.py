@@ -1,24 +1,52 @@
-"""A cube from images alone, whose codes span the spectrum: a scan, or Hadamard multiplexing."""
+"""A cube from images alone, whose codes span the spectrum: a scan, or Hadamard multiplexing.
+
+The frames' principal components give the spectra. Under a clear pupil each component's image is
+then deconvolved alone. Where codes diffract, every frame has its own PSF, so the images are solved
+for together, and what diffraction added is taken out before the spectra are read.
+"""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 from scipy import fft
 
 from krism.cube import LowRankCube
-from krism.deconvolution.components import Components, Recipe, mean_psf
-from krism.deconvolution.spatial import fill_unknown, ring_powers
+from krism.deconvolution.recipe import Components, Recipe, mean_psf
+from krism.deconvolution.spatial import ring_powers
 from krism.errors import InputError
+from krism.estimators.gaussian.borders import likeliest_border
+from krism.estimators.gaussian.channels import Channels
+from krism.estimators.gaussian.responses import Responses
+from krism.estimators.gaussian.solve import FINE, ROUGH, Deblurring
+from krism.estimators.gaussian.whitening import Whitened
 from krism.estimators.sketch import above_noise
 from krism.model.frames import Frame
-from krism.model.noise import unknown
+from krism.model.noise import fill_unknown, unknown
+from krism.model.operator import predict
 from krism.model.optics import Optics
 
 MOST_COMPONENTS = 32
 _WIDEST_BIN = 4
 _BINS_PER_FRAME = 8
+# Diffraction spreads each component over further mixtures of the frames. These many hold it all.
+_CHANNELS = 40
+# It moves light only along the rows, so it is learnt from bundles of them: this many, or more.
+_LEAST_BUNDLES = 12
+_ROUNDS = 2
+# The first look allows for so many smooth spectra.
+_SMOOTH_SPECTRA = 16
+# The model of a diffracting code is good to about this share of the frame's light.
+_MODEL_ERROR = 0.002
+# Cleaner frames would have the errors of the spectra deconvolved as if they were detail.
+_LEAST_NOISE = 0.01
+# Until it is modelled, diffraction is noise of about this share of the images.
+_DIFFRACTED_SHARE = 0.03
+# Frames deny that they diffract if a clear pupil leaves less than this share of the misfit.
+_CLEAR_SHARE = 0.9
+# A cube whose error is more than this share of its peak, which is 35 dB, is no ground truth.
+LARGE_ERROR = 0.018
 
 
 def direct(
@@ -35,18 +63,92 @@ def direct(
     Returns:
         The cube.
     """
-    recipe = Recipe.of(options)
+    recipe, most = Recipe.of(options), max(rank or 0, MOST_COMPONENTS)
     frames = [f for f in frames if f.product == "image" and not unknown(f.values, f.variance).all()]
     if not frames:
         raise InputError("the direct estimator needs images: use it on a scan or a Hadamard run")
-    blurred, deviations = _principal_components(frames, optics, max(rank or 0, MOST_COMPONENTS))
-    codes = np.array([frame.pattern for frame in frames]) / deviations[:, None]
-    blur = np.array([optics.band_weights(frame) for frame in frames]) / deviations[:, None]
-    # Flicker scales a whole frame, and so every component's weight in it.
-    blurred = replace(
-        blurred, variances=blurred.variances + (optics.flicker * blurred.spectra) ** 2
-    )
+    noise = _Noise.of(frames)
+    cube = None
+    if optics.pupil is not None and frames[0].diffracts is not False:
+        border = recipe.beyond if options.keys() & {"border", "surround"} else None
+        cube = _through_diffraction(frames, optics, noise, border)
+    if cube is None:
+        cube = _one_by_one(frames, optics, noise, recipe, most)
+    elif recipe != Recipe(border=recipe.border):
+        scene, clear = (cube.images, cube.weighted_spectra), replace(optics, pupil=None)
+        pairs = zip(predict(optics, frames, *scene), predict(clear, frames, *scene), strict=True)
+        frames = [
+            replace(f, values=f.values - a + b) for f, (a, b) in zip(frames, pairs, strict=True)
+        ]
+        cube = replace(_one_by_one(frames, optics, noise, recipe, most), warnings=cube.warnings)
+    return cube.truncated(rank or cube.rank)
+
+
+@dataclass(frozen=True, eq=False)
+class _Noise:
+    """What makes the frames' noise white.
+
+    Attributes:
+        deviations: (frames,) what each is divided by.
+        power: What that leaves: 1, or 0 for frames without noise.
+        unevenness: Photon noise follows the image, which lets it mimic stronger components.
+    """
+
+    deviations: np.ndarray
+    power: float
+    unevenness: float
+
+    @classmethod
+    def of(cls, frames: Sequence[Frame]) -> Self:
+        powers = np.array([fill_unknown(frame.values, frame.variance)[1] for frame in frames])
+        middle = frames[len(frames) // 2]
+        variance = middle.variance[~unknown(middle.values, middle.variance)].astype(float)
+        unevenness = float(np.mean((variance / variance.mean()) ** 2)) if variance.any() else 1.0
+        deviations = np.sqrt(np.maximum(powers, 1e-6 * powers.max() or 1.0))
+        return cls(deviations, float(powers.any()), unevenness)
+
+    def binned(self, frames: Sequence[Frame], down: int, across: int) -> np.ndarray:
+        """(frames, rows, columns) the sums over cells of this size, with unit noise."""
+        images = (fill_unknown(frame.values, frame.variance)[0] for frame in frames)
+        cells = np.array([_binned(image, down, across) for image in images])
+        return cells / self.deviations[:, None, None]
+
+    def mixed(self, frames: Sequence[Frame], axes: np.ndarray) -> np.ndarray:
+        """(J, rows, columns) the (J, frames) mixtures. The frames are never stacked whole."""
+        images = np.zeros((len(axes), *frames[0].values.shape))
+        for first in range(0, len(frames), 16):
+            some = slice(first, first + 16)
+            filled = [fill_unknown(frame.values, frame.variance)[0] for frame in frames[some]]
+            images += np.tensordot(axes[:, some] / self.deviations[some], filled, axes=1)
+        return images
+
+    def components(self, binned: np.ndarray, gain_error: float, most: int) -> Components:
+        """Those above the noise. Here a spectrum is a component's weight in each frame."""
+        flat = binned.reshape(len(binned), -1)
+        axes, variances = above_noise(flat, self.power, most, self.unevenness)
+        # Flicker scales a whole frame, and so every component's weight in it.
+        variances = variances + (gain_error * axes) ** 2
+        return Components(axes @ flat, np.full(len(axes), self.power), axes, variances)
+
+
+def _binned(images: np.ndarray, down: int, across: int) -> np.ndarray:
+    rows, columns = images.shape[-2] // down, images.shape[-1] // across
+    cells = images[..., : rows * down, : columns * across]
+    cells = cells.reshape(*images.shape[:-2], rows, down, columns, across)
+    return cells.sum(axis=(-3, -1), dtype=float) / np.sqrt(down * across)
+
+
+def _one_by_one(
+    frames: Sequence[Frame], optics: Optics, noise: _Noise, recipe: Recipe, most: int
+) -> LowRankCube:
+    # Binning lifts weak components, which are smooth in space, out of the noise.
+    spare = np.sqrt(np.prod(optics.shape) / (_BINS_PER_FRAME * len(frames)))
+    side = int(np.clip(spare, 1, min(_WIDEST_BIN, *optics.shape)))
+    blurred = noise.components(noise.binned(frames, side, side), optics.flicker, most)
+    blurred = replace(blurred, images=noise.mixed(frames, blurred.spectra))
+    blur = np.array([optics.band_weights(frame) for frame in frames]) / noise.deviations[:, None]
     if recipe.spectral == "none":
+        codes = np.array([frame.pattern for frame in frames]) / noise.deviations[:, None]
         to_samples = np.linalg.pinv(codes, 1e-3)
         blur, blurred = to_samples @ blur, replace(blurred, spectra=blurred.spectra @ to_samples.T)
     spectra = recipe.spectra(blurred, blur)
@@ -58,44 +160,7 @@ def direct(
     mixing = axes @ spectra.T
     images = np.tensordot(mixing, images, axes=1)
     psfs = [mean_psf(optics, axis**2) for axis in axes]
-    cube = recipe.result(recipe.images(images, mixing**2 @ noise_powers, psfs), axes, optics)
-    return cube.truncated(rank or cube.rank)
-
-
-def _principal_components(
-    frames: Sequence[Frame], optics: Optics, most: int
-) -> tuple[Components, np.ndarray]:
-    """The components of the frames, each divided by its noise; and those divisors.
-
-    Here a spectrum is a component's weight in each frame. The frames are never stacked whole.
-    """
-    # Binning lifts weak components, which are smooth in space, out of the noise.
-    spare = np.sqrt(np.prod(optics.shape) / (_BINS_PER_FRAME * len(frames)))
-    side = int(np.clip(spare, 1, min(_WIDEST_BIN, *optics.shape)))
-    rows, columns = (size // side for size in optics.shape)
-    binned, powers = np.empty((len(frames), rows * columns)), np.empty(len(frames))
-    for index, frame in enumerate(frames):
-        image, powers[index] = fill_unknown(frame.values, frame.variance)
-        cells = image[: rows * side, : columns * side].reshape(rows, side, columns, side)
-        binned[index] = cells.sum(axis=(1, 3), dtype=float).ravel() / side
-    noise_power = float(powers.any())
-    deviations = np.sqrt(np.maximum(powers, 1e-6 * powers.max() or 1.0))
-    binned /= deviations[:, None]
-    spectra, variances = above_noise(binned, noise_power, most, _unevenness(frames))
-
-    images = np.zeros((len(spectra), *optics.shape))
-    for frame, weights in zip(frames, (spectra / deviations).T, strict=True):
-        filled = fill_unknown(frame.values, frame.variance)[0]
-        for image, weight in zip(images, weights, strict=True):
-            image += weight * filled
-    return Components(images, np.full(len(spectra), noise_power), spectra, variances), deviations
-
-
-def _unevenness(frames: Sequence[Frame]) -> float:
-    """Photon noise follows the image, which lets it mimic stronger components."""
-    frame = frames[len(frames) // 2]
-    variance = frame.variance[~unknown(frame.values, frame.variance)].astype(float)
-    return float(np.mean((variance / variance.mean()) ** 2)) if variance.any() else 1.0
+    return recipe.result(recipe.images(images, mixing**2 @ noise_powers, psfs), axes, optics)
 
 
 def _denoise(image: np.ndarray, noise_power: float) -> tuple[np.ndarray, float]:
@@ -114,3 +179,136 @@ def _narrow_axes(spectra: np.ndarray, optics: Optics) -> np.ndarray:
     """
     basis = np.linalg.qr(spectra.T)[0]
     return (basis @ np.linalg.eigh(basis.T * optics.wavelengths_nm @ basis)[1]).T
+
+
+def _through_diffraction(
+    frames: Sequence[Frame], optics: Optics, noise: _Noise, border_name: str | None
+) -> LowRankCube | None:
+    """None if the frames are dark, or if nobody has said that they diffract and they deny it."""
+    sizes = np.array([np.abs(fill_unknown(f.values, f.variance)[0]).mean() for f in frames])
+    if not sizes.any():
+        return None
+    least = _LEAST_NOISE * np.maximum(sizes, 1e-3 * sizes.max())
+    noise = _Noise(np.maximum(noise.power * noise.deviations, least), 1.0, noise.unevenness)
+    joint = _Joint(frames, optics, noise, border_name)
+    spectra = joint.smooth_spectra
+    for done in range(_ROUNDS):
+        cleared, misfit = joint.without_diffraction(spectra)
+        is_in_doubt = not (done or frames[0].diffracts)
+        if is_in_doubt and joint.clear_misfit(spectra) < _CLEAR_SHARE * misfit:
+            return None
+        spectra = joint.spectra_of(cleared)
+    cube, rmse = joint.cube(spectra)
+    share = rmse / (max(block.max() for block in cube.row_blocks()) or 1.0)
+    if share <= LARGE_ERROR:
+        return cube
+    warning = (
+        f"through these codes' diffraction and noise, the cube's error is at least {share:.1%} of "
+        "its peak: for a reference, use hadamard with wider slots (fewer steps), or more light"
+    )
+    return replace(cube, warnings=(warning,))
+
+
+class _Joint:
+    """All the frames as one problem, which the default estimator's solver takes.
+
+    Attributes:
+        smooth_spectra: (K, B) the first guess: the mean spectrum times ever finer waves.
+    """
+
+    def __init__(
+        self, frames: Sequence[Frame], optics: Optics, noise: _Noise, border_name: str | None
+    ) -> None:
+        self._optics, self._noise = optics, noise
+        self._pairings = int(np.log2(max(optics.shape[0] / _LEAST_BUNDLES, 1)))
+        self._bundles = bundles = noise.binned(frames, 2**self._pairings, 1)
+        known = np.ones(bundles.shape[1:], dtype=bool)
+        whitened = Whitened(frames, bundles, np.ones_like(bundles), noise.deviations, known)
+        self._clear = Responses.of(whitened, optics, optics.psf_modes)
+        self._shaded = shaded = self._clear.with_diffraction(whitened, optics)
+
+        flat = bundles.reshape(len(frames), -1)
+        self._axes = axes = np.linalg.eigh(flat @ flat.T)[1].T[::-1][:_CHANNELS]
+        self._channels = _channels(frames, noise, axes)
+        coarse = np.tensordot(axes, bundles, axes=1).astype(np.float32)
+        self._coarse = replace(self._channels, images=coarse, known=known)
+
+        order = np.arange(min(_SMOOTH_SPECTRA, optics.bands))[:, None]
+        waves = np.cos(np.pi * order * np.linspace(0, 1, optics.bands)) / (1 + order)
+        mean = np.abs(self.spectra_of(bundles)[0])
+        self.smooth_spectra = spectra = (mean + 0.2 * mean.mean()) * waves
+        by_channel = np.linalg.lstsq(spectra @ (axes @ shaded.weights).T, spectra, 1e-3)[0]
+        mixing = shaded.mixing(axes, by_channel)
+        self._border = likeliest_border(self._channels, shaded.modes, mixing, border_name)
+
+    def spectra_of(self, bundles: np.ndarray) -> np.ndarray:
+        """(K, B) the principal spectra of bundles without diffraction, for images of unit RMS."""
+        side = min(_WIDEST_BIN, bundles.shape[2])
+        gain_error = np.hypot(self._optics.flicker, _MODEL_ERROR)
+        found = self._noise.components(_binned(bundles, 1, side), gain_error, MOST_COMPONENTS)
+        scene = found.images.T @ Recipe().spectra(found, self._clear.weights)
+        scene /= np.sqrt(len(scene) * side * 2**self._pairings)
+        _, lengths, axes = np.linalg.svd(scene, full_matrices=False)
+        return (lengths[:, None] * axes)[: len(found.spectra)]
+
+    def without_diffraction(self, spectra: np.ndarray) -> tuple[np.ndarray, float]:
+        """The bundles less their diffraction, if the scene has these spectra; and the misfit."""
+        deblurring, spectra, misfit = self._roughly(self._shaded, spectra)
+        changes = self._shaded.mixing(np.eye(len(self._bundles)), spectra)
+        changes[..., : len(self._clear.modes.kernels)] = 0
+        return self._bundles - deblurring.blurred(changes), misfit
+
+    def clear_misfit(self, spectra: np.ndarray) -> float:
+        """The misfit if the codes did not diffract."""
+        return self._roughly(self._clear, spectra)[2]
+
+    def cube(self, spectra: np.ndarray) -> tuple[LowRankCube, float]:
+        """The cube that has these spectra, and the RMS error that its images add."""
+        channels = replace(self._channels, rank=len(spectra))
+        deblurring, spectra = self._solved(channels, self._shaded, spectra, FINE)
+        deblurring.adapt()
+        made = {"border": self._border.name, "pattern_diffraction": "removed"}
+        nm = self._optics.wavelengths_nm
+        variance = np.vdot(deblurring.error_covariance(), spectra @ spectra.T) / len(nm)
+        cube = LowRankCube.from_factors(deblurring.sharp(), spectra, nm, provenance=made)
+        return cube, float(np.sqrt(variance))
+
+    def _roughly(
+        self, responses: Responses, spectra: np.ndarray
+    ) -> tuple[Deblurring, np.ndarray, float]:
+        for _ in range(self._pairings):
+            responses = replace(responses, modes=responses.modes.with_rows_paired())
+        spectra = spectra * 2 ** (self._pairings / 2)
+        deblurring, spectra = self._solved(self._coarse, responses, spectra, ROUGH)
+        left = self._coarse.images - deblurring.blurred(responses.mixing(self._axes, spectra))
+        return deblurring, spectra, float(np.mean(left**2))
+
+    def _solved(
+        self, channels: Channels, responses: Responses, spectra: np.ndarray, tolerance: float
+    ) -> tuple[Deblurring, np.ndarray]:
+        """The sharp images, and the mixtures of the spectra in which their noise is white."""
+        seen = self._axes @ responses.weights @ spectra.T
+        axes, sizes, turn = np.linalg.svd(seen, full_matrices=False)
+        sizes = np.maximum(sizes, 1e-6 * sizes[0])
+        spectra = turn @ spectra / sizes[:, None]
+        # Until it is modelled, diffraction drowns the faint images.
+        trust = sizes**2 / (sizes**2 + 1 + (_DIFFRACTED_SHARE * sizes[0]) ** 2)
+        start = np.tensordot((axes * trust).T.astype(np.float32), channels.images, axes=1)
+        deblurring = Deblurring(channels, responses.modes, self._border, start, sizes**2)
+        mixing = responses.mixing(self._axes, spectra)
+        deblurring.solve(mixing, ROUGH)
+        deblurring.learn()
+        deblurring.solve(mixing, tolerance)
+        return deblurring, spectra
+
+
+def _channels(frames: Sequence[Frame], noise: _Noise, axes: np.ndarray) -> Channels:
+    """The frames' noise differs little in where it lies, so all have the mean of theirs."""
+    mean, missing = np.zeros((2, *frames[0].values.shape), np.float32)
+    for frame, deviation in zip(frames, noise.deviations, strict=True):
+        gaps = unknown(frame.values, frame.variance)
+        mean += np.where(gaps, 1, frame.variance / deviation**2) / len(frames)
+        missing += gaps
+    variances = np.broadcast_to(mean + max(1 - mean.mean(), 0), (len(frames), *mean.shape))
+    images, known = noise.mixed(frames, axes).astype(np.float32), 2 * missing <= len(frames)
+    return Channels(images, axes, axes[:0], len(axes), variances, known, np.zeros_like(mean))

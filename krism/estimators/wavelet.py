@@ -1,19 +1,19 @@
 """A cube from spectra alone, whose images are taken to be sparse in a wavelet basis."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
+import pywt
 from scipy import linalg
 
 from krism.cube import LowRankCube
-from krism.deconvolution.components import Components, Recipe, Weights, mean_psf
-from krism.deconvolution.spatial import fill_unknown
+from krism.deconvolution.recipe import Components, Recipe, Weights, mean_psf
 from krism.errors import InputError
 from krism.estimators.achromatic import achromatic
 from krism.estimators.sketch import above_noise
-from krism.estimators.sparse import recover, shrink
-from krism.model.convolution import Canvas
+from krism.model.blur import Convolution
 from krism.model.frames import Frame
+from krism.model.noise import fill_unknown
 from krism.model.optics import Optics
 
 DEFAULT_RANK = 8
@@ -22,6 +22,13 @@ ITERATIONS = 100
 _POINTS_PER_FRAME = 8
 _THRESHOLD = 0.5
 _DAMPING = 0.1
+WAVELET = "sym4"
+_SHIFTS = 8
+_COARSEST_SIDE = 14
+# Natural images have more of their energy at coarse scales, where the threshold falls by this.
+_PER_LEVEL = 0.6
+# The random shifts keep the iteration from settling, and more momentum would amplify that.
+_MOST_MOMENTUM = 0.8
 
 
 def wavelet(
@@ -83,11 +90,10 @@ def _sensing_matrix(
     frames: Sequence[Frame], psf: np.ndarray, down: np.ndarray, across: np.ndarray
 ) -> np.ndarray:
     """(frames, grid rows, grid columns): each mask, carried back through the blur to the grid."""
-    canvas = Canvas((len(down), len(across)), psf.shape)
-    backwards = canvas.transfer(psf).conj()
+    blur = Convolution(psf, (len(down), len(across)))
     sensing = np.empty((len(frames), down.shape[1], across.shape[1]))
     for row, frame in zip(sensing, frames, strict=True):
-        row[:] = down.T @ canvas.filter(frame.pattern, backwards) @ across
+        row[:] = down.T @ blur.adjoint(frame.pattern) @ across
     return sensing
 
 
@@ -110,3 +116,43 @@ def _sparse_images(sensing: np.ndarray, amounts: np.ndarray, noise_power: float)
     threshold = _THRESHOLD * np.sqrt(noise_power / typical) / scale
     images = recover(correction, shrink, shape, threshold, ITERATIONS)
     return scale * (images + correction(images))
+
+
+def recover(
+    correction: Callable[[np.ndarray], np.ndarray],
+    denoise: Callable[[np.ndarray, float, np.ndarray], np.ndarray],
+    shape: tuple[int, ...],
+    last_threshold: float,
+    iterations: int,
+) -> np.ndarray:
+    """FISTA on a stack of images (k, rows, columns), under a threshold that falls as it goes.
+
+    correction: the step towards the data from an estimate. It must not overshoot them.
+    denoise: `shrink`, or a function like it.
+    """
+    image = ahead = correction(np.zeros(shape, np.float32))
+    first = 0.5 * float(np.abs(image).max())
+    if first == 0:
+        return image
+    fall = float(np.clip(last_threshold / first, 1e-4, 1))
+    shifts = np.random.default_rng(0).integers(_SHIFTS, size=(iterations, 2))
+    for index, shift in enumerate(shifts):
+        threshold = first * fall ** min(1.5 * index / iterations, 1)
+        previous, image = image, denoise(ahead + correction(ahead), threshold, shift)
+        ahead = image + min(index / (index + 3), _MOST_MOMENTUM) * (image - previous)
+    return image
+
+
+def shrink(images: np.ndarray, threshold: float, shift: np.ndarray) -> np.ndarray:
+    """Soft-threshold the wavelet details. A new shift each time keeps their grid from showing."""
+    _, rows, columns = images.shape
+    coarse = np.pad(images, [(0, 0), *((by, _SHIFTS - by) for by in shift)], "symmetric")
+    levels = []
+    while min(coarse.shape[1:]) >= _COARSEST_SIDE:
+        shape = coarse.shape
+        coarse, details = pywt.dwt2(coarse, WAVELET, "periodization")
+        levels.append((shape, [band - np.clip(band, -threshold, threshold) for band in details]))
+        threshold *= _PER_LEVEL
+    for (_, height, width), details in reversed(levels):
+        coarse = pywt.idwt2((coarse, details), WAVELET, "periodization")[:, :height, :width]
+    return coarse[:, shift[0] : shift[0] + rows, shift[1] : shift[1] + columns]

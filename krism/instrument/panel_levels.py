@@ -11,7 +11,7 @@ import scipy  # it loads scipy.sparse on first use, so that a run need not wait 
 from krism.errors import InputError
 from krism.instrument import geometry
 from krism.model.frames import Product
-from krism.model.stray import Leak, Scatter, Strips
+from krism.model.stray_terms import Leak, Scatter, Strips
 
 if TYPE_CHECKING:
     from krism.instrument.calibration import Calibration

@@ -1,17 +1,12 @@
 """The aperture's blur in space, with its adjoint, and the inverse of its blur in the rainbow."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import scipy  # it loads its parts on first use, so that a run need not wait for them to start
 
 from krism.threads import WORKERS, in_parallel
-
-if TYPE_CHECKING:
-    from krism.model.optics import Optics
 
 # What lies outside the field, and numpy's name for that padding. "open" is more scene, unknown:
 # it is estimated on a margin, which is mirrored beyond.
@@ -51,14 +46,16 @@ class PsfModes:
     lines: np.ndarray
 
     @classmethod
-    def of(cls, optics: Optics) -> Self:
-        """The modes of a clear pupil. They keep the width over which a code may spread light."""
-        psfs = _trimmed(optics.psfs, keep_columns=optics.pupil is not None)
-        return cls.of_mixtures(psfs, optics.psf_weights())
+    def of(cls, optics: Any) -> "PsfModes":
+        """`Optics.psf_modes`."""
+        return optics.psf_modes
 
     @classmethod
-    def of_mixtures(cls, psfs: np.ndarray, weights: np.ndarray) -> Self:
-        """The modes of bands whose PSFs are (B, n) mixtures of (n, h, w) ones of odd sizes."""
+    def of_mixtures(
+        cls, psfs: np.ndarray, weights: np.ndarray, *, keep_columns: bool = False
+    ) -> Self:
+        """The modes of bands whose PSFs are (B, n) mixtures of (n, h, w) ones, less dark rims."""
+        psfs = _trimmed(psfs, keep_columns=keep_columns)
         flat = psfs.reshape(len(psfs), -1)
         gains = weights @ flat.sum(axis=1)
         power, axes = np.linalg.eigh(flat @ flat.T)
@@ -273,7 +270,7 @@ class Convolution:
     """
 
     def __init__(self, psf: np.ndarray, shape: tuple[int, ...], border: str = "dark") -> None:
-        modes = PsfModes.of_mixtures(_trimmed(psf[None]), np.ones((1, 1)))
+        modes = PsfModes.of_mixtures(psf[None], np.ones((1, 1)))
         self._blur = ChannelBlur(modes, shape, border, np.float64)
         self.transfer = self._blur.transfers(modes.weights * modes.gains)
 

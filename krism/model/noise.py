@@ -1,6 +1,7 @@
-"""What a frame's variance says about which of its values are known."""
+"""What a frame's variance says about which of its values are known, and guesses for the rest."""
 
 import numpy as np
+import scipy  # it loads scipy.ndimage on first use, so that a run need not wait for that to start
 
 
 def unknown(values: np.ndarray, variance: np.ndarray) -> np.ndarray:
@@ -27,3 +28,18 @@ def bridged(values: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.nd
         return np.zeros(len(values)), np.zeros(len(values))
     places = np.arange(len(values))
     return np.interp(places, known, values[known]), np.interp(places, known, variance[known])
+
+
+def fill_unknown(values: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, float]:
+    """The values with each unknown one guessed from its neighbours; and their mean variance."""
+    missing = unknown(values, variance)
+    if missing.all():
+        return np.zeros_like(values), 0.0
+    if not missing.any():
+        return values, float(variance.mean())
+    nearest = scipy.ndimage.distance_transform_edt(
+        missing, return_distances=False, return_indices=True
+    )
+    filled = values[tuple(nearest)]
+    around = scipy.ndimage.uniform_filter(filled, 3, mode="nearest")
+    return np.where(missing, around, filled), float(variance[~missing].mean())

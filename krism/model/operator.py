@@ -9,18 +9,40 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import scipy  # it loads its parts on first use, so that a run need not wait for them to start
 
 from krism.errors import InputError
-from krism.model.blur import TOLERANCE, ChannelBlur
+from krism.model.blur import TOLERANCE, ChannelBlur, PsfModes
 from krism.model.frames import Frame, Product
-from krism.model.stray import Scattering
+from krism.model.pupil import Pupil
+from krism.model.stray_terms import Leak, Scatter, Scattering
 
-if TYPE_CHECKING:
-    from krism.model.optics import Optics
+
+class Optics(Protocol):
+    """What the operator asks of `krism.Optics`, whose own methods are built on this module."""
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+    @property
+    def spectral_blur(self) -> np.ndarray: ...
+    @property
+    def psf_modes(self) -> PsfModes: ...
+    @property
+    def mask_colours(self) -> np.ndarray: ...
+    @property
+    def pupil(self) -> Pupil | None: ...
+    @property
+    def leak(self) -> Leak | None: ...
+    @property
+    def scatter(self) -> Scatter | None: ...
+    @property
+    def scattering(self) -> Scattering: ...
+    def band_weights(self, code: np.ndarray | Frame) -> np.ndarray: ...
+    def spread_changes(self, code: np.ndarray | Frame) -> np.ndarray: ...
+    def mask_terms(self, mask: np.ndarray | Frame) -> np.ndarray: ...
 
 
 class _Picture(NamedTuple):
@@ -96,8 +118,8 @@ class Operator:
                 blur.mix(self._mixing(colours * (rainbow @ optics.spectral_blur)))
                 total += blur.unmixed(blur.transform(masks, extended=False))
             if terms.amplitudes is not None:
-                weights = self._scattering.added_adjoint(value, self._scattered_parts)
-                lights += self._scattering.overlaps_adjoint(terms.amplitudes, weights)
+                weights = optics.scattering.added_adjoint(value, self._scattered_parts)
+                lights += optics.scattering.overlaps_adjoint(terms.amplitudes, weights)
         if np.ndim(lights):
             total += blur.transform(lights, extended=False) * self._mean_transfer.conj()
         return blur.inverse(total, folded=True)
@@ -117,7 +139,7 @@ class Operator:
         if leak:
             picture = _Picture(optics.band_weights(leak.code_of(pattern)) * leak.into_spectrum)
         scatters = is_raw and optics.scatter is not None and optics.scatter.share
-        amplitudes = self._scattering.amplitudes(pattern) if scatters else None
+        amplitudes = optics.scattering.amplitudes(pattern) if scatters else None
         rainbow = _Rainbow(optics.mask_terms(shown), optics.mask_colours)
         return _Terms(product, picture, rainbow, amplitudes)
 
@@ -133,15 +155,11 @@ class Operator:
         self._blur.mix(self._mixing(picture.weights[None]), spreads)
 
     @cached_property
-    def _scattering(self) -> Scattering:
-        return Scattering(self.optics)
-
-    @cached_property
     def _scattered_parts(self) -> np.ndarray:
         optics = self.optics
         assert optics.scatter is not None
         rainbows = self._spectra * optics.mask_colours[0] @ optics.spectral_blur.T
-        return self._scattering.parts(rainbows * optics.scatter.share)
+        return optics.scattering.parts(rainbows * optics.scatter.share)
 
     @cached_property
     def _mean_transfer(self) -> np.ndarray:
@@ -172,8 +190,8 @@ class Scene:
         if terms.picture and optics.leak:
             rainbow += optics.leak.image_to_spectrum @ picture.ravel()
         if terms.amplitudes is not None:
-            overlaps = operator._scattering.overlaps(terms.amplitudes, self._lights)
-            rainbow += operator._scattering.added(overlaps, operator._scattered_parts)
+            overlaps = optics.scattering.overlaps(terms.amplitudes, self._lights)
+            rainbow += optics.scattering.added(overlaps, operator._scattered_parts)
         return rainbow
 
     def sums(self, masks: np.ndarray) -> np.ndarray:
@@ -192,15 +210,13 @@ def factors(scene: Any, optics: Optics) -> tuple[np.ndarray, np.ndarray]:
     is_low_rank = hasattr(scene, "weighted_spectra")
     if not is_low_rank:
         scene = np.asarray(scene.data if hasattr(scene, "wavelengths_nm") else scene)
-    if scene.shape != (*optics.shape, optics.bands):
-        raise InputError(
-            f"the cube is {scene.shape}: the optics call for {(*optics.shape, optics.bands)}"
-        )
+    if scene.shape != (shape := (*optics.shape, optics.spectral_blur.shape[1])):
+        raise InputError(f"the cube is {scene.shape}: the optics call for {shape}")
     if is_low_rank:
         return scene.images, scene.weighted_spectra
     if not np.isfinite(scene).all():
         raise InputError("the cube holds NaN or infinity: replace those values")
-    return np.moveaxis(scene, 2, 0), np.eye(optics.bands)
+    return np.moveaxis(scene, 2, 0), np.eye(shape[2])
 
 
 def predict(
@@ -217,9 +233,10 @@ def predict(
 
 def linear_operator(optics: Optics, frames: Sequence[Frame]) -> scipy.sparse.linalg.LinearOperator:
     """From a dense scene, raveled, to the frames' raveled values."""
-    operator = Operator(optics, np.eye(optics.bands))
+    samples, bands = optics.spectral_blur.shape
+    operator = Operator(optics, np.eye(bands))
     terms = [operator.terms(frame.product, frame) for frame in frames]
-    shapes = [optics.values_shape(frame.product) for frame in frames]
+    shapes = [optics.shape if frame.product == "image" else (samples,) for frame in frames]
     ends = np.cumsum([np.prod(shape) for shape in shapes])
 
     def apply(flat: np.ndarray) -> np.ndarray:
@@ -230,5 +247,5 @@ def linear_operator(optics: Optics, frames: Sequence[Frame]) -> scipy.sparse.lin
         values = map(np.reshape, np.split(flat.ravel().astype(float), ends[:-1]), shapes)
         return np.moveaxis(operator.adjoint(terms, values), 0, 2).ravel()
 
-    shape = (int(ends[-1]), int(np.prod(optics.shape)) * optics.bands)
+    shape = (int(ends[-1]), int(np.prod(optics.shape)) * bands)
     return scipy.sparse.linalg.LinearOperator(shape, apply, adjoint, dtype=float)

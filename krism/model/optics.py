@@ -16,7 +16,7 @@ from krism.model.frames import PRODUCTS, Frame, Product
 from krism.model.operator import Operator, factors, linear_operator
 from krism.model.panel_colour import PanelColour
 from krism.model.pupil import Pupil
-from krism.model.stray import Leak, Scatter
+from krism.model.stray_terms import Leak, Scatter, Scattering
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,6 +48,10 @@ class Optics:
         warnings: Doubts about the calibration, which every cube made with these optics carries.
         leak: The other path's light, which the rotators let into every frame.
         scatter: Diffraction by the mask, which spreads a spectrum.
+        wavelength_error_nm: The RMS error that calibration leaves in the wavelengths. No frame can
+            show it.
+        glare: The (share, sigma_px) of each halo that was taken out of the frames. Light that was
+            lost to clipping keeps its halo.
 
     Example:
         >>> import numpy as np
@@ -68,6 +72,8 @@ class Optics:
     warnings: tuple[str, ...] = ()
     leak: Leak | None = None
     scatter: Scatter | None = None
+    wavelength_error_nm: float = 0.0
+    glare: tuple[tuple[float, float], ...] = ()
 
     def __post_init__(self) -> None:
         if np.shape(self.shape) != (2,) or any(int(n) != n or n < 1 for n in self.shape):
@@ -195,7 +201,16 @@ class Optics:
     @cached_property
     def psf_modes(self) -> PsfModes:
         """The PSFs as sums of a few kernels, which is the form in which they are applied."""
-        return PsfModes.of(self)
+        # They keep the whole width over which a code may spread the light.
+        return PsfModes.of_mixtures(
+            self.psfs, self.psf_weights(), keep_columns=self.pupil is not None
+        )
+
+    @cached_property
+    def scattering(self) -> Scattering:
+        """The tables by which `scatter` is applied."""
+        assert self.scatter is not None
+        return Scattering(self.scatter, self.panel, self.wavelengths_nm)
 
     def psf_weights(self) -> np.ndarray:
         """(B, n): band b's PSF is the sum of ``psfs`` under the weights in row b."""
@@ -284,6 +299,7 @@ class Optics:
             else self.panel.amplitude(values)
         )
         defocus_um, clear = self._clear_pupil
+        shading = shading * self.pupil.tilt(self.wavelengths_nm)
         return self.pupil.spreads(self.wavelengths_nm, half_px, defocus_um, shading) - clear
 
     @cached_property
@@ -294,7 +310,8 @@ class Optics:
             across = self.psfs.sum(axis=1)[:, 1 - self.psfs.shape[2] % 2 :]
             defocus_um = self.psf_weights() @ self.pupil.defocus_um(self.psf_nm, across)
         half_px = self.psfs.shape[2] // 2
-        return defocus_um, self.pupil.spreads(self.wavelengths_nm, half_px, defocus_um)
+        tilt = self.pupil.tilt(self.wavelengths_nm)
+        return defocus_um, self.pupil.spreads(self.wavelengths_nm, half_px, defocus_um, tilt)
 
     def __repr__(self) -> str:
         first_nm, last_nm = self.wavelengths_nm[[0, -1]]

@@ -30,6 +30,7 @@ class Pupil:
             that is less than a sample's own.
         opaque_share: The intensity that an opaque bit passes, as a printed mask's does.
         focus_um: (B,) each band's defocus. By default it is fitted to the PSFs.
+        shift_px: (B,) how far each band's PSF lies towards higher columns, if the image slides.
     """
 
     bits: np.ndarray
@@ -42,6 +43,7 @@ class Pupil:
     edge_nm: float = np.inf
     opaque_share: float = 0.0
     focus_um: np.ndarray | None = None
+    shift_px: np.ndarray | None = None
 
     def under(self, code: np.ndarray, wavelengths_nm: np.ndarray) -> np.ndarray:
         """A code (S,) at each cell of each wavelength's pupil, (wavelengths, cells)."""
@@ -53,6 +55,14 @@ class Pupil:
             places_nm = (edges_nm + np.array([-0.5, 0.5]) * self.edge_nm).ravel()
             code = np.repeat(code, 2)[1:-1]
         return np.interp(wavelengths_nm[:, None] + offsets_nm, places_nm, code)
+
+    def tilt(self, wavelengths_nm: np.ndarray) -> np.ndarray | float:
+        """(B, cells) the phase that moves the spreads of the bands (B,) by `shift_px`, or 1."""
+        if self.shift_px is None:
+            return 1.0
+        across_um = np.arange(len(self.bits) * CELLS_PER_BIT) * self.bit_width_um / CELLS_PER_BIT
+        turns_per_um = self.shift_px * self.pixel_um / (wavelengths_nm * self.focal_length_mm)
+        return np.exp(2j * np.pi * np.outer(turns_per_um, across_um)).astype(np.complex64)
 
     def spreads(
         self,

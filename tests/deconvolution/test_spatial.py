@@ -3,11 +3,11 @@ import pytest
 from scipy import ndimage
 
 from krism.deconvolution import deconvolve_image
-from krism.deconvolution.blur import BORDERS, Convolution
 from krism.diffraction import design_optics
 from krism.errors import InputError
 from krism.instrument.design import OpticsDesign
 from krism.metrics import psnr
+from krism.model.blur import BORDERS, Convolution
 
 METHODS = ["wiener", "richardson-lucy", "tv"]
 PATCHES = np.kron(np.random.default_rng(0).random((4, 5)), np.ones((9, 10)))

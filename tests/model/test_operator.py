@@ -13,7 +13,6 @@ from krism.array_bench import ArrayBench
 from krism.errors import InputError
 from krism.instrument.calibration import Calibration
 from krism.instrument.design import Design
-from krism.instrument.panel_levels import Display
 from krism.model.blur import SpectralInverse
 from krism.model.operator import Operator, predict
 from krism.model.stray import corrected, scatter_matrix, scatter_strength
@@ -27,9 +26,7 @@ def optics(small_design):
     tables["panel"]["half_waves"] = 1.0
     tables["input_rotator"] |= {"exact_nm": 550.0, "contrast": 30.0}
     known = Calibration.nominal(Design(**tables))
-    known = replace(known, flat=np.array([[1, 0.9], [0.8, 0.7]]))
-    display = Display(known)
-    optics = replace(known.optics(), leak=display.leak(), scatter=display.scatter(1.0))
+    optics = replace(known, flat=np.array([[1, 0.9], [0.8, 0.7]]), mask_scatter=1.0).optics()
     assert optics.panel and optics.pupil and optics.leak and optics.spectrum_gain is not None
     return optics
 
@@ -74,6 +71,18 @@ def test_a_code_changes_each_bands_psf_by_its_own_line_spread(optics):
     psf = psf + np.outer(psf.sum(axis=1), plain.spread_changes(code)[20])
     expected = convolve2d(point[..., 20], psf * plain.band_weights(code)[20], "same")
     assert plain.render(point, "image", code) == pytest.approx(expected, abs=1e-7 * expected.max())
+
+
+def test_an_image_that_slides_takes_a_codes_diffraction_with_it(optics):
+    code = (np.arange(optics.samples) % 9 < 4) * 1.0
+    pupil = replace(optics.pupil, focus_um=np.zeros(optics.bands))
+    still, slid = (
+        replace(optics, pupil=replace(pupil, shift_px=np.full(optics.bands, px))).spread_changes(
+            code
+        )
+        for px in (0.0, 2.0)
+    )
+    assert slid[:, 2:] == pytest.approx(still[:, :-2], abs=0.02 * float(np.abs(still).max()))
 
 
 @pytest.mark.parametrize("state", [{}, {"corrected": True}, {"diffracts": False}])

@@ -7,7 +7,7 @@ import pytest
 import krism
 from benchmarks.methods.baseline import paper_lanczos, tuned_ritz
 from krism.array_bench import ArrayBench
-from krism.deconvolution.choices import SPATIAL, SPECTRAL
+from krism.deconvolution.recipe import SPATIAL, SPECTRAL
 from krism.errors import InputError
 from krism.metrics import psnr
 
@@ -67,8 +67,10 @@ def test_non_negativity_keeps_signed_vectors_dark_between_lines(patches):
 
 
 def test_a_larger_eta_gives_smoother_spectra(patches, frames):
-    rough, smooth = (ritz(frames, patches[1], eta=eta).spectra[0] for eta in (1e-3, 1e3))
-    assert np.ptp(smooth) < 0.5 * np.ptp(rough)
+    rough, smooth = (ritz(frames, patches[1], eta=eta) for eta in (1e-3, 1e3))
+    assert np.ptp(smooth.spectra[0]) < 0.5 * np.ptp(rough.spectra[0])
+    assert not rough.warnings
+    assert "eta=1000 smooths the spectra over about" in smooth.warnings[0]
 
 
 def test_hot_pixels_do_not_become_components(patches, frames):

@@ -1,21 +1,22 @@
 """Deconvolve a blurred cube one singular vector at a time, as the paper does."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from krism.cube import LowRankCube
-from krism.deconvolution.blur import BORDERS
-from krism.deconvolution.choices import SPATIAL, SPECTRAL, check_choice, check_weight
-from krism.deconvolution.spatial import deconvolve_image
-from krism.deconvolution.spectral import deconvolve_spectrum
+from krism.deconvolution.spatial import BORDERS, SPATIAL, deconvolve_image
+from krism.deconvolution.spectral import SPECTRAL, check_choice, check_weight, deconvolve_spectrum
 from krism.errors import InputError
 from krism.model.optics import Optics
 from krism.plugins import check_count
 
 Weights = float | Sequence[float] | None
+
+# Smoothing over more than this flattens the edges of ordinary pigments.
+LONG_SMOOTHING_NM = 10.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,15 +53,20 @@ class Recipe:
             for weight in np.atleast_1d(np.array(getattr(self, name), dtype=object)):
                 check_weight(name, weight)
 
+    @property
+    def beyond(self) -> str:
+        """The model's name for the border."""
+        return BORDERS[self.border]
+
     @classmethod
-    def of(cls, options: dict[str, Any], **defaults: str) -> "Recipe":
+    def of(cls, options: dict[str, Any]) -> "Recipe":
         """From an estimator's keyword arguments, among which `eta` names the spectral weight."""
         if "surround" in options:  # the older name of `border`
             options = {"border" if name == "surround" else name: v for name, v in options.items()}
         known = [*cls.__dataclass_fields__, "eta"]
         if strangers := sorted(set(options) - set(known)):
             raise InputError(f"unknown option {strangers[0]!r}: use rank, {', '.join(known)}")
-        chosen = defaults | {name: value for name, value in options.items() if value is not None}
+        chosen = {name: value for name, value in options.items() if value is not None}
         if "eta" in chosen:
             if "spectral_weight" in chosen or chosen.get("spectral") in ("wiener", "none"):
                 raise InputError("eta is the spectral weight of 'smooth' and 'nonnegative' only")
@@ -71,7 +77,22 @@ class Recipe:
         """Deconvolve every vector, with one PSF for all wavelengths."""
         spectra = self.spectra(blurred, optics.spectral_blur)
         psfs = [mean_psf(optics, np.abs(spectra[0]))] * len(spectra)
-        return self.result(self.images(blurred.images, blurred.noise_powers, psfs), spectra, optics)
+        cube = self.result(self.images(blurred.images, blurred.noise_powers, psfs), spectra, optics)
+        return replace(cube, warnings=self._oversmoothing(optics))
+
+    def _oversmoothing(self, optics: Optics) -> tuple[str, ...]:
+        """η counts in bands, so the paper's values smooth far more where bands are wider."""
+        eta, blur = _for_each(self.spectral_weight, 1)[0], optics.spectral_blur
+        if not eta or self.spectral not in ("smooth", "nonnegative") or not blur.any():
+            return ()
+        gain = np.linalg.norm(blur.sum(axis=1)) / np.abs(blur).max() / np.sqrt(optics.bands)
+        span_nm = np.sqrt(2 * eta) / gain * np.ptp(optics.wavelengths_nm) / optics.bands
+        if span_nm <= LONG_SMOOTHING_NM:
+            return ()
+        return (
+            f"eta={eta:g} smooths the spectra over about {span_nm:.0f} nm on this instrument: "
+            "leave it out, and the noise chooses it",
+        )
 
     def spectra(self, blurred: Components, blur: np.ndarray) -> np.ndarray:
         """(k, B) each component's spectrum, with the blur (S, B) undone."""
