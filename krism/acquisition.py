@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from krism.cube.factors import Factors
+from krism.cube import LowRankCube
 from krism.errors import InputError
 from krism.methods.handover import carried_over
-from krism.methods.running import Method, default_method, method_name, start
+from krism.methods.running import LEAST_PRODUCTS, Running, averaged, start
+from krism.methods.spec import Method
 from krism.model.frames import Bench, Frame, Request
 from krism.model.optics import Optics
+from krism.plugins import accepts
 
 
 def acquire(
@@ -30,15 +32,21 @@ def acquire(
         bench: The instrument, or anything else that gives images and spectra.
         optics: The model of that instrument.
         method: A built-in name, "package.module:function", or a generator function. By default
-            it is "block", or "lanczos" if `steps` or `time_budget_s` is given.
+            it is "block", or "lanczos" if `steps` is given.
         steps: How far the method goes. For Lanczos, the pairs of a spectrum and an image.
         max_frames: The most frames. A run ends at a whole product within it, unless it follows an
             earlier cube and finds a new material.
-        time_budget_s: The most seconds. A run ends at a whole product within it.
-        **arguments: The method's own, such as `offset`, or `start` to follow an earlier cube.
+        time_budget_s: The most seconds. The method is planned for the frames that fit, by the
+            pace of the first, and the run ends at a whole product within it.
+        **arguments: The method's own, such as `offset`, or `start` to follow an earlier cube; and
+            three more, unless a method of your own has an argument of that name. With `tolerance`
+            the default method goes on until the RMS error is that share of the cube's RMS.
+            `average` repeats each frame so many times, which counts as one. `region`, as
+            (R0, R1, C0, C1) without R1 and C1, keeps the masks and the cube to that box.
 
     Returns:
-        The frames, in the order in which they were taken.
+        The frames, in the order in which they were taken. If a limit cut the run short, they
+        carry that warning to the cube.
 
     Example:
         >>> import numpy as np
@@ -49,32 +57,56 @@ def acquire(
         >>> [frame.product for frame in frames]
         ['spectrum', 'image', 'image', 'spectrum']
     """
-    if not isinstance(optics, Optics):
-        raise InputError(f"optics must be a krism.Optics, not a {type(optics).__name__}")
-    if not all(callable(getattr(bench, name, None)) for name in ("image", "spectrum")):
-        raise InputError("bench must have the methods image(code) and spectrum(mask)")
-    if not getattr(bench, "diffracts", True):
-        optics = replace(optics, pupil=None)
-    if method is None:
-        method = default_method(steps=steps, time_budget_s=time_budget_s)
-    requests = start(
-        method, optics, steps=steps, max_frames=max_frames, time_budget_s=time_budget_s, **arguments
-    )
-    name = method_name(method)
+    optics = check_bench(bench, optics)
+    options = {"steps": steps, "max_frames": max_frames, "time_budget_s": time_budget_s}
+    running = start(method, optics, **options, **arguments)
     frames: list[Frame] = []
-    request = next(requests)
-    while True:
-        frames.append(_expose(bench, optics, request, name))
-        try:
-            request = requests.send(frames[-1])
-        except StopIteration:
-            break
-    if isinstance(arguments.get("start"), Factors | Mapping):
+    while (request := running.request) is not None:
+        frame = _measure(bench, optics, request, running)
+        if not frames and time_budget_s and _has_replanned(bench, optics, running):
+            continue
+        frames.append(frame)
+        running.answer(frame)
+    frames[-1] = replace(frames[-1], warnings=running.warn_if_short())
+    if isinstance(arguments.get("start"), LowRankCube | Mapping):
         frames[0] = replace(frames[0], start=carried_over(arguments["start"]))
     return frames
 
 
-def _expose(bench: Bench, optics: Optics, request: Request, method: str) -> Frame:
+def check_bench(bench: Bench, optics: Optics) -> Optics:
+    """Refuse what is no bench. Returns the optics, without a pupil if it does not diffract."""
+    if not isinstance(optics, Optics):
+        raise InputError(f"optics must be a krism.Optics, not a {type(optics).__name__}")
+    if not all(callable(getattr(bench, name, None)) for name in ("image", "spectrum")):
+        raise InputError("bench must have the methods image(code) and spectrum(mask)")
+    diffracts = getattr(bench, "diffracts", None)
+    return optics if diffracts is None or diffracts else replace(optics, pupil=None)
+
+
+def _has_replanned(bench: Bench, optics: Optics, running: Running) -> bool:
+    """Plan for the pace of the first frame. True if the method now begins with another."""
+    first, average = running.request, running.spec.average or 1
+    if first is None or running.planned[0] or not accepts(running.spec.function, "max_frames"):
+        return False
+    if 1 + running.budget.room()[0] // average < running.wanted:
+        # A bench may be slow only the first time.
+        _measure(bench, optics, first, running)
+        running.plan(int(min(max(1 + running.budget.room()[0] // average, LEAST_PRODUCTS), 1e9)))
+    assert running.request is not None
+    return not np.array_equal(running.request.pattern, first.pattern)
+
+
+def _measure(bench: Bench, optics: Optics, request: Request, running: Running) -> Frame:
+    frame = _expose(bench, optics, request)
+    running.budget.lap()
+    for count in range(1, running.spec.average or 1):
+        frame = averaged(frame, count, _expose(bench, optics, request))
+        running.budget.lap()
+    spec, diffracts = running.spec, getattr(bench, "diffracts", None)
+    return replace(frame, method=spec.name, diffracts=diffracts, region=spec.region)
+
+
+def _expose(bench: Bench, optics: Optics, request: Request) -> Frame:
     product, shape = request.product, optics.values_shape(request.product)
     pattern = _float_copy(request.pattern)
     # Both sides get copies: a bench may reuse its buffers, or write into the pattern.
@@ -96,7 +128,7 @@ def _expose(bench: Bench, optics: Optics, request: Request, method: str) -> Fram
         )
     if not (variance >= 0).all():
         raise InputError(f"bench.{product} returned a variance that is negative or NaN")
-    frame = Frame(product, pattern, values, variance, request.group, request.weight, method)
+    frame = Frame(product, pattern, values, variance, request.group, request.weight)
     return replace(frame, purpose=request.purpose)
 
 

@@ -1,13 +1,15 @@
 """Which calibration an acquisition uses, and whether the instrument still fits it."""
 
 import time
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
 
-from krism.errors import InputError
+from krism.errors import InputError, KrismError
 from krism.instrument.calibration import Calibration
-from plans.calibration_records import newest_calibration
+from plans.calibration_records import KIND, newest_calibration
+from plans.documents import listed, runs_of
 
 if TYPE_CHECKING:
     from krism_devices.instrument import Instrument
@@ -61,8 +63,9 @@ def _looked_up(instrument: "Instrument", nominal: bool) -> ActiveCalibration:
     stored = None if catalog is None else newest_calibration(catalog, instrument.label)
     if stored is None:
         raise InputError(
-            f"the catalog has no calibration of {instrument.label!r}; run `krism calibrate` with "
-            "the same profile and catalog, or trust the design values with --nominal"
+            f"the catalog has no calibration of {instrument.label!r}{_others_in(catalog)}; run "
+            "`krism calibrate` with the same profile and catalog, or trust the design values with "
+            "--nominal"
         )
     require_same_settings(stored.calibration, instrument, "run `krism calibrate` again")
     age_days, warnings = (time.time() - stored.time) / SECONDS_PER_DAY, stored.warnings
@@ -73,6 +76,17 @@ def _looked_up(instrument: "Instrument", nominal: bool) -> ActiveCalibration:
     # The profile may since have changed settings that do not void it, such as exposure limits.
     calibration = replace(stored.calibration, design=instrument.design)
     return ActiveCalibration(calibration, stored.uid, warnings)
+
+
+def _others_in(catalog: Any) -> str:
+    """The benches that do have one, since a --seed or a --realistic is easily forgotten."""
+    runs = () if catalog is None else runs_of(catalog, KIND)
+    labels = dict.fromkeys(run.metadata["start"]["krism"]["instrument"] for run in runs)
+    whole = []
+    for label in labels:
+        with suppress(KrismError):
+            whole += [repr(label)] * (newest_calibration(catalog, label) is not None)
+    return f", only of {listed(whole, most=5)}" if whole else ""
 
 
 def require_same_settings(calibration: Calibration, instrument: "Instrument", remedy: str) -> None:

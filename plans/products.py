@@ -1,18 +1,22 @@
-"""Stubs for the two products, for use inside a run of one's own."""
+"""The two products, as steps of a run of one's own or as runs by themselves."""
+
+from functools import partial
 
 import numpy as np
-from bluesky.utils import plan
+from bluesky import Msg
+from bluesky.utils import IllegalMessageSequence, plan
 
-from krism import methods
+from krism.errors import InputError
 from krism.instrument.design import OPEN_FILTER
 from krism.instrument.exposure import shots_for
-from krism.methods.signed import SignedProduct, measure_signed
-from krism.model.frames import Product, Requests
-from krism.model.optics import Optics
+from krism.methods.running import Running, one_product
+from krism.methods.signed import combine
+from krism.methods.spec import RunSpec
+from krism.model.frames import Product
 from krism_devices.instrument import Instrument
-from plans.acquiring import filter_in_beam
+from plans.acquisition import run_method
 from plans.in_force import calibration_in_force
-from plans.stubs import Plan, Recorder, driven, require_engine
+from plans.stubs import Plan, Recorder, driven, filter_in_beam, require_engine
 
 Measured = tuple[np.ndarray, np.ndarray]
 
@@ -21,10 +25,10 @@ Measured = tuple[np.ndarray, np.ndarray]
 def coded_image(
     instrument: Instrument, code: np.ndarray, *, nominal: bool = False
 ) -> Plan[Measured]:
-    """Measure the image that a code passes, inside a run of your own.
+    """Measure the image that a code passes. Outside a run of your own it makes one.
 
     Args:
-        instrument: The staged instrument.
+        instrument: The instrument. Inside a run of your own, stage it.
         code: A weight of any sign for each sample of the rainbow, (samples,).
         nominal: Trust the profile's design values, in place of the newest calibration.
 
@@ -38,10 +42,10 @@ def coded_image(
 def coded_spectrum(
     instrument: Instrument, mask: np.ndarray, *, nominal: bool = False
 ) -> Plan[Measured]:
-    """Measure the spectrum that a mask passes, inside a run of your own.
+    """Measure the spectrum that a mask passes. Outside a run of your own it makes one.
 
     Args:
-        instrument: The staged instrument.
+        instrument: The instrument. Inside a run of your own, stage it.
         mask: A weight of any sign for each pixel, (rows, columns).
         nominal: Trust the profile's design values, in place of the newest calibration.
 
@@ -56,18 +60,29 @@ def _product(
 ) -> Plan[Measured]:
     yield from require_engine()
     calibration = calibration_in_force(instrument, nominal).calibration
-    measured: list[SignedProduct] = []
-
-    def one_product(_: Optics) -> Requests:
-        measured.append((yield from measure_signed(product, np.asarray(vector, float), group=0)))
-
-    requests = methods.start(one_product, calibration.optics())
-    procedure = shots_for(
-        requests,
-        calibration,
-        method=product,
-        filter=filter_in_beam(instrument) or OPEN_FILTER,
-        stored_darks="shutter" not in instrument.parts,
-    )
-    yield from driven(instrument, calibration.drive, Recorder(instrument).run(procedure))
-    return measured[0].values, measured[0].variance
+    shape = calibration.optics().pattern_shape(product)
+    try:
+        vector = np.array(vector, dtype=float)
+        found = "NaN or infinity" if vector.shape == shape else f"the shape {vector.shape}"
+    except (TypeError, ValueError):
+        vector, found = np.array(np.nan), "something other than numbers"
+    if vector.shape != shape or not np.isfinite(vector).all():
+        wanted = "code, one for each sample of the rainbow" if product == "image" else "mask"
+        raise InputError(f"the {product} needs {shape} numbers as its {wanted}; this has {found}")
+    spec = RunSpec(partial(one_product, product=product, vector=vector))
+    try:
+        yield Msg("create", name="primary")
+    except IllegalMessageSequence:
+        frames = (yield from run_method(instrument, spec, nominal=nominal)).acquisition.frames
+    else:
+        yield Msg("drop")
+        shots = shots_for(
+            Running(spec, calibration.optics()),
+            calibration,
+            method=spec.name,
+            filter=filter_in_beam(instrument) or OPEN_FILTER,
+            stored_darks="shutter" not in instrument.parts,
+        )
+        frames = yield from driven(instrument, calibration.drive, Recorder(instrument).run(shots))
+    measured = combine(frames)
+    return measured.values, measured.variance

@@ -1,32 +1,48 @@
 """Stubs that take shots through the RunEngine, safely across a pause at any message."""
 
+import json
+import math
+import time
 import warnings
 from collections.abc import Callable, Generator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 from uuid import uuid4
 
 import numpy as np
 from bluesky import Msg
+from bluesky import plan_stubs as bps
 from bluesky import preprocessors as bpp
 from bluesky.protocols import Triggerable
 from bluesky.utils import FailedStatus, IllegalMessageSequence, RequestAbort, RequestStop, plan
 from ophyd.device import Staged
 
 from krism.errors import HardwareError, InputError, KrismError, KrismWarning
-from krism.instrument.design import OPEN_FILTER
+from krism.instrument.calibration import Calibration
+from krism.instrument.design import OPEN_FILTER, SCENE_TARGET
+from krism.instrument.frame_log import NEWER_TAGS, PRIMARY
 from krism.instrument.shots import Capture, Setpoints, Shot, Shots
-from krism.model.frames import FOR_CUBE
-from krism_devices.instrument import Instrument
-from krism_devices.snapshot import Values
+from krism.threads import one_blas_thread
+from krism_devices.instrument import Instrument, Values
+from krism_devices.messages import MAX_SETTLE_S, PartState
 from plans.documents import StoredEvent
-from plans.operator import ask_for_darkness, ask_operator
-from plans.pace import promptly
 from plans.records import record
 
 __all__ = ["Plan", "Recorder", "adjust_by_hand", "ask_operator", "attach", "instrument_run"]
 
 T = TypeVar("T")
 Plan = Generator[Msg, Any, T]
+
+TARGET_WORDS = {
+    SCENE_TARGET: "the scene",
+    "white": "the white standard under the certified lamp",
+    "reference": "the white standard in the scene's place, under the scene's own light",
+    "pattern": "the pattern target",
+    "pinhole": "the pinhole",
+    "star": "the Siemens star",
+}
+_LONGEST_TRAVEL_S = 0.5
+_POLL_S = 0.005
 
 
 class _StreamValues(Values):
@@ -45,21 +61,35 @@ class Recorder:
     Args:
         instrument: The staged instrument.
         detectors: More devices to trigger and read with each shot of the stream "primary".
+        flashes: Protect the sample: open the shutter for each shot alone, and time it.
+        doubts: The run's list of warnings. The parts' doubts join it, and it is stored as it grows.
     """
 
-    def __init__(self, instrument: Instrument, detectors: Sequence[Any] = ()) -> None:
-        self._instrument, self._detectors = instrument, detectors
+    def __init__(
+        self,
+        instrument: Instrument,
+        detectors: Sequence[Any] = (),
+        flashes: bool = False,
+        doubts: list[str] | None = None,
+    ) -> None:
+        self._instrument, self._detectors, self._flashes = instrument, detectors, flashes
+        self._doubts, self._doubts_stored = doubts, 0
         self.log: list[dict[str, Any]] = []
         """The scalars of each shot so far, with its stream."""
 
     def take(self, shot: Shot) -> Plan[Capture]:
         """Take a shot, and store it as an event of its stream."""
-        detectors = self._detectors if shot.stream == "primary" else ()
+        detectors, open_s = self._detectors if shot.stream == PRIMARY else (), None
+        flashes = self._flashes and shot.shutter_open
+        if flashes:
+            yield from self._settle_in_the_dark(shot)
         snapshot = yield from self.expose(shot, detectors)
-        notes = _StreamValues(shot.stream, record.shot_values(shot, len(self.log)))
-        return self._logged(
-            shot.stream, (yield from _emit(shot.stream, snapshot, notes, *detectors))
-        )
+        if flashes:
+            open_s = yield from self._close_shutter(shot)
+        notes = _StreamValues(shot.stream, record.shot_values(shot, len(self.log), open_s))
+        values = yield from _emit(shot.stream, snapshot, notes, *detectors)
+        yield from self._store_doubts()
+        return self._logged(shot.stream, values)
 
     def expose(self, shot: Shot, detectors: Sequence[Any]) -> Plan[Any]:
         """Move to the shot and trigger. Returns the readable that holds the frame."""
@@ -68,12 +98,11 @@ class Recorder:
     def carry(self, stored: StoredEvent) -> Plan[Capture]:
         """Store an earlier run's shot again, so that this run is whole by itself."""
         stream = record.CARRIED_PREFIX + stored.stream.removeprefix(record.CARRIED_PREFIX)
-        values = stored.values() | {"shot": len(self.log)}
-        if "tag_group" in values:
-            # A stream's events have the same keys, and those of formats 1 and 2 lack this one.
-            values.setdefault("tag_purpose", FOR_CUBE)
-        copy = _StreamValues(stream, values)
-        return self._logged(stream, (yield from _emit(stream, copy)))
+        # A stream's events have the same keys, and those of earlier formats lack some.
+        values = {"shot_open_s": -1.0, **stored.values(), "shot": len(self.log)}
+        if stream.endswith(PRIMARY):
+            values = {record.TAG_PREFIX + tag: value for tag, value in NEWER_TAGS.items()} | values
+        return self._logged(stream, (yield from _emit(stream, _StreamValues(stream, values))))
 
     def run(self, procedure: Shots[T], first: Shot | None = None) -> Plan[T]:
         """Take each shot of a procedure. `first` is the one that it has already yielded, if any."""
@@ -82,7 +111,68 @@ class Recorder:
             while True:
                 shot = procedure.send((yield from self.take(shot)))
         except StopIteration as finished:
-            return finished.value
+            outcome: T = finished.value
+        if self._doubts is not None:
+            yield from move(self._instrument.confirmed, True)
+            yield from self._store_doubts()
+        return outcome
+
+    def floor_seconds(self, calibration: Calibration, initial_mode: str) -> float:
+        """The exposures, readouts and settling that the hardware forced on the shots so far.
+
+        Waits that can overlap count once: the panel settles while the rotators do, and so do darks.
+        """
+        drive, readout_s = calibration.drive, calibration.design.camera.readout_s
+        now_s = steady_s = 0.0
+        path, checksum = initial_mode, None
+        for shot in self.log:
+            if shot["stream"].startswith(record.CARRIED_PREFIX):
+                continue
+            if shot["shot_path"] != path:
+                steady_s = max(steady_s, now_s + drive.rotator_settle_s)
+            if shot["lcos_checksum"] != checksum:
+                steady_s = max(steady_s, now_s + drive.panel_settle_s)
+            path, checksum = shot["shot_path"], shot["lcos_checksum"]
+            if shot["shutter"]:
+                now_s = max(now_s, steady_s)
+            now_s += shot["camera_exposure_s"] + readout_s
+        return now_s
+
+    def _settle_in_the_dark(self, shot: Shot) -> Plan[None]:
+        yield Msg("checkpoint")
+        yield from move(self._instrument, replace(shot, shutter_open=False))
+        give_up_s = time.monotonic() + MAX_SETTLE_S
+        # If a part never arrives, the exposure says which.
+        while time.monotonic() < give_up_s:
+            wait_s = max(
+                _POLL_S if math.isnan(state.value) else state.settle_s - state.age_s
+                for state in self._states().values()
+            )
+            if wait_s <= 0:
+                return
+            yield Msg("sleep", None, wait_s)
+
+    def _close_shutter(self, shot: Shot) -> Plan[float]:
+        """Returns how long it was open, by the IOC's clock, so that a pause does not count."""
+        opened = self._states()["shutter"]
+        yield from move(self._instrument.parts["shutter"], "closed")
+        travel_s = self._states()["shutter"].changed_at - opened.changed_at - opened.age_s
+        # It took about as long to open as to close.
+        return max(opened.age_s, shot.exposure_s) + 2 * min(max(travel_s, 0), _LONGEST_TRAVEL_S)
+
+    def _states(self) -> dict[str, PartState]:
+        with self._instrument.naming_failures():
+            return self._instrument.read_states()
+
+    def _store_doubts(self) -> Plan[None]:
+        """At once, since a run that fails later may still be replayed and resumed."""
+        while self._doubts is not None and self._instrument.doubts:
+            self._doubts.append(self._instrument.doubts.pop(0))
+        if news := (self._doubts or [])[self._doubts_stored :]:
+            # Arrays in one stream must be of one length, so each lot has a stream of its own.
+            name = record.WARNINGS_STREAM + (f"_{self._doubts_stored}" * (self._doubts_stored > 0))
+            self._doubts_stored += len(news)
+            yield from attach(name, json.dumps(news).encode())
 
     def _logged(self, stream: str, values: Mapping[str, Any]) -> Capture:
         scalars = {key: value for key, value in values.items() if np.ndim(value) == 0}
@@ -185,14 +275,71 @@ def instrument_run(
     def clean_up() -> Plan[None]:
         # A run that was refused has moved nothing, and should not start now.
         if starts:
-            yield from _park(instrument, leave_filter)
+            yield from park(instrument, leave_filter)
 
     run = bpp.subs_wrapper(own_run(), {"start": lambda _, document: starts.append(document)})
-    # The scan around this run may have staged some of them.
+    # Exact replay rests on this limit, and BLAS's idle threads would spin on the IOC's core.
+    with one_blas_thread():
+        yield from holding(instrument, bpp.finalize_wrapper(run, clean_up), detectors)
+    return starts[0], outcome[0]
+
+
+def holding(instrument: Instrument, body: Plan[T], detectors: Sequence[Any] = ()) -> Plan[T]:
+    """Stage the instrument, which claims it, and any detectors, for as long as a plan lasts."""
+    # A scan or a series around this plan may have staged some of them.
     roots = dict.fromkeys([instrument, *(getattr(device, "root", device) for device in detectors)])
     unstaged = [device for device in roots if getattr(device, "_staged", None) is not Staged.yes]
-    yield from promptly(bpp.stage_wrapper(bpp.finalize_wrapper(run, clean_up), unstaged))
-    return starts[0], outcome[0]
+    return bpp.stage_wrapper(body, unstaged)
+
+
+def parked(instrument: Instrument) -> Callable[[Callable[..., Plan[T]]], Callable[..., Plan[T]]]:
+    """A decorator for a plan of your own: however it ends, the shutter closes and the panel blanks.
+
+    Args:
+        instrument: The instrument.
+    """
+    return bpp.finalize_decorator(lambda: park(instrument))
+
+
+def filter_in_beam(instrument: Instrument) -> str | None:
+    """The name of the motorised wheel's slot, or None if there is no such wheel or slot."""
+    wheel = instrument.parts.get("filter_wheel")
+    if wheel is None:
+        return None
+    with instrument.naming_failures():
+        instrument.await_connection(wheel.readback)
+        return dict(enumerate(wheel.slots, start=1)).get(wheel.position)
+
+
+def ask_operator(instrument: Instrument, filter_name: str, target_name: str) -> Plan[None]:
+    """Have the operator let the light in, through this filter and from this target.
+
+    It makes one request, for whatever has no motor and is not yet in place.
+    """
+    wanted = {"target_holder": target_name, "filter_wheel": filter_name, "shutter": "open"}
+    return _ask_for(instrument, wanted)
+
+
+def _ask_for(instrument: Instrument, wanted: dict[str, str]) -> Plan[None]:
+    changes = {
+        part: state
+        for part, state in wanted.items()
+        if part not in instrument.parts and instrument.placed_by_hand[part] != state
+    }
+    if not changes:
+        return
+    steps = " and ".join(_in_words(part, state) for part, state in changes.items())
+    yield from bps.checkpoint()
+    yield Msg("input", prompt=f"Please {steps}, then press Enter. ", changes=changes)
+    instrument.placed_by_hand.update(changes)
+
+
+def _in_words(part: str, state: str) -> str:
+    if part == "shutter":
+        return "uncap the lens" if state == "open" else "cap the lens"
+    if part == "target_holder":
+        return f"put {TARGET_WORDS.get(state, state)} in view"
+    return "take the filter out" if state == OPEN_FILTER else f"put in filter {state}"
 
 
 def require_engine() -> Plan[None]:
@@ -224,7 +371,7 @@ def _expose(instrument: Instrument, shot: Shot, detectors: Sequence[Any] = ()) -
     if shot.shutter_open:
         yield from ask_operator(instrument, shot.filter, shot.target)
     else:
-        yield from ask_for_darkness(instrument)
+        yield from _ask_for(instrument, {"shutter": "closed"})
     # These are plain messages, since each of Bluesky's stubs takes 2 ms to record its call stack.
     # After a pause the RunEngine goes back to here, so it checks the parts and exposes again.
     yield Msg("checkpoint")
@@ -236,10 +383,13 @@ def _expose(instrument: Instrument, shot: Shot, detectors: Sequence[Any] = ()) -
     return snapshot
 
 
-def _park(instrument: Instrument, filter_name: str) -> Plan[None]:
+def park(instrument: Instrument, filter_name: str | None = None) -> Plan[None]:
+    """Close the shutter and blank the panel, and put back a filter if one is named."""
     doubt = "the shutter may still be open"
     try:
         yield from move(instrument.parked, True)
+        if filter_name is None:
+            return
         doubt = "the filter or the exposure was not put back"
         wheel, exposure = instrument.parts.get("filter_wheel"), instrument.camera.exposure_s
         with instrument.naming_failures():

@@ -7,19 +7,21 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import partial
 from importlib import import_module
 from inspect import cleandoc
 from typing import Any, NoReturn
 
 from krism.errors import KrismError, KrismWarning
+from krism.plugins import suggestion
 
 COMMANDS = (
-    *("demo", "shell", "calibrate", "acquire"),
+    *("demo", "shell", "calibrate", "align", "acquire"),
     *("runs", "replay", "resume", "report", "compare", "pack", "unpack", "verify", "delete"),
     *("init", "ioc", "doctor", "queue", "aperture"),
 )
-DRIVING_COMMANDS = ("demo", "calibrate", "acquire", "resume")
+DRIVING_COMMANDS = ("demo", "calibrate", "align", "acquire", "resume")
 # A command has a module of its name, or else a class of that name in the module given here.
 SHARED_MODULES = dict.fromkeys(("runs", "pack", "unpack", "verify", "delete"), "catalog")
 INTERRUPTED = 130
@@ -55,7 +57,7 @@ def build_parser(only: str | None = None) -> argparse.ArgumentParser:
             name, help=summary, description=cleandoc(module.__doc__ or ""), allow_abbrev=False
         )
         module.add_arguments(command)
-        command.set_defaults(handler=module.run)
+        command.set_defaults(handler=module.run, parser=command)
     return parser
 
 
@@ -68,7 +70,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     if words and words[0] in DRIVING_COMMANDS:
         # The matrices are small, and BLAS's idle threads spin on the core that the IOC needs.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    args = build_parser(words[0] if words else None).parse_args(words)
+    if argv is None:
+        # Tiled reads these on import. By default it tries a dead server again for 45 s.
+        os.environ.setdefault("TILED_RETRY_ATTEMPTS", "5")
+        os.environ.setdefault("TILED_RETRY_TIMEOUT", "10")
+    args = _parsed(words)
     if os.environ.get("KRISM_DEBUG"):
         logging.basicConfig(level=logging.INFO)
         return args.handler(args) or 0
@@ -76,20 +82,57 @@ def main(argv: Sequence[str] | None = None) -> int:
     logging.getLogger().addHandler(logging.NullHandler())
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
+            warnings.showwarning = partial(_show_warning, set())
             return args.handler(args) or 0
-    except KeyboardInterrupt:
-        return _fail("interrupted", INTERRUPTED)
+    except KeyboardInterrupt as interrupt:
+        return _fail("; ".join(["interrupted", *getattr(interrupt, "__notes__", ())]), INTERRUPTED)
     except BrokenPipeError:
         # The reader has what it wanted, as with `krism runs | head`.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (KrismError, OSError) as error:
-        return _fail(str(error))
+        return _fail(_as_typed(str(error), args.parser, words))
     except MemoryError:
         return _fail("out of memory; close other programs, or use fewer pixels or bands")
     except Exception as error:
         return _fail(f"unexpected {error!r}; run again with KRISM_DEBUG=1 for the traceback")
+
+
+def _parsed(words: list[str]) -> argparse.Namespace:
+    parser = build_parser(words[0] if words else None)
+    if words and words[0] not in COMMANDS and (near := suggestion(words[0], COMMANDS)):
+        parser.error(f"there is no command {words[0]!r}{near}")
+    args, strays = parser.parse_known_args(words)
+    if strays:
+        flags = [flag for action in _actions(args.parser) for flag in action.option_strings]
+        mistyped = next((word.partition("=")[0] for word in strays if word.startswith("-")), "")
+        args.parser.error(
+            f"unrecognized arguments: {' '.join(strays)}{suggestion(mistyped, flags)}"
+        )
+    return args
+
+
+def _actions(parser: argparse.ArgumentParser) -> Iterator[argparse.Action]:
+    for action in parser._actions:
+        yield action
+        if isinstance(action, argparse._SubParsersAction):
+            for below in action.choices.values():
+                yield from _actions(below)
+
+
+def _as_typed(message: str, parser: argparse.ArgumentParser, words: Sequence[str]) -> str:
+    """Call an argument by the flag that was typed for it, and not by its name in Python."""
+    typed = {word.partition("=")[0] for word in words}
+    for action in _actions(parser):
+        for flag in typed.intersection(action.option_strings):
+            # A name without an underscore is also a plain word, unless it opens a refusal.
+            name = (
+                rf"(?<![^\s(]){action.dest}\b(?![./'])"
+                if "_" in action.dest
+                else rf"^{action.dest}(?= must)"
+            )
+            message = re.sub(name + "(=)?", lambda found: flag + " " * bool(found[1]), message)  # noqa: B023
+    return message
 
 
 def _fail(message: str, status: int = 1) -> int:
@@ -101,8 +144,12 @@ def _without_keys(message: str) -> str:
     return re.sub(r"(?i)(api_key=)[^\s&'\"]+", r"\1...", message)
 
 
-def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
-    if issubclass(category, KrismWarning):
+def _show_warning(
+    shown: set[str], message: Any, category: type[Warning], *_: Any, **__: Any
+) -> None:
+    """Each once, though a calibration's come before the run and again with the cube."""
+    if issubclass(category, KrismWarning) and str(message) not in shown:
         from tqdm import tqdm
 
+        shown.add(str(message))
         tqdm.write(f"warning: {message}", file=sys.stderr)

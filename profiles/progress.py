@@ -27,7 +27,7 @@ class FrameProgress:
                 # That of a scan, of which this run is a step.
                 self._bar.close()
             self._bar = tqdm(
-                desc=document["plan_name"],
+                desc=document.get("plan_name"),
                 total=_expected_frames(document),
                 unit=" frames",
                 # Off where nobody is watching.
@@ -38,7 +38,10 @@ class FrameProgress:
         elif name == "descriptor" and self._counts(document):
             self._counted.add(document["uid"])
         elif name == "event" and document["descriptor"] in self._counted:
-            self._bar.update(not document["data"].get("tag_retake"))
+            if self._bar.n == self._bar.total:
+                # The default method may add frames that check its cube.
+                self._bar.total += 1
+            self._bar.update(not any(map(document["data"].get, ("tag_retake", "tag_repeat"))))
         elif name == "stop":
             if document["exit_status"] == "success":
                 self._bar.total = self._bar.n

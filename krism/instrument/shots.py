@@ -94,6 +94,7 @@ class Capture:
         exposure_s: As the camera set it, which may differ from the shot's.
         panel_age_s: From the panel's last acknowledged change to the start of the exposure.
         rotator_age_s: The same for the rotators.
+        open_s: How long the shutter was open for this shot, if it opened for it alone.
     """
 
     shot: Shot
@@ -101,6 +102,7 @@ class Capture:
     exposure_s: float
     panel_age_s: float
     rotator_age_s: float
+    open_s: float | None = None
 
 
 T = TypeVar("T")

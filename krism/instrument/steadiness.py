@@ -44,8 +44,10 @@ def changes(before: Frame, repeats: Sequence[Frame], flicker: float = 0.0) -> li
 
 def _compare(before: Frame, after: Frame) -> tuple[float, float, float] | None:
     """The gain, its noise, and the RMS difference that is left. None if much of it is clipped."""
-    known = ~(unknown(before.values, before.variance) | unknown(after.values, after.variance))
-    if np.sum(before.values, where=known) < before.values.sum() / 2:
+    # Glints are clipped in both frames, and may hold most of the light.
+    was_known = ~unknown(before.values, before.variance)
+    known = was_known & ~unknown(after.values, after.variance)
+    if np.sum(before.values, where=known) < np.sum(before.values, where=was_known) / 2:
         return None
     first, second, first_variance, second_variance = (
         _block_sums(np.where(known, array, 0))

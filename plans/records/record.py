@@ -1,8 +1,9 @@
 """The stored form of a capture (docs/reference/run-format.md), and reading a run back."""
 
-from collections.abc import Iterator, Mapping
+import json
+from collections.abc import Generator, Iterable, Iterator, Mapping
 from itertools import takewhile
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -11,11 +12,14 @@ from krism.instrument.shots import Capture, LightPath, Shot
 from krism.model.frames import PRODUCTS
 from plans.documents import DamageError, StoredEvent, stored
 
+T = TypeVar("T")
+
 FORMAT_VERSION = 3
 TAG_PREFIX = "tag_"
 # A resumed run keeps its copy of the earlier run's frames in streams that start with this.
 CARRIED_PREFIX = "carried_"
 ATTACHMENT_SUFFIX = "_bytes"
+WARNINGS_STREAM = "warnings"
 PATTERN_KEY = "lcos_pattern"
 NOT_THE_USERS = (
     *("uid", "time", "scan_id", "plan_name", "plan_type", "versions", "hints"),
@@ -28,6 +32,18 @@ def start_metadata(kind: str, instrument: str, **details: Any) -> dict[str, Any]
 
     header = {"format": FORMAT_VERSION, "version": version("krism"), "kind": kind}
     return {"krism": header | {"instrument": instrument} | details}
+
+
+def with_details(plan: Generator[Any, Any, T], **details: Any) -> Generator[Any, Any, T]:
+    """A plan whose runs have these further entries in their table `krism`."""
+    from bluesky.preprocessors import msg_mutator
+
+    def detailed(msg: Any) -> Any:
+        if msg.command != "open_run":
+            return msg
+        return msg._replace(kwargs=msg.kwargs | {"krism": msg.kwargs["krism"] | details})
+
+    return msg_mutator(plan, detailed)
 
 
 def user_metadata(start: Mapping[str, Any]) -> dict[str, Any]:
@@ -72,13 +88,14 @@ def require_readable(start: Mapping[str, Any]) -> None:
         )
 
 
-def shot_values(shot: Shot, index: int) -> dict[str, Any]:
+def shot_values(shot: Shot, index: int, open_s: float | None = None) -> dict[str, Any]:
     """What a shot asked for, beyond what the devices read."""
     return {
         "shot": index,
         "shot_camera": shot.camera,
         "shot_exposure_s": float(shot.exposure_s),
         "shot_settle_s": -1.0 if shot.settle_s is None else float(shot.settle_s),
+        "shot_open_s": -1.0 if open_s is None else float(open_s),
         **_path_values(shot),
         **{TAG_PREFIX + key: np.asarray(value).item() for key, value in shot.tags.items()},
     }
@@ -117,6 +134,7 @@ def capture_from(stream: str, values: Mapping[str, Any]) -> Capture:
         exposure_s=values[f"{camera}_exposure_s"],
         panel_age_s=values["panel_age_s"],
         rotator_age_s=values["rotator_age_s"],
+        open_s=None if values.get("shot_open_s", -1) < 0 else values["shot_open_s"],
     )
 
 
@@ -177,6 +195,24 @@ def attachment_of(run: Any, name: str) -> bytes | None:
     if contents.faults:
         raise DamageError(run.metadata["start"]["uid"], contents.faults)
     return None
+
+
+def warnings_of(run: Any) -> list[str]:
+    """Those that arose during a run. In format 1 they all follow from the frames, so none count."""
+    if run.metadata["start"]["krism"]["format"] < 2:
+        return []
+    events = [
+        one for one in stored(run).contents().events if one.stream.startswith(WARNINGS_STREAM)
+    ]
+    lots = (event.values()[event.stream + ATTACHMENT_SUFFIX].tobytes() for event in events)
+    return [warning for lot in lots for warning in json.loads(lot)]
+
+
+def light_of(rows: Iterable[Mapping[str, Any]]) -> tuple[float, float]:
+    """The sum of some shots' lit exposures, and the time that the shutter was open for them."""
+    lit = [(row, row[f"{row['shot_camera']}_exposure_s"]) for row in rows if row["shutter"]]
+    open_s = sum(max(row.get("shot_open_s", 0), exposure_s) for row, exposure_s in lit)
+    return float(sum(exposure_s for _, exposure_s in lit)), float(open_s)
 
 
 def is_finished(run: Any) -> bool:

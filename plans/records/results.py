@@ -1,6 +1,5 @@
 """From an acquisition, live or stored, to its cube."""
 
-import json
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -14,8 +13,10 @@ from krism.instrument.frame_log import FrameLog
 from krism.instrument.shots import Capture
 from krism.model.frames import Frame
 from krism.model.optics import Optics
+from krism.model.stray import corrected
 from krism.reconstruction import default_estimator
 from krism.threads import one_blas_thread
+from krism_devices.threads import in_background
 from plans.documents import DamageError, StoredRun, listed, stored
 from plans.records import record
 from plans.records.stored_series import series_of, stacked
@@ -26,7 +27,8 @@ if TYPE_CHECKING:
 
 KIND = "acquisition"
 CALIBRATION_STREAM = "calibration"
-WARNINGS_STREAM = "warnings"
+# The runs of these methods hold the answers to a program, which a later session cannot ask.
+NOT_RESUMABLE = ("bench", "product")
 
 
 @dataclass(frozen=True, repr=False)
@@ -38,6 +40,7 @@ class Acquisition:
         calibration: The calibration that the run used.
         frames: The method's frames, reduced.
         warnings: What the cube must say.
+        exposure_s: The sum of the lit exposures, with probes and checks.
         source: The stored run, if it was read from one.
         notes: Further entries for the cube's provenance.
         broken_groups: The signed products that have lost a frame to damage.
@@ -47,15 +50,24 @@ class Acquisition:
     calibration: Calibration
     frames: Sequence[Frame]
     warnings: tuple[str, ...]
+    exposure_s: float = 0.0
     source: StoredRun | None = None
     notes: Mapping[str, Any] = field(default_factory=dict)
     broken_groups: frozenset[int] = frozenset()
 
     def __post_init__(self) -> None:
+        header = self.start["krism"]
+        diffracts = bool(header.get("codes_diffract"))
+        frames = [replace(frame, diffracts=diffracts, warnings=()) for frame in self.frames]
         # In a time series the estimator takes what the earlier cube handed on from the first frame.
-        if self.frames and (earlier := self.start["krism"]["arguments"].get("start")):
-            first = replace(self.frames[0], start=earlier)
-            object.__setattr__(self, "frames", [first, *self.frames[1:]])
+        if frames and (earlier := header["arguments"].get("start")):
+            frames[0] = replace(frames[0], start=earlier)
+        object.__setattr__(self, "frames", frames)
+
+    @property
+    def optics(self) -> Optics:
+        """The model that the frames obey."""
+        return optics_of(self.calibration, self.start["krism"])
 
     @classmethod
     @one_blas_thread()  # as in the run, since more threads round differently
@@ -65,13 +77,15 @@ class Acquisition:
         header, calibration = record.header_of(run, KIND), calibration_of(run)
         survivors = _Survivors(run)
         try:
-            log = FrameLog.of(survivors, calibration, header["method"])
+            log = FrameLog.of(survivors, calibration, header["method"], region_of(header))
         except Exception:
             if not survivors.faults:
                 raise
             raise DamageError(run.uid, survivors.faults) from None
+        if record.is_finished(run):
+            log.finish()
         try:
-            doubts = [*header["warnings"], *_warnings_during(run), *log.warnings()]
+            doubts = [*header["warnings"], *record.warnings_of(run), *log.warnings()]
         except DamageError as error:
             doubts = [*header["warnings"], *log.warnings()]
             survivors.faults += [fault for fault in error.faults if fault not in survivors.faults]
@@ -86,9 +100,18 @@ class Acquisition:
                 "this cube is made from the rest, and is the worse for it"
             )
         broken = frozenset(survivors.broken_groups)
-        return cls(run.metadata["start"], calibration, log.frames, (*doubts,), run, notes, broken)
+        start = run.metadata["start"]
+        return cls(start, calibration, log.frames, (*doubts,), log.exposure_s, run, notes, broken)
 
-    def reconstruct(
+    def reconstruct(self, **options: Any) -> LowRankCube:
+        """The cube. It takes the options of `replay`, of which `skip_damaged` is already spent."""
+        with warnings.catch_warnings():
+            # The cube carries them, and all are raised together.
+            warnings.simplefilter("ignore", KrismWarning)
+            cube = self.estimate(**options)
+        return self.labelled(cube)
+
+    def estimate(
         self,
         *,
         reflectance: bool = False,
@@ -96,33 +119,33 @@ class Acquisition:
         skip_damaged: bool = False,
         **options: Any,
     ) -> LowRankCube:
-        """The cube. It takes the options of `replay`, of which `skip_damaged` is already spent."""
+        """The part of `reconstruct` that needs only the frames."""
         reflectance = reflectance or white is not None
-        self = self.with_white(white) if reflectance else self
+        known = self.with_white(white) if reflectance else self
         with one_blas_thread():
-            frames, optics = self.frames, self.calibration.optics()
+            frames, optics = self.frames, self.optics
         if not frames:
             raise InputError(f"run {self.start['uid'][:8]} holds no coded frame; acquire again")
         if self.broken_groups and self._estimator(options) != "gaussian":
             # The others sum a signed product's frames, and half a product would pass for whole.
             frames = [frame for frame in frames if frame.group not in self.broken_groups]
-        if self._estimator(options) == "gaussian" and not self.start["krism"].get("codes_diffract"):
-            options = {"pattern_diffraction": False} | options
-        with warnings.catch_warnings():
-            # The cube carries them, and all are raised together below.
-            warnings.filterwarnings(
-                "ignore", category=KrismWarning, module=r"krism\.|plans\.results"
-            )
-            cube = krism.reconstruct(frames, optics, **options)
-        if reflectance:
-            from krism.calibration.reflectance import to_reflectance
+        if options.get("pattern_diffraction"):
+            frames, optics = [replace(f, diffracts=True) for f in frames], self.calibration.optics()
+        cube = krism.reconstruct(frames, optics, **options)
+        if not reflectance:
+            return cube
+        from krism.calibration.reflectance import to_reflectance
 
-            cube = to_reflectance(cube, self.calibration)
+        cube = to_reflectance(cube, known.calibration)
+        doubts = (*known.warnings, *cube.warnings)
+        return replace(cube, warnings=doubts, provenance={**known.notes, **cube.provenance})
+
+    def labelled(self, cube: LowRankCube) -> LowRankCube:
+        """An estimate with the run's provenance and warnings, which are also raised."""
         doubts = tuple(dict.fromkeys((*self.warnings, *cube.warnings)))
-        cube = replace(cube, warnings=doubts, provenance=self._origin() | {**cube.provenance})
-        for warning in cube.warnings:
-            warnings.warn(warning, KrismWarning, stacklevel=3)
-        return cube
+        for warning in doubts:
+            warnings.warn(warning, KrismWarning, stacklevel=4)
+        return replace(cube, warnings=doubts, provenance=self._origin() | {**cube.provenance})
 
     def with_white(self, white: Any = None) -> "Acquisition":
         """With the white reference that `replay` describes under `white`."""
@@ -140,15 +163,35 @@ class Acquisition:
     def _origin(self) -> dict[str, Any]:
         start, header = self.start, self.start["krism"]
         origin = {key: start[key] for key in ("uid", "time", "sample", "notes") if key in start}
-        kept = ("instrument", "version", "exposure", "series")
+        kept = ("instrument", "version", "exposure", "series", "scan")
         origin |= {key: header[key] for key in kept if key in header}
         # A time series starts each run from the spectra of the one before, which are bulky.
         origin["arguments"] = {k: v for k, v in header["arguments"].items() if k != "start"}
+        origin["exposure_seconds"] = round(self.exposure_s, 9)
         origin["calibration"] = header["calibration_uid"] or "nominal"
         return origin | {"metadata": record.user_metadata(start), **self.notes}
 
     def _estimator(self, options: Mapping[str, Any]) -> Any:
         return options.get("estimator") or default_estimator(self.start["krism"]["method"], options)
+
+
+class HeadStart:
+    """As a plan's `on_frames`, it reconstructs while the run checks the scene, is saved and parks.
+
+    Args:
+        **options: Those of `replay`.
+    """
+
+    def __init__(self, **options: Any) -> None:
+        self._options = options
+
+    def __call__(self, acquisition: Acquisition) -> None:
+        # On a daemon thread, so that Ctrl-C need not wait for it.
+        self._cube = in_background(lambda: acquisition.estimate(**self._options), "reconstruction")
+
+    def cube_of(self, finished: Acquisition) -> LowRankCube:
+        """The cube, with what the end of the run added to its warnings."""
+        return finished.labelled(self._cube.result())
 
 
 class _Survivors:
@@ -210,25 +253,30 @@ def read_frames(run: Any, *, skip_damaged: bool = False) -> tuple[list[Frame], O
         skip_damaged: Leave out, with a warning, each signed product that has a damaged frame.
 
     Returns:
-        The frames and the optics, as `krism.reconstruct` takes them.
+        The frames and the optics, as `krism.reconstruct` takes them. The frames are corrected for
+        the rotators' leak and the masks' scatter, and carry the run's warnings.
     """
     acquisition = Acquisition.stored_in(run, skip_damaged=skip_damaged)
     if acquisition.notes:
         warnings.warn(acquisition.warnings[-1], KrismWarning, stacklevel=2)
     frames = [frame for frame in acquisition.frames if frame.group not in acquisition.broken_groups]
-    return frames, acquisition.calibration.optics()
+    if frames:
+        frames[-1] = replace(frames[-1], warnings=acquisition.warnings)
+    return corrected(frames, acquisition.optics), acquisition.optics
 
 
 def read_series(runs: Any, **options: Any) -> "xarray.DataArray":
-    """Open a time series as one array. Only the part that is asked for is ever made dense.
+    """Open a series or a scan as one array. Only the part that is asked for is ever made dense.
 
     Args:
-        runs: Any one run of a series, which stands for all of it; or several runs, or cubes.
+        runs: Any one run of a series, which stands for all of it; a scan's outer run, which stands
+            for the cubes taken inside it; or several runs, or cubes.
         **options: Those of `replay`, for each run.
 
     Returns:
         The cubes over (time, row, column, wavelength), backed by Dask. `time` is each run's start
-        in UTC, and the coordinates `uid` and `warnings` run along it.
+        in UTC, and the coordinates `uid` and `warnings` run along it. A scan has a dimension for
+        each motor, by its name, in place of `time`.
     """
     listed_runs = series_of(stored(runs)) if hasattr(runs, "metadata") else list(runs)
     cubes = [run if isinstance(run, LowRankCube) else replay(run, **options) for run in listed_runs]
@@ -244,20 +292,15 @@ def calibration_of(run: Any) -> Calibration:
     return Calibration.from_bytes(archive)
 
 
-def require_unfinished(run: Any) -> None:
-    if record.is_finished(run):
-        # It is only called whole if it is.
-        for shot in record.stored_shots(run):
-            shot.values()
-        uid = run.metadata["start"]["uid"]
-        raise InputError(f"run {uid[:8]} is already whole; `krism replay` gives its cube")
+def optics_of(calibration: Calibration, header: Mapping[str, Any]) -> Optics:
+    """The calibration's, without the pupil if the run was told not to allow for diffraction."""
+    optics = calibration.optics()
+    return optics if header.get("codes_diffract") else replace(optics, pupil=None)
 
 
-def _warnings_during(run: StoredRun) -> list[str]:
-    """Those of format 1 all follow from the frames, which are judged anew."""
-    if run.metadata["start"]["krism"]["format"] < 2:
-        return []
-    return json.loads(record.attachment_of(run, WARNINGS_STREAM) or "[]")
+def region_of(header: Mapping[str, Any]) -> Any:
+    """The box that a run was spent on, or None."""
+    return tuple(header.get("exposure", {}).get("region", ())) or None
 
 
 def _unfinished(run: Any) -> tuple[str, ...]:
@@ -265,4 +308,6 @@ def _unfinished(run: Any) -> tuple[str, ...]:
     if record.is_finished(run):
         return ()
     reason = f" ({stop['reason']})" if stop.get("reason") else ""
-    return (f"the run is unfinished{reason}; this is the cube so far, and `krism resume` goes on",)
+    return (
+        f"the run is unfinished{reason}; this is the result so far, and `krism resume` goes on",
+    )

@@ -1,75 +1,125 @@
 """Acquire one cube, or a series of them, and store each run."""
 
 from argparse import ArgumentParser, Namespace
-from typing import Any
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import TYPE_CHECKING, Any
 
 from krism.errors import InputError
+from krism.methods import DEFAULT_METHOD, METHODS
+from krism.methods.spec import OPTIONS, RunSpec, check_series
 from profiles.commands import options, results
+from profiles.commands.series import SeriesOutput
+
+if TYPE_CHECKING:
+    from profiles.session import Session
+
+# --seed is the simulated bench's.
+_FLAGGED = {name: about for name, about in OPTIONS.items() if about["flag"]}
+_PLANS_OWN = ("method", "nominal", "sample", "notes", "md")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     options.add_session(parser)
-    parser.add_argument(
-        "--method",
-        help="block, lanczos, scan, hadamard, rowcol, multiplexed, or module:function "
-        "(default: the Krylov method that measures best, or lanczos with --steps)",
-    )
-    parser.add_argument("--steps", type=int, help="the paper's Lanczos, with so many pairs")
-    parser.add_argument("--max-frames", type=int, help="the most coded frames (default: 22)")
-    parser.add_argument("--time-budget", type=float, metavar="SECONDS", help="end within this time")
-    options.add_keywords(parser, "--argument", "an argument of the method, such as offset=0.1")
     parser.add_argument(
         "--nominal", action="store_true", help="trust the design values, with no calibration"
     )
     parser.add_argument("--sample", default="", help="the sample's name")
     parser.add_argument("--notes", default="", help="free text, stored with the run")
     options.add_keywords(parser, "--metadata", "more to store with the run, such as batch=7")
-    light = parser.add_argument_group("light")
-    seconds: dict[str, Any] = {"type": float, "metavar": "SECONDS"}
-    light.add_argument("--exposure", help="of every frame (default: automatic)", **seconds)
-    light.add_argument("--max-open", help="the longest that the shutter is open in all", **seconds)
-    light.add_argument("--filter", help="a filter's name, or open (default: as the wheel stands)")
+    parser.add_argument(
+        "--live",
+        nargs="?",
+        const="",
+        metavar="FILE.png",
+        help="show the run in a window, or a file",
+    )
+    run = parser.add_argument_group(
+        "frames and light", "A budget of light or time is spread over all the frames."
+    )
+    run.add_argument(
+        "--method",
+        help=f"{', '.join(METHODS)}, or module:function "
+        f"(default: {DEFAULT_METHOD}, or lanczos with --steps)",
+    )
+    options.add_keywords(run, "--argument", "an argument of the method, such as offset=0.1")
+    for name, about in _FLAGGED.items():
+        is_box = about["kind"] is tuple
+        run.add_argument(
+            about["flag"],
+            dest=name,
+            type=int if is_box else about["kind"],
+            nargs=4 if is_box else None,
+            metavar=about["metavar"],
+            help=about["meaning"],
+        )
     series = parser.add_argument_group(
         "time series", "--out FILE.nc gets a time axis. Any other FILE is numbered for each run."
     )
     series.add_argument("--repeat", type=int, metavar="N", help="make N runs, each from the last")
-    series.add_argument("--every", help="from one run's start to the next (default: 0)", **seconds)
+    series.add_argument(
+        "--every",
+        dest="every_s",
+        type=float,
+        metavar="SECONDS",
+        help="from one run's start to the next (default: 0)",
+    )
     results.add_arguments(parser, stored=False)
 
 
 def run(args: Namespace) -> None:
-    if args.every is not None and args.repeat is None:
-        raise InputError("--every needs --repeat, which says how many runs to make")
     if args.repeat is not None:
-        from profiles.commands import series
+        check_series(args.repeat, args.every_s or 0.0)
+    elif args.every_s is not None:
+        raise InputError("--every needs --repeat, which says how many runs to make")
+    keywords = {name: getattr(args, name) for name in (*_FLAGGED, *_PLANS_OWN[:-1])}
+    keywords |= {"md": dict(args.metadata), **dict(args.argument)}
+    method = _checked_spec(args, keywords).name
+    if args.repeat is not None:
+        output = SeriesOutput(args, method, args.repeat)
+        with _session(args) as session, output:
+            from plans.acquisition import acquire_series
 
-        series.run(args, _plan_arguments(args))
+            timing = (args.repeat, args.every_s or 0.0)
+            session.run(acquire_series(session.instrument, *timing, each=output.add, **keywords))
         return
-    results.check(args, args.method)
-    reconstruction = results.EarlyReconstruction(args)
-    with options.session_of(args) as session:
+    results.check(args, method)
+    with _session(args) as session:
         from plans.acquisition import acquire
+        from plans.records.results import HeadStart
 
+        early = HeadStart(**results.reconstruction_of(args))
+        acquired = session.run(acquire(session.instrument, on_frames=early, **keywords))
+        session.close()
+        results.deliver(args, early.cube_of(acquired.acquisition), **results.figures_of(acquired))
+
+
+def _checked_spec(args: Namespace, keywords: dict[str, Any]) -> RunSpec:
+    """Refuse at once what needs no instrument to be found wrong."""
+    given = {name: value for name, value in keywords.items() if name not in _PLANS_OWN}
+    spec = RunSpec.of(keywords["method"], **given)
+    if spec != RunSpec():
+        from krism.instrument.calibration import Calibration
+        from krism.instrument.exposure import check_spec
+        from krism.methods.running import Running
+
+        check_spec(spec, design := options.profile_of(args).design)
+        if spec.name in METHODS and spec.method_arguments():
+            # A method checks its arguments before its first request.
+            Running(spec, Calibration.nominal(design).optics()).close()
+    return spec
+
+
+@contextmanager
+def _session(args: Namespace) -> Iterator["Session"]:
+    with ExitStack() as undo:
+        view = None
+        if args.live is not None:
+            from profiles.views import LiveView, on_show
+
+            view = undo.enter_context(on_show(LiveView, args.live or None))
+        session = undo.enter_context(options.session_of(args))
         results.check_white(args, session)
-        session.RE.subscribe(reconstruction)
-        plan = acquire(session.instrument, on_frames=reconstruction.begin, **_plan_arguments(args))
-        acquired = session.run(plan)
-    cube = reconstruction.cube_of(acquired.acquisition)
-    results.deliver(args, cube, **results.figures_of(acquired))
-
-
-def _plan_arguments(args: Namespace) -> dict[str, Any]:
-    arguments = {
-        "method": args.method,
-        "steps": args.steps,
-        "max_frames": args.max_frames,
-        "time_budget_s": args.time_budget,
-        "nominal": args.nominal,
-        "exposure_s": args.exposure,
-        "max_open_s": args.max_open,
-        "filter": args.filter,
-        "sample": args.sample,
-        "notes": args.notes,
-        "md": dict(args.metadata),
-    }
-    return arguments | dict(args.argument)
+        if view is not None:
+            session.RE.subscribe(view)
+        yield session

@@ -4,9 +4,12 @@ import json
 from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from argparse import _ActionsContainer
+
     from profiles.catalog.collection import Runs
     from profiles.profile import Profile
     from profiles.session import Session
@@ -71,21 +74,29 @@ def add_out(parser: ArgumentParser, meaning: str) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace the file if it exists")
 
 
-def add_keywords(parser: ArgumentParser, flag: str, meaning: str) -> None:
+def add_keywords(parser: "_ActionsContainer", flag: str, meaning: str) -> None:
     """A flag that can be repeated, each time with NAME=VALUE. `dict()` of it gives the pairs."""
+    pair = partial(_keyword, as_typed=flag == "--metadata")
     parser.add_argument(
-        flag, metavar="NAME=VALUE", type=_keyword, action="append", default=[], help=meaning
+        flag, metavar="NAME=VALUE", type=pair, action="append", default=[], help=meaning
     )
 
 
-def _keyword(text: str) -> tuple[str, Any]:
+def _keyword(text: str, as_typed: bool) -> tuple[str, Any]:
     name, equals, value = text.partition("=")
     if not (name and equals):
         raise ArgumentTypeError(f"{text!r} is not NAME=VALUE")
+    hooks: dict[str, Any] = {"parse_int": _number, "parse_float": _number, "parse_constant": str}
     try:
-        return name, json.loads(value)
-    except ValueError:
+        return name, json.loads(value, **hooks if as_typed else {})
+    except (ValueError, RecursionError):
         return name, value
+
+
+def _number(text: str) -> int | float | str:
+    """A number only if it prints as it was typed: a version 1.10 or a lot 12e3 is text."""
+    number = json.loads(text)
+    return number if str(number) == text and abs(number) < 2**63 else text
 
 
 def profile_of(args: Namespace) -> "Profile":
@@ -112,8 +123,10 @@ def session_of(args: Namespace, restarts: int = 0) -> Iterator["Session"]:
         session.show_progress()
         try:
             yield session
-        except RunEngineInterrupted:
-            raise KeyboardInterrupt from None
+        except RunEngineInterrupted as pause:
+            interrupt = KeyboardInterrupt()
+            interrupt.__notes__ = getattr(pause, "__notes__", [])
+            raise interrupt from None
 
 
 def catalog_location(args: Namespace) -> str:

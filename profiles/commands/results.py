@@ -1,16 +1,15 @@
 """The flags and the output of the commands that end in a cube."""
 
-import threading
 from argparse import ArgumentParser, Namespace
-from concurrent.futures import Future
 from typing import TYPE_CHECKING, Any
 
+from krism.methods import DEFAULT_METHOD
+from krism.plugins import check_count
 from profiles.commands import options
 
 if TYPE_CHECKING:
     from krism.cube import LowRankCube
     from plans.acquisition import Acquired
-    from plans.records.results import Acquisition
     from profiles.session import Session
 
 RECONSTRUCTION_FLAGS = ("estimator", "rank", "spectral", "spatial")
@@ -21,7 +20,11 @@ RUN_FLAGS = ("reflectance", "white", "skip_damaged")
 def add_reconstruction(parser: ArgumentParser, *, stored: bool = True) -> None:
     """`stored` adds the flags that apply only to a run from the catalog."""
     group = parser.add_argument_group("reconstruction")
-    group.add_argument("--estimator", help="gaussian, or ritz for the paper's recipe")
+    group.add_argument(
+        "--estimator",
+        help="gaussian (the default for block and lanczos), ritz (the paper's recipe), direct "
+        "(for scan and hadamard), rowcol, wavelet (for multiplexed), or module:function",
+    )
     group.add_argument("--rank", type=int, help="the most components to keep")
     group.add_argument("--spectral", help="the paper's deconvolution: smooth, wiener, nonnegative")
     group.add_argument("--spatial", help="the paper's deconvolution: wiener, richardson-lucy, tv")
@@ -37,7 +40,7 @@ def add_reconstruction(parser: ArgumentParser, *, stored: bool = True) -> None:
             action="store_true",
             help="reconstruct from the frames that are whole; the cube says so",
         )
-    options.add_keywords(parser, "--option", "an option of the estimator, such as eta=1000")
+    options.add_keywords(group, "--option", "an option of the estimator, such as eta=1000")
 
 
 def add_arguments(parser: ArgumentParser, *, stored: bool = True) -> None:
@@ -61,7 +64,7 @@ def check(args: Namespace, method: str | None = None) -> None:
         check_destination(args.out, args.overwrite)
     # With no choice to check, the estimator need not be imported before the run.
     if choices := {k: v for k, v in reconstruction_of(args).items() if k not in RUN_FLAGS}:
-        from krism.methods import DEFAULT_METHOD
+        check_count("rank", args.rank)
         from krism.preflight import check_options
 
         check_options(method or DEFAULT_METHOD, **choices)
@@ -72,61 +75,6 @@ def check_white(args: Namespace, session: "Session") -> None:
     from plans.acquisition import check_reconstruction
 
     check_reconstruction(session.instrument, None, args.nominal, {"reflectance": args.reflectance})
-
-
-class EarlyReconstruction:
-    """Reconstructs on a thread, while the run checks the scene, is forced to disk, and parks."""
-
-    def __init__(self, args: Namespace) -> None:
-        self._choices = reconstruction_of(args)
-        self._begun: tuple[Acquisition, Future[LowRankCube]] | None = None
-        self._method: str | None = None
-
-    def __call__(self, name: str, document: dict[str, Any]) -> None:
-        """A RunEngine callback, which loads the estimator while the run waits for its parts."""
-        if name == "start":
-            self._method = document["krism"]["method"]
-        # By the first coded image, the run has imported all that it needs itself.
-        elif self._method and name == "event" and _is_coded_image(document["data"]):
-            method, self._method = self._method, None
-            threading.Thread(target=self._load, args=(method,), daemon=True).start()
-
-    def _load(self, method: str) -> None:
-        from krism import plugins
-        from krism.reconstruction import ESTIMATORS, default_estimator
-
-        estimator = self._choices.get("estimator") or default_estimator(method, self._choices)
-        plugins.find("estimator", estimator, ESTIMATORS)
-
-    def begin(self, acquisition: "Acquisition") -> None:
-        cube: Future[LowRankCube] = Future()
-
-        def work() -> None:
-            try:
-                cube.set_result(acquisition.reconstruct(**self._choices))
-            except Exception as error:
-                cube.set_exception(error)
-
-        self._begun = acquisition, cube
-        # A daemon, so that Ctrl-C need not wait for it.
-        threading.Thread(target=work, name="reconstruction", daemon=True).start()
-
-    def cube_of(self, acquisition: "Acquisition") -> "LowRankCube":
-        """The cube of the finished run."""
-        if self._begun:
-            early, cube = self._begun[0], self._begun[1].result()
-            if early.warnings == acquisition.warnings:
-                return cube
-        return acquisition.reconstruct(**self._choices)
-
-
-def _is_coded_image(data: dict[str, Any]) -> bool:
-    return "tag_group" in data and data["shot_path"] == "image"
-
-
-def deliver_acquired(args: Namespace, acquired: "Acquired") -> None:
-    cube = acquired.acquisition.reconstruct(**reconstruction_of(args))
-    deliver(args, cube, **figures_of(acquired))
 
 
 def figures_of(acquired: "Acquired") -> dict[str, Any]:
@@ -149,11 +97,13 @@ def deliver(args: Namespace, cube: "LowRankCube", **figures: Any) -> None:
 
 
 def summarise(cube: "LowRankCube") -> dict[str, Any]:
+    snr_db = cube.component_snr_db
     return {
         **{key: cube.provenance[key] for key in ("uid", "method", "estimator", "frames")},
-        "calibration": cube.provenance["calibration"],
+        **{key: cube.provenance[key] for key in ("calibration", "exposure_seconds")},
         "shape": list(cube.shape),
         "rank": cube.rank,
+        "above_noise": None if snr_db is None else int((snr_db > 0).sum()),
         "singular_values": cube.singular_values.tolist(),
         "warnings": list(cube.warnings),
     }
@@ -162,7 +112,9 @@ def summarise(cube: "LowRankCube") -> dict[str, Any]:
 def describe(summary: dict[str, Any]) -> str:
     took = f" in {summary['seconds']:.1f} s" if "seconds" in summary else ""
     written = f", written to {summary['out']}" if "out" in summary else ""
+    clear = summary["above_noise"]
+    noise = "" if clear in (None, summary["rank"]) else f" ({clear} above the noise)"
     return (
         f"run {summary['uid'][:8]}: {'x'.join(map(str, summary['shape']))} at rank "
-        f"{summary['rank']}, from {summary['frames']} coded frames{took}{written}"
+        f"{summary['rank']}{noise}, from {summary['frames']} coded frames{took}{written}"
     )

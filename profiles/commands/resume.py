@@ -1,8 +1,14 @@
-"""Finish an unfinished acquisition, without taking its stored frames again."""
+"""Finish an unfinished acquisition, without taking its stored frames again.
+
+If it is part of a series that was cut short, the rest of the series follows.
+"""
 
 from argparse import ArgumentParser, Namespace
+from collections.abc import Mapping
+from typing import Any
 
 from profiles.commands import options, results
+from profiles.commands.series import SeriesOutput
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -19,28 +25,52 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> None:
     from plans.in_force import require_white_reference
     from plans.records import record
-    from plans.records.results import KIND, calibration_of, require_unfinished
-    from plans.resuming import shots_to_keep
+    from plans.records.results import calibration_of, replay
+    from plans.records.stored_series import series_of
+    from plans.records.unfinished import resumable_shots, series_to_finish
 
     with options.catalog_of(args) as catalog:
         stored = record.find_run(catalog, args.run)
-        results.check(args, record.header_of(stored, KIND)["method"])
-        require_unfinished(stored)
-        shots = shots_to_keep(stored, args.skip_damaged)
+        header, start = record.header_of(stored), stored.metadata["start"]
+        is_between_runs = bool(series_to_finish(stored)) and record.is_finished(stored)
+        shots = [] if is_between_runs else resumable_shots(stored, args.skip_damaged)
+        series, output = header.get("series", {}), None
+        if "every_s" in series:
+            first = series["index"] + is_between_runs
+            output = SeriesOutput(args, header["method"], series["count"], first)
+        else:
+            results.check(args, header["method"])
         if args.reflectance:
             require_white_reference(calibration_of(stored))
-        start = stored.metadata["start"]
     if args.profile is None:
-        args.catalog = options.catalog_location(args)
-        origin = start.get("profile", {})
-        args.profile = origin.get("source")
-        for name in options.SIMULATION_FLAGS:
-            if getattr(args, name) is None:
-                setattr(args, name, origin.get(name))
+        _take_profile_from(start, args)
     # A simulated bench that started afresh would repeat the noise of the stored frames.
-    with options.session_of(args, restarts=len(shots) + 1) as session:
+    restarts = len(shots) + 1 + 1000 * series.get("index", 0)
+    with options.session_of(args, restarts=restarts) as session:
         from plans.acquisition import resume
 
-        plan = resume(session.instrument, start["uid"], skip_damaged=args.skip_damaged)
-        acquired = session.run(plan)
-    results.deliver_acquired(args, acquired)
+        settings = {"skip_damaged": args.skip_damaged, "each": output and output.add}
+        if output is None:
+            acquired = session.run(resume(session.instrument, start["uid"], **settings))
+        else:
+            with output:
+                members = series_of(session.runs[start["uid"]]) if output.is_one_file else []
+                choices = results.reconstruction_of(args)
+                for member in sorted(members, key=lambda one: one.metadata["start"]["time"]):
+                    if record.header_of(member)["series"]["index"] < first:
+                        output.add_earlier(replay(member, **choices))
+                session.run(resume(session.instrument, start["uid"], **settings))
+            return
+    cube = acquired.acquisition.reconstruct(**results.reconstruction_of(args))
+    results.deliver(args, cube, **results.figures_of(acquired))
+
+
+def _take_profile_from(start: Mapping[str, Any], args: Namespace) -> None:
+    args.catalog = options.catalog_location(args)
+    origin = dict(start.get("profile", {}))
+    args.profile = origin.get("source")
+    if start["krism"]["format"] < 3 and origin.get("realistic") is True:
+        origin["realistic"] = ["basic"]  # all the effects that the simulator then had
+    for name in options.SIMULATION_FLAGS:
+        if getattr(args, name) is None:
+            setattr(args, name, origin.get(name))

@@ -1,67 +1,93 @@
-"""The part of `krism acquire` that repeats."""
+"""What `krism acquire` and `krism resume` write and print of a series."""
 
 from argparse import Namespace
+from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self
 
-from tqdm import tqdm
-
-from krism.cube import LowRankCube
-from krism.errors import InputError
-from krism.files.atomic import drafts_of
+from krism.errors import KrismError
 from profiles.commands import options, results
 
-MOST_RUNS = 100_000
+if TYPE_CHECKING:
+    from krism.cube import LowRankCube
+    from plans.acquisition import Acquired
 
 
-def run(args: Namespace, arguments: dict[str, Any]) -> None:
-    if not 1 <= args.repeat <= MOST_RUNS:
-        raise InputError(f"--repeat must be from 1 to {MOST_RUNS}, not {args.repeat}")
-    in_one_file = bool(args.out) and Path(args.out).suffix.lower() == ".nc"
-    paths = [] if in_one_file or not args.out else _numbered(Path(args.out), args.repeat)
-    for path in paths or [args.out]:
-        results.check(Namespace(**vars(args) | {"out": path}), args.method)
-    choices = results.reconstruction_of(args)
-    summaries: list[dict[str, Any]] = []
-    cubes: list[LowRankCube] = []
+class SeriesOutput:
+    """Writes each cube as it comes. If the series stops, those that are finished are kept.
 
-    def deliver(acquired: Any, cube: LowRankCube) -> None:
-        cube = acquired.acquisition.reconstruct(**choices) if choices else cube
+    Args:
+        args: The command's flags, which are checked at once.
+        method: The runs' method.
+        count: The number of runs in the whole series.
+        first: The index of the first run that is still to come.
+    """
+
+    def __init__(self, args: Namespace, method: str, count: int, first: int = 0) -> None:
+        self._args, self._count, self._finished = args, count, first
+        self.is_one_file = bool(args.out) and Path(args.out).suffix.lower() == ".nc"
+        self._summaries: list[dict[str, Any]] = []
+        self._file: Any = None
+        self._closing = ExitStack()
+        results.check(Namespace(**vars(args) | {"out": self.is_one_file and args.out}), method)
+        if args.out and not self.is_one_file:
+            from krism.files.export import check_destination
+
+            for index in range(first, count):
+                check_destination(self._numbered(index), args.overwrite)
+
+    def __enter__(self) -> Self:
+        if self.is_one_file:
+            from krism.files.series import series_file
+
+            file = series_file(self._args.out, overwrite=self._args.overwrite)
+            self._file = self._closing.enter_context(file)
+        return self
+
+    def add_earlier(self, cube: "LowRankCube") -> None:
+        """Put the cube of a run from before the series stopped into the one file."""
+        self._file.add(cube)
+
+    def add(self, acquired: "Acquired", cube: "LowRankCube") -> None:
+        """As a plan's `each`."""
+        from tqdm import tqdm
+
+        args = self._args
+        if choices := results.reconstruction_of(args):
+            cube = acquired.acquisition.reconstruct(**choices)
         summary = results.summarise(cube) | results.figures_of(acquired)
-        if paths:
-            summary["out"] = str(cube.save(paths[len(summaries)], overwrite=args.overwrite))
-        elif in_one_file:
-            cubes.append(cube)
-        summaries.append(summary)
+        if self.is_one_file:
+            self._file.add(cube)
+        elif args.out:
+            path = self._numbered(self._finished)
+            summary["out"] = str(cube.save(path, overwrite=args.overwrite))
+        self._summaries.append(summary)
+        self._finished += 1
         if not args.json:
-            tqdm.write(f"{len(summaries)}/{args.repeat} {results.describe(summary)}")
+            tqdm.write(f"{self._finished}/{self._count} {results.describe(summary)}")
 
-    with options.session_of(args) as session:
-        from plans.series import acquire_series
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        self._closing.close()
+        args = self._args
+        if error is None:
+            totals = ("frames", "floor_seconds", "exposure_seconds")
+            whole = {key: sum(one[key] for one in self._summaries) for key in totals}
+            if self.is_one_file:
+                whole["out"] = str(Path(args.out).expanduser())
+            if args.json:
+                last = self._summaries[-1]["uid"]
+                options.print_json({"uid": last, **whole, "runs": self._summaries})
+            elif self.is_one_file:
+                print(f"the series is written to {whole['out']}")
+        elif self._finished:
+            written = f" and written to {args.out}" if self.is_one_file else ""
+            again = f" --out {args.out}{' --overwrite' * self.is_one_file}" if args.out else ""
+            note = f"{self._finished} of {self._count} cubes are finished{written}"
+            note += f"; `krism resume last{again}` goes on with the series"
+            if isinstance(error, KrismError):
+                raise KrismError(f"{error}; {note}") from error
+            error.add_note(note)
 
-        results.check_white(args, session)
-        every_s = args.every or 0.0
-        session.run(
-            acquire_series(session.instrument, args.repeat, every_s, each=deliver, **arguments)
-        )
-    whole = {key: sum(one[key] for one in summaries) for key in ("frames", "floor_seconds")}
-    if in_one_file:
-        whole["out"] = str(_write_with_time_axis(cubes, args.out, args.overwrite))
-    if args.json:
-        options.print_json({"uid": summaries[-1]["uid"], **whole, "runs": summaries})
-    elif in_one_file:
-        print(f"the series is written to {whole['out']}")
-
-
-def _numbered(path: Path, count: int) -> list[str]:
-    digits = max(len(str(count)), 3)
-    return [str(path.with_stem(f"{path.stem}-{n:0{digits}}")) for n in range(1, count + 1)]
-
-
-def _write_with_time_axis(cubes: list[LowRankCube], out: str, overwrite: bool) -> Path:
-    from plans.records.results import read_series
-
-    path = Path(out).expanduser()
-    with drafts_of(path, overwrite=overwrite) as (draft,):
-        read_series(cubes).to_netcdf(draft, engine="h5netcdf")
-    return path
+    def _numbered(self, index: int) -> Path:
+        path, digits = Path(self._args.out), max(len(str(self._count)), 3)
+        return path.with_stem(f"{path.stem}-{index + 1:0{digits}}")

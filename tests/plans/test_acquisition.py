@@ -10,8 +10,9 @@ import krism.methods
 import plans
 from krism.errors import InputError
 from krism.instrument.calibration import Calibration
-from plans.pace import floor_seconds
+from krism.methods.block import block
 from plans.records import record
+from plans.stubs import Recorder
 from sim_iocs.bench import OpticalBench
 
 
@@ -53,7 +54,7 @@ def test_a_run_holds_its_raw_frames_and_how_it_was_taken(session, acquired):
     assert start["sample"] == "checker"
     assert start["krism"]["format"] == record.FORMAT_VERSION
     assert start["krism"]["method"] == "lanczos"
-    assert start["krism"]["arguments"] == {"seed": 0, "offset": 0}
+    assert start["krism"]["arguments"] == {"seed": 0}
     assert primary["camera_image"].shape == (acquired.coded_frames, 128, 256)
     assert primary["lcos_pattern"].dtype == np.uint8
     assert set(primary["mode"].values) == {"image", "spectrum"}
@@ -68,7 +69,8 @@ def test_the_floor_counts_each_wait_once(small_design):
         state = {"shot_path": path, "lcos_checksum": checksum, "shutter": shutter}
         return state | {"stream": "primary", "camera_exposure_s": 0.001}
 
-    log = [
+    recorder = Recorder(None)
+    recorder.log = [
         shot("spectrum", 0, shutter=0),
         shot("spectrum", 1),
         shot("spectrum", 2),
@@ -76,7 +78,7 @@ def test_the_floor_counts_each_wait_once(small_design):
     ]
     # Two switches of 20 ms, which hide the dark and two of the patterns; one pattern of 5 ms;
     # and three exposures of 1 ms, each with 2 ms of readout.
-    floor_s = floor_seconds(log, Calibration.nominal(small_design), "image")
+    floor_s = recorder.floor_seconds(Calibration.nominal(small_design), "image")
     assert floor_s == pytest.approx(0.02 + 0.02 + 0.005 + 3 * 0.003)
 
 
@@ -105,16 +107,18 @@ def test_every_method_runs_through_the_same_plan_and_replay(session, method):
     assert np.array_equal(session.replay().to_array(), live.to_array())
 
 
-def test_only_a_bench_whose_codes_diffract_gets_an_offset(session, acquired, monkeypatch):
-    def least_level(acquisition):
-        codes = [frame.pattern for frame in acquisition.frames if frame.product == "image"]
-        return codes[-1][20:-20].min()
+def test_a_method_plans_the_same_codes_however_it_is_named(session, monkeypatch):
+    def least_level(method):
+        plan = plans.acquire(session.instrument, method=method, nominal=True, max_frames=6)
+        frames = session.run(plan).acquisition.frames
+        return min(one.pattern[20:-20].min() for one in frames if one.product == "image")
 
-    monkeypatch.setattr(session.instrument, "allow_for_diffraction", True)
-    plan = plans.lanczos(session.instrument, nominal=True, max_frames=10)
-    acquisition = session.run(plan).acquisition
-    assert least_level(acquisition) > 0.05 > least_level(acquired.acquisition)
-    assert session.replay(spatial="wiener").provenance["estimator"] == "ritz"
+    assert least_level("block") == pytest.approx(least_level(block), abs=1e-3)
+    assert least_level(block) > 0.015
+    # Only the profile's own key, and never the simulator's, tells the planner of a clear pupil.
+    monkeypatch.setattr(session.instrument, "allow_for_diffraction", False)
+    assert least_level(block) < 0.01
+    assert plans.read_frames(session.runs[-1])[1].pupil is None
 
 
 def test_the_default_method_is_the_estimators_and_steps_are_the_papers(session):

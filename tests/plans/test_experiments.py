@@ -14,9 +14,7 @@ from bluesky.utils import RunEngineInterrupted
 import plans
 from krism.errors import InputError, KrismError, KrismWarning
 from plans.records import record
-from plans.records.results import read_series
-from profiles.cli import build_parser
-from profiles.commands.results import EarlyReconstruction
+from plans.records.results import HeadStart, read_series
 
 pytestmark = pytest.mark.slow
 
@@ -143,10 +141,10 @@ def test_a_limit_too_short_for_one_frame_lets_no_light_in(session):
 @pytest.mark.filterwarnings("ignore::krism.KrismWarning")
 @pytest.mark.parametrize("shift_px", [0, 3])
 def test_a_cube_begun_before_the_closing_check_is_the_replays(session, inject, shift_px):
-    early = EarlyReconstruction(build_parser().parse_args(["acquire"]))
+    early = HeadStart()
 
     def begin(acquisition):
-        early.begin(acquisition)
+        early(acquisition)
         inject(session.instrument, f"scene_shift={shift_px}")
 
     try:
