@@ -18,7 +18,7 @@ from bluesky.utils import DuringTask, RequestAbort
 from krism.errors import KrismError
 from krism.instrument.shots import Shot
 from krism_devices.instrument import Instrument, Values
-from profiles.catalog.metadata import check_metadata
+from profiles.catalog.values import check_metadata
 from profiles.catalog.writer import CatalogWriter
 from profiles.operator import Operator
 

@@ -12,10 +12,10 @@ if TYPE_CHECKING:
 METHODS = {
     "block": "krism.methods.block:block",
     "lanczos": "krism.methods.lanczos:lanczos",
-    "scan": "krism.methods.scan:scan",
-    "hadamard": "krism.methods.hadamard:hadamard",
-    "rowcol": "krism.methods.rowcol:rowcol",
-    "multiplexed": "krism.methods.multiplexed:multiplexed",
+    "scan": "krism.methods.fixed:scan",
+    "hadamard": "krism.methods.fixed:hadamard",
+    "rowcol": "krism.methods.fixed:rowcol",
+    "multiplexed": "krism.methods.fixed:multiplexed",
 }
 # Methods that have a plan of their own, and are run, stored and replayed like the others.
 QUESTIONS = {

@@ -21,8 +21,6 @@ from krism.model.optics import Optics
 
 # A spectrum and an image are the least that makes a cube, however short the time.
 LEAST_PRODUCTS = 2
-# Their patterns do not depend on the scene, so their frames can be counted beforehand.
-_FIXED_METHODS = ("scan", "hadamard", "rowcol", "multiplexed")
 # The frames that may check a cube, beyond those that make it.
 _CHECKING_FRAMES = 6
 
@@ -123,8 +121,6 @@ class Running(Generator[Request, Frame, None]):
         spec, first = self.spec, self.request
         if first is not None and first.frames_left is not None:
             count = self.taken + 1 + first.frames_left
-        elif spec.name in _FIXED_METHODS:
-            count = sum(1 for _ in spec.function(self._optics, **spec.method_arguments()))
         elif spec.name == "lanczos" and spec.steps:
             count = 4 * spec.steps - 2
         else:

@@ -1,5 +1,0 @@
-"""Moved to `krism.methods.fixed`."""
-
-from krism.methods.fixed import scan
-
-__all__ = ["scan"]
