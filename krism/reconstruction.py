@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from krism import plugins
 from krism.cube import LowRankCube
 from krism.errors import InputError
+from krism.methods.region import cube_of_box
 from krism.model.frames import AIMED, FOR_CUBE, PRODUCTS, SURVEY, Frame
 from krism.model.optics import Optics
 from krism.model.stray import corrected
@@ -79,6 +81,10 @@ def reconstruct(
     disagreement: tuple[str, ...] = ()
     # Undoing a small mask's scatter is ill-posed, so the default estimator models it.
     frames = corrected(frames, optics, spared=(SURVEY, AIMED))
+    if box := frames[0].region:
+        return cube_of_box(
+            frames, optics, box, partial(reconstruct, estimator=estimator, **options)
+        )
     if name != "gaussian":  # which knows each purpose, and fits the gains together with the scene
         frames = [frame for frame in frames if frame.purpose == FOR_CUBE]
         if not frames:

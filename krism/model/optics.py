@@ -52,6 +52,8 @@ class Optics:
             show it.
         glare: The (share, sigma_px) of each halo that was taken out of the frames. Light that was
             lost to clipping keeps its halo.
+        field_stop_px: How far beyond the field light still comes from: 0 if the stop is at its
+            edge, and infinity if the camera cannot see that far. With None, the images tell.
 
     Example:
         >>> import numpy as np
@@ -74,6 +76,7 @@ class Optics:
     scatter: Scatter | None = None
     wavelength_error_nm: float = 0.0
     glare: tuple[tuple[float, float], ...] = ()
+    field_stop_px: float | None = None
 
     def __post_init__(self) -> None:
         if np.shape(self.shape) != (2,) or any(int(n) != n or n < 1 for n in self.shape):
@@ -196,7 +199,7 @@ class Optics:
         scatter = self.scatter
         if scatter is not None:
             scatter = replace(scatter, mask_gain=scatter.mask_gain[rows, columns])
-        return replace(self, shape=shape, leak=None, scatter=scatter)
+        return replace(self, shape=shape, leak=None, scatter=scatter, field_stop_px=None)
 
     @cached_property
     def psf_modes(self) -> PsfModes:
