@@ -187,12 +187,14 @@ class HiddenErrors:
         optics = design.optics
         phase = np.pi * (wavelengths_nm - optics.min_nm) / (optics.max_nm - optics.min_nm)
         ripple = sum(a * np.cos(n * phase) for n, a in enumerate(self.response_ripple, start=1))
-        # The panel's cover is an etalon, whose fringes are evenly spaced in wavenumber.
-        period_nm, phase = self.effects.stream("fringes").uniform((8, 0), (20, 2 * np.pi))
-        middle_nm = (optics.min_nm + optics.max_nm) / 2
-        fringes = np.cos(2 * np.pi * middle_nm**2 / period_nm / wavelengths_nm + phase)
-        ripple += np.log1p(self.effects.size("fringes") * fringes)
         return design_response(wavelengths_nm) * np.exp(ripple)
+
+    def fringes(self, design: Design, wavelengths_nm: np.ndarray) -> np.ndarray:
+        """What the panel's cover passes. It is an etalon, whose fringes are even in wavenumber."""
+        period_nm, phase = self.effects.stream("fringes").uniform((8, 0), (20, 2 * np.pi))
+        middle_nm = (design.optics.min_nm + design.optics.max_nm) / 2
+        fringes = np.cos(2 * np.pi * middle_nm**2 / period_nm / wavelengths_nm + phase)
+        return 1 + self.effects.size("fringes") * fringes
 
     def half_waves(self, design: Design) -> np.ndarray:
         """(256,) the panel's retardance at each level, in half waves at 550 nm."""

@@ -69,6 +69,7 @@ class Light:
         self._flat *= glass.dust(self._effects, "grating", self._flat.shape, design.camera.pixel_um)
         self._dust = glass.dust(self._effects, "panel", design.panel.shape, design.panel.pixel_um)
         response = errors.response(design, self._fine.wavelengths_nm)
+        response *= errors.fringes(design, self._fine.wavelengths_nm)
         filters = [self._fine.transmission(band_pass) for band_pass in errors.filters(design)]
         self._passbands = [response * transmission for transmission in (1.0, *filters)]
         optics = errors.optics(design)

@@ -10,10 +10,11 @@ from krism.instrument.geometry import Affine, SmoothMap
 from krism.instrument.liquid_crystal import PanelResponse
 from krism.instrument.sensor import Glare, Sensor
 from krism.instrument.shots import LightPath, Setpoints
+from sim_iocs import glass
 from sim_iocs.bench import OpticalBench
 from sim_iocs.image_plane import Pupil
 from sim_iocs.light_paths import LightPaths
-from sim_iocs.rainbow import FineSpectrum
+from sim_iocs.scenes import centred
 from sim_iocs.sensor import HALO_WIDTH
 
 FLAT_NODES = 17
@@ -44,15 +45,20 @@ def true_calibration(bench: OpticalBench) -> Calibration:
             design.optics.bit_width_um / maps.dispersion_um_per_nm,
             errors.rainbow_blur_um / maps.dispersion_um_per_nm,
         ),
-        response=_response(bench),
+        response=errors.response(design, design.optics.wavelengths_nm),
+        fringes=errors.fringes(design, nominal.fine_nm) if effects.size("fringes") else None,
         flat=_coarse(errors.flat_field(design)),
         spectrum_gain=errors.rainbow_throughput,
         blur=SpatialBlur(
-            nominal.blur.wavelengths_nm, spreads.down.astype(float), spreads.across.astype(float)
+            nominal.blur.wavelengths_nm,
+            spreads.down.astype(float),
+            spreads.across.astype(float),
+            slide_px=effects.signed("colour_slide"),
         ),
         glare=glare if "glare" in effects else None,
         flicker=effects.size("lamp_flicker"),
         mask_scatter=float("mask_diffraction" in effects),
+        dust=_dust(bench) if "dust" in effects else None,
         infrared=effects.size("infrared"),
     )
     changes = _rotators(bench, plain) | _panel(bench, plain)
@@ -61,13 +67,11 @@ def true_calibration(bench: OpticalBench) -> Calibration:
     return dataclasses.replace(plain, **changes)
 
 
-def _response(bench: OpticalBench) -> np.ndarray:
-    """At each band's centre, but with the fringes that are finer than a band averaged out."""
-    design, errors = bench.design, bench.errors
-    if "fringes" not in errors.effects:
-        return errors.response(design, design.optics.wavelengths_nm)
-    fine = FineSpectrum(design)
-    return fine.from_bands.T @ errors.response(design, fine.wavelengths_nm)
+def _dust(bench: OpticalBench) -> np.ndarray:
+    design, margin_px = bench.design, bench.errors.field_margin_px(bench.design)
+    stop = tuple(size + 2 * margin_px for size in design.optics.shape)
+    passed = glass.dust(bench.errors.effects, "grating", stop, design.camera.pixel_um)
+    return centred(passed, design.optics.shape)
 
 
 def _setpoints(bench: OpticalBench) -> Setpoints:

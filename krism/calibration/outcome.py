@@ -11,6 +11,7 @@ from krism.instrument.calibration import Calibration
 
 Verdict = Literal["ok", "notice", "warning", "refused"]
 _MARKS = {"ok": " ", "notice": "*", "warning": "?", "refused": "!"}
+UNFIT = "the frames do not show what this step needs: check the lamp, the filter and the target"
 
 
 class StepFailed(KrismError):
@@ -32,6 +33,7 @@ class Finding:
         warn_above: Above this the cube carries a warning.
         cost: What a warning is likely to cost the cube.
         notice: Whether the operator should read `advice` although the cube loses nothing.
+        lower_bound: Whether the test ran out before it found the value, which is at least this.
 
     Example:
         >>> Finding("defocus", 3.0, "pixels", most=4, warn_above=2).verdict
@@ -48,6 +50,7 @@ class Finding:
     warn_above: float | None = None
     cost: str = ""
     notice: bool = False
+    lower_bound: bool = False
 
     @property
     def verdict(self) -> Verdict:
@@ -67,7 +70,7 @@ class Finding:
     def text(self) -> str:
         """The value with its unit."""
         value = self.value if isinstance(self.value, str) else _number(self.value)
-        return f"{value} {self.unit}".strip()
+        return f"{'at least ' * self.lower_bound}{value} {self.unit}".strip()
 
     @property
     def limit_text(self) -> str:
@@ -168,16 +171,21 @@ class Outcome:
             verdict = "ACCEPTED past a limit" if self.accepted else "passed, with a warning"
         return f"{self.step}: {self.title}: {verdict}"
 
-    def table(self) -> list[str]:
-        """A line for each finding with its limits, and then one for each warning and notice."""
-        width = max((len(finding.label) for finding in self.findings), default=0)
+    def table(self, whole: bool = True) -> list[str]:
+        """A line for each finding with its limits, and then one for each warning and notice.
+
+        Args:
+            whole: With False, of the findings only those that were refused.
+        """
+        findings = [finding for finding in self.findings if whole or not finding.passed]
+        width = max((len(finding.label) for finding in findings), default=0)
         rows = [
             f"{_MARKS[f.verdict]} {f.label:{width}}  {f.text}"
             + (f"  ({f.limit_text})" if f.limit_text else "")
-            for f in self.findings
+            for f in findings
         ]
         notes = {"Warning": self.warnings, "Note": self.notices}
-        return rows + [f"{kind}: {text}" for kind, texts in notes.items() for text in texts]
+        return rows + [f"  {kind}: {text}" for kind, texts in notes.items() for text in texts]
 
     def to_json(self) -> dict[str, Any]:
         """The outcome as its run stores it, and as `krism calibrate --json` prints it."""

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+from krism.calibration.names import STEP_NAMES
 from krism.calibration.outcome import Finding, Fit
 from krism.calibration.polarisation import crossed
 from krism.calibration.recording import CAMERAS, LONGEST_S, Recording
@@ -32,6 +33,9 @@ _TEST_LEVELS = (40, 160)
 _REPEATS = 5
 _STRIPES = 8
 _CAUTION = 1.2
+# Shares of a white panel's light.
+_LEAST_INFRARED, _MOST_INFRARED = 0.0025, 0.2
+_SHORT_PASS = "a short-pass filter in front of the lamp, which cuts just past the waveband"
 
 
 class Move(NamedTuple):
@@ -165,6 +169,41 @@ def measure(recording: Recording) -> Shots[None]:
     for index, level in enumerate(sorted(_LEVELS + _TEST_LEVELS)):
         state = {"levels": recording.uniform(level), "settle_s": max(waits_s[: 1 if index else 2])}
         like = (yield from recording.take_unclipped(like, "grey", level, **state)).shot
+    yield from _measure_infrared(recording, dataclasses.replace(like, settle_s=waits_s[0]))
+
+
+def _measure_infrared(recording: Recording, like: Shot) -> Shots[None]:
+    """If black is not very dark, black and white again through filters, which stop infrared."""
+    light, filters = _light(recording, _LEVELS), recording.design.calibration.filters
+    if not (filters and _LEAST_INFRARED < light.min() / light.max() < 1 - _least_change(recording)):
+        return
+    chosen = [max(filters, key=lambda band_pass: (band_pass.fwhm_nm, band_pass.centre_nm))]
+    if light.min() > _MOST_INFRARED / 2 * light.max():
+        # A panel of several waves is dark in some one colour, but not in two.
+        chosen.append(max(filters, key=lambda f: abs(f.centre_nm - chosen[0].centre_nm)))
+    white, black = (recording.uniform(_LEVELS[at]) for at in (light.argmax(), light.argmin()))
+    for number, band_pass in enumerate(chosen):
+        state = {"filter": band_pass.name, "levels": white}
+        shot = yield from recording.expose(like, "filtered white", number, **state)
+        yield from recording.take_dark(shot)
+        yield from recording.take_unclipped(shot, "filtered black", number, levels=black)
+
+
+def _infrared(recording: Recording, black_share: float) -> float:
+    """The share of a white panel's light that passes a black one too, but passes no filter."""
+    field, shares = recording.design.field, []
+    for black in recording.series("filtered black"):
+        white = recording.find("filtered white", float(black.shot.tags["number"]))
+        shares.append(recording.rate(black)[field].mean() / recording.rate(white)[field].mean())
+    visible = max(*shares, 0) if shares else black_share
+    # A panel's own contrast differs between colours, by up to a factor of two.
+    is_seen = black_share - 2 * visible > _LEAST_INFRARED / 2 and visible < _MOST_INFRARED / 4
+    return float((black_share - visible) / (1 - visible)) if is_seen else 0.0
+
+
+def _least_change(recording: Recording) -> float:
+    """The share by which the levels must change the light, for the panel to be responding."""
+    return 0.1 + _FLICKER_REACH * recording.flicker("start")
 
 
 def _rotator_moves(recording: Recording, like: Shot) -> list[Move]:
@@ -211,6 +250,10 @@ def fit(recording: Recording) -> Fit:
     residual = np.abs(CubicSpline(_LEVELS, light)(_TEST_LEVELS) - tests).max() / light.max()
     levels = np.array(sorted(_LEVELS + _TEST_LEVELS))
     light = _light(recording, tuple(levels))
+    responds = np.ptp(light) > _least_change(recording) * light.max()
+    infrared = _infrared(recording, light.min() / light.max())
+    light -= infrared * light.max()
+    infrared /= 1 - infrared
     curve = CubicSpline(levels, light)(np.arange(256))
     grey = np.maximum(curve, max(light.min(), 1e-5 * light.max())) / curve.max()
 
@@ -219,11 +262,25 @@ def fit(recording: Recording) -> Fit:
     )
     findings = [
         Finding(
+            "infrared",
+            100 * infrared,
+            "% of an image's light",
+            most=100 * _MOST_INFRARED,
+            warn_above=4,
+            cost="adds noise, and leaves little of the camera's range for narrow patterns",
+            advice=f"fit {_SHORT_PASS}; without one, each run also takes frames of a black panel",
+            notice=infrared > 0,
+        ),
+        Finding(
             "panel contrast",
             1 / grey.min(),
             "to 1",
             least=recording.design.panel.contrast / 10,
-            advice="check that the panel is powered and shows the patterns, on the right display",
+            advice="the panel responds, but none of its levels is dark in every colour; check that "
+            "it lies between crossed polarizers, since a phase panel of several waves will not do"
+            if responds
+            else "the panel does not respond; check that the panel is powered and shows the "
+            "patterns, on the right display",
         ),
         Finding("brightest level", int(grey.argmax())),
         Finding(
@@ -243,7 +300,11 @@ def fit(recording: Recording) -> Fit:
         "grey": grey,
         "settling": {"panel": panel_curve, "rotators": rotator_curve},
     }
-    return Fit(dataclasses.replace(known, grey=grey, drive=drive), findings, curves)
+    found = dataclasses.replace(known, grey=grey, drive=drive, infrared=infrared)
+    if bool(infrared) != bool(known.infrared) and "response" in known.steps:
+        # The response step's tables are measured from black only where there is infrared.
+        found = dataclasses.replace(found, steps=STEP_NAMES[: STEP_NAMES.index("response")])
+    return Fit(found, findings, curves)
 
 
 def _light(recording: Recording, levels: tuple[int, ...]) -> np.ndarray:

@@ -20,7 +20,7 @@ from krism.calibration.transmission import with_phase
 from krism.instrument.calibration import Calibration, SpatialBlur
 from krism.instrument.reduction import Reducer
 from krism.instrument.shots import Shot, Shots
-from krism.model.pupil import line_spread
+from krism.model.pupil import CELLS_PER_BIT, line_spread
 
 _HALF_ROWS = 5
 _MOST_HALF_COLUMNS = 48
@@ -62,6 +62,8 @@ _UPPER = _Lens(10.0, 10.0, 1.15, 0.3, 0.1, 1 / 3, 1 / 3)
 _SIZES = _Lens(1.0, 1.0, 0.03, 0.05, 0.01, 0.03, 0.03)
 # A little doubt of a focus that changes with colour, as the filters span only part of the band.
 _COLOUR_PENALTY = 0.01
+# From blue to red. A smaller slide is within the error of locating the spots.
+_LEAST_SLIDE_PX = 0.2
 
 
 def measure(recording: Recording) -> Shots[None]:
@@ -79,7 +81,8 @@ def fit(recording: Recording) -> Fit:
     windows = [_window(x, f.name, half_columns) for x, f in zip(frames, filters, strict=True)]
     spots = np.array([(x - np.median(x))[at] for x, at in zip(frames, windows, strict=True)])
     spots /= spots[:, _HALF_ROWS, half_columns, None, None]
-    pattern = _Pattern(known, np.array([f.centre_nm for f in filters]), _HALF_ROWS, half_columns)
+    centres_nm = np.array([f.centre_nm for f in filters])
+    pattern = _Pattern(known, centres_nm, _HALF_ROWS, half_columns)
     # Photon noise grows with the root of the light, and the faint wings tell the scale.
     weights = 1 / np.sqrt(np.maximum(spots, 0) + 0.02)
 
@@ -89,15 +92,25 @@ def fit(recording: Recording) -> Fit:
         return psfs * (gains / np.sum((weights * psfs) ** 2, axis=(1, 2)))[:, None, None]
 
     lens, offsets_px = _best_lens(lambda *x: weights * (predict(*x) - spots), len(filters))
+    columns = np.array([window[1].start for window in windows])
+    slide_px, middle_px = _slide(_along(known, centres_nm), columns + offsets_px[:, 1])
+    shifts_px = np.zeros(len(filters))
+    if slide_px:
+        # A slide moves the light itself, where a pinhole off centre is shared between pixels.
+        shifts_px = slide_px * _along(known, centres_nm) + round(middle_px) - columns
+        pattern = _Pattern(known, centres_nm, _HALF_ROWS, half_columns, shifts_px)
+        lens, offsets_px = _best_lens(lambda *x: weights * (predict(*x) - spots), len(filters))
     predicted = predict(lens, offsets_px)
     misfit = np.linalg.norm(predicted - spots, axis=(1, 2)) / np.linalg.norm(spots, axis=(1, 2))
     # Each filter's own scale tells its wavelength, and so whether it is the right filter.
     trials = [predict(lens._replace(scale=lens.scale * r), offsets_px) for r in _SCALE_RATIOS]
     costs = np.sum((weights * (np.array(trials) - spots)) ** 2, axis=(2, 3))
     findings = _findings(lens, float(np.ptp(_SCALE_RATIOS[costs.argmin(axis=0)])), misfit.max())
-    halves = (spread.shape[1] // 2 for spread in (known.blur.down, known.blur.across))
-    blur = _Pattern(known, known.blur.wavelengths_nm, *halves).blur(lens)
-    found = dataclasses.replace(known, blur=blur)
+    findings.append(Finding("slide of the image from blue to red", slide_px, "pixels"))
+    down, across = (spread.shape[1] // 2 for spread in (known.blur.down, known.blur.across))
+    nodes_nm = known.blur.wavelengths_nm
+    blur = _Pattern(known, nodes_nm, down, across, slide_px * _along(known, nodes_nm)).blur(lens)
+    found = dataclasses.replace(known, blur=dataclasses.replace(blur, slide_px=slide_px))
 
     if recording.series(_SAWTOOTH):
         strength = _fit_phase(
@@ -106,12 +119,29 @@ def fit(recording: Recording) -> Fit:
             filters[-1].centre_nm,
             float(pattern.defocus_um(lens)[-1]),
             lambda frame: (frame - np.median(frame))[windows[-1]].sum(axis=0),
-            lambda spreads: _as_seen(spreads, lens.soft_across, offsets_px[-1, 1]),
+            lambda spreads: _as_seen(spreads, lens.soft_across, offsets_px[-1, 1] + shifts_px[-1]),
         )
         found = with_phase(found, strength)
         findings.append(Finding("panel: phase", strength, "of half the retardance"))
     curves = {f.name: (spots[n], predicted[n]) for n, f in enumerate(filters)}
     return Fit(found, findings, curves)
+
+
+def _along(known: Calibration, nm: np.ndarray) -> np.ndarray:
+    """From -0.5 at the waveband's blue end to 0.5 at its red."""
+    optics = known.design.optics
+    return (nm - optics.min_nm) / (optics.max_nm - optics.min_nm) - 0.5
+
+
+def _slide(along: np.ndarray, columns: np.ndarray) -> tuple[float, float]:
+    """How far the spot moves from blue to red, and its column in the middle of the waveband.
+
+    Filters with a wedge move it too, but not in step with their wavelengths, and then this is 0.
+    """
+    slide_px, middle_px = np.polyfit(along, columns, 1)
+    doubt_px = np.std(columns - slide_px * along) / along.std() / np.sqrt(max(len(along) - 2, 1))
+    is_seen = abs(slide_px) > max(_LEAST_SLIDE_PX, 4 * doubt_px)
+    return float(slide_px) if is_seen else 0.0, float(middle_px)
 
 
 def _best_lens(
@@ -169,7 +199,15 @@ def _findings(lens: _Lens, scale_spread: float, misfit: float) -> list[Finding]:
 class _Pattern:
     """The diffraction pattern of the aperture that was read, at some wavelengths."""
 
-    def __init__(self, known: Calibration, nm: np.ndarray, half_rows: int, half_columns: int):
+    def __init__(
+        self,
+        known: Calibration,
+        nm: np.ndarray,
+        half_rows: int,
+        half_columns: int,
+        shifts_px: np.ndarray | float = 0.0,
+    ) -> None:
+        self._shifts_px = shifts_px
         self._known, self._nm, self._halves = known, nm, (half_rows, half_columns)
         self._ideal = lru_cache(maxsize=8)(self._diffract)
 
@@ -183,21 +221,23 @@ class _Pattern:
 
     def defocus_um(self, lens: _Lens) -> np.ndarray:
         optics, pixel_um = self._known.design.optics, self._known.design.camera.pixel_um
-        place = (self._nm - optics.min_nm) / (optics.max_nm - optics.min_nm) - 0.5
-        blur_px = lens.defocus_px + lens.colour_px * place
+        blur_px = lens.defocus_px + lens.colour_px * _along(self._known, self._nm)
         return blur_px * pixel_um * optics.focal_length_mm / optics.aperture_height_mm
 
     def _diffract(self, lens: _Lens) -> list[np.ndarray]:
         optics, pixel_um = self._known.design.optics, self._known.design.camera.pixel_um
-        pupils = (
-            (np.ones(1), 1000 * optics.aperture_height_mm),
-            (np.maximum(np.sqrt(self._known.aperture.bits), lens.black), optics.bit_width_um),
-        )
+        slot = (np.ones(1), 1000 * optics.aperture_height_mm, 0.0)
+        code = np.maximum(np.sqrt(self._known.aperture.bits), lens.black)
+        pupils = (slot, (code, optics.bit_width_um, self._shifts_px))
         imaging = (self._nm, optics.focal_length_mm, pixel_um / lens.scale)
         spreads, defocus_um = [], self.defocus_um(lens)
-        for (bits, width_um), half in zip(pupils, self._halves, strict=True):
+        for (bits, width_um, shifts_px), half in zip(pupils, self._halves, strict=True):
             # About any ray but the light's centroid, defocus would shift the cube off the frames.
             axis_um = width_um * np.average(np.arange(len(bits)) + 0.5, weights=bits**2)
+            if np.any(shifts_px):
+                bits, width_um = np.repeat(bits, CELLS_PER_BIT), width_um / CELLS_PER_BIT
+                cycles = shifts_px * imaging[2] * width_um / (self._nm * optics.focal_length_mm)
+                bits = bits * np.exp(2j * np.pi * np.outer(cycles, np.arange(len(bits))))
             spreads.append(
                 line_spread(bits, width_um, *imaging, half, defocus_um=defocus_um, axis_um=axis_um)
             )

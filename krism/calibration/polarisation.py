@@ -140,7 +140,8 @@ def extinction(label: str, bright: float, leak: float, suspicion: str = "") -> F
         cost="wastes light, and leaves ghosts of a few percent",
         advice=suspicion
         or "check that both rotators are powered and the polarizer is set, and that the profile's "
-        "voltages and voltage limits suit them",
+        "voltages and voltage limits suit them; a lamp's infrared leaks too, unless a short-pass "
+        "filter stops it",
     )
 
 

@@ -5,7 +5,13 @@ import numpy as np
 from krism.calibration import alignment, polarisation, rainbow, response
 from krism.calibration.outcome import Finding, Fit
 from krism.calibration.recording import Recording
-from krism.calibration.standard import Broadband, fit_spline, measure_standard, smooth_shading
+from krism.calibration.standard import (
+    Broadband,
+    Separation,
+    fit_spline,
+    measure_standard,
+    smooth_shading,
+)
 from krism.instrument.geometry import enlarge, rms_distance
 from krism.instrument.shots import Shots
 from krism.model.frames import PRODUCTS
@@ -47,7 +53,7 @@ def _light(recording: Recording) -> list[Finding]:
     known = recording.calibration
     bright = float(recording.lit("white").mean())
     grey = recording.find("grey")
-    white = Broadband.of(recording)
+    white = Broadband.of(recording, parts := Separation(recording, "image"))
     # Two frames may differ by this much, in %, through the lamp alone.
     flicker = 400 * max(known.flicker, recording.flicker("image"))
     expected = known.grey[grey.shot.levels[0, 0]] / known.grey[known.level_range[1]]
@@ -58,7 +64,7 @@ def _light(recording: Recording) -> list[Finding]:
         light /= known.optics().mask_colours[0]
         passed = known.transmission[grey.shot.levels[0, 0]] / known.white_transmission
         expected = np.average(passed, weights=light)
-    grey_error = recording.binned(grey).mean() / bright - expected
+    grey_error = parts.rate(grey).mean() / parts.image.mean() - expected
     flat = enlarge(smooth_shading(white.image)[0], known.shape)
     flat /= enlarge(known.flat, known.shape)
     leak = max(recording.binned(recording.find(f"crossed {path}")).mean() for path in PRODUCTS)

@@ -266,6 +266,7 @@ def _locate(recording: Recording) -> tuple[Calibration, dict[str, _Seen]]:
     found = dataclasses.replace(
         known,
         aperture=seen["camera"].aperture,
+        wavelength_error_nm=float(np.sqrt(np.mean(seen["camera"].misses_nm ** 2))),
         rainbow_to_camera=seen["camera"].to_pixels,
         rainbow_to_panel=seen["aux_camera"].to_pixels.then(known.panel_to_aux.inverse()),
     )

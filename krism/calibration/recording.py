@@ -3,9 +3,10 @@
 Each shot is tagged with a role and a number. Where an exposure was retaken, the last one counts.
 """
 
+import copy
 import dataclasses
 from collections.abc import Collection, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from krism.instrument.darks import DarkLevel
 from krism.instrument.design import OPEN_FILTER, CameraDesign
 from krism.instrument.reduction import Reducer
 from krism.instrument.shots import Capture, Shot, Shots
-from krism.model.frames import Product
+from krism.model.frames import PRODUCTS, Product
 
 CAMERAS = ("camera", "aux_camera")
 CAMERA_LABELS = {"camera": "main camera", "aux_camera": "auxiliary camera"}
@@ -34,6 +35,8 @@ _ATTEMPTS = 10
 _BLOCK_PX = 8
 _BEARABLE_FLICKER = 0.005
 _MOST_REPEATS = 4
+# Of a white frame's exposure: about the longest that a step gives to a dim pattern.
+_BLACK_LENGTHENING = 16.0
 # The brightest of an extended target's pixels may be hot ones that nothing has found yet.
 _IGNORED_SHARE = 0.003
 
@@ -46,6 +49,7 @@ class Recording:
         captures: The frames so far.
         lamp: The certified lamp, for a step that needs it.
         absent: The parts that the bench lacks: "shutter", "polarizer" (its motor), "aux_camera".
+        standard: The reflectance of the white reference: a number, or one for each band.
     """
 
     def __init__(
@@ -54,8 +58,9 @@ class Recording:
         captures: Sequence[Capture] = (),
         lamp: Lamp | None = None,
         absent: Collection[str] = (),
+        standard: np.ndarray | float = 1.0,
     ) -> None:
-        self.lamp, self.absent = lamp, absent
+        self.lamp, self.absent, self.standard = lamp, absent, standard
         self.calibration = calibration
         self.design = calibration.design
         self.captures = list(captures)
@@ -77,13 +82,19 @@ class Recording:
         limits, sensor = self.camera(camera)
         return min(sensor.ceiling_counts or np.inf, limits.max_counts)
 
-    def learn_sensor(self, camera: str, sensor: Sensor) -> None:
-        """Read this camera's frames by a new description of it from now on."""
-        self.learn(**{"sensor" if camera == "camera" else "aux_sensor": sensor})
+    def under(self, calibration: Calibration) -> Self:
+        """The same captures, and any that are still to come, as another calibration reads them."""
+        view = copy.copy(self)
+        view.calibration, view._dark_levels, view._binned = calibration, {}, {}
+        return view
 
-    def learn(self, **found: Any) -> None:
-        """Replace these attributes of the calibration."""
-        self.calibration = dataclasses.replace(self.calibration, **found)
+    def knowing(self, **found: Any) -> Self:
+        """As `under`, for the calibration with these attributes replaced."""
+        return self.under(dataclasses.replace(self.calibration, **found))
+
+    def with_sensor(self, camera: str, sensor: Sensor) -> Self:
+        """As `under`, for the calibration with a new description of a camera."""
+        return self.knowing(**{"sensor" if camera == "camera" else "aux_sensor": sensor})
 
     @property
     def repeats_against_flicker(self) -> int:
@@ -125,6 +136,24 @@ class Recording:
         """With no shutter, the darks that the sensor step stored serve instead."""
         if "shutter" not in self.absent:
             yield from self.take(like, "dark", shutter_open=False)
+
+    def take_black(self, like: Shot) -> Shots[None]:
+        """On a bench with infrared, a black panel on the path of a well exposed shot, just once."""
+        if self.calibration.infrared and not self.series(role := f"black {like.path}"):
+            exposure_s = min(
+                _BLACK_LENGTHENING * like.exposure_s, self.design.camera.max_exposure_s
+            )
+            levels = self.uniform(self.calibration.level_range[0])
+            yield from self.take_unclipped(like, role, levels=levels, exposure_s=exposure_s)
+
+    def reducer(self) -> Reducer:
+        """For the main camera's frames, with the step's own darks and black panels."""
+        darks = [(dark.counts, dark.exposure_s) for dark in self.series("dark")]
+        reducer = Reducer(self.calibration).with_darks(darks)
+        for product in PRODUCTS:
+            for black in self.series(f"black {product}")[-1:]:
+                reducer = reducer.with_black(product, black.counts, black.exposure_s)
+        return reducer
 
     def expose(self, like: Shot, role: str = "", number: float = 0, **changes: Any) -> Shots[Shot]:
         """Retakes a shot until it fills the camera well, and returns it with that exposure."""

@@ -71,40 +71,11 @@ def search(fixed: Picture, moving: Picture, guess: Affine) -> tuple[Affine, floa
 def refine(
     fixed: Picture, moving: Picture, guess: Affine, sigma_px: float = 1.0
 ) -> tuple[Affine, float]:
-    """Gauss–Newton on the grey values, which may differ by a gain and an offset.
-
-    Returns the map, and the correlation between the two pictures under it.
-    """
-    fixed, moving = fixed.smoothed(sigma_px), moving.smoothed(sigma_px * guess.scale)
-    points = np.argwhere(fixed.valid)
-    points = points[:: max(len(points) // _MOST_POINTS, 1) | 1]
-    wanted = fixed.values[tuple(points.T)]
-    middle = centre(fixed.values.shape)
-    position = np.column_stack([(points - middle) / middle.max(), np.ones(len(points))])
-    slopes = np.column_stack([slope[tuple(points.T)] for slope in np.gradient(fixed.values)])
-    motions = (slopes[:, :, None] * position[:, None, :]).reshape(len(points), 6)
-
-    correlation = 0.0
-    for _ in range(_ITERATIONS):
-        seen = moving.at(guess(points).T)
-        used = seen.valid
-        if used.sum() < max(len(used) / 4, 50) or not (
-            np.ptp(seen.values[used]) and np.ptp(wanted)
-        ):
-            return guess, 0.0
-        correlation = abs(float(np.corrcoef(seen.values[used], wanted[used])[0, 1]))
-        terms = np.column_stack([motions, wanted, position[:, 2]])[used]
-        solution = np.linalg.lstsq(terms.T @ terms, terms.T @ seen.values[used], rcond=None)[0]
-        move = solution[:6].reshape(2, 3) / solution[6]
-        if not np.abs(move).max() < middle.min() / 4:
-            return guess, 0.0
-        seen_at = Affine.through(
-            np.eye(2) + move[:, :2] / middle.max(), middle, middle + move[:, 2]
-        )
-        guess = seen_at.inverse().then(guess)
-        if np.abs(move).max() < 0.003 * sigma_px:
-            break
-    return guess, correlation
+    """The affine map near a guess that best matches two pictures, and their correlation then."""
+    sizes, correlation = _match(fixed, moving, guess, sigma_px, terms=6)
+    corners = np.array([(0, 0), (0, 1), (1, 0)]) * fixed.values.shape
+    moved = corners + _motions(corners, fixed.values.shape) @ sizes
+    return Affine.fit(corners, moved).then(guess), correlation
 
 
 def with_distortion(fixed: Picture, moving: Picture, guess: Affine) -> tuple[Affine, float]:
@@ -112,32 +83,47 @@ def with_distortion(fixed: Picture, moving: Picture, guess: Affine) -> tuple[Aff
 
     Returns the map, and how far the distortion moves a corner of `fixed` outwards, in its pixels.
     """
-    shape = fixed.values.shape
-    fixed, moving = fixed.smoothed(1.5), moving.smoothed(1.5 * guess.scale)
+    shape, sizes = fixed.values.shape, _match(fixed, moving, guess, 1.5, terms=7)[0]
+    if abs(sizes[6]) >= _LEAST_DISTORTION_PX:
+        box, straight = np.array([(0, 0), np.subtract(shape, 1)]), guess
+        guess = SmoothMap.of(lambda at: straight(at + _motions(at, shape) @ sizes), box, degree=3)
+    return guess, float(sizes[6])
+
+
+def _motions(points: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """(n, 2, 7): how each point moves with six affine terms and a radial one."""
+    place = (points - centre(shape)) / np.hypot(*centre(shape))
+    affine = np.einsum("ij,nk->nijk", np.eye(2), np.column_stack([place, np.ones(len(place))]))
+    radial = place * np.sum(place**2, axis=1, keepdims=True)
+    return np.dstack([affine.reshape(-1, 2, 6), radial])
+
+
+def _match(
+    fixed: Picture, moving: Picture, guess: Affine, sigma_px: float, terms: int
+) -> tuple[np.ndarray, float]:
+    """Gauss–Newton on the grey values, which may differ by a gain and an offset.
+
+    Returns the sizes (7,) of the `_motions` that come before the guess, of which the first `terms`
+    are free, and the pictures' correlation. Both are zero if the pictures cannot be matched.
+    """
+    shape, sizes, correlation = fixed.values.shape, np.zeros(7), 0.0
+    fixed, moving = fixed.smoothed(sigma_px), moving.smoothed(sigma_px * guess.scale)
     points = np.argwhere(fixed.valid)
     points = points[:: max(len(points) // _MOST_POINTS, 1) | 1]
-    wanted, middle = fixed.values[tuple(points.T)], centre(shape)
+    wanted, moves = fixed.values[tuple(points.T)], _motions(points, shape)
     slopes = np.column_stack([slope[tuple(points.T)] for slope in np.gradient(fixed.values)])
-
-    def motions(at: np.ndarray) -> np.ndarray:
-        """(n, 2, 7): how each point moves with the six affine terms and the radial one."""
-        place = (at - middle) / np.hypot(*middle)
-        affine = np.einsum("ij,nk->nijk", np.eye(2), np.column_stack([place, np.ones(len(at))]))
-        radial = place * np.sum(place**2, axis=1, keepdims=True)
-        return np.dstack([affine.reshape(-1, 2, 6), radial])
-
-    moves, sizes = motions(points), np.zeros(7)
-    terms = np.column_stack([np.einsum("ni,nik->nk", slopes, moves), wanted, np.ones(len(wanted))])
+    changes = np.einsum("ni,nik->nk", slopes, moves[..., :terms])
+    columns = np.column_stack([changes, wanted, np.ones(len(wanted))])
     for _ in range(_ITERATIONS):
         seen = moving.at(guess(points + moves @ sizes).T)
-        used = terms[seen.valid]
-        solution = np.linalg.lstsq(used.T @ used, used.T @ seen.values[seen.valid])[0]
-        sizes -= (step := solution[:7] / solution[7])
-        if not np.abs(sizes).max() < middle.min() / 8:
-            return guess, 0.0
-        if np.abs(step).max() < 0.01:
+        used, values = columns[seen.valid], seen.values[seen.valid]
+        if len(used) < max(len(points) / 4, 50) or not (np.ptp(values) and np.ptp(wanted)):
+            return np.zeros(7), 0.0
+        correlation = abs(float(np.corrcoef(values, wanted[seen.valid])[0, 1]))
+        solution = np.linalg.lstsq(used.T @ used, used.T @ values)[0]
+        sizes[:terms] -= (step := solution[:terms] / solution[terms])
+        if not np.abs(step).max() < min(shape) / 8:
+            return np.zeros(7), 0.0
+        if np.abs(step).max() < 0.003 * sigma_px:
             break
-    if abs(sizes[6]) < _LEAST_DISTORTION_PX:
-        return guess, float(sizes[6])
-    box = np.array([(0, 0), np.subtract(shape, 1)])
-    return SmoothMap.of(lambda at: guess(at + motions(at) @ sizes), box, degree=3), float(sizes[6])
+    return sizes, correlation

@@ -20,8 +20,10 @@ from krism.instrument.geometry import Affine
 from krism.instrument.reduction import Reducer
 from krism.instrument.shots import Shots
 from krism.model.optics import Optics
+from krism.model.stray import LEAST_SCATTER, scatter_matrix
 
 _LEAST_MTF30 = 0.25
+_SCATTERED_BITS = 2.0
 # Rows further from the star's centre than this many of its spokes hold nothing that is measured.
 _ROWS_PER_SPOKE = 3.0
 
@@ -50,6 +52,11 @@ def measure(recording: Recording) -> Shots[None]:
     like = recording.shot("line", path="spectrum")
     for band_pass in lines_to_test(recording.design):
         like = yield from recording.expose(like, "line", band_pass.centre_nm, filter=band_pass.name)
+    # Stripes in the image plane are a grating, which scatters the line along the rainbow.
+    known, columns = recording.calibration, np.arange(recording.design.optics.columns)
+    stripes = np.broadcast_to(columns // (_stripe_period_px(known) / 2) % 2, known.shape)
+    levels = Reducer(known).levels("spectrum", stripes)
+    yield from recording.take(like, "striped line", levels=levels)
     # The filter stays in, so that one known PSF blurs the star.
     yield from recording.expose(like, "star", path="image", target="star")
 
@@ -94,7 +101,31 @@ def fit(recording: Recording) -> Fit:
     spatial, curves = _sharpness(image, variance, optics, filters[-1].centre_nm, spokes)
     found, moved_nm = _with_corrected_axis(recording)
     findings.append(Finding("wavelength axis: last correction", moved_nm, "nm"))
+    if recording.series("striped line"):
+        share = _scatter_share(recording, reducer, filters[-1])
+        found = dataclasses.replace(found, mask_scatter=float(share > LEAST_SCATTER))
+        findings.append(Finding("scatter by a mask", 100 * share, "% of what diffraction predicts"))
     return Fit(found, findings + spatial, {"lines": lines, **curves})
+
+
+def _stripe_period_px(known: Calibration) -> float:
+    """That of stripes which send their first orders a few bits of the aperture to each side."""
+    optics = known.design.optics
+    shift_um = _SCATTERED_BITS * optics.bit_width_um
+    period_um = (optics.min_nm + optics.max_nm) / 2 * optics.focal_length_mm / shift_um
+    return float(np.clip(period_um / known.design.camera.pixel_um, 6, max(optics.columns / 4, 6)))
+
+
+def _scatter_share(recording: Recording, reducer: Reducer, band_pass: Filter) -> float:
+    """How much of the predicted scatter tells the striped line from the plain one."""
+    plain = recording.reduced(reducer, "spectrum", "line", band_pass.centre_nm)[0]
+    capture, optics = recording.find("striped line"), recording.calibration.optics()
+    striped = reducer.frame("spectrum", capture.shot.levels, capture.counts, capture.exposure_s)
+    optics = dataclasses.replace(optics, scatter=reducer.display.scatter(1.0))
+    scattered = scatter_matrix(optics, striped.pattern, np.ones(optics.shape)) @ plain
+    terms = np.column_stack([plain, scattered - plain])
+    light, scatter = np.linalg.lstsq(terms, striped.values)[0]
+    return float(scatter / light)
 
 
 def _with_corrected_axis(recording: Recording) -> tuple[Calibration, float]:
@@ -147,6 +178,7 @@ def _sharpness(
             "cycles a pixel",
             least=_LEAST_MTF30 if stage == "after" else None,
             advice="focus the star, and run the pinhole step again",
+            lower_bound=bool(mtf.min() >= 0.3),
         )
         for (stage, direction), mtf in mtfs.items()
     ]
@@ -164,11 +196,12 @@ def _corrected(known: Calibration, errors_nm: Mapping[str, float]) -> tuple[Cali
         errors_nm: By name, how far beyond its stated centre each other filter's line was seen.
     """
     filters, bands_nm = known.design.calibration.filters, known.design.optics.wavelengths_nm
-    slope, at_zero = np.polyfit(
-        [f.centre_nm for f in filters],
-        [0.0 if f.reference else errors_nm[f.name] for f in filters],
-        1,
-        w=[1 / f.fwhm_nm for f in filters],
+    centres_nm, widths_nm = np.array([(f.centre_nm, f.fwhm_nm) for f in filters]).T
+    misses_nm = [0.0 if f.reference else errors_nm[f.name] for f in filters]
+    slope, at_zero = np.polyfit(centres_nm, misses_nm, 1, w=1 / widths_nm)
+    left_nm = np.sqrt(np.mean((misses_nm - at_zero - slope * centres_nm) ** 2))
+    known = dataclasses.replace(
+        known, wavelength_error_nm=float(max(known.wavelength_error_nm, left_nm))
     )
     moved_nm = float(np.abs(at_zero + slope * bands_nm).max())
     if not _LEAST_NM < moved_nm < _MOST_NM:
@@ -180,6 +213,10 @@ def _corrected(known: Calibration, errors_nm: Mapping[str, float]) -> tuple[Cali
         rainbow_to_panel=to_old.then(known.rainbow_to_panel),
         aperture=dataclasses.replace(known.aperture, bit_nm=known.aperture.bit_nm / (1 + slope)),
     )
+
+    if known.fringes is not None:
+        fringes = np.interp(at_zero + (1 + slope) * known.fine_nm, known.fine_nm, known.fringes)
+        found = dataclasses.replace(found, fringes=fringes)
 
     # The response made up for the old axis where the light ends. It must predict the same rainbow.
     light = known.response * known.white_transmission

@@ -17,6 +17,7 @@ from krism.calibration.recording import Recording, block_means
 from krism.calibration.standard import (
     Broadband,
     Separation,
+    fit_fringes,
     fit_polynomial,
     fit_spline,
     measure_standard,
@@ -24,6 +25,7 @@ from krism.calibration.standard import (
     with_model_error,
 )
 from krism.calibration.transmission import Transmission
+from krism.instrument.calibration import Calibration
 from krism.instrument.geometry import enlarge
 from krism.instrument.sensor import Glare
 from krism.instrument.shots import Capture, Shots
@@ -49,6 +51,8 @@ _RIM_MARGIN = 0.03
 
 _WINDOW_PX = 15
 _LEAST_GAIN_SPREAD = 0.002
+# The light around a speck is taken from this far, and a shadow stops at least this share of it.
+_SPECK_PX, _LEAST_SHADOW, _DARKEST_SHADOW = 8.0, 0.025, 0.2
 # A whole row or column that stands out by more than this is an edge of the light.
 _MOST_LINE_GAIN = 0.01
 _BLOCKS_DOWN = 64
@@ -66,14 +70,14 @@ def measure(recording: Recording) -> Shots[None]:
     flat = yield from recording.expose(recording.shot("flat", levels=recording.uniform(middle)))
     yield from recording.repeat(flat, _FLATS)
     yield from recording.take_dark(flat)
+    yield from recording.take_black(flat)
     if _pixel_gains(recording, recording.repeats("flat")) is not None:
         # A frame's photon noise is as large as the spread of the gains, so it takes many.
         for number in range(_FLATS, _MOST_FLATS):
             yield from recording.take(flat, "flat", number)
-    recording.learn(flicker=recording.flicker("flat"))
+    recording = recording.knowing(flicker=recording.flicker("flat"))
     yield from transmission.measure(recording)
-    panel = _glare_and_panel(recording)
-    recording.calibration = panel.applied_to(recording.calibration, panel.white_level)
+    recording = recording.under(_with_glare_and_panel(recording)[0])
     yield from measure_standard(recording, "white")
     yield from _measure_paths(recording)
 
@@ -83,19 +87,23 @@ def fit(recording: Recording) -> Fit:
         raise StepFailed("the step has no lamp certificate: run it again with one")
     # Runs of format 1 have no sweep, and so describe a panel and paths without colour.
     swept = bool(recording.series("flat"))
-    findings, curves = _real_parts(recording) if swept else ([], {})
+    real = _real_parts(recording) if swept else Fit(recording.calibration, [], {})
+    recording, findings, curves = recording.under(real.calibration), real.findings, {**real.curves}
+    recording = recording.knowing(fringes=None)
+    white = Broadband.of(recording)
+    fringes = fit_fringes(recording.calibration, fit_light(recording, white)[0], white)
+    recording = recording.knowing(fringes=fringes)
     parts = Separation(recording, "image")
-    white = Broadband.of(recording, parts)
     light, expected = fit_light(recording, white)
     bands_nm = recording.design.optics.wavelengths_nm
     if swept:
         found = Paths.of(recording, parts, light)
-        recording.learn(
+        recording = recording.knowing(
             spectrum_colour=found.spectrum_colour,
             image_leak=found.image_leak,
             spectrum_leak=found.spectrum_leak,
         )
-        findings += _path_findings(found)
+        findings = findings + _path_findings(found)
         curves["paths"] = (bands_nm, found)
         white = Broadband.of(recording, parts)
 
@@ -105,12 +113,14 @@ def fit(recording: Recording) -> Fit:
     findings = [
         Finding("certificate", lamp.description or "given as an array"),
         Finding(
-            "weakest response",
+            f"weakest response from {bands_nm[inner][0]:.0f} to {bands_nm[inner][-1]:.0f} nm",
             100 * response[inner].min(),
             "% of the peak",
             least=1,
             advice=_WRONG_LIGHT,
         ),
+        Finding("weakest response of any band", 100 * response.min(), "% of the peak"),
+        Finding("fringes", 0 if fringes is None else 100 * np.sqrt(2) * fringes.std(), "%"),
         Finding("peak response at", float(bands_nm[response.argmax()]), "nm"),
         Finding(
             "spectrum residual",
@@ -131,10 +141,13 @@ def fit(recording: Recording) -> Fit:
         ),
         *findings,
     ]
-    recording.learn(
-        response=response, flat=flat / flat.max(), spectrum_gain=float(white.gain), white=None
+    known = dataclasses.replace(
+        recording.calibration,
+        response=response,
+        flat=flat / flat.max(),
+        spectrum_gain=float(white.gain),
+        white=None,
     )
-    known = recording.calibration
     curves |= {
         "lamp": (bands_nm, lamp),
         "samples": (known.samples_nm, white.spectrum, expected),
@@ -171,27 +184,36 @@ def response_of(recording: Recording, light: np.ndarray) -> np.ndarray:
     return response / response.max()
 
 
-def _glare_and_panel(recording: Recording) -> Transmission:
-    recording.learn(glare=None)
-    parts = Separation(recording, "flat")
+def _with_glare_and_panel(
+    recording: Recording, white_level: int | None = None
+) -> tuple[Calibration, Transmission]:
+    """By default, white is the level that the panel's table calls for."""
+    parts = Separation(recording.knowing(glare=None), "flat")
     recording.lit("sweep")
-    recording.learn(glare=_glare(parts, parts.rate(recording.find("sweep"))))
-    return Transmission.of(recording, Separation(recording, "flat"))
+    recording = recording.knowing(glare=_glare(parts, parts.rate(recording.find("sweep"))))
+    panel = Transmission.of(recording, Separation(recording, "flat"))
+    white_level = panel.white_level if white_level is None else white_level
+    return panel.applied_to(recording.calibration, white_level), panel
 
 
-def _real_parts(recording: Recording) -> tuple[list[Finding], dict[str, Any]]:
-    """Has the recording learn the lamp's flicker, the pixels' gains, the glare and the panel."""
+def _real_parts(recording: Recording) -> Fit:
+    """The lamp's flicker, the pixels' gains, the glare and the panel."""
     recording.lit("flat")
     white_level = int(recording.find("image").shot.levels[0, 0])
     even = [*recording.repeats("flat"), *recording.repeats("image")]
-    gains = _pixel_gains(recording, even + _window_frames(recording))
+    shadows = _shadows(recording, even)
+    gains = _pixel_gains(recording, even + _window_frames(recording), shadows)
+    dust = _in_image_plane(recording, shadows)
+    if np.any(dust != shadows):
+        gains = np.ones(recording.design.camera.shape, np.float32) if gains is None else gains
+        gains[recording.design.field] *= shadows / dust
     flicker = recording.flicker()
-    recording.learn(
+    recording = recording.knowing(
         flicker=min(flicker, 0.5) if flicker > _LEAST_FLICKER else 0.0,
         sensor=dataclasses.replace(recording.calibration.sensor, pixel_gain=gains),
+        dust=dust.astype(np.float16) if dust.min() < 1 else None,
     )
-    panel = _glare_and_panel(recording)
-    known = recording.calibration = panel.applied_to(recording.calibration, white_level)
+    known, panel = _with_glare_and_panel(recording, white_level)
     findings = [
         Finding(
             "flicker of the light",
@@ -210,6 +232,14 @@ def _real_parts(recording: Recording) -> tuple[list[Finding], dict[str, Any]]:
             warn_above=4,
             cost="leaves a fixed pattern that may cost 2 dB",
             advice="turn on the camera's own flat-field correction, and clean its window",
+        ),
+        Finding(
+            "dust: share of the field",
+            100 * float(np.mean(shadows < 1 - _LEAST_SHADOW)),
+            "%",
+            warn_above=5,
+            cost="prints a pattern on every cube, if it lies on the white standard",
+            advice="clean the white standard, the grating and the camera's window",
         ),
         Finding(
             "glare",
@@ -239,7 +269,7 @@ def _real_parts(recording: Recording) -> tuple[list[Finding], dict[str, Any]]:
             advice="keep the lamp and the panel steady, and turn off the display's dithering",
         ),
     ]
-    return findings, {"panel": (panel, white_level)}
+    return Fit(known, findings, {"panel": (panel, white_level)})
 
 
 def _path_findings(found: "Paths") -> list[Finding]:
@@ -364,7 +394,40 @@ class Paths:
         return cls(1 / inverse, image_leak.clip(0, 0.5), spectrum_leak.clip(0, 0.5), residual)
 
 
-def _pixel_gains(recording: Recording, flats: list[Capture]) -> np.ndarray | None:
+def _shadows(recording: Recording, flats: list[Capture]) -> np.ndarray:
+    """(rows, columns) the share of the light that specks of dust pass, from even images."""
+    light = np.sum([recording.rate(flat)[recording.design.field] for flat in flats], axis=0)
+    light = light / np.maximum(enlarge(smooth_shading(light)[0], light.shape), 1)
+    clear = np.ones(light.shape, dtype=bool)
+    for _ in range(3):
+        weights, sums = (
+            ndimage.gaussian_filter(x, _SPECK_PX) for x in (clear * 1.0, light * clear)
+        )
+        passed = light * weights / np.maximum(sums, 1e-9)
+        # A shadow covers several pixels, where gains differ from one to the next.
+        dimming = 1 - ndimage.gaussian_filter(passed, 1.0)
+        dark = dimming > max(_LEAST_SHADOW, 8 * np.median(np.abs(dimming)))
+        clear = ~ndimage.binary_dilation(dark, iterations=2)
+    return np.where(clear, 1, np.clip(passed, _DARKEST_SHADOW, 1.1))
+
+
+def _in_image_plane(recording: Recording, shadows: np.ndarray) -> np.ndarray:
+    """The shadows without those of specks on the camera, which darken its rainbow too."""
+    reducer, field = recording.knowing(glare=None).reducer(), recording.design.field
+    rainbow = recording.rate(recording.find("spectrum"))
+    even = reducer.draw_rainbow(reducer.sum_along_tilt(rainbow))[field]
+    specks, count = ndimage.label(shadows != 1)
+    expected = even * (shadows - 1)
+    seen, whole = (
+        ndimage.sum_labels(expected * change, specks, np.arange(count + 1))
+        for change in (rainbow[field] - even, expected)
+    )
+    return np.where((seen > whole / 2)[specks], 1, shadows)
+
+
+def _pixel_gains(
+    recording: Recording, flats: list[Capture], shadows: np.ndarray | float = 1.0
+) -> np.ndarray | None:
     """Each pixel's gain over its neighbours', from two or more even images. It is 1 off the field.
 
     Only as much of the pattern is kept as two halves of the frames share. None if that is nothing.
@@ -372,6 +435,7 @@ def _pixel_gains(recording: Recording, flats: list[Capture]) -> np.ndarray | Non
     field, halves = recording.design.field, []
     for half in (flats[::2], flats[1::2]):
         light = np.sum([recording.rate(flat)[field] * flat.exposure_s for flat in half], axis=0)
+        light = light / shadows
         light = light / np.maximum(enlarge(smooth_shading(light)[0], light.shape), 1)
         around = ndimage.uniform_filter(light, _WINDOW_PX, mode="mirror")
         halves.append(np.clip(light / np.maximum(around, 0.1) - 1, -0.5, 0.5))

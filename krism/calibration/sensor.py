@@ -44,11 +44,13 @@ def measure(recording: Recording) -> Shots[None]:
             yield from recording.take(dark, "dark", number, exposure_s=float(time_s))
     for camera in CAMERAS:
         limits, sensor = recording.camera(camera)
-        recording.learn_sensor(camera, dataclasses.replace(sensor, ceiling_counts=None))
+        recording = recording.with_sensor(camera, dataclasses.replace(sensor, ceiling_counts=None))
         like = recording.shot("metered", camera=camera, path="spectrum")
         like = yield from _overexpose(recording, like)
         plateau = _plateau_counts(recording, camera)
-        recording.learn_sensor(camera, dataclasses.replace(sensor, ceiling_counts=plateau))
+        recording = recording.with_sensor(
+            camera, dataclasses.replace(sensor, ceiling_counts=plateau)
+        )
         bright = yield from recording.expose(like, "bright")
         yield from recording.repeat(bright, 2)
         dim_s = max(bright.exposure_s * _DIM_SHARE, limits.min_exposure_s)
@@ -63,7 +65,7 @@ def fit(recording: Recording) -> Fit:
     for camera in CAMERAS:
         plateau = _plateau_counts(recording, camera)
         sensor = dataclasses.replace(_in_the_dark(recording, camera), ceiling_counts=plateau)
-        recording.learn_sensor(camera, sensor)
+        recording = recording.with_sensor(camera, sensor)
         levels, variances = _photon_transfer(recording, camera, sensor)
         ratios = (variances - sensor.read_noise_counts**2) / levels
         if not np.median(ratios) > 0:
@@ -74,7 +76,7 @@ def fit(recording: Recording) -> Fit:
         sensor = dataclasses.replace(sensor, electrons_per_count=float(1 / np.median(ratios)))
         if camera == "camera":
             sensor = _with_bend_and_knee(recording, sensor)
-        recording.learn_sensor(camera, sensor)
+        recording = recording.with_sensor(camera, sensor)
         findings += _findings(recording, camera, float(np.std(ratios) / np.median(ratios)), plateau)
         curves[camera] = (levels, variances, sensor)
     return Fit(recording.calibration, findings, curves)

@@ -4,19 +4,19 @@ The rotators never block a path wholly, so every frame has a faint ghost of the 
 rainbow is less tall than the field, and the rows of the field beside it show the image alone.
 """
 
-import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 from scipy.interpolate import BSpline
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, orth
 
 from krism.calibration.recording import Recording
 from krism.instrument import geometry
-from krism.instrument.reduction import Reducer
+from krism.instrument.calibration import Calibration
 from krism.instrument.shots import Capture, Shots
+from krism.model.frames import Product
 
 _FEWEST_PIXELS = 100
 # Pixels from the rainbow's edge, each with the share of the field that it must leave.
@@ -33,6 +33,13 @@ _SPANS = 30
 _ROUGHNESS = 0.02
 _EDGE = 0.3
 _DIMMEST_EDGE = 0.3
+# The periods of the fringes that are looked for. A spline follows any that are longer.
+_FRINGE_PERIODS_NM = (7.0, 25.0)
+# The likely size of their amplitude, of its slope over the waveband, and of its curve.
+_FRINGE_SIZES = (0.03, 0.01, 0.005)
+# The log of the odds by which the frames must favour fringes. They must also explain half of
+# what the spline leaves, since errors of the aperture's model can pass for faint ones.
+_FRINGE_EVIDENCE = 40.0
 
 
 class Separation:
@@ -45,15 +52,13 @@ class Separation:
 
     def __init__(self, recording: Recording, role: str) -> None:
         self._recording, self._role = recording, role
-        self.calibration = dataclasses.replace(
-            recording.calibration, flat=np.ones((2, 2)), spectrum_gain=1.0
-        )
-        darks = [(dark.counts, dark.exposure_s) for dark in recording.series("dark")]
-        self.reducer = Reducer(self.calibration).with_darks(darks)
+        self.reducer = recording.knowing(flat=np.ones((2, 2)), spectrum_gain=1.0).reducer()
+        self.calibration = self.reducer.calibration
 
     def rate(self, capture: Capture) -> np.ndarray:
-        """A whole frame, with the camera's faults and the glare removed."""
+        """A whole frame, with the camera's faults, the glare and any infrared removed."""
         light = self.reducer.light(capture.counts, capture.exposure_s)
+        light -= self.reducer.black(cast(Product, capture.shot.path), capture.exposure_s)
         return light / np.float32(capture.exposure_s)
 
     def mean_rate(self, captures: list[Capture]) -> np.ndarray:
@@ -122,8 +127,10 @@ def measure_standard(recording: Recording, target: str) -> Shots[None]:
     image = yield from recording.expose(recording.shot("image", target=target))
     yield from recording.repeat(image, repeats)
     yield from recording.take_dark(image)
+    yield from recording.take_black(image)
     spectrum = yield from recording.expose(image, "spectrum", path="spectrum")
     yield from recording.repeat(spectrum, 2)
+    yield from recording.take_black(spectrum)
     # Light from beyond the field reaches a white panel, so the scale comes from the field alone.
     reducer = Separation(recording, "image").reducer
     levels = reducer.levels("spectrum", np.ones(recording.calibration.shape))
@@ -161,6 +168,8 @@ class Broadband:
         masked = recording.repeats("field")
         passed = parts.rainbow(parts.mean_rate(masked)).sum()
         gain = passed / np.sum(parts.reducer.shown("spectrum", masked[0].shot.levels) * image)
+        if recording.calibration.dust is not None:
+            image = image / recording.calibration.dust
         scale = image.sum(dtype=float) / spectrum.sum()
         return cls(image, scale * spectrum, scale**2 * with_model_error(spectrum, variance), gain)
 
@@ -186,6 +195,17 @@ def smooth_shading(image: np.ndarray) -> tuple[np.ndarray, float]:
 
 def fit_spline(model: np.ndarray, spectrum: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """The smooth x (B,), with a mean near 1, for which ``model @ x`` is nearest to a spectrum."""
+    spline, terms, wanted = _spline_terms(model, spectrum, variance)
+    fitted = spline @ np.linalg.lstsq(terms, wanted)[0]
+    # A band that seems to have no light would have its noise multiplied without limit.
+    fitted[[0, -1]] = np.maximum(fitted[[0, -1]], _DIMMEST_EDGE * fitted[[1, -2]])
+    return fitted
+
+
+def _spline_terms(
+    model: np.ndarray, spectrum: np.ndarray, variance: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The spline's basis, and a least-squares problem: a row for each sample, then the prior's."""
     bands = model.shape[1]
     spans = max(min(_SPANS, (bands - 1) // 2), 1)
     knots = np.arange(-3.0, spans + 4)
@@ -194,14 +214,43 @@ def fit_spline(model: np.ndarray, spectrum: np.ndarray, variance: np.ndarray) ->
     # The light may end a little before or after the waveband does, so the outer bands are free.
     spline = np.hstack([spline, np.eye(bands)[:, [0, -1]]])
     weights, bends = variance**-0.5, block_diag(bends, np.eye(2) / _EDGE)
-    coefficients = np.linalg.lstsq(
-        np.vstack([weights[:, None] * (model @ spline), bends]),
-        np.concatenate([weights * spectrum, np.zeros(len(bends))]),
-    )[0]
-    fitted = spline @ coefficients
-    # A band that seems to have no light would have its noise multiplied without limit.
-    fitted[[0, -1]] = np.maximum(fitted[[0, -1]], _DIMMEST_EDGE * fitted[[1, -2]])
-    return fitted
+    terms = np.vstack([weights[:, None] * (model @ spline), bends])
+    return spline, terms, np.pad(weights * spectrum, (0, len(bends)))
+
+
+def fit_fringes(known: Calibration, light: np.ndarray, white: Broadband) -> np.ndarray | None:
+    """An etalon's ripple at `known.fine_nm`, or None if a white standard's rainbow shows none.
+
+    Args:
+        known: The calibration, without fringes.
+        light: (B,) the smooth spectrum that best explains the rainbow.
+        white: The standard.
+    """
+    bands_nm, fine_nm = known.design.optics.wavelengths_nm, known.fine_nm
+    model, weights = known.spectral_blur() * light, white.variance[:, None] ** -0.5
+    _, terms, wanted = _spline_terms(model, white.spectrum, white.variance)
+    # The light's sharp ends are never quite where or as the model has them.
+    slopes = np.gradient(model[:, [0, -1]], axis=0)
+    ends = weights * np.hstack([slopes, np.gradient(slopes, axis=0)])
+    fine = weights * known.fine_blur() * np.interp(fine_nm, bands_nm, light)
+    ends, fine = (np.pad(x, ((0, len(terms) - len(x)), (0, 0))) for x in (ends, fine))
+    smooth = orth(np.hstack([terms, ends]))
+    fine -= smooth @ (smooth.T @ fine)
+
+    left = wanted @ wanted - np.sum((wanted @ smooth) ** 2)
+    best, fringes, span_nm = max(_FRINGE_EVIDENCE, left / 4), None, np.ptp(fine_nm)
+    envelopes = polynomials(fine_nm, len(_FRINGE_SIZES) - 1) * _FRINGE_SIZES
+    # One plate's fringes are even in wavenumber. A coating's may be more nearly so in wavelength.
+    for place in (polynomials(fine_nm, 1)[:, 1] / 2, fine_nm / span_nm):
+        for cycles in np.arange(*span_nm / np.array(_FRINGE_PERIODS_NM[::-1]), 0.25):
+            phase = 2 * np.pi * cycles * place[:, None]
+            waves = np.hstack([envelopes * np.cos(phase), envelopes * np.sin(phase)])
+            seen = fine @ waves
+            normal = seen.T @ seen + np.eye(waves.shape[1])
+            sizes = np.linalg.solve(normal, wanted @ seen)
+            if (evidence := (wanted @ seen @ sizes - np.linalg.slogdet(normal)[1]) / 2) > best:
+                best, fringes = evidence, np.clip(1 + waves @ sizes, 0.5, 1.5)
+    return fringes
 
 
 def polynomials(wavelengths_nm: np.ndarray, degree: int) -> np.ndarray:

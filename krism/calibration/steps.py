@@ -22,16 +22,15 @@ from krism.calibration import (
 )
 from krism.calibration.certificate import Lamp
 from krism.calibration.names import CHECK, FITTED_STEPS, STEP_NAMES, VERIFICATION, WHITE
-from krism.calibration.outcome import Fit, Outcome, StepFailed
+from krism.calibration.outcome import UNFIT, Fit, Outcome, StepFailed
 from krism.calibration.recording import LONGEST_S, Recording
 from krism.errors import InputError
 from krism.instrument.calibration import Calibration
 from krism.instrument.design import Design
 from krism.instrument.shots import Capture, Setpoints, Shots
 
-# Frames of the wrong thing can take a fit out of the range of its arithmetic.
-_UNFITTABLE = (StepFailed, InputError, ValueError, ZeroDivisionError)
-_UNFIT = "the frames do not show what this step needs: check the lamp, the filter and the target"
+# Frames of the wrong thing can leave a fit with no solution. Any other error is a mistake of ours.
+_UNFITTABLE = (StepFailed, np.linalg.LinAlgError)
 
 
 @dataclass(frozen=True)
@@ -97,6 +96,7 @@ class Step:
         calibration: Calibration,
         lamp: Lamp | np.ndarray | None = None,
         accept: bool = False,
+        standard: np.ndarray | float = 1.0,
     ) -> Outcome:
         """Fit and judge live or stored captures.
 
@@ -105,6 +105,7 @@ class Step:
             calibration: The calibration that `measure` was given.
             lamp: The certified lamp, or its energy per nanometre in each band (B,).
             accept: Pass whatever the limits say, provided that there is a fit at all.
+            standard: For the white reference, its reflectance: a number, or one for each band.
 
         Returns:
             The verdict, with the findings and the new calibration.
@@ -112,12 +113,11 @@ class Step:
         lamp = Lamp(lamp) if isinstance(lamp, np.ndarray) else lamp
         try:
             with np.errstate(all="ignore"):
-                fit = self._fit(Recording(calibration, captures, lamp))
+                fit = self._fit(Recording(calibration, captures, lamp, standard=standard))
                 if accept:
-                    # What is accepted must still be a model that an acquisition can use.
-                    fit.calibration.optics()
+                    _require_usable(fit.calibration)
         except _UNFITTABLE as failure:
-            advice = str(failure) if isinstance(failure, StepFailed) else _UNFIT
+            advice = str(failure) if isinstance(failure, StepFailed) else UNFIT
             seen = {"last frame": captures[-1]} if captures else {}
             return Outcome(self.name, self.title, calibration, [], advice, seen)
         refusals = [f.message for f in fit.findings if f.verdict == "refused"]
@@ -138,6 +138,14 @@ class Step:
         return Outcome(
             self.name, self.title, found, fit.findings, "", fit.curves, warnings, accepted
         )
+
+
+def _require_usable(calibration: Calibration) -> None:
+    """What is accepted must still be a model that an acquisition can use."""
+    try:
+        calibration.optics()
+    except InputError as error:
+        raise StepFailed(f"{UNFIT} ({error})") from None
 
 
 _ALL = (

@@ -32,6 +32,7 @@ def measure(recording: Recording) -> Shots[None]:
     levels = span[np.unique(np.rint(_STOPS * (len(span) - 1)).astype(int))][::-1]
     top = recording.shot("sweep", path="spectrum", levels=recording.uniform(int(levels[0])))
     top = yield from recording.expose(top)
+    yield from recording.take_black(top)
     for level in levels:
         # An even fill keeps the noise low, and the camera's bend out of the curve.
         factor = np.clip(0.85 * known.grey[levels[0]] / known.grey[level], 1, _MOST_LENGTHENING)

@@ -50,6 +50,7 @@ def measure(recording: Recording) -> Shots[None]:
             if name == _WHITE:
                 like = recording.shot(role, path=product, levels=levels)
                 shot = white = yield from recording.expose(like)
+                yield from recording.take_black(white)
             else:
                 state: dict[str, Any] = {
                     "levels": levels,
@@ -65,9 +66,7 @@ def fit(recording: Recording) -> Fit:
     parts, optics = Separation(recording, f"image: {_WHITE}"), known.optics()
     recording.lit(f"image: {_WHITE}")
     recording.lit(f"spectrum: {_WHITE}")
-    reducer = Reducer(known).with_darks(
-        [(c.counts, c.exposure_s) for c in recording.series("dark")]
-    )
+    reducer = recording.reducer()
     codes, masks = (
         {
             name: _frame(recording, reducer, parts, product, name)

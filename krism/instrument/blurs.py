@@ -55,6 +55,7 @@ class SpatialBlur:
         tilt: The rows by which its long axis drops in each column, if the aperture is turned.
         defocus_um: (n,) the defocus behind these spreads, if it is known.
         opaque_share: The intensity that the aperture's opaque bits pass, if the spreads show it.
+        slide_px: How far the spreads over columns move from the waveband's blue end to its red.
     """
 
     wavelengths_nm: np.ndarray
@@ -63,6 +64,7 @@ class SpatialBlur:
     tilt: float = 0.0
     defocus_um: np.ndarray | None = None
     opaque_share: float | None = None
+    slide_px: float = 0.0
 
     def psfs(self) -> np.ndarray:
         """(n, h, w)"""

@@ -98,6 +98,9 @@ class Calibration:
         infrared: The light that passes whatever the panel shows, over that of a white standard's
             image. If there is any, every frame has a black panel's taken from it, and the panel's
             transmission is that above black.
+        dust: (rows, columns) what the specks in an image plane pass, with 1 where there is none.
+        fringes: Near 1, at each of `fine_nm`: a ripple that multiplies the response.
+        wavelength_error_nm: The RMS by which the filters' lines miss the wavelength axis.
     """
 
     design: Design
@@ -128,6 +131,9 @@ class Calibration:
     warnings: tuple[tuple[str, str], ...] = ()
     mask_scatter: float | None = None
     infrared: float = 0.0
+    dust: np.ndarray | None = None
+    fringes: np.ndarray | None = None
+    wavelength_error_nm: float = 0.0
 
     @classmethod
     def nominal(cls, design: Design) -> Self:
@@ -211,18 +217,26 @@ class Calibration:
             return None
         return self.panel.at(self.design.optics.wavelengths_nm).colour(*self.level_range)
 
-    def spectral_blur(self) -> np.ndarray:
-        """(S, B): the share of each band's light that each sample gets, before the response."""
-        # A spectrum is linear between the bands' centres, and ends half a band past the outer two.
-        bands_nm, step_nm = self.design.optics.wavelengths_nm, self.band_nm / _STEPS_PER_BAND
-        steps = np.arange(len(bands_nm) * _STEPS_PER_BAND) + 0.5
-        fine_nm = bands_nm[0] - self.band_nm / 2 + step_nm * steps
-        shares = np.array([np.interp(fine_nm, bands_nm, band) for band in np.eye(len(bands_nm))])
+    @property
+    def fine_nm(self) -> np.ndarray:
+        """Several wavelengths to each band. The light ends half a band past the outer two."""
+        optics = self.design.optics
+        steps = (np.arange(optics.bands * _STEPS_PER_BAND) + 0.5) / _STEPS_PER_BAND
+        return optics.min_nm + self.band_nm * (steps - 0.5)
+
+    def fine_blur(self) -> np.ndarray:
+        """(S, fine): as `spectral_blur`, for each of `fine_nm` and without the fringes."""
         # A sample has a width. A pixel gathers light over its own, and is shared out over it again.
         boxes_nm = (self.band_nm, self.pixel_nm, self.pixel_nm)
-        return (
-            self.aperture.profile(self.samples_nm[:, None] - fine_nm, boxes_nm) @ shares.T * step_nm
-        )
+        profiles = self.aperture.profile(self.samples_nm[:, None] - self.fine_nm, boxes_nm)
+        return profiles * (self.band_nm / _STEPS_PER_BAND)
+
+    def spectral_blur(self) -> np.ndarray:
+        """(S, B): the share of each band's light that each sample gets, before the response."""
+        # A spectrum is linear between the bands' centres.
+        bands_nm, fine_nm = self.design.optics.wavelengths_nm, self.fine_nm
+        shares = np.array([np.interp(fine_nm, bands_nm, band) for band in np.eye(len(bands_nm))])
+        return self.fine_blur() @ (shares if self.fringes is None else shares * self.fringes).T
 
     def optics(self) -> Optics:
         """The model that methods and estimators use, which the `Reducer`'s frames obey."""

@@ -125,9 +125,7 @@ class _Black(NamedTuple):
     light: np.ndarray | float
     seconds: np.ndarray | float
     exposure_s: float
-
-    def during(self, exposure_s: float) -> np.ndarray:
-        return self.light * (np.float32(exposure_s) / np.maximum(self.seconds, 1e-30))
+    shown: np.ndarray
 
 
 @lru_cache(maxsize=1)
@@ -165,14 +163,15 @@ class Reducer:
         known = self.calibration
         return np.full(known.design.panel.shape, known.level_range[0], dtype=np.uint8)
 
-    def black_wanted_s(self, product: Product, exposure_s: float) -> float:
+    def black_wanted_s(self, product: Product, exposure_s: float, always: bool = False) -> float:
         """The exposure of a black panel that should come before a frame, or 0 if none need.
 
         Args:
             product: The frame's light path.
             exposure_s: The frame's exposure.
+            always: Ask for one on a bench that has no infrared, too.
         """
-        if not self.calibration.infrared:
+        if not (always or self.calibration.infrared):
             return 0.0
         if product not in self._blacks:
             return _FIRST_BLACK * exposure_s
@@ -181,7 +180,8 @@ class Reducer:
     def with_black(self, product: Product, counts: np.ndarray, exposure_s: float) -> Self:
         """A reducer that takes the light of a black panel out of every frame of a product.
 
-        That light is infrared, whose picture of a scene no visible band foretells.
+        That light is the panel's own leak, and infrared, whose picture of a scene no visible band
+        foretells. A frame's pattern is then what was shown above black.
 
         Args:
             product: The light path that was selected.
@@ -191,14 +191,25 @@ class Reducer:
         usable = counts < self.calibration.ceiling_counts
         usable.flat[self.dark.hot_pixels] = True
         light = self._light(counts, exposure_s, product)[0] * usable
-        before = self._blacks.get(product, _Black(0.0, 0.0, 0.0))
-        seconds = before.seconds + np.float32(exposure_s) * usable
-        updated, black = (
-            copy.copy(self),
-            _Black(before.light + light, seconds, before.exposure_s + exposure_s),
+        before = self._blacks.get(product) or _Black(
+            0.0, 0.0, 0.0, self.display.shown(product, self.black_levels)
         )
+        seconds = before.seconds + np.float32(exposure_s) * usable
+        black = _Black(before.light + light, seconds, before.exposure_s + exposure_s, before.shown)
+        updated = copy.copy(self)
         updated._blacks = self._blacks | {product: black}
         return updated
+
+    def black(self, product: Product, exposure_s: float) -> np.ndarray | float:
+        """The counts that a black panel gives in an exposure, as far as `with_black` has shown.
+
+        Args:
+            product: The light path.
+            exposure_s: The exposure.
+        """
+        if (black := self._blacks.get(product)) is None:
+            return 0.0
+        return black.light * (np.float32(exposure_s) / np.maximum(black.seconds, 1e-30))
 
     def _adopt_darks(self, darks: DarkFrames) -> None:
         self._darks = list(darks) or stored_darks(self.calibration.sensor)
@@ -268,6 +279,11 @@ class Reducer:
             The frame, with the pattern and the colour terms that were really shown.
         """
         shown = self._shown_terms(product, levels)
+        if product in self._blacks:
+            shown = shown - self._blacks[product].shown
+            np.maximum(shown[0], 0, out=shown[0])
+        if product == "spectrum" and self.calibration.dust is not None:
+            shown = shown * self.calibration.dust
         # The terms are small corrections, and a long run holds hundreds of masks.
         terms = shown[1:] if product == "image" else shown[1:].astype(np.float16)
         return Frame(
@@ -283,7 +299,8 @@ class Reducer:
     ) -> np.ndarray:
         """A whole raw frame as counts that are proportional to the light on each pixel.
 
-        It removes the dark level, the response's bend, the pixels' gains and the glare.
+        It removes the dark level, the response's bend, the pixels' gains and the glare. A black
+        panel's light stays, and `black` gives it.
 
         Args:
             counts: The camera's raw frame.
@@ -318,7 +335,7 @@ class Reducer:
         floor = sensor.read_noise_counts**2 + dark_counts / sensor.electrons_per_count
         photons, black = np.maximum(light, 0), self._blacks.get(product)
         if black:
-            light -= (infrared := black.during(exposure_s))
+            light -= (infrared := self.black(product, exposure_s))
             ratio = exposure_s / black.exposure_s
             photons, floor = photons + ratio * np.maximum(infrared, 0), floor * (1 + ratio**2)
 
@@ -328,6 +345,8 @@ class Reducer:
             variance += np.float32(floor + row_variance + column_variance)
             self._read_hot_pixels(counts, exposure_s, light, variance, clipped)
             field, scale = known.design.field, self.display.flat * np.float32(exposure_s)
+            if known.dust is not None:
+                scale *= known.dust
             variance = variance[field] / scale**2
             variance[clipped[field]] = _UNKNOWN
             return light[field] / scale, variance
