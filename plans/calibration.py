@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 from bluesky.preprocessors import subs_wrapper
 from bluesky.utils import plan
 
@@ -12,6 +13,7 @@ from krism.calibration.names import CHECK, FITTED_STEPS, STEP_NAMES, WHITE
 from krism.calibration.outcome import Outcome, StepFailed
 from krism.calibration.polarisation import polarizer_meter
 from krism.calibration.steps import STEPS, Step
+from krism.cube.reflectance import standard_reflectance
 from krism.errors import InputError, KrismError
 from krism.instrument.calibration import Calibration
 from krism.instrument.design import OPEN_FILTER, SCENE_TARGET
@@ -64,7 +66,9 @@ class _Options:
     certificate: str | None
     accept: bool
     quiet: bool
+    verbose: bool
     md: dict | None
+    standard: list[float] | float = 1.0
 
 
 @plan
@@ -75,6 +79,7 @@ def calibrate(
     certificate: str | None = None,
     accept: bool = False,
     quiet: bool = False,
+    verbose: bool = False,
     md: dict | None = None,
 ) -> Plan[Calibrated]:
     """Run every step of calibration in order. The result is in force once the last has passed.
@@ -85,7 +90,8 @@ def calibrate(
         certificate: The lamp's certificate, if not the profile's. Its unit and column may follow
             the file's name, as in ``lamp.csv::unit=photons::column=3``.
         accept: Go on past any limit where there is a fit at all. Every cube then says so.
-        quiet: Do not print each step's findings.
+        quiet: Print nothing.
+        verbose: Print every figure, and not only the verdict and what needs attention.
         md: Metadata for each step's run.
 
     Returns:
@@ -98,7 +104,7 @@ def calibrate(
     basis = StoredCalibration(Calibration.nominal(instrument.design))
     if first:
         basis = _basis(instrument, STEP_NAMES[first], STEP_NAMES[:first])
-    options = _Options(certificate, accept, quiet, md)
+    options = _Options(certificate, accept, quiet, verbose, md)
     basis = replace(basis, unverified=True)
     return (yield from _run_steps(instrument, STEP_NAMES[first:], basis, options))
 
@@ -111,6 +117,7 @@ def calibrate_step(
     certificate: str | None = None,
     accept: bool = False,
     quiet: bool = False,
+    verbose: bool = False,
     md: dict | None = None,
 ) -> Plan[Calibrated]:
     """Run one step alone, to update the newest calibration that has the steps which it needs.
@@ -121,7 +128,8 @@ def calibrate_step(
             verification.
         certificate: The lamp's certificate, if not the profile's.
         accept: Go on past any limit where there is a fit at all. Every cube then says so.
-        quiet: Do not print the step's findings.
+        quiet: Print nothing.
+        verbose: Print every figure, and not only the verdict and what needs attention.
         md: Metadata for the step's run.
 
     Returns:
@@ -130,26 +138,37 @@ def calibrate_step(
     if accept and step == CHECK:
         raise InputError("a check puts nothing in force, so it has nothing to accept")
     basis = _basis(instrument, step, STEPS[_known(step, tuple(STEPS))].needs)
-    options = _Options(certificate, accept, quiet, md)
+    options = _Options(certificate, accept, quiet, verbose, md)
     return (yield from _run_steps(instrument, (step,), basis, options))
 
 
 @plan
 def white_reference(
-    instrument: Instrument, *, accept: bool = False, quiet: bool = False, md: dict | None = None
+    instrument: Instrument,
+    *,
+    standard: float | str | list[float] = 1.0,
+    accept: bool = False,
+    quiet: bool = False,
+    verbose: bool = False,
+    md: dict | None = None,
 ) -> Plan[Calibrated]:
     """Measure a white standard in the scene's light, so that results can be reflectance.
 
     Args:
         instrument: The instrument.
+        standard: Its reflectance: a share such as 0.5, one for each band, or a certificate's file.
         accept: Keep the reference past any limit. Every cube then says so.
-        quiet: Do not print the findings.
+        quiet: Print nothing.
+        verbose: Print every figure, and not only the verdict and what needs attention.
         md: Metadata for the run.
 
     Returns:
         The calibration in force, with the reference added.
     """
-    return (yield from calibrate_step(instrument, WHITE, accept=accept, quiet=quiet, md=md))
+    shares = standard_reflectance(standard, instrument.design.optics.wavelengths_nm).tolist()
+    basis = _basis(instrument, WHITE, STEPS[WHITE].needs)
+    options = _Options(None, accept, quiet, verbose, md, shares)
+    return (yield from _run_steps(instrument, (WHITE,), basis, options))
 
 
 @plan
@@ -158,6 +177,7 @@ def check_calibration(
     *,
     certificate: str | None = None,
     quiet: bool = False,
+    verbose: bool = False,
     md: dict | None = None,
 ) -> Plan[Calibrated]:
     """Test whether the calibration in force still holds, and fail if not. It is never replaced.
@@ -165,15 +185,16 @@ def check_calibration(
     Args:
         instrument: The instrument.
         certificate: The lamp's certificate, if not the profile's.
-        quiet: Do not print the findings.
+        quiet: Print nothing.
+        verbose: Print every figure, and not only the verdict and what needs attention.
         md: Metadata for the run.
 
     Returns:
         The calibration in force, and the check's outcome.
     """
-    return (
-        yield from calibrate_step(instrument, CHECK, certificate=certificate, quiet=quiet, md=md)
-    )
+    basis = _basis(instrument, CHECK, STEPS[CHECK].needs)
+    options = _Options(certificate, False, quiet, verbose, md)
+    return (yield from _run_steps(instrument, (CHECK,), basis, options))
 
 
 def _known(step: str, names: Sequence[str]) -> str:
@@ -216,7 +237,7 @@ def _run_steps(
     if "response" in names or (CHECK in names and certificate):
         lamp = Lamp.read(design, certificate)
         if not options.quiet:
-            print(f"Certificate {certificate}: {lamp.description}", *lamp.warnings, "", sep="\n")
+            print(f"Certificate {certificate}: {lamp.description}", *lamp.warnings, sep="\n")
 
     # An earlier attempt, in another process, may have left any filter or target in the beam.
     for part in ("filter_wheel", "target_holder"):
@@ -246,6 +267,7 @@ def _run_step(
         history=dict(progress.stored.history),
         unverified=progress.stored.unverified,
         accept=bool(options.accept),
+        standard=options.standard,
         certificate=None if lamp is None else str(options.certificate),
         **({"lamp": None} if lamp is None else lamp.to_header()),
     )
@@ -256,12 +278,14 @@ def _run_step(
         if step.name == "polarisation" and "polarizer" in absent:
             yield from _have_polarizer_set(instrument, basis)
         captures = yield from Recorder(instrument).run(_keeping(step.measure(basis, absent)))
-        uid, outcome = starts[0]["uid"], step.fit(captures, basis, lamp, options.accept)
+        uid = starts[0]["uid"]
+        outcome = step.fit(captures, basis, lamp, options.accept, np.array(options.standard))
         progress.outcomes[uid], progress.pictures[uid] = outcome, picture_bytes(outcome)
         stored = records.outcome_bytes(basis, outcome, progress.pictures[uid])
         yield from attach(records.OUTCOME_STREAM, stored)
         if not options.quiet:
-            print(f"{outcome.summary()}  run {uid[:8]}", *outcome.table(), "", sep="\n", flush=True)
+            rows = outcome.table(whole=options.verbose)
+            print(f"{outcome.summary()}  run {uid[:8]}", *rows, sep="\n", flush=True)
         if not outcome.passed:
             raise CalibrationFailed(_failure(outcome), progress)
         return outcome

@@ -13,6 +13,8 @@ from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from krism.calibration.names import CHECK, FITTED_STEPS, STEP_NAMES, VERIFICATION
 from krism.errors import InputError
 from krism.instrument.calibration import Calibration
@@ -124,13 +126,20 @@ def stored_calibrations(
                 yield StoredCalibration.found_by(start, found)
 
 
-def refit(run: Any, *, certificate: str | None = None, accept: bool | None = None) -> "Outcome":
+def refit(
+    run: Any,
+    *,
+    certificate: str | None = None,
+    accept: bool | None = None,
+    basis: Calibration | None = None,
+) -> "Outcome":
     """Fit a stored step of calibration again, with no instrument. Nothing is stored.
 
     Args:
         run: The step's run.
         certificate: A lamp certificate to use in place of the one that the run holds.
         accept: Whether to pass the step past its limits. By default, as when it ran.
+        basis: The calibration to start from, in place of the one that the step had.
 
     Returns:
         The step's verdict, findings and calibration.
@@ -141,10 +150,11 @@ def refit(run: Any, *, certificate: str | None = None, accept: bool | None = Non
     header, members = record.header_of(run, KIND), _members(run)
     if _BASIS not in members:
         raise InputError("the step was cut short, and cannot be fitted; run it again")
-    basis = Calibration.from_bytes(members[_BASIS])
+    basis = basis or Calibration.from_bytes(members[_BASIS])
     lamp = Lamp.from_header(header) if certificate is None else Lamp.read(basis.design, certificate)
     accept = header.get("accept", False) if accept is None else accept
-    return STEPS[header["step"]].fit(list(record.captures_of(run)), basis, lamp, accept)
+    captures, standard = list(record.captures_of(run)), np.array(header.get("standard", 1.0))
+    return STEPS[header["step"]].fit(captures, basis, lamp, accept, standard)
 
 
 def stored_report(run: Any) -> dict[str, Any] | None:

@@ -177,11 +177,6 @@ class Profile(Design):
         return {*REQUIRED_PARTS, *get_args(OptionalPart)} - set(self.simulation.without)
 
     @property
-    def codes_diffract(self) -> bool:
-        """Whether acquisitions allow for diffraction by the pattern."""
-        return self.allow_for_diffraction
-
-    @property
     def origin(self) -> dict[str, Any]:
         """What a run records: the drivers' settings, and enough to open the same bench again."""
         bench = self.simulation.model_dump(exclude={"without"}) if self.simulation else {}

@@ -47,11 +47,19 @@ def add_arguments(parser: ArgumentParser) -> None:
         action="store_true",
         help="go on past any limit where there is a fit at all; every cube then says so",
     )
+    parser.add_argument(
+        "--standard",
+        metavar="SHARE|FILE",
+        help="with --white: the standard's reflectance, such as 0.5, or its certificate",
+    )
+    parser.add_argument("--verbose", action="store_true", help="print every figure of each step")
     options.add_out(parser, "write a page with each step's picture (.html)")
     options.add_json(parser)
 
 
 def run(args: Namespace) -> None:
+    if args.standard and args.step != WHITE:
+        raise InputError("--standard describes the white reference, so it goes with --white")
     if args.out:
         from krism.files.atomic import check_writable
 
@@ -67,15 +75,17 @@ def _calibrate(args: Namespace) -> None:
         raise InputError("--check puts nothing in force, so it takes no --accept")
     started_s, failure = time.monotonic(), None
     with options.session_of(args) as session:
-        from plans.calibration import CalibrationFailed, calibrate, calibrate_step
+        from plans.calibration import CalibrationFailed, calibrate, calibrate_step, white_reference
 
         instrument = session.instrument
         certificate = _certificate(args, instrument.design.calibration.lamp_certificate)
-        given = {"certificate": certificate, "accept": args.accept, "quiet": args.json}
-        if args.step:
-            plan = calibrate_step(instrument, args.step, **given)
+        given = {"accept": args.accept, "quiet": args.json, "verbose": args.verbose}
+        if args.step == WHITE:
+            plan = white_reference(instrument, standard=_standard(args.standard or "1"), **given)
+        elif args.step:
+            plan = calibrate_step(instrument, args.step, certificate=certificate, **given)
         else:
-            plan = calibrate(instrument, start=args.start, **given)
+            plan = calibrate(instrument, start=args.start, certificate=certificate, **given)
         try:
             progress = session.run(plan)
         except CalibrationFailed as failed:
@@ -100,6 +110,8 @@ def _calibrate(args: Namespace) -> None:
         return
     verdict = "still holds" if args.step == CHECK else "is now in force"
     print(f"Calibration {str(stored.uid)[:8]} of {instrument.label} {verdict}.")
+    if not (args.verbose or args.out):
+        print(f"`krism report {list(progress.outcomes)[-1][:8]}` shows every figure and picture.")
     for warning in stored.warnings:
         print(f"Every cube made with it will warn: {warning}")
 
@@ -125,6 +137,14 @@ def _refit(args: Namespace) -> None:
     _deliver(args, {uid: outcome}, pictures, summary, start["time"])
     if not outcome.passed:
         raise KrismError(f"the {outcome.step} step does not pass: {outcome.advice}")
+
+
+def _standard(typed: str) -> float | str:
+    """A share, a percentage such as 50%, or else a file."""
+    try:
+        return float(typed.removesuffix("%")) / (100 if typed.endswith("%") else 1)
+    except ValueError:
+        return typed
 
 
 def _certificate(args: Namespace, default: str | None) -> str | None:
