@@ -14,6 +14,7 @@ from contextlib import contextmanager, suppress
 from typing import Self
 
 import serial
+from serial.urlhandler import protocol_socket
 
 from krism.errors import HardwareError
 
@@ -84,6 +85,12 @@ class SerialLink:
 
     def _read(self) -> bytes:
         data = self._port.read(1)
+        if data and isinstance(self._port, protocol_socket.Serial):
+            # A socket's `in_waiting` is 0 or 1, but its time-out costs nothing to change.
+            self._port.timeout = 0
+            data += self._port.read(KEPT_BYTES)
+            self._port.timeout = READ_SLICE_S
+            return data
         while data and len(data) < KEPT_BYTES and (waiting := self._port.in_waiting):
             data += self._port.read(waiting)
         return data
