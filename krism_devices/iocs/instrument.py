@@ -26,7 +26,7 @@ from krism_devices.messages import Goal, Reply, Request
 KEPT_PATTERNS = 4
 POLL_S = 0.001
 # A part that has rested for longer is read while the others settle, so that no frame is lost.
-FRESH_S = 1.0
+FRESH_S = 0.1
 
 Address = tuple[str, int]
 CLIENT: contextvars.ContextVar[Address | None] = contextvars.ContextVar("client", default=None)
