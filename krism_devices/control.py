@@ -24,6 +24,8 @@ from krism_devices.part import READ_DEADLINE_S, Part, read_only_pv, writable_pv
 T = TypeVar("T")
 
 ATTEMPTS = 3
+# Time for a cable to be put back.
+LAST_ATTEMPT_PAUSE_S = 1.0
 # No new attempt starts after this long, which bounds how long a failure takes to show.
 RETRY_WINDOW_S = 8.0
 MOVE_DEADLINE_S = 60.0
@@ -195,10 +197,6 @@ class ShotControl:
         """Undo `halt`."""
         self._halted = False
 
-    def read_states(self) -> dict[str, PartState]:
-        """The state of each part that moves."""
-        return self._link.read_states()
-
     def product(self, states: Mapping[str, PartState]) -> str:
         """The product whose light path these states are, or "other"."""
         for product in PRODUCTS:
@@ -314,6 +312,7 @@ class ShotControl:
                     self._retries = 0
                     raise
                 self._retries += 1
+                time.sleep(LAST_ATTEMPT_PAUSE_S * (number == ATTEMPTS - 1))
         return None
 
     def _ask(self, deadline_s: float = MOVE_DEADLINE_S, **fields: Any) -> Reply:

@@ -327,14 +327,15 @@ class Instrument(IOCLink):
         if self.control.has_unproven_frames:
             with suppress(HardwareError), self.naming_failures():
                 self.control.conclude()
-        while self.doubts:
-            warnings.warn(self.doubts.pop(0), KrismWarning, stacklevel=2)
         self.control.forget()
         self._closed_for_pause = False
         for snapshot in self.snapshots.values():
             snapshot.hold_configuration(False)
         self._release()
-        return super().unstage()
+        unstaged = super().unstage()
+        while self.doubts:
+            warnings.warn(self.doubts.pop(0), KrismWarning, stacklevel=2)
+        return unstaged
 
     def check_value(self, shot: Shot) -> None:
         """Refuse a shot that this instrument cannot take. Nothing moves."""

@@ -86,6 +86,8 @@ def _component(*args: Any, **options: Any) -> Any:
 class _Status(DeviceStatus):
     """If it fails, even by running out of time, it says so in one line that names its part."""
 
+    _exception: Exception | None
+
     def _settled(self) -> None:
         if isinstance(self._exception, StatusTimeoutError):
             self._exception = self.device.failure(

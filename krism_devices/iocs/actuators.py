@@ -117,10 +117,6 @@ class ActuatorGroup(PartGroup):
         """Go back to the profile's settling time."""
         await self.settle_time.write(self._initial_settle_s)
 
-    @handles(settle_time.putter)
-    async def _put_settle_time(self, _: Any, seconds: float) -> None:
-        require_within("the settling time", seconds, 0, messages.MAX_SETTLE_S)
-
     async def refresh(self) -> None:
         async with self.in_use:
             self._unproven_s, self.doubts, self._is_lost = [], [], False
@@ -280,7 +276,8 @@ class RotatorGroup(ActuatorGroup):
 
     def prepare(self, driver: protocols.RotatorDriver) -> None:
         # A controller's output may be off, or beyond the limits, until it is first set.
-        driver.set_voltage(float(np.clip(driver.voltage(), *self.limits)))
+        low, high = self.limits
+        driver.set_voltage(min(max(float(driver.voltage()), low), high))
         self._mark_change()
 
     def read_part(self, driver: protocols.RotatorDriver) -> float:

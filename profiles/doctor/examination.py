@@ -18,12 +18,12 @@ from krism.instrument.shots import Capture, Shots
 from krism_devices.camera import Camera
 from krism_devices.instrument import Instrument
 from krism_devices.messages import MAX_SETTLE_S, PART_SUFFIXES
-from profiles.catalog.messages import shown
 from profiles.catalog.paths import holds_catalog, obstacle_to_writing
 from profiles.catalog.runs import open_runs
 from profiles.connection import CONNECT_DEADLINE_S, Connection
 from profiles.doctor import light_checks
 from profiles.doctor.light_checks import Finding
+from profiles.locations import shown
 from profiles.profile import Profile
 
 # Before calibration, the design's settling times are only guesses.

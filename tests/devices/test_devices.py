@@ -128,6 +128,10 @@ def test_the_ioc_itself_refuses_a_wrong_put(instrument, part, value, cause):
 def test_setpoints_state_their_limits_and_start_at_their_readbacks(instrument):
     assert instrument.input_rotator.setpoint.limits == (0, 10)
     assert instrument.filter_wheel.setpoint.limits == (1, 6)
+    rotator = instrument.input_rotator
+    for seconds in (11, float("nan")):
+        rotator.put_and_wait(rotator.settle_time, seconds, 10)
+        assert "outside 0 to 10" in rotator.error.get()
     size_x = EpicsSignalRO(f"{instrument.aux_camera.prefix}cam1:SizeX", connection_timeout=20)
     assert size_x.get() == instrument.design.aux_camera.columns
 

@@ -2,7 +2,6 @@
 
 import os
 import sys
-from contextlib import ExitStack
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -11,8 +10,7 @@ from bluesky import plans as bp
 from ophyd import EpicsSignalRO
 
 from krism.errors import HardwareError
-from krism_devices import Camera, camera, network
-from krism_devices.part import forget_server
+from krism_devices import camera, network
 from tests.servers import serving
 
 CAMERAS = {
@@ -21,7 +19,7 @@ CAMERAS = {
     "Stuck": "DELAY=1000",
     "Large": "X=256,Y=128,NELEMENTS=32768",
     "Binned": "BIN=2,SIZE_X=8,SIZE_Y=4",
-    "GenICam": "BIN=2",
+    "BinnedSizes": "BIN=2",
 }
 SERVER = """
 import sys, threading
@@ -32,31 +30,17 @@ threading.Event().wait()
 
 
 @pytest.fixture(scope="module")
-def open_camera(tmp_path_factory):
+def camera_port(tmp_path_factory):
     if not find_spec("epicscorelibs"):
         give_up = pytest.fail if os.environ.get("CI", "").lower() == "true" else pytest.skip
         give_up("needs EPICS base, which comes with the package softioc of the extra dev")
     port = network.free_port()
-    address = [f"{network.LOOPBACK}:{port}"]
-    macros = [f"P=Base{name}:,{settings}" for name, settings in CAMERAS.items()]
+    macros = [f"P={name}:,{settings}" for name, settings in CAMERAS.items()]
     command = [sys.executable, "-c", SERVER, Path(__file__).with_name("area_detector.db"), *macros]
     environment = network.server_environment(network.LOOPBACK, port)
     environment |= {"EPICS_CA_AUTO_ARRAY_BYTES": "NO", "EPICS_CA_MAX_ARRAY_BYTES": "20000"}
-    with ExitStack() as stack:
-        server = stack.enter_context(
-            serving(command, tmp_path_factory.mktemp("ioc"), **environment)
-        )
-        network.start_searching(address)
-        stack.callback(network.stop_searching, address)
-        stack.callback(forget_server, port)
-
-        def open_camera(name, **options):
-            opened = Camera(f"Base{name}:", name="camera", **options)
-            stack.callback(opened.destroy)
-            opened.connect_signals(60)
-            return opened
-
-        yield open_camera
+    with serving(command, tmp_path_factory.mktemp("ioc"), **environment) as server:
+        yield port
         bound = [each.laddr for each in server.net_connections()]
         assert {place.ip for place in bound if place.port == port} == {network.LOOPBACK}
 
@@ -70,11 +54,12 @@ def test_frames_are_taken_with_every_correction_off(open_camera, engine):
         *("DefCorStaEnable", "pDefPixCorEnable", "BslStaDefPixCorMo"),
         *("SharpeningEnable", "BslBrightness", "BslContrast"),
     ):
-        assert EpicsSignalRO(f"BaseSound:cam1:GC_{feature}").get() == 0
+        assert EpicsSignalRO(f"Sound:cam1:GC_{feature}").get() == 0
 
 
 @pytest.mark.parametrize(
-    ("name", "shape"), [("Sound", None), ("Binned", None), ("Binned", (2, 4)), ("GenICam", (2, 4))]
+    ("name", "shape"),
+    [("Sound", None), ("Binned", None), ("Binned", (2, 4)), ("BinnedSizes", (2, 4))],
 )
 def test_the_size_is_known_before_the_first_frame(open_camera, name, shape):
     settings = open_camera(name, shape=shape).read_configuration()

@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -12,33 +11,19 @@ from ophyd import EpicsSignalRO
 
 from krism.errors import HardwareError
 from krism.instrument.shots import Shot
-from krism_devices import Camera, Instrument, network
-from krism_devices.part import forget_server
+from krism_devices import Instrument, network
 from tests.devices.foreign_camera import IDS
 
 pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
-def open_camera():
+def camera_port():
     port = network.free_port()
-    address = [f"{network.LOOPBACK}:{port}"]
     command = [sys.executable, Path(__file__).with_name("foreign_camera.py"), str(port)]
-    with ExitStack() as stack:
-        stack.callback(
-            stack.enter_context(subprocess.Popen(command, stderr=subprocess.DEVNULL)).kill
-        )
-        network.start_searching(address)
-        stack.callback(network.stop_searching, address)
-        stack.callback(forget_server, port)
-
-        def open_camera(name, **options):
-            camera = Camera(f"{name}:", name="camera", **options)
-            stack.callback(camera.destroy)
-            camera.connect_signals(120)
-            return camera
-
-        yield open_camera
+    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as server:
+        yield port
+        server.kill()
 
 
 def frame(camera):

@@ -14,14 +14,6 @@ from krism_devices import control, part
 from tests.servers import until
 
 
-@pytest.fixture
-def held(instrument):
-    instrument.stage()
-    yield instrument
-    instrument.park().wait()
-    instrument.unstage()
-
-
 def light(instrument):
     white = np.full(instrument.design.panel.shape, 255, np.uint8)
     shot = Shot("image", white, 0.002, filter="670", target="white", then="image")

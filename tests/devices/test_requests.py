@@ -23,14 +23,6 @@ def take(instrument, shot, **options):
     return {key: entry["value"] for key, entry in instrument.read().items()}
 
 
-@pytest.fixture
-def held(instrument):
-    instrument.stage()
-    yield instrument
-    instrument.park().wait()
-    instrument.unstage()
-
-
 def test_a_foreseen_frame_takes_one_put_and_each_pattern_is_sent_once(held, monkeypatch):
     puts, write = [], client.PV.write
 
