@@ -16,6 +16,7 @@ from krism.cube import LowRankCube
 from krism.errors import InputError, KrismError, KrismWarning
 from krism.plugins import check_count
 from plans.records.results import Acquisition
+from profiles.locations import cause_of
 
 try:
     import dask
@@ -106,7 +107,7 @@ def _remote(scheduler: Any) -> Iterator[distributed.Client]:
         client = _client(scheduler)
     except (OSError, TypeError, ValueError) as error:
         raise KrismError(
-            f"cannot reach the Dask scheduler {scheduler} ({_first_line(error)}); "
+            f"cannot reach the Dask scheduler {scheduler} ({cause_of(error)}); "
             "give a running one's address, as tcp://HOST:PORT"
         ) from None
     with client:
@@ -124,7 +125,7 @@ def _places(client: distributed.Client) -> int:
     try:
         return max(sum(client.nthreads().values()), 1)
     except (OSError, RuntimeError) as error:
-        raise KrismError(f"lost the Dask scheduler ({_first_line(error)}); replay again") from None
+        raise KrismError(f"lost the Dask scheduler ({cause_of(error)}); replay again") from None
 
 
 def _submit(client: distributed.Client, run: Any, options: Mapping[str, Any]) -> distributed.Future:
@@ -163,8 +164,4 @@ def _explain(error: BaseException) -> str:
         return "each worker that tried it died, perhaps for lack of memory; use fewer workers"
     if isinstance(error, distributed.CancelledError):
         return "the Dask scheduler dropped it or was lost; replay it again"
-    return f"unexpected {type(error).__name__} ({_first_line(error)}); replay it alone to see more"
-
-
-def _first_line(error: BaseException) -> str:
-    return str(error).strip().partition("\n")[0]
+    return f"unexpected {type(error).__name__} ({cause_of(error)}); replay it alone to see more"

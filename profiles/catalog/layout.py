@@ -52,15 +52,15 @@ class Layout:
         for name, document in contents.entries:
             if name == "descriptor":
                 _describe(streams, document)
-        digest, events = Digest(), {name: [] for name in streams}  # type: ignore[var-annotated]
-        for event in contents.events:
-            events.get(event.stream, []).append(event)
-            digest.add(event.stream, {**event.row, **event.arrays})
         for name, stream in streams.items():
-            stream.children = self._parts(stream, events[name]) if events[name] else []
+            events = [event for event in contents.events if event.stream == name]
+            stream.children = self._parts(stream, events) if events else []
         if any(name in ("datum", "stream_datum") for name, _ in contents.entries):
             self._attempt("external data", lambda: _add_external(streams, contents))
         if "krism" in metadata["start"]:
+            digest = Digest()
+            for event in contents.events:
+                digest.add(event.stream, {**event.row, **event.arrays})
             metadata |= digest.as_metadata()
         metadata |= {"notes": self._notes} if self._notes else {}
         return Node(self._run.uid, "container", metadata, [RUN_SPEC], None, [*streams.values()])

@@ -210,25 +210,17 @@ def _client(index: Index, **storage: list[str]) -> Iterator[Any]:
         with suppress(*UNREADABLE):
             add_runs(index, behind(index), patience_s=2.0)
 
-    with _without_greeting():
+    with ExitStack() as starting:
+        # Tiled announces its version on standard error.
+        logger = logging.getLogger("tiled.server.app")
+        starting.callback(logger.setLevel, logger.level)
+        logger.setLevel(logging.WARNING)
         context = Context.from_app(app, show_progress=False)
     try:
         context.http_client.event_hooks["request"].append(catch_up)
         yield from_context(context)
     finally:
         context.close()
-
-
-@contextmanager
-def _without_greeting() -> Iterator[None]:
-    """Tiled announces its version on standard error as it starts."""
-    logger = logging.getLogger("tiled.server.app")
-    level = logger.level
-    logger.setLevel(logging.WARNING)
-    try:
-        yield
-    finally:
-        logger.setLevel(level)
 
 
 def _anchors() -> list[str]:

@@ -4,7 +4,7 @@ import os
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from itertools import islice
 from pathlib import Path
 from typing import Any, Protocol, Self
@@ -69,18 +69,17 @@ class Runs(ABC):
         With a `kind`, "last" is the last run of that kind, if there is any.
         """
         name = str(name).strip().lower()
-        for run in self.newest_first() if kind and name == "last" else ():
+        if name == "last":
             # One that is damaged beyond telling must not be passed over in silence.
-            if kind_of(run) == kind or "unreadable" in run.metadata["start"]:
-                return run
-        if name == "last" or re.fullmatch(r"-[1-9][0-9]{0,8}", name):
-            try:
-                return self[-1 if name == "last" else int(name)]
-            except KeyError:
-                if name in ("last", "-1"):
-                    raise InputError(
-                        "the catalog holds no run yet; take one with `krism acquire`"
-                    ) from None
+            for run in self.newest_first():
+                if kind in (None, kind_of(run)) or "unreadable" in run.metadata["start"]:
+                    return run
+            name = "-1"
+        if re.fullmatch(r"-[1-9][0-9]{0,8}", name):
+            with suppress(KeyError):
+                return self[int(name)]
+            if name == "-1":
+                raise InputError("the catalog holds no run yet; take one with `krism acquire`")
         if re.fullmatch(r"[0-9]{1,15}", name):
             if numbered := self.numbered(int(name)):
                 return numbered
@@ -101,30 +100,27 @@ class Runs(ABC):
         """
         found: list[StoredRun] = []
         for name in names:
-            if not (ends := RANGE.fullmatch(str(name))):
-                found.append(self.find(name, kind))
-                continue
-            numbers = range(int(ends[1]), int(ends[2]) + 1)
-            if not numbers:
-                raise InputError(f"the range {name} runs backward; try {ends[2]}..{ends[1]}")
-            within: dict[int, StoredRun] = {}
-            for run in self.newest_first():
-                if (
-                    type(number := run.metadata["start"].get("scan_id")) is int
-                    and number in numbers
-                ):
-                    within.setdefault(number, run)
-                if len(within) == len(numbers):
-                    break
-            if lacking := {numbers[0], numbers[-1]} - within.keys():
-                raise InputError(
-                    f"no run has the scan number {min(lacking)}; `krism runs` lists them"
-                )
-            wanted = [run for _, run in sorted(within.items()) if kind in (None, kind_of(run))]
-            if not wanted:
-                raise InputError(f"no run in {name} is of kind {kind!r}; `krism runs` lists them")
-            found += wanted
+            ends = RANGE.fullmatch(str(name))
+            found += (
+                self._between(*map(int, ends.groups()), kind) if ends else [self.find(name, kind)]
+            )
         return list({run.uid: run for run in found}.values())
+
+    def _between(self, first: int, last: int, kind: str | None) -> list[StoredRun]:
+        if first > last:
+            raise InputError(f"the range {first}..{last} runs backward; try {last}..{first}")
+        within = {end: self.find(end) for end in (first, last)}
+        for run in self.newest_first():
+            if len(within) > last - first:
+                break
+            if (
+                type(number := run.metadata["start"].get("scan_id")) is int
+                and first < number < last
+            ):
+                within.setdefault(number, run)
+        if wanted := [run for _, run in sorted(within.items()) if kind in (None, kind_of(run))]:
+            return wanted
+        raise InputError(f"no run in {first}..{last} is of kind {kind!r}; `krism runs` lists them")
 
     def numbered(self, scan_id: int) -> StoredRun | None:
         runs = self.newest_first()
@@ -240,7 +236,7 @@ def acquisitions(runs: Runs, names: Iterable[str | int]) -> list[StoredRun]:
 
 def kind_of(run: StoredRun) -> str:
     header = run.metadata["start"].get("krism")
-    return header.get("kind", "other") if isinstance(header, dict) else "other"
+    return str(header.get("kind", "other")) if isinstance(header, dict) else "other"
 
 
 def next_scan_id(catalog: Any) -> int:

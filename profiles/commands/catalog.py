@@ -6,6 +6,7 @@ from itertools import islice
 from typing import Any
 
 from krism.errors import InputError, KrismError
+from profiles.catalog.index import servable
 from profiles.catalog.runs import kind_of, open_runs, summaries, summary
 from profiles.commands import options
 
@@ -49,7 +50,7 @@ class Runs:
                 if args.kind not in kinds:
                     raise InputError(f"there is no kind {args.kind!r}; try {', '.join(kinds)}")
         if args.json:
-            options.print_json({"runs": rows, "in_catalog": total})
+            options.print_json({"runs": servable(rows), "in_catalog": total})
             return
         if rows:
             print(_table([COLUMNS, *map(_cells, rows)]))

@@ -38,7 +38,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     group.add_argument(
         "--workers",
         type=int,
-        help="local processes, with Dask (default: one a core; a series, none)",
+        help="Dask's local processes (default: one a core, or none for a series)",
     )
     group.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler, in their place")
     options.add_catalog(parser)
@@ -52,11 +52,10 @@ def run(args: Namespace) -> None:
     with open_runs(options.catalog_location(args)) as catalog:
         runs = acquisitions(catalog, args.runs)
         name, *others = args.runs
-        is_many = (
-            others or RANGE.fullmatch(name) or kind_of(catalog.find(name, ACQUISITION)) == "other"
-        )
+        is_single = not (others or RANGE.fullmatch(name))
+        is_many = not is_single or kind_of(catalog.find(name, ACQUISITION)) == "other"
         if is_many or _asks_for_dask(args) or FIELD.search(args.out or ""):
-            return _run_many(args, runs, bool(is_many))
+            return _run_many(args, runs, is_many)
         results.check(args, header_of(runs[0], ACQUISITION)["method"])
         cube = replay(runs[0], **results.reconstruction_of(args))
     results.deliver(args, cube)

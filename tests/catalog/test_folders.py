@@ -55,7 +55,7 @@ def execute(database, statement):
 
 @pytest.mark.parametrize("name", ["a b 100% %41 µ光;é", "arrays/arrays"])
 def test_a_folder_is_made_moved_and_added_to(tmp_path, name):
-    with open_catalog(tmp_path / "first" / name, create=True) as catalog:
+    with open_runs(tmp_path / "first" / name, create=True) as catalog:
         store(catalog, 2)
     (tmp_path / "first").rename(tmp_path / "second")
     with open_catalog(tmp_path / "second" / name, create=True) as catalog:
@@ -109,7 +109,7 @@ def test_an_older_index_is_upgraded_and_kept(folder):
 
 
 def test_a_reader_does_not_wait_for_a_writer(folder):
-    open_catalog(folder).close()
+    open_runs(folder).close()
     with Index(folder).writing(), open_catalog(folder) as catalog:
         assert served_events(catalog[-1]) == 3
 

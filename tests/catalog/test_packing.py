@@ -26,7 +26,7 @@ def packed(catalog, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def empty(tmp_path_factory):
-    with open_catalog(tmp_path_factory.mktemp("empty"), create=True) as opened:
+    with open_runs(tmp_path_factory.mktemp("empty"), create=True) as opened:
         yield opened
 
 
@@ -34,7 +34,7 @@ def empty(tmp_path_factory):
 def test_a_run_arrives_as_it_left(krism_command, catalog, folder, tmp_path, options):
     uid, path = store(catalog, 3, streams=("dark", "primary"), **options), tmp_path / "a.krism"
     assert krism_command("pack", uid, "--catalog", catalog.folder, "--out", path)[0] == 0
-    with open_catalog(folder) as other:
+    with open_runs(folder) as other:
         assert krism_command("unpack", path, "--catalog", folder)[0] == 0
         np.testing.assert_equal(*(list(documents_of(each[uid])) for each in (other, catalog)))
         assert "already in the catalog" in krism_command("unpack", path, "--catalog", folder)[2]
@@ -132,12 +132,12 @@ def test_a_truncated_pack_is_named(packed, empty, tmp_path):
 
 def test_unpacking_works_again_after_the_disk_filled(packed, folder, monkeypatch):
     usage, free = shutil.disk_usage(folder), iter([2**40] * 5)
-    with open_catalog(folder, create=True) as catalog:
+    with open_runs(folder, create=True) as catalog:
         with monkeypatch.context() as filling, pytest.raises(KrismError, match="disk is full"):
             filling.setattr(shutil, "disk_usage", lambda _: usage._replace(free=next(free, 0)))
             unpack(packed, catalog)
         unpack(packed, catalog)
-        assert [whole_events(run) for run in catalog.values()] == [3, 6]
+        assert [whole_events(run) for run in catalog.newest_first()] == [6, 3]
 
 
 def test_a_killed_unpacking_does_not_block_the_next(packed, folder, tmp_path, monkeypatch):

@@ -24,7 +24,7 @@ KEY = "0f1e2d3c4b5a69788796"
 def _server(tmp_path_factory, documented):
     home, port = tmp_path_factory.mktemp("tiled"), free_port()
     folder = home / "runs"
-    with open_catalog(folder, create=True) as catalog:
+    with open_runs(folder, create=True) as catalog:
         store(catalog, 3, scan_id=1)
     (home / "server.yml").write_text(documented("server.yml", folder).replace("8000", str(port)))
     command = [sys.executable, "-m", "tiled", "serve", "config", "server.yml"]
