@@ -7,7 +7,6 @@ import re
 import tomllib
 import unicodedata
 from collections.abc import Callable
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args
 
@@ -16,6 +15,7 @@ from pydantic import BaseModel, Field, ValidationError, field_validator, model_v
 from krism.errors import InputError
 from krism.files.text import read_text
 from krism.instrument.design import Design, Settings
+from krism.plugins import suggestion
 from krism_devices.drivers import registry
 from krism_devices.network import LOOPBACK
 
@@ -297,8 +297,7 @@ def anchored_scene(scene: Any, folder: Path) -> Any:
 def _explain(fault: Any) -> str:
     place = ".".join(str(part) for part in fault["loc"])
     if fault["type"] == "extra_forbidden":
-        close = get_close_matches(str(fault["loc"][-1]), _keys_beside(fault["loc"]), n=1)
-        return f"unknown key {place}" + (f" (did you mean {close[0]}?)" if close else "")
+        return f"unknown key {place}" + suggestion(fault["loc"][-1], _keys_beside(fault["loc"]))
     if fault["type"] == "missing":
         return f"{place} is missing"
     if fault["type"] == "value_error":

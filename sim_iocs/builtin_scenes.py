@@ -8,7 +8,6 @@ import re
 import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from difflib import get_close_matches
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -19,6 +18,7 @@ from scipy import ndimage, special
 
 from krism.errors import InputError
 from krism.instrument.design import OpticsDesign
+from krism.plugins import suggestion
 from sim_iocs.scenes import Scene, Window, resample, scene_from_cube, scene_from_file
 
 SceneSource = str | PathLike[str] | np.ndarray | Scene
@@ -196,9 +196,8 @@ def load_scene(scene: SceneSource, optics: OpticsDesign, stretch: bool = False) 
             raise InputError(f"a scene's seed is a whole number, as in {name}:3, not {seed!r}")
         return BUILTIN_SCENES[name](optics, int(seed or 0))
     if re.fullmatch(r"[\w -]+(:\w*)?", str(scene)) and not Path(scene).exists():
-        near = get_close_matches(name.lower(), BUILTIN_SCENES, n=1)
         raise InputError(
-            f"no scene is named {name!r}{f' (did you mean {near[0]}?)' if near else ''}; "
+            f"no scene is named {name!r}{suggestion(name.lower(), BUILTIN_SCENES)}; "
             f"give a file, or one of {', '.join(BUILTIN_SCENES)}"
         )
     return scene_from_file(scene, optics, stretch)

@@ -4,13 +4,13 @@ import math
 import zlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from difflib import get_close_matches
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from krism.errors import InputError
 from krism.instrument.design import Design
+from krism.plugins import suggestion
 
 
 class Range(NamedTuple):
@@ -100,9 +100,8 @@ class Effects:
         sizes = {}
         for name in (*named, *scales):
             if name not in RANGES:
-                near = get_close_matches(name, ("basic", *EFFECTS), n=1)
                 raise InputError(
-                    f"no effect is named {name!r}{f' (did you mean {near[0]}?)' if near else ''}; "
+                    f"no effect is named {name!r}{suggestion(name, ('basic', *EFFECTS))}; "
                     f"use basic, or any of {', '.join(EFFECTS)}"
                 )
             if not 0 <= (scale := scales.get(name, 1.0)) <= MAX_SCALE:

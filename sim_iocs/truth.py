@@ -59,6 +59,7 @@ def true_calibration(bench: OpticalBench) -> Calibration:
         flicker=effects.size("lamp_flicker"),
         mask_scatter=float("mask_diffraction" in effects),
         dust=_dust(bench) if "dust" in effects else None,
+        field_stop_px=float(errors.field_margin_px(design)),
         infrared=effects.size("infrared"),
     )
     changes = _rotators(bench, plain) | _panel(bench, plain)

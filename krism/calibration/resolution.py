@@ -121,7 +121,8 @@ def _scatter_share(recording: Recording, reducer: Reducer, band_pass: Filter) ->
     plain = recording.reduced(reducer, "spectrum", "line", band_pass.centre_nm)[0]
     capture, optics = recording.find("striped line"), recording.calibration.optics()
     striped = reducer.frame("spectrum", capture.shot.levels, capture.counts, capture.exposure_s)
-    optics = dataclasses.replace(optics, scatter=reducer.display.scatter(1.0))
+    assert optics.scatter is not None
+    optics = dataclasses.replace(optics, scatter=dataclasses.replace(optics.scatter, share=1.0))
     scattered = scatter_matrix(optics, striped.pattern, np.ones(optics.shape)) @ plain
     terms = np.column_stack([plain, scattered - plain])
     light, scatter = np.linalg.lstsq(terms, striped.values)[0]

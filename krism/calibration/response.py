@@ -32,6 +32,8 @@ from krism.instrument.shots import Capture, Shots
 
 _FLATS, _MOST_FLATS = 6, 24
 _FAINTEST_RESPONSE = 1e-3
+# Of the field's light. It is under a half, so that a soft edge is taken to reach further.
+_EDGE_SHARE = 0.25
 # Below this a change from frame to frame is the camera's noise as much as the lamp's.
 _LEAST_FLICKER = 6e-4
 _WRONG_LIGHT = (
@@ -146,6 +148,7 @@ def fit(recording: Recording) -> Fit:
         response=response,
         flat=flat / flat.max(),
         spectrum_gain=float(white.gain),
+        field_stop_px=_field_stop_px(parts.image, recording.design.field),
         white=None,
     )
     curves |= {
@@ -155,6 +158,21 @@ def fit(recording: Recording) -> Fit:
         "shading": known.flat,
     }
     return Fit(known, findings, curves, lamp.warnings)
+
+
+def _field_stop_px(frame: np.ndarray, field: tuple[slice, slice]) -> float | None:
+    """How far a white standard's light reaches past the field, on the side where that is most."""
+    rows, columns = field
+    reaches = []
+    for profile, part in (
+        (frame[:, columns].mean(axis=1), rows),
+        (frame[rows].mean(axis=0), columns),
+    ):
+        lit = profile > _EDGE_SHARE * np.median(profile[part])
+        for beyond in (lit[: part.start][::-1], lit[part.stop :]):
+            if len(beyond):
+                reaches.append(np.inf if beyond.all() else float(beyond.argmin()))
+    return max(reaches, default=None)
 
 
 def shading_findings(coarse: np.ndarray, unevenness: float) -> list[Finding]:

@@ -11,23 +11,27 @@ import numpy as np
 
 from krism.diffraction import design_pupil
 from krism.errors import InputError
-from krism.instrument import archive
+from krism.instrument import archive, geometry
 from krism.instrument.blurs import Aperture, SpatialBlur
 from krism.instrument.design import Design
 from krism.instrument.geometry import Affine, SmoothMap
 from krism.instrument.liquid_crystal import PanelResponse, rising_levels, white_of
 from krism.instrument.nominal import design_response, nominal_values
-from krism.instrument.panel_levels import Display
 from krism.instrument.sensor import Glare, Sensor
 from krism.instrument.shots import LightPath, Setpoints
 from krism.model.optics import Optics
 from krism.model.panel_colour import PanelColour
 from krism.model.pupil import Pupil
+from krism.model.stray_terms import Leak, Scatter, Strips
 
 __all__ = ["Aperture", "Calibration", "Sensor", "SpatialBlur", "WhiteReference", "design_response"]
 
 FORMAT_VERSION = 3
 _STEPS_PER_BAND = 8
+# Evening out deeper vignetting than this would cost the whole field too much light.
+_DIMMEST_FLAT = 0.4
+# A spectrum's frame is summed this far above and below the rainbow.
+RAINBOW_MARGIN_PX = 4.0
 
 # Settings that can change under a calibration: nothing that it holds depends on them.
 _FREE_SETTINGS = (
@@ -98,6 +102,8 @@ class Calibration:
         infrared: The light that passes whatever the panel shows, over that of a white standard's
             image. If there is any, every frame has a black panel's taken from it, and the panel's
             transmission is that above black.
+        field_stop_px: How far beyond the field light still comes from, if that was measured. It is
+            infinite if the light reaches the camera's edge.
         dust: (rows, columns) what the specks in an image plane pass, with 1 where there is none.
         fringes: Near 1, at each of `fine_nm`: a ripple that multiplies the response.
         wavelength_error_nm: The RMS by which the filters' lines miss the wavelength axis.
@@ -131,6 +137,7 @@ class Calibration:
     warnings: tuple[tuple[str, str], ...] = ()
     mask_scatter: float | None = None
     infrared: float = 0.0
+    field_stop_px: float | None = None
     dust: np.ndarray | None = None
     fringes: np.ndarray | None = None
     wavelength_error_nm: float = 0.0
@@ -244,7 +251,7 @@ class Calibration:
 
     @cached_property
     def _optics(self) -> Optics:
-        display = Display(self)
+        glare = self.glare or Glare((), ())
         return Optics(
             shape=self.shape,
             wavelengths_nm=self.design.optics.wavelengths_nm,
@@ -254,10 +261,63 @@ class Calibration:
             panel=self.panel_colour,
             spectrum_gain=self.spectrum_colour,
             pupil=self._pupil(),
-            leak=display.leak(),
-            scatter=display.scatter(self.mask_scatter),
+            leak=self._leak(),
+            scatter=self._scatter(),
             flicker=self.flicker,
+            wavelength_error_nm=self.wavelength_error_nm,
+            glare=tuple(zip(glare.shares, glare.sigmas_px, strict=True)),
+            field_stop_px=self.field_stop_px,
             warnings=tuple(text for _, text in self.warnings),
+        )
+
+    @cached_property
+    def mask_dimming(self) -> tuple[np.ndarray, np.ndarray, float]:
+        """Masks are dimmed where the field is bright, so that spectra see the images' even scene.
+
+        Returns:
+            The vignetting (rows, columns); a mask's value over the panel's own (rows, columns);
+            and the share of the light that a mask of ones then passes.
+        """
+        lit = flat = geometry.enlarge(self.flat, self.shape).astype(np.float32)
+        if self.panel_flat is not None:
+            nodes = np.meshgrid(*(np.linspace(0, n - 1, 33) for n in lit.shape), indexing="ij")
+            points = self.field_to_panel(np.stack(nodes, axis=-1))
+            gains = geometry.sample(self.panel_flat, self.design.panel.shape, points)
+            lit = lit * geometry.enlarge(gains, lit.shape).astype(np.float32)
+        scale = max(float(lit.min()), _DIMMEST_FLAT)
+        return flat, lit / np.float32(scale), scale
+
+    def _scatter(self) -> Scatter:
+        optics = self.design.optics
+        sample_um = self.band_nm * optics.dispersion_um_per_nm
+        pixel_um = self.field_to_panel.scale * self.design.panel.pixel_um
+        lag_px_per_nm = optics.focal_length_mm / (sample_um * pixel_um)
+        return Scatter(self.samples_nm, lag_px_per_nm, self.mask_dimming[1], self.mask_scatter)
+
+    def _leak(self) -> Leak | None:
+        if self.image_leak is None and self.spectrum_leak is None:
+            return None
+        none, (flat, mask_gain, mask_scale) = np.zeros(self.design.optics.bands), self.mask_dimming
+        to_camera = Affine.through(np.eye(2), (0, 0), [part.start for part in self.design.field])
+        return Leak(
+            into_image=none if self.image_leak is None else self.image_leak,
+            into_spectrum=none if self.spectrum_leak is None else self.spectrum_leak,
+            samples=len(self.samples_nm),
+            on_panel=self._strips(self.field_to_panel.then(self.rainbow_to_panel.inverse())),
+            on_camera=self._strips(to_camera.then(self.rainbow_to_camera.inverse())),
+            margin_px=RAINBOW_MARGIN_PX,
+            pixel_gain=flat / np.float32(self.spectrum_gain * mask_scale),
+            mask_gain=mask_gain,
+            black=float(self.level_values[self.level_range[0]]),
+        )
+
+    def _strips(self, to_rainbow: Affine) -> Strips:
+        rows, columns = (np.arange(size, dtype=np.float32) for size in self.shape)
+        height, nm = (to_rainbow.coordinate(axis, rows, columns) for axis in (0, 1))
+        return Strips(
+            samples=(nm - float(self.samples_nm[0])) / self.band_nm,
+            beyond_px=(np.abs(height) - 0.5) / float(np.linalg.norm(to_rainbow.linear[0])),
+            area_px=self.band_nm / to_rainbow.scale**2,
         )
 
     def _pupil(self) -> Pupil:
@@ -272,6 +332,9 @@ class Calibration:
             edge_nm=self.code_edge_nm,
             opaque_share=aperture.opaque_share if blur.opaque_share is None else blur.opaque_share,
             focus_um=focus_um,
+            shift_px=blur.slide_px * np.linspace(-0.5, 0.5, optics.bands)
+            if blur.slide_px
+            else None,
         )
 
     def conflicts(self, design: Design) -> list[str]:

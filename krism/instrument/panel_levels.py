@@ -3,27 +3,19 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy  # it loads scipy.sparse on first use, so that a run need not wait for that to start
 
 from krism.errors import InputError
 from krism.instrument import geometry
+from krism.instrument.calibration import Calibration
 from krism.model.frames import Product
-from krism.model.stray_terms import Leak, Scatter, Strips
-
-if TYPE_CHECKING:
-    from krism.instrument.calibration import Calibration
 
 _TABLE_SIZE = 4096
 _STEPS_PER_SAMPLE = 16
 # Levels hardly change along the aperture's bars, so a few of the rows tell the code.
 _PROBED_ROWS = 8
-# Evening out deeper vignetting than this would cost the whole field too much light.
-_DIMMEST_FLAT = 0.4
-# A spectrum's frame is summed this far above and below the rainbow.
-RAINBOW_MARGIN_PX = 4.0
 
 
 class Display:
@@ -52,15 +44,7 @@ class Display:
             )
             self._terms_of = np.vstack([values, amounts.T], dtype=np.float32)
 
-        self.flat = geometry.enlarge(calibration.flat, calibration.shape).astype(np.float32)
-        lit = self.flat
-        if calibration.panel_flat is not None:
-            nodes = np.meshgrid(*(np.linspace(0, n - 1, 33) for n in lit.shape), indexing="ij")
-            points = calibration.field_to_panel(np.stack(nodes, axis=-1))
-            gains = geometry.sample(calibration.panel_flat, calibration.design.panel.shape, points)
-            lit = lit * geometry.enlarge(gains, lit.shape).astype(np.float32)
-        self.mask_scale = max(float(lit.min()), _DIMMEST_FLAT)
-        self.mask_gain = lit / np.float32(self.mask_scale)
+        self.flat, self.mask_gain, self.mask_scale = calibration.mask_dimming
 
     def prepare(self, product: Product, patterns: bool) -> None:
         """Build the tables that `shown` needs for a product, and with `patterns`, `levels` too."""
@@ -104,43 +88,6 @@ class Display:
         boxed = levels[box].astype(np.intp).ravel()
         terms = np.array([means @ table.take(boxed, mode="clip") for table in self._terms_of])
         return terms.reshape(-1, *self.flat.shape) * self.mask_gain
-
-    def scatter(self, share: float | None) -> Scatter:
-        """The masks' scatter as `Optics` has it, for a bench with this share of it."""
-        known, design = self._known, self._known.design
-        sample_um = known.band_nm * design.optics.dispersion_um_per_nm
-        pixel_um = known.field_to_panel.scale * design.panel.pixel_um
-        lag_px_per_nm = design.optics.focal_length_mm / (sample_um * pixel_um)
-        return Scatter(known.samples_nm, lag_px_per_nm, self.mask_gain, share)
-
-    def leak(self) -> Leak | None:
-        """The other path's light as `Optics` has it, or None if it is not calibrated."""
-        known, none = self._known, np.zeros(self._known.design.optics.bands)
-        if known.image_leak is None and known.spectrum_leak is None:
-            return None
-        corner = [part.start for part in known.design.field]
-        field_to_camera = geometry.Affine.through(np.eye(2), (0, 0), corner)
-        return Leak(
-            into_image=none if known.image_leak is None else known.image_leak,
-            into_spectrum=none if known.spectrum_leak is None else known.spectrum_leak,
-            samples=len(known.samples_nm),
-            on_panel=self._strips(known.field_to_panel.then(known.rainbow_to_panel.inverse())),
-            on_camera=self._strips(field_to_camera.then(known.rainbow_to_camera.inverse())),
-            margin_px=RAINBOW_MARGIN_PX,
-            pixel_gain=self.flat / np.float32(known.spectrum_gain * self.mask_scale),
-            mask_gain=self.mask_gain,
-            black=float(known.level_values[known.level_range[0]]),
-        )
-
-    def _strips(self, to_rainbow: geometry.Affine) -> Strips:
-        known = self._known
-        rows, columns = (np.arange(size, dtype=np.float32) for size in known.shape)
-        height, nm = (to_rainbow.coordinate(axis, rows, columns) for axis in (0, 1))
-        return Strips(
-            samples=(nm - float(known.samples_nm[0])) / known.band_nm,
-            beyond_px=(np.abs(height) - 0.5) / float(np.linalg.norm(to_rainbow.linear[0])),
-            area_px=known.band_nm / to_rainbow.scale**2,
-        )
 
     @property
     def _most_gain(self) -> float:

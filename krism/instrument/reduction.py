@@ -16,10 +16,10 @@ import scipy  # it loads scipy.sparse on first use, so that a run need not wait 
 
 from krism.errors import InputError
 from krism.instrument import geometry
-from krism.instrument.calibration import Calibration
+from krism.instrument.calibration import RAINBOW_MARGIN_PX, Calibration
 from krism.instrument.clipping import pile_up
 from krism.instrument.darks import DarkFrames, DarkLevel, HotCurrents, stored_darks
-from krism.instrument.panel_levels import RAINBOW_MARGIN_PX, Display
+from krism.instrument.panel_levels import Display
 from krism.instrument.sensor import GlareFilter, RowOffsets
 from krism.model.frames import PRODUCTS, Frame, Product
 
