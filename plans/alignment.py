@@ -22,8 +22,7 @@ from krism.instrument.focus import NUMBERS, Scores, Sharpness, pattern_of, sharp
 from krism.instrument.metering import Exposures
 from krism.instrument.shots import Capture, Shot
 from krism.model.frames import PRODUCTS, Product
-from krism_devices.instrument import Instrument
-from krism_devices.snapshot import Values
+from krism_devices.instrument import Instrument, Values
 from plans.in_force import calibration_in_force
 from plans.records import record
 from plans.stubs import Plan, instrument_run, take_unstored

@@ -113,7 +113,7 @@ def _page(
         "acquisition.html",
         [cube],
         white,
-        truth=found and found.reference,
+        truth=found.reference if found else None,
         **heading_and_details({**cube.provenance, **details}),
         cube=cube,
         found=found,

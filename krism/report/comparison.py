@@ -19,6 +19,10 @@ from krism.report import figures
 from krism.report.page import MOST_WARNINGS, heading_and_details, render, write_page
 from krism.report.pictures import BLUE, RED, HeatMap, colour_picture, lit_pixels
 
+_STYLES: list[dict[str, Any]] = [
+    {"color": RED, "label": "A"},
+    {"color": BLUE, "ls": "--", "label": "B"},
+]
 _MOST_VECTORS = 6
 # Of a dense cube's energy. A component below this is the rounding of single precision.
 _LEAST_ENERGY = 1e-12
@@ -53,7 +57,7 @@ def write_comparison(
     titles = [n or h["sample"] or h["uid"][:8] for n, h in zip(names, headings, strict=True)]
     if _is_png(path):
         figure = figures.new_figure(14, 12.5)
-        maps, spectra, singular = figure.subfigures(3, height_ratios=[3, 3.4, 6])
+        maps, spectra, singular = figures.parts(figure, height_ratios=[3, 3.4, 6])
         figure.suptitle(f"A against B: {found}")
         panels = maps.subplots(1, 4, width_ratios=[1, 1, 1.2, 1.2])
         for axes, rgb, letter, title in zip(panels, change.rgbs, "AB", titles, strict=False):
@@ -210,11 +214,10 @@ class SingularVectors:
         return cls(ours, theirs, spatial, spectral, reconstruction_snr(*values) if spatial else 0.0)
 
     def draw(self, figure: FigureBase) -> None:
-        left, right = figure.subfigures(1, 2, width_ratios=[1, 3.6])
+        left, right = figures.parts(figure, width_ratios=[1, 3.6])
         values, count = left.subplots(), len(self.spatial_deg)
-        figures.draw_singular_values(values, self.cube.singular_values, color=RED, label="A")
-        style = {"color": BLUE, "ls": "--", "label": "B"}
-        figures.draw_singular_values(values, self.reference.singular_values, **style)
+        for cube, style in zip((self.cube, self.reference), _STYLES, strict=True):
+            figures.draw_singular_values(values, cube.singular_values, **style)
         values.set_title(f"Singular values\nSNR {self.values_snr_db:.1f} dB", size=11)
         values.legend(frameon=False)
         ours, theirs, spectra = panels = right.subplots(3, _MOST_VECTORS)
@@ -237,8 +240,7 @@ def _draw_spectra(figure: FigureBase, found: CubeComparison, difference: HeatMap
     worst, means, bands = figure.subplots(1, 3)
     nm, units, pair = found.wavelengths_nm, found.reference.units, (found.cube, found.reference)
     point = difference.row, difference.column
-    styles = ({"color": RED, "label": "A"}, {"color": BLUE, "ls": "--", "label": "B"})
-    for cube, style in zip(pair, styles, strict=True):
+    for cube, style in zip(pair, _STYLES, strict=True):
         figures.draw_curve(worst, nm, cube.spectrum(*point), _std(cube, *point), **style)
         figures.draw_curve(means, nm, cube.mean_spectrum(), **style)
     figures.label_chart(worst, "Where they differ most: row {}, column {}".format(*point), units)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap, ListedColormap
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase, SubFigure
 from matplotlib.ticker import MaxNLocator
 
 from krism.files.atomic import drafts_of
@@ -34,6 +34,12 @@ _NOISY = 4.0
 
 def new_figure(width: float, height: float) -> Figure:
     return Figure(figsize=(width, height), layout="constrained")
+
+
+def parts(figure: FigureBase, **ratios: Any) -> list[SubFigure]:
+    """Parts with layouts of their own, by `height_ratios` or `width_ratios`."""
+    shape = (len(ratios.get(key, [1])) for key in ("height_ratios", "width_ratios"))
+    return [figure.add_subfigure(cell) for cell in figure.add_gridspec(*shape, **ratios)]
 
 
 def figure_picture(figure: Figure) -> str:

@@ -122,8 +122,9 @@ def lit_points(rgb: np.ndarray, lit: np.ndarray, count: int) -> list[tuple[int, 
     from scipy.ndimage import uniform_filter
 
     window = max(3, round(math.sqrt(lit.sum()) / 24))
-    mean = uniform_filter(rgb, (window, window, 1))
-    spread = np.abs(uniform_filter(rgb**2, (window, window, 1)) - mean**2)
+    # With black beyond it, the picture's border is uneven, as any other edge is.
+    mean, square = (uniform_filter(v, (window, window, 1), mode="constant") for v in (rgb, rgb**2))
+    spread = np.abs(square - mean**2)
     # The halo that blur spreads over black has some light, but is no part of the scene.
     seen = lit & (mean.max(axis=2) >= mean[lit].max(initial=0) / 4)
     penalty = np.where(seen, 2 * np.sqrt(spread.sum(axis=2)), np.inf)

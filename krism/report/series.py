@@ -16,7 +16,7 @@ from krism.cube import LowRankCube, White
 from krism.errors import InputError
 from krism.files.atomic import check_writable
 from krism.files.series import CUBE_AXES
-from krism.files.source import PathLike
+from krism.files.source import PathLike, reading
 from krism.report import figures
 from krism.report.comparison import Change, factorised
 from krism.report.explorer import render_explorer
@@ -62,7 +62,7 @@ def write_series_report(
     if any(len(values) != len(cubes) for values in (positions or {}).values()):
         raise InputError(f"each motor needs {len(cubes)} positions, one for each cube")
     about = {"runs shown": f"{MOST_RUNS} of {len(cubes)}"} if len(cubes) > MOST_RUNS else {}
-    positions = {name: evenly(values) for name, values in (positions or {}).items()}
+    axes: dict[str, list[Any]] = {name: evenly(at) for name, at in (positions or {}).items()}
     cubes = evenly(cubes)
     about |= {
         key: value
@@ -70,15 +70,15 @@ def write_series_report(
         if all(repr(cube.provenance.get(key)) == repr(value) for cube in cubes)
     }
     times = np.array([cube.provenance.get("time", np.nan) for cube in cubes])
-    if not positions and np.isfinite(times).all():
-        positions = {"Time (s)": (times - times[0]).tolist()}
-    positions = positions or {"Run": list(range(1, len(cubes) + 1))}
-    along, places = next(iter(positions.items()))
-    if len(positions) > 1 or isinstance(places[0], str):
+    if not axes and np.isfinite(times).all():
+        axes = {"Time (s)": (times - times[0]).tolist()}
+    axes = axes or {"Run": list(range(1, len(cubes) + 1))}
+    along, places = next(iter(axes.items()))
+    if len(axes) > 1 or isinstance(places[0], str):
         along, places = "Run", list(range(1, len(cubes) + 1))
     # Motors alone cannot reach each of several runs at one position.
-    if len(set(zip(*positions.values(), strict=True))) < len(cubes):
-        positions["Run"] = list(range(1, len(cubes) + 1))
+    if len(set(zip(*axes.values(), strict=True))) < len(cubes):
+        axes["Run"] = list(range(1, len(cubes) + 1))
     change = Change.of(cubes[-1].compare(cubes[0]))
     point = change.difference.row, change.difference.column
     warnings = [f"run {n}: {w}" for n, cube in enumerate(cubes, 1) for w in cube.warnings]
@@ -86,10 +86,10 @@ def write_series_report(
         "series.html",
         cubes,
         white,
-        axes=[_slider(name, values) for name, values in positions.items()],
+        axes=[_slider(name, values) for name, values in axes.items()],
         **heading_and_details(about | dict(details or {})),
         runs=cubes,
-        positions=positions,
+        positions=axes,
         change=replace(change, rgbs=change.rgbs[::-1]),
         curves=figures.figure_picture(_curves(cubes, along, np.array(places), point)),
         warnings=warnings[:MOST_WARNINGS],
@@ -103,20 +103,34 @@ def evenly(items: Sequence[T]) -> list[T]:
     return [items[round(index)] for index in chosen]
 
 
-def cubes_in(series: "xarray.DataArray") -> tuple[list[LowRankCube], Positions, int]:
-    """A series file's cubes, as many as a page shows, with their positions and the file's count."""
-    outer = [str(axis) for axis in series.dims if axis not in CUBE_AXES]
-    places = [place for place in np.ndindex(series.shape[: len(outer)]) if series[place].uid != ""]
-    cubes, chosen = [], evenly(places)
-    for one in (series[place] for place in chosen):
-        # Release 48eafba stored no provenance with a series.
-        origin = {"uid": one.uid.item(), "time": one.time.values.astype("M8[us]").astype(int) / 1e6}
-        origin |= json.loads(one.provenance.item()) if "provenance" in one.coords else {}
-        doubts = tuple(filter(None, [one.warnings.item()]))
-        details = {"units": one.units, "provenance": origin, "warnings": doubts}
-        cubes.append(factorised(one.values, one.wavelength.values, **details))
-    motors = [axis for axis in outer if axis != "time"]
-    return cubes, {m: [series[place][m].item() for place in chosen] for m in motors}, len(places)
+def read_series_file(path: PathLike) -> tuple[list[LowRankCube], Positions, int] | None:
+    """As many of a series file's cubes as a page shows, their positions, and the file's count.
+
+    The file keeps no error bars. None if it holds something other than a series.
+    """
+    if (path := Path(path).expanduser()).suffix.lower() != ".nc":
+        return None
+    import xarray
+
+    with reading(path), xarray.open_dataset(path, engine="h5netcdf", cache=False) as file:
+        series = file.get("cube")
+        if series is None or series.dims[-3:] != CUBE_AXES or "uid" not in series.coords:
+            return None
+        outer = series.dims[:-3]
+        taken = [series[at] for at in np.ndindex(series.shape[:-3]) if series[at].uid != ""]
+        # A scan's file lies in the order of its grid, which need not be that of time.
+        shown = evenly(sorted(taken, key=lambda one: one.time.values))
+        positions = {str(m): [one[m].item() for one in shown] for m in outer if m != "time"}
+        return [_cube_of(one) for one in shown], positions, len(taken)
+
+
+def _cube_of(one: "xarray.DataArray") -> LowRankCube:
+    origin = {"uid": one.uid.item(), "time": one.time.values.astype("M8[us]").astype(int) / 1e6}
+    # Format 2 stored no more than those two.
+    origin |= json.loads(one.provenance.item()) if "provenance" in one.coords else {}
+    doubts = tuple(filter(None, [one.warnings.item()]))
+    details = {"units": one.units, "provenance": origin, "warnings": doubts}
+    return factorised(one.values, one.wavelength.values, **details)
 
 
 def _slider(name: str, values: Sequence[float]) -> dict[str, Any]:
@@ -138,8 +152,8 @@ def _curves(
         figures.draw_curve(most, nm, spectrum, color=colour)
     figure.colorbar(scale, ax=most).set_label(along[:40], parse_math=False)
     for bands in np.array_split(np.arange(len(nm)), min(len(nm), _TRACED_BANDS)):
-        style = {"marker": ".", "label": f"{nm[bands[0]]:.0f}–{nm[bands[-1]]:.0f} nm"}
-        figures.draw_curve(traces, places, spectra[:, bands].mean(axis=1), clip_on=False, **style)
+        label, trace = f"{nm[bands[0]]:.0f}–{nm[bands[-1]]:.0f} nm", spectra[:, bands].mean(axis=1)
+        figures.draw_curve(traces, places, trace, marker=".", clip_on=False, label=label)
     figures.label_chart(means, "Mean spectra", units)
     figures.label_chart(most, "Where it changed most: row {}, column {}".format(*point), units)
     figures.label_chart(traces, "The same pixel, run by run", units, along[:40])

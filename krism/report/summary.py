@@ -37,7 +37,7 @@ def write_summary(
         The picture's path.
     """
     figure = figures.new_figure(11, 6.6)
-    top, bottom = figure.subfigures(2, height_ratios=[1.15, 1])
+    top, bottom = figures.parts(figure, height_ratios=[1.15, 1])
     picture, spectra, values = top.subplots(1, 3, width_ratios=[1, 1.35, 0.8])
     rgb, lit = cube.rgb(white), lit_pixels(cube)
     is_balanced = not np.array_equal(cube.rgb_weights(white), cube.rgb_weights(None))
@@ -49,7 +49,11 @@ def write_summary(
         picture.text(column, row, letter, ha="center", va="center", size=8, bbox=label)
         std = None if cube.error_images is None else cube.spectrum_std(row, column)
         style = {"color": 0.75 * rgb[row, column], "label": letter}
-        figures.draw_curve(spectra, cube.wavelengths_nm, cube.spectrum(row, column), std, **style)
+        nm, spectrum = cube.wavelengths_nm, cube.spectrum(row, column)
+        figures.draw_curve(spectra, nm, spectrum, std, **style)
+        # A scene of one hue gives curves of one colour.
+        peak = nm[spectrum.argmax()], spectrum.max()
+        spectra.annotate(letter, peak, (2, 2), textcoords="offset points", size=8)
     if truth is not None:
         found = against_truth(cube, truth)
         title += f". PSNR {found.psnr_db:.1f} dB"

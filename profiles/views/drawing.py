@@ -13,7 +13,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from krism_devices.drivers.extras import install_command
+from krism_devices.drivers.common import install_command
 from profiles.views import painters
 from profiles.views.painters import Painter
 

@@ -1,5 +1,7 @@
 import io
 import math
+import re
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -13,11 +15,13 @@ from krism.instrument.darks import DarkLevel
 from krism.instrument.focus import pattern_of, sharpness
 from krism.instrument.shots import Shot
 from plans.alignment import align
+from profiles.cli import build_parser
 from profiles.views import AlignmentView
 from profiles.views.painters import AlignmentPainter
 from sim_iocs.bench import OpticalBench
 from sim_iocs.direct import DirectRig
 from sim_iocs.hidden import HiddenErrors
+from tests.results.examples import commands_in, run_python_in, text_of
 
 
 def test_the_score_falls_with_defocus_and_ignores_the_exposure(small_design, monkeypatch):
@@ -129,8 +133,21 @@ def test_saturation_is_shown_in_red_and_warned_of(instrument, engine, tmp_path):
         return np.all(picture == (200, 50, 43), axis=2).sum()
 
     with AlignmentView(tmp_path / "view.png") as view:
-        engine(align(instrument, frames=3, exposure_s=0.0005, target="star", view=view))
+        names = {"RE": engine, "align": align, "instrument": instrument}
+        run_python_in("building.md", AlignmentView=lambda: nullcontext(view), **names)
         assert red_pixels(view) == 0
         with pytest.warns(KrismWarning, match="pixels are saturated"):
             engine(align(instrument, frames=1, exposure_s=0.05, target="star", view=view))
         assert red_pixels(view) > 10_000
+
+
+def test_the_manuals_command_prints_the_numbers_with_no_screen(krism_command, tmp_path):
+    (example,) = commands_in("building.md")
+    status, out, _ = krism_command(*example, "--catalog", tmp_path / "catalog")
+    first, *others, histogram, best = out.splitlines()
+    assert (status, len(others)) == (0, 4)
+    assert re.match(r"white, spectrum path, camera: focus .* contrast .* extinction ", first)
+    assert all(re.search(r"tilt -1.3\d deg, .* clipped 0.00%", line) for line in others)
+    assert histogram.startswith("histogram") and best.startswith("best focus")
+    steps = re.findall(r"\| `(--.*?)` \|", text_of("building.md"))
+    assert len([build_parser("align").parse_args(["align", *s.split()]) for s in steps]) == 6

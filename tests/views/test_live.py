@@ -17,6 +17,7 @@ from krism.instrument.shots import Capture
 from plans.acquisition import acquire
 from profiles.views import AlignmentView, LiveView, MapView, on_show
 from profiles.views.painters import RunPainter
+from tests.results.examples import run_python_in
 from tests.servers import children_running
 
 PATIENCE_S = 240
@@ -32,17 +33,16 @@ def picture_panel(png):
     return whole[len(whole) // 2 :, whole.shape[1] // 2 :]
 
 
-def test_it_ends_on_the_runs_own_picture_live_and_replayed(session, tmp_path):
+def test_it_ends_on_the_runs_own_picture_live_and_replayed(session, tmp_path, monkeypatch):
     with LiveView(tmp_path / "view.png", low_priority=False) as view:
         token = session.RE.subscribe(view)
         cube = session.acquire(nominal=True, steps=2, sample=r"$\bad{$")
         session.RE.unsubscribe(token)
         assert view.wait(PATIENCE_S)
         live = picture_panel((tmp_path / "view.png").read_bytes())
-        view.picture = None
-        for name, document in session.catalog[cube.provenance["uid"]].documents():
-            view(name, document)
-    np.testing.assert_array_equal(picture_panel(view.picture), live)
+    monkeypatch.chdir(tmp_path)
+    run_python_in("exploring.md", catalog=session.catalog)
+    np.testing.assert_array_equal(picture_panel((tmp_path / "live.png").read_bytes()), live)
 
     rows, columns = np.nonzero(np.ptp(live, axis=2) > 30)
     drawn = live[rows.min() : rows.max(), columns.min() : columns.max()].reshape(-1, 3)

@@ -1,5 +1,0 @@
-"""Forwards to `krism.report.acquisition`."""
-
-from krism.report.acquisition import card
-
-__all__ = ["card"]
