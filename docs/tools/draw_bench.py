@@ -64,29 +64,31 @@ def draw_front_end(axes: Axes) -> None:
 
 
 def draw_paths(axes: Axes) -> None:
-    beam(axes, [(1.7, MIDDLE + 0.05), (10.2, MIDDLE + 0.05)], IMAGE)
+    beam(axes, [(1.7, MIDDLE + 0.05), (11.6, MIDDLE + 0.05)], IMAGE)
     detour = [(1.7, MIDDLE), (1.7, BOTTOM), (6.3, BOTTOM), (6.3, MIDDLE - 0.05)]
-    beam(axes, [*detour, (10.2, MIDDLE - 0.05)], SPECTRUM)
+    beam(axes, [*detour, (11.6, MIDDLE - 0.05)], SPECTRUM)
     for shift, colour in ((-0.05, IMAGE), (0.05, SPECTRUM)):
-        beam(axes, [(8.8 + shift, MIDDLE), (8.8 + shift, 0.6)], colour)
-    beam(axes, [(10.2, MIDDLE), (11.7, 1.5)], SHARED, ":")
+        beam(axes, [(10.2 + shift, MIDDLE), (10.2 + shift, 0.6)], colour)
+    beam(axes, [(7.7, MIDDLE), (7.7, 1.5)], SHARED, ":")
 
-    for x, slope in ((1.7, -1), (6.3, 1), (8.8, 1)):
+    for x, slope in ((1.7, -1), (6.3, 1), (10.2, 1)):
         splitter(axes, x, MIDDLE, slope)
         label(axes, x, MIDDLE + 0.45, "polarizing\nsplitter", va="bottom")
     for x, slope in ((1.7, -1), (6.3, 1)):
         diagonal(axes, x, BOTTOM, slope, 3)
     for x, y in ((4.0, MIDDLE + 0.05), (2.9, BOTTOM), (5.1, BOTTOM)):
         lens(axes, x, y)
-    box(axes, 7.55, MIDDLE, 0.2, 0.9, DRIVEN)
-    label(axes, 7.55, MIDDLE + 0.55, "output\nrotator", va="bottom")
-    box(axes, 10.3, MIDDLE, 0.22, 1.1, DRIVEN)
-    label(axes, 10.55, MIDDLE + 0.2, "panel (LCoS)", ha="left")
-    axes.add_patch(Ellipse((8.8, 1.6), 0.9, 0.18, fc=GLASS, ec="black", lw=0.9, zorder=3))
-    box(axes, 8.8, 0.4, 1.2, 0.6, DRIVEN)
-    label(axes, 8.8, 0.4, "camera", zorder=5)
-    box(axes, 11.9, 1.2, 1.3, 0.75, DRIVEN)
-    label(axes, 11.9, 1.2, "auxiliary\ncamera", zorder=5)
+    diagonal(axes, 7.7, MIDDLE, 1, 1.2)
+    label(axes, 7.7, MIDDLE + 0.45, "pick-off\nplate", va="bottom")
+    box(axes, 8.95, MIDDLE, 0.2, 0.9, DRIVEN)
+    label(axes, 8.95, MIDDLE + 0.55, "output\nrotator", va="bottom")
+    box(axes, 11.7, MIDDLE, 0.22, 1.1, DRIVEN)
+    label(axes, 11.7, MIDDLE + 0.65, "panel\n(LCoS)", va="bottom")
+    axes.add_patch(Ellipse((10.2, 1.6), 0.9, 0.18, fc=GLASS, ec="black", lw=0.9, zorder=3))
+    box(axes, 10.2, 0.4, 1.2, 0.6, DRIVEN)
+    label(axes, 10.2, 0.4, "camera", zorder=5)
+    box(axes, 7.7, 1.3, 1.3, 0.75, DRIVEN)
+    label(axes, 7.7, 1.3, "auxiliary\ncamera", zorder=5)
     label(axes, 4.0, MIDDLE - 0.65, "2f from the grating to the panel", color=IMAGE)
     label(axes, 4.0, BOTTOM - 0.7, "4f from the grating to the panel", color=SPECTRUM)
 
