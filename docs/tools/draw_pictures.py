@@ -25,11 +25,11 @@ from profiles.views import LiveView
 TOOLS = Path(__file__).resolve().parent
 IMAGES = TOOLS.parent / "images"
 # Patches of the colour checker, each with its centre as shares of the picture's width and height.
-PATCHES = {"foliage": (0.575, 0.255), "red": (0.425, 0.585), "blue": (0.11, 0.585)}
+PATCHES = {"blue": (0.11, 0.585), "red": (0.425, 0.585), "green": (0.265, 0.585)}
 OFFLINE = (
     *("--headless", "--disable-gpu", "--disable-quic", "--disable-dev-shm-usage"),
     *("--no-first-run", "--disable-background-networking", "--disable-component-update"),
-    *("--disable-sync", "--host-resolver-rules=MAP * ~NOTFOUND", "--window-size=1300,1100"),
+    *("--disable-sync", "--host-resolver-rules=MAP * ~NOTFOUND", "--window-size=1400,1300"),
 )
 
 

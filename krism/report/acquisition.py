@@ -30,7 +30,6 @@ from krism.report.pictures import (
     lit_pixels,
     signed_curve,
     signed_picture,
-    singular_value_chart,
 )
 
 _MOST_COMPONENTS = 12
@@ -108,7 +107,8 @@ def _page(
     for frame in frames:
         groups[frame.product, frame.purpose, frame.group].append(frame)
     found = None if truth is None else against_truth(cube, truth)
-    flags = cube.unexplained
+    flags, chart = cube.unexplained, figures.new_figure(3.6, 2.6)
+    figures.draw_singular_values(chart.subplots(), cube.singular_values, color="0.2")
     return render_explorer(
         "acquisition.html",
         [cube],
@@ -124,7 +124,7 @@ def _page(
         errors=_errors(cube),
         flagged=None if flags is None else flagged_picture(cube.rgb(white), flags),
         check=cube.held_out and _check(cube.held_out),
-        chart=singular_value_chart(cube.singular_values),
+        chart=figures.figure_picture(chart),
         components=[_component(cube, k) for k in range(min(cube.rank, _MOST_COMPONENTS))],
         products=_products(list(groups.values())),
         product_count=len(groups),

@@ -148,15 +148,6 @@ class SignedCurve:
     zero: float
 
 
-@dataclass(frozen=True)
-class LogChart:
-    """Positions from 0 to 1, rightward and downward. Each has its label."""
-
-    points: list[tuple[float, float, str]]
-    x_ticks: list[tuple[float, str]]
-    y_ticks: list[tuple[float, str]]
-
-
 def signed_curve(values: np.ndarray) -> SignedCurve:
     values = np.nan_to_num(values)
     if len(values) > _MOST_POINTS:
@@ -173,21 +164,6 @@ def signed_curve(values: np.ndarray) -> SignedCurve:
         return f"0,{zero:.1f} {outline} 1000,{zero:.1f}"
 
     return SignedCurve(polygon(np.maximum(values, 0)), polygon(np.minimum(values, 0)), zero)
-
-
-def singular_value_chart(singular_values: np.ndarray) -> LogChart:
-    shown = singular_values[singular_values > 0][:_MOST_POINTS]
-    if not shown.size:
-        return LogChart([], [], [])
-    depths = np.minimum(np.log10(shown.max() / shown), 8)
-    decades = max(1, math.ceil(depths.max()))
-    x = (np.arange(len(shown)) + 0.5) / len(shown)
-    every = math.ceil(len(shown) / 16)
-    return LogChart(
-        [(x[k], depths[k] / decades, f"{k + 1}: {shown[k]:.4g}") for k in range(len(shown))],
-        [(x[k], str(k + 1)) for k in range(0, len(shown), every)],
-        [(d / decades, f"{10.0**-d:g}") for d in range(decades + 1)],
-    )
 
 
 def _blend(shares: np.ndarray, colours: tuple[str, ...]) -> np.ndarray:

@@ -37,10 +37,10 @@ def write_series_report(
     path: PathLike,
     cubes: Sequence[LowRankCube],
     positions: Positions | None = None,
-    details: Mapping[str, Any] | None = None,
     overwrite: bool = False,
     *,
     white: White = "auto",
+    total: int | None = None,
 ) -> Path:
     """Write one HTML page with the first and last pictures, what changed, and a slider.
 
@@ -49,9 +49,9 @@ def write_series_report(
         cubes: The results in order, on the same pixels and bands. At most 48, evenly spaced, are
             shown.
         positions: For a scan, each cube's position by the motor's name. Each motor gets a slider.
-        details: What to list as provenance, besides that which all the cubes share.
         overwrite: Replace a file of that name.
         white: The white balance with which the explorer opens, as for `LowRankCube.rgb`.
+        total: How many runs the series has, if `cubes` are only some of them.
 
     Returns:
         The page's path.
@@ -61,10 +61,9 @@ def write_series_report(
         raise InputError("a series needs runs of one shape, wavelengths and units")
     if any(len(values) != len(cubes) for values in (positions or {}).values()):
         raise InputError(f"each motor needs {len(cubes)} positions, one for each cube")
-    about = {"runs shown": f"{MOST_RUNS} of {len(cubes)}"} if len(cubes) > MOST_RUNS else {}
     axes: dict[str, list[Any]] = {name: evenly(at) for name, at in (positions or {}).items()}
-    cubes = evenly(cubes)
-    about |= {
+    total, cubes = total or len(cubes), evenly(cubes)
+    shared = {
         key: value
         for key, value in cubes[0].provenance.items()
         if all(repr(cube.provenance.get(key)) == repr(value) for cube in cubes)
@@ -87,8 +86,9 @@ def write_series_report(
         cubes,
         white,
         axes=[_slider(name, values) for name, values in axes.items()],
-        **heading_and_details(about | dict(details or {})),
+        **heading_and_details(shared),
         runs=cubes,
+        total=total,
         positions=axes,
         change=replace(change, rgbs=change.rgbs[::-1]),
         curves=figures.figure_picture(_curves(cubes, along, np.array(places), point)),

@@ -162,11 +162,8 @@ def _page_only(path: Path) -> Path:
 def _write_series(path: Path, cubes: list, positions: Any, count: int, args: Namespace) -> Path:
     from krism.report import write_series_report
 
-    details = (
-        {"runs shown": f"{len(cubes)} of {count}, evenly spaced"} if count > len(cubes) else {}
-    )
     return write_series_report(
-        _page_only(path), cubes, positions, details, args.overwrite, white=args.white_balance
+        _page_only(path), cubes, positions, args.overwrite, white=args.white_balance, total=count
     )
 
 

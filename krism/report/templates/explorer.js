@@ -22,6 +22,7 @@ const say = (text) => (element("status").textContent = text);
 
 const scene = JSON.parse(element("scene").textContent);
 const PIXELS = scene.rows * scene.columns;
+const LEVELS = new Map();
 
 // ---- Cubes. Each is `rank` images and as many spectra, as explorer.py packs them.
 
@@ -124,6 +125,12 @@ function whiteLevel(values) {
   return Number(Math.max(sample[Math.floor(0.995 * sample.length)], largest(values) / 20, 0).toPrecision(3));
 }
 
+// Going through every run takes time, so the level is kept while its `key` stays the same.
+function sharedLevel(runs, key, valuesOf) {
+  if (!LEVELS.has(key)) LEVELS.set(key, largest(runs.map((cube) => whiteLevel(valuesOf(cube)))) || 1);
+  return LEVELS.get(key);
+}
+
 function paint(canvas, fill) {
   const picture = new ImageData(scene.columns, scene.rows);
   const bytes = picture.data.fill(255);
@@ -133,12 +140,13 @@ function paint(canvas, fill) {
 
 function drawColour(runs, run, weights) {
   const columns = [0, 1, 2].map((c) => weights.map((rgb) => rgb[c]));
-  const pictures = runs.map((cube) => columns.map((column) => mixture(cube, (k) => along(cube, k, column))));
-  const top = largest(pictures.map(([r, g, b]) => whiteLevel(r.map((red, p) => Math.max(red, g[p], b[p]))))) || 1;
+  const channelsOf = (cube) => columns.map((column) => mixture(cube, (k) => along(cube, k, column)));
+  const brightest = ([r, g, b]) => r.map((red, p) => Math.max(red, g[p], b[p]));
+  const [channels, top] = [channelsOf(runs[run]), sharedLevel(runs, weights, (cube) => brightest(channelsOf(cube)))];
   const canvas = Object.assign(document.createElement("canvas"), { width: scene.columns, height: scene.rows });
   paint(canvas, (bytes, at, p) => {
     for (let c = 0; c < 3; c++) {
-      const linear = pictures[run][c][p] / top;
+      const linear = channels[c][p] / top;
       bytes[at + c] = 255 * (linear <= 0.0031308 ? 12.92 * linear : 1.055 * linear ** (1 / 2.4) - 0.055);
     }
   });
@@ -162,8 +170,10 @@ function weightsForWhite(cube, { row, column, height, width }) {
 
 function drawBand(runs, run, band) {
   const deviation = (cube) => (cube.variance ? bandAt(cube.variance, band).map(Math.sqrt) : new Float64Array(PIXELS));
-  const pictures = runs.map(element("show-error")?.checked ? deviation : (cube) => bandAt(cube, band));
-  const [values, white] = [pictures[run], largest(pictures.map(whiteLevel)) || 1];
+  const showsError = element("show-error")?.checked;
+  const valuesOf = showsError ? deviation : (cube) => bandAt(cube, band);
+  const values = valuesOf(runs[run]);
+  const white = sharedLevel(runs, `${band} ${showsError}`, (cube) => (cube === runs[run] ? values : valuesOf(cube)));
   paint(element("band-picture"), (bytes, at, p) => {
     const level = 255 * Math.abs(values[p] / white) ** (1 / 2.2);
     bytes[at] = values[p] < 0 ? 0 : level;
