@@ -80,6 +80,9 @@ def main() -> None:
             with LiveView(IMAGES / "live-view.png", low_priority=False) as view:
                 for name, document in documents_of(runs.find(demo["uid"])):
                     view(name, document)
+                    # The pace of a live run, so that the singular values get a history.
+                    if name == "event" and document["data"].get("shot", 0) % 8 == 7:
+                        view.wait()
         bench = (*profile, "--seed", 3, "--catalog", catalog)
         bars = ("--target", "white", "--path", "spectrum", "--filter", "532", "--frames", 12)
         krism("align", *bench, *bars, "--out", IMAGES / "alignment-view.png", "--overwrite")

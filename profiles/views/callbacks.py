@@ -65,7 +65,7 @@ class LiveView(Viewer):
         if "shot" not in data:
             if header.get("kind") == KIND:
                 stored = np.asarray(data[_CALIBRATION_KEY], np.uint8).tobytes()
-                self.send("calibrate", stored, header["method"])
+                self.send("calibrate", stored, dict(header))
         elif self.backlog >= self._max_backlog:
             self.send("skip", data["shot"])
         else:

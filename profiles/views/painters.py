@@ -17,12 +17,14 @@ from matplotlib.ticker import MaxNLocator
 from krism.colourimetry import linear_rgb_weights
 from krism.instrument.calibration import Calibration
 from krism.instrument.focus import KEYS, NUMBERS, Scores
-from krism.instrument.frame_log import DARK, PRIMARY, FrameLog
+from krism.instrument.frame_log import PRIMARY, FrameLog
 from krism.instrument.shots import Capture
 from krism.model.frames import FOR_CUBE, Frame
+from krism.model.optics import Optics
 from krism.reconstruction import reconstruct
 from krism.report.pictures import RED
 from plans.records.record import capture_from
+from plans.records.results import optics_of, region_of
 
 _LONGEST_SIDE_PX = 720
 _MOST_TRACES = 8
@@ -83,8 +85,10 @@ class RunPainter(Painter):
         self._estimates: dict[int, np.ndarray] = {}
         self._estimate: _Estimate | None = None
 
-    def calibrate(self, stored: bytes, method: str) -> None:
-        self._log = FrameLog(Calibration.from_bytes(stored), method)
+    def calibrate(self, stored: bytes, header: dict[str, Any]) -> None:
+        calibration = Calibration.from_bytes(stored)
+        self._log = FrameLog(calibration, header["method"], region_of(header))
+        self._optics = optics_of(calibration, header)
         self._note = "waiting for the first image"
 
     def shot(self, stream: str, data: dict[str, Any]) -> None:
@@ -99,10 +103,8 @@ class RunPainter(Painter):
         while self._log is not None and self._next_shot in self._waiting:
             capture = self._waiting.pop(self._next_shot)
             self._next_shot += 1
-            if capture.shot.stream == DARK:
-                self._log.add_dark(capture)
-            elif capture.shot.stream == PRIMARY:
-                self._log.add(capture)
+            self._log.add(capture)
+            if capture.shot.stream == PRIMARY:
                 self._has_news = True
                 self._has_image |= capture.shot.path == "image"
                 self._newest = capture
@@ -124,7 +126,7 @@ class RunPainter(Painter):
             self._pending = None
         if self._log is not None and self._pending is None and self._has_news and self._has_image:
             self._has_news = False
-            self._pending = self._worker.submit(_estimate, self._log.frames, self._log.calibration)
+            self._pending = self._worker.submit(_estimate, self._log.frames, self._optics)
         return arrived
 
     def is_busy(self) -> bool:
@@ -174,8 +176,8 @@ class RunPainter(Painter):
         values.xaxis.set_major_locator(MaxNLocator(integer=True))
 
 
-def _estimate(frames: list[Frame], calibration: Calibration) -> _Estimate:
-    cube = reconstruct(frames, calibration.optics())
+def _estimate(frames: list[Frame], optics: Optics) -> _Estimate:
+    cube = reconstruct(frames, optics)
     return _Estimate(len(frames), cube.singular_values, cube.rgb())
 
 

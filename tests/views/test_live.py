@@ -36,7 +36,7 @@ def picture_panel(png):
 def test_it_ends_on_the_runs_own_picture_live_and_replayed(session, tmp_path, monkeypatch):
     with LiveView(tmp_path / "view.png", low_priority=False) as view:
         token = session.RE.subscribe(view)
-        cube = session.acquire(nominal=True, steps=2, sample=r"$\bad{$")
+        cube = session.acquire(nominal=True, sample=r"$\bad{$")
         session.RE.unsubscribe(token)
         assert view.wait(PATIENCE_S)
         live = picture_panel((tmp_path / "view.png").read_bytes())
@@ -55,7 +55,7 @@ def test_the_cube_gets_its_panels_when_the_calibration_follows_a_drawing(small_d
     painter, figure = RunPainter(), Figure()
     painter.paint(figure)
     assert len(figure.axes) == 2
-    painter.calibrate(Calibration.nominal(small_design).to_bytes(), "lanczos")
+    painter.calibrate(Calibration.nominal(small_design).to_bytes(), {"method": "lanczos"})
     painter.paint(figure)
     assert len(figure.axes) == 4
 
