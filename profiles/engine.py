@@ -7,17 +7,19 @@ import time
 from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
+from numbers import Real
 from typing import Any
 
 from bluesky import Msg, RunEngine
 from bluesky import preprocessors as bpp
 from bluesky.bundlers import RunBundler
 from bluesky.run_engine import TransitionError
-from bluesky.utils import DuringTask, RequestAbort
+from bluesky.utils import DuringTask, RequestAbort, RequestStop
 
 from krism.errors import KrismError
 from krism.instrument.shots import Shot
 from krism_devices.instrument import Instrument, Values
+from plans.stubs import park
 from profiles.catalog.values import check_metadata
 from profiles.catalog.writer import CatalogWriter
 from profiles.operator import Operator
@@ -87,7 +89,7 @@ def equipped(
     is_borrowed: bool,
     before_plan: Callable[[], None] | None = None,
 ) -> Iterator[None]:
-    """Have an engine store runs, ask the operator, and close the shutter in a pause.
+    """Have an engine store runs, ask the operator, and close the shutter in a pause or a failure.
 
     Args:
         engine: The RunEngine. It is as it was once the context has ended.
@@ -99,6 +101,7 @@ def equipped(
             checked and stored, since the engine has its own place for the others.
         before_plan: Is called before each plan.
     """
+    scans = _Scans(instrument)
     normalize, usual_input = engine.md_normalizer, engine._command_registry["input"]
 
     def normalized(metadata: Any) -> Any:
@@ -122,13 +125,15 @@ def equipped(
         yield Msg("null", instrument)
         yield Msg("null", operator)
         try:
-            return (yield from _keeping_storage_close(writer, plan))
+            plan = bpp.msg_mutator(_keeping_storage_close(writer, plan), scans.noted)
+            return (yield from _parking_on_failure(instrument, plan))
         finally:
             operator.withdraw()
 
     with ExitStack() as undo:
         token = engine.subscribe(_of_krism_plans(writer) if is_borrowed else writer)
         undo.callback(engine.unsubscribe, token)
+        undo.callback(engine.unsubscribe, engine.subscribe(scans))
         engine.md_normalizer = normalized
         undo.callback(setattr, engine, "md_normalizer", normalize)
         engine.register_command("input", answer)
@@ -137,6 +142,74 @@ def equipped(
         undo.callback(_discard, engine.preprocessors, attended)
         undo.callback(abort, engine)
         yield
+
+
+class _Scans:
+    """Tells each acquisition inside another run which run that is, and where its motors stand."""
+
+    def __init__(self, instrument: Instrument) -> None:
+        self._instrument = instrument
+        self._outer: Document | None = None
+        self._moved: dict[str, tuple[Any, Any]] = {}
+        self._count = 0
+
+    def __call__(self, name: str, document: Document) -> None:
+        if name == "start" and "krism" in document:
+            self._count += "scan" in document["krism"]
+        elif name == "start" and self._outer is None:
+            self._outer, self._moved, self._count = document, {}, 0
+        elif name == "stop" and self._outer and document["run_start"] == self._outer["uid"]:
+            self._outer = None
+
+    def noted(self, msg: Msg) -> Msg:
+        """The message; with the scan in its metadata, if it opens an acquisition."""
+        if self._outer is None:
+            return msg
+        if msg.command == "set" and msg.args and (name := getattr(msg.obj, "name", None)):
+            # The axes of a pseudo-positioner move together, through their parent.
+            if isinstance(axes := msg.args[0], Mapping):
+                self._moved |= {f"{name}_{axis}": (None, value) for axis, value in axes.items()}
+            elif isinstance(msg.args[0], Real | str):
+                self._moved[name] = (msg.obj, msg.args[0])
+        header = msg.kwargs.get("krism") if msg.command == "open_run" else None
+        if not isinstance(header, Mapping) or header.get("kind") != "acquisition":
+            return msg
+        names = self._outer.get("motors") or [
+            name
+            for name, (motor, _) in self._moved.items()
+            if getattr(motor, "root", None) is not self._instrument
+        ]
+        moved = {name: self._moved[name] for name in names if name in self._moved}
+        found = {name: getattr(motor, "position", None) for name, (motor, _) in moved.items()}
+        scan = {
+            "uid": self._outer["uid"],
+            "index": self._count,
+            "positions": {name: value for name, (_, value) in moved.items()},
+            "readbacks": {name: value for name, value in found.items() if isinstance(value, Real)},
+        }
+        return msg._replace(kwargs=msg.kwargs | {"krism": {"scan": scan, **header}})
+
+
+def _parking_on_failure(instrument: Instrument, plan: Plan) -> Plan:
+    """KRISM's plans park by themselves. A user's that succeeds leaves the parts as it set them."""
+    is_run = has_used = False
+
+    def note(msg: Msg) -> Msg:
+        nonlocal is_run, has_used
+        is_run |= msg.command in ("stage", "open_run") or (
+            msg.command == "set" and msg.obj is instrument.parts.get("shutter")
+        )
+        if msg.command in ("set", "trigger") and getattr(msg.obj, "root", None) is instrument:
+            has_used = msg.obj is not instrument.parked
+        return msg
+
+    try:
+        return (yield from bpp.msg_mutator(plan, note))
+    except Exception as error:
+        # A refusal that comes before anything has moved should move nothing.
+        if is_run and has_used and not isinstance(error, RequestStop):
+            yield from park(instrument)
+        raise
 
 
 def abort(engine: RunEngine) -> None:
