@@ -30,7 +30,7 @@ from krism.instrument.metering import Exposures, Meter
 from krism.instrument.shots import Capture, Shot, Shots
 from krism.methods.budget import EXPOSURE, OPEN, TIME, Budget
 from krism.methods.running import LEAST_PRODUCTS, Running
-from krism.methods.spec import RunSpec
+from krism.methods.spec import MOST_AVERAGED, RunSpec
 from krism.model.frames import Frame, Product, Request, Requests
 
 __all__ = ["confirm_scene", "frames_from", "resumable_count", "scene_warnings", "shots_for"]
@@ -50,13 +50,15 @@ _RETAKES, _FRAMES_PER_RETAKE = 2, 11
 # The long dark takes this share of the first switch of the light path, so it costs no time.
 _DARK_SHARE = 0.3
 _SHORTEST_LONG_DARK_S = 0.02
-_LONGEST_OVER_DARK = 4.0
+_LONGEST_OVER_DARK, _MOST_DARKS = 4.0, 64
 _SPECTRA_WITHOUT_IMAGE = 16
 # Many cameras clip a few counts below the top, where too few pixels may pile up to show it.
 _UNMEASURED_CEILING = 0.997
 # A scene is dim if a white panel fills less than this at the longest exposure. With no budget, each
 # of its frames is then repeated until it has that much, but no more than so many times.
 _DIM_FILL, MOST_ACCUMULATED = 0.1, 16
+# A method that watches a scene shows a few patterns again and again, and each is metered once.
+_LIVE_PATTERNS = 16
 # A check that finds a change is repeated, since their scatter may show it to be only flicker.
 MOST_CHECKS = 6
 # Beside a budget's frames: a probe for each light path.
@@ -327,6 +329,8 @@ class AutoExposure:
                 exposure_s, expects_light = reading.shot.exposure_s, False
                 tags |= {"retake": False, "repeat": log.repeats}
             frame = replace(shot, exposure_s=exposure_s, stream=PRIMARY, tags=dict(tags))
+            if repeats > 1:
+                yield from self._take_darks_for(frame, repeats)
             if tags["repeat"] + 1 >= repeats:
                 frame = replace(frame, then=request.then, then_levels=then_levels)
             reading = self._last = yield from self._take(frame)
@@ -368,7 +372,7 @@ class AutoExposure:
             first_s = self._exposure_s(forecast.rate, _PROBE_FILL) if forecast else _FIRST_PROBE_S
             rate = yield from self._probe(shot, first_s, self._longest_probe_s(request))
             exposure_s = min(self._exposure_s(rate, fill), self._most_s(request))
-        if live_key and len(self._live_s) < MOST_ACCUMULATED:
+        if live_key and len(self._live_s) < _LIVE_PATTERNS:
             self._live_s[live_key] = exposure_s
         return exposure_s, bool(forecast and forecast.rate * exposure_s > _TRUSTED_FILL)
 
@@ -402,13 +406,20 @@ class AutoExposure:
             most = (budget.room(longest_s)[0] + self._log.repeats) // self._running.frames_to_come
         # The fill of a faint frame is that of its noise.
         wanted = math.inf if reading.faint else math.ceil(aim / reading.fill)
-        repeats = max(self._average, int(min(wanted, most, aim / _DIM_FILL * 4 * MOST_ACCUMULATED)))
-        # A dark's noise is in every frame, and so does not average away.
-        while not self._stored_darks and self._log.darks_of_at_least(0.9 * longest_s) < min(
-            repeats, MOST_ACCUMULATED
-        ) * (not budget.limits.keys() & {TIME}):
-            yield from self._take_dark(reading.shot, longest_s)
-        return repeats
+        most = min(most, MOST_AVERAGED)
+        return max(self._average, int(min(wanted, most)))
+
+    def _take_darks_for(self, shot: Shot, repeats: int) -> Shots[None]:
+        """The darks' noise is the same in every repeat, so it must be small from the start."""
+        reducer, exposure_s = self._log.reducer, shot.exposure_s
+        # Dark current differs between pixels by about a fifth.
+        pattern = 0.2 * reducer.dark.mean_counts_per_s * exposure_s
+        if self._stored_darks or 4 * repeats * pattern**2 < reducer.dark_variance:
+            return
+        count = min(repeats if TIME in self._budget.limits else 4 * repeats, _MOST_DARKS)
+        # A dark's error in the current falls with its exposure.
+        while sum(dark_s**2 for dark_s in self._log.darks_s) < count * exposure_s**2:
+            yield from self._take_dark(shot, exposure_s)
 
     def _try_white(self, product: Product) -> Shots[None]:
         """A pattern may rightly pass no light, but a white panel may not."""
@@ -441,13 +452,12 @@ class AutoExposure:
     def _take(self, shot: Shot) -> Shots[Reading]:
         """A lit shot, after any dark or black frame that it needs."""
         log, product = self._log, cast(Product, shot.path)
-        if not log.darks_of_at_least(shot.exposure_s / _LONGEST_OVER_DARK):
+        if shot.exposure_s > _LONGEST_OVER_DARK * max(log.darks_s, default=0):
             yield from self._take_dark(shot, shot.exposure_s)
         if shot.stream != METERING:
             # Beside a small box, the black panel leaks as much light as the box gives.
             in_box = product == "spectrum" and self._spec.region is not None
-            black_s = log.reducer.black_wanted_s(product, shot.exposure_s)
-            if black_s or (in_box and not log.reducer._blacks.get(product)):
+            if black_s := log.reducer.black_wanted_s(product, shot.exposure_s, in_box):
                 is_scarce = in_box or bool(self._budget.limits)
                 black_s = self._exposures.at_most(shot.exposure_s if is_scarce else black_s)
                 black = self._shot(product, log.reducer.black_levels, black_s, BLACK)
@@ -480,7 +490,7 @@ class AutoExposure:
         if not reading.faint:
             if reading.fill * self._exposures.longest_s >= _DIM_FILL * reading.exposure_s:
                 self._bright.add(product)
-            if reading.shot.tags.get("purpose") != LIVE or self._running.taken < MOST_ACCUMULATED:
+            if reading.shot.tags.get("purpose") != LIVE or self._running.taken < _LIVE_PATTERNS:
                 self._meter.add(reading)
         if (reference := self._log.reference) is not None:
             self._budget.check_s = reference.shot.exposure_s

@@ -147,9 +147,10 @@ class FrameLog:
         others = [self.reference.frame] if self.reference else []
         return corrected(kept, self.calibration.optics(), others, spared=(SURVEY, AIMED))
 
-    def darks_of_at_least(self, exposure_s: float) -> int:
-        """How many of the darks so far are at least this long."""
-        return sum(dark_s >= exposure_s for _, dark_s in self._darks)
+    @property
+    def darks_s(self) -> list[float]:
+        """The exposure of each dark so far."""
+        return [exposure_s for _, exposure_s in self._darks]
 
     def warnings(self) -> list[str]:
         """Reasons to doubt the frames: a scene or a light that changed, or no light in any."""

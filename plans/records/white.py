@@ -44,12 +44,9 @@ def white_run(start: Mapping[str, Any], catalog: Any, white: Any) -> Any:
 
 def white_reference(run: Any, own: Calibration, acquired_at: float) -> tuple[Any, tuple[str, ...]]:
     """Fitted with the acquisition's own calibration, so that its errors cancel in the ratio."""
-    from krism.calibration.steps import STEPS
-
     start = run.metadata["start"]
     name = f"the white reference {start['uid'][:8]}"
-    captures = list(record.captures_of(run))
-    outcome = STEPS[WHITE].fit(captures, own, None, start["krism"].get("accept", False))
+    outcome = calibration_records.refit(run, basis=own)
     if not outcome.passed:
         raise InputError(f"{name} does not fit this run's calibration: {outcome.advice}")
     hours = abs(start["time"] - acquired_at) / 3600
