@@ -70,7 +70,7 @@ def write_series_report(
     }
     times = np.array([cube.provenance.get("time", np.nan) for cube in cubes])
     if not axes and np.isfinite(times).all():
-        axes = {"Time (s)": (times - times[0]).tolist()}
+        axes = {"Time (s)": (times - times[0]).round(2).tolist()}
     axes = axes or {"Run": list(range(1, len(cubes) + 1))}
     along, places = next(iter(axes.items()))
     if len(axes) > 1 or isinstance(places[0], str):
