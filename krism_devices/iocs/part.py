@@ -77,12 +77,15 @@ class _DriverThread(Worker):
     """A driver, and the one thread that calls it. A job that fails closes the driver."""
 
     driver: Any = None
+    is_open = False
 
     def run(self, job: Callable[[], T]) -> T:
         try:
             return job()
         except Exception:
-            self.close_driver()
+            # Closing can be slow, and a frame may be waiting to hear of the failure.
+            self.is_open = False
+            self.submit(self.close_driver)
             raise
 
     def close_driver(self) -> None:
@@ -126,15 +129,16 @@ class PartGroup(PVGroup):
         A second of its `attempts` is made only if the driver was open, and so may have been stale.
         """
         worker = self._worker
-        may_repeat = attempts > 1 and worker.driver is not None
+        may_repeat = attempts > 1 and worker.is_open
 
         def open_driver() -> None:
-            if worker.driver is None:
+            if not worker.is_open:
                 worker.driver = self._opener()
                 self.prepare(worker.driver)
+                worker.is_open = True
 
         try:
-            if worker.driver is None:
+            if not worker.is_open:
                 await self._within(OPEN_DEADLINE_S, open_driver)
             result = await self._within(deadline_s, lambda: action(worker.driver))
         except Exception as error:
