@@ -48,10 +48,14 @@ nav:
       - guides/bring-up.md
       - guides/calibration.md
       - guides/experiments.md
+      - guides/questions.md
+      - guides/exploring.md
       - guides/results.md
       - guides/catalog.md
       - guides/queue.md
       - guides/simulator.md
+      - guides/testing.md
+      - guides/extending.md
       - guides/drivers.md
       - contributing.md
   - Explanations:
@@ -68,6 +72,7 @@ nav:
       - reference/commands.md
       - reference/profile.md
       - reference/files.md
+      - reference/limits.md
       - reference/pvs.md
       - reference/run-format.md
       - Python API:
