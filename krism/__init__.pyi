@@ -11,6 +11,10 @@ from .model.frames import Bench, Frame, Request
 from .model.optics import Optics
 from .model.panel_colour import PanelColour
 from .model.pupil import Pupil
+from .questions.algorithms import linear_operator
+from .questions.filters import measure_image
+from .questions.materials import classify
+from .questions.regions import measure_spectrum
 from .reconstruction import reconstruct
 
 __all__ = [
@@ -25,7 +29,11 @@ __all__ = [
     "Request",
     "acquire",
     "aperture",
+    "classify",
     "inspect_certificate",
+    "linear_operator",
+    "measure_image",
+    "measure_spectrum",
     "psnr",
     "read_certificate",
     "read_cube",

@@ -17,13 +17,14 @@ from krism.errors import KrismError, KrismWarning
 from krism.plugins import suggestion
 
 COMMANDS = (
-    *("demo", "shell", "calibrate", "align", "acquire"),
+    *("demo", "shell", "calibrate", "align", "acquire", "classify", "measure"),
     *("runs", "replay", "resume", "report", "compare", "pack", "unpack", "verify", "delete"),
     *("init", "ioc", "doctor", "queue", "aperture"),
 )
-DRIVING_COMMANDS = ("demo", "calibrate", "align", "acquire", "resume")
+DRIVING_COMMANDS = ("demo", "calibrate", "align", "acquire", "classify", "measure", "resume")
 # A command has a module of its name, or else a class of that name in the module given here.
 SHARED_MODULES = dict.fromkeys(("runs", "pack", "unpack", "verify", "delete"), "catalog")
+SHARED_MODULES |= dict.fromkeys(("classify", "measure"), "questions")
 INTERRUPTED = 130
 
 

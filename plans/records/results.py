@@ -14,6 +14,7 @@ from krism.instrument.shots import Capture
 from krism.model.frames import Frame
 from krism.model.optics import Optics
 from krism.model.stray import corrected
+from krism.questions import READERS, answer
 from krism.reconstruction import default_estimator
 from krism.threads import one_blas_thread
 from krism_devices.threads import in_background
@@ -120,12 +121,16 @@ class Acquisition:
         **options: Any,
     ) -> LowRankCube:
         """The part of `reconstruct` that needs only the frames."""
-        reflectance = reflectance or white is not None
+        reflectance, header = reflectance or white is not None, self.start["krism"]
+        if header["method"] in READERS and (reflectance or options):
+            raise InputError(f"a run of {header['method']} has no estimator; give it no options")
         known = self.with_white(white) if reflectance else self
         with one_blas_thread():
             frames, optics = self.frames, self.optics
         if not frames:
             raise InputError(f"run {self.start['uid'][:8]} holds no coded frame; acquire again")
+        if header["method"] in READERS:
+            return answer(header["method"], frames, optics, header["arguments"])
         if self.broken_groups and self._estimator(options) != "gaussian":
             # The others sum a signed product's frames, and half a product would pass for whole.
             frames = [frame for frame in frames if frame.group not in self.broken_groups]
@@ -145,7 +150,7 @@ class Acquisition:
         doubts = tuple(dict.fromkeys((*self.warnings, *cube.warnings)))
         for warning in doubts:
             warnings.warn(warning, KrismWarning, stacklevel=4)
-        return replace(cube, warnings=doubts, provenance=self._origin() | {**cube.provenance})
+        return replace(cube, warnings=doubts, provenance=self.origin() | {**cube.provenance})
 
     def with_white(self, white: Any = None) -> "Acquisition":
         """With the white reference that `replay` describes under `white`."""
@@ -160,13 +165,15 @@ class Acquisition:
             notes={**self.notes, "white_reference": run.metadata["start"]["uid"]},
         )
 
-    def _origin(self) -> dict[str, Any]:
+    def origin(self) -> dict[str, Any]:
+        """What a result's provenance says of the run."""
         start, header = self.start, self.start["krism"]
         origin = {key: start[key] for key in ("uid", "time", "sample", "notes") if key in start}
         kept = ("instrument", "version", "exposure", "series", "scan")
         origin |= {key: header[key] for key in kept if key in header}
-        # A time series starts each run from the spectra of the one before, which are bulky.
-        origin["arguments"] = {k: v for k, v in header["arguments"].items() if k != "start"}
+        # The spectra that a time series hands on are bulky, and so is what a question is about.
+        bulky = ("start", *(("library", "response") if header["method"] in READERS else ()))
+        origin["arguments"] = {k: v for k, v in header["arguments"].items() if k not in bulky}
         origin["exposure_seconds"] = round(self.exposure_s, 9)
         origin["calibration"] = header["calibration_uid"] or "nominal"
         return origin | {"metadata": record.user_metadata(start), **self.notes}
@@ -237,7 +244,7 @@ def replay(run: Any, *, skip_damaged: bool = False, **options: Any) -> LowRankCu
             the run. `white` names another: its run, a uid, a scan number, or "last".
 
     Returns:
-        The cube, as low-rank factors.
+        The cube, as low-rank factors; or the answer, if the run was a question.
 
     Raises:
         DamageError: Something that the run stored is missing or altered.

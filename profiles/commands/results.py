@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING, Any
 
-from krism.methods import DEFAULT_METHOD
+from krism.methods import DEFAULT_METHOD, QUESTIONS
 from krism.plugins import check_count
 from profiles.commands import options
 
@@ -58,6 +58,11 @@ def reconstruction_of(args: Namespace) -> dict[str, Any]:
 
 def check(args: Namespace, method: str | None = None) -> None:
     """Refuse what would fail only after the run. A `method` of None is the default one."""
+    if args.out and method in QUESTIONS:
+        from krism import questions
+
+        if method in questions.READERS:
+            return questions.check_destination(method, args.out, args.overwrite)
     if args.out:
         from krism.files.export import check_destination
 
@@ -97,6 +102,8 @@ def deliver(args: Namespace, cube: "LowRankCube", **figures: Any) -> None:
 
 
 def summarise(cube: "LowRankCube") -> dict[str, Any]:
+    if hasattr(cube, "summary"):  # the answer to a question
+        return cube.summary()
     snr_db = cube.component_snr_db
     return {
         **{key: cube.provenance[key] for key in ("uid", "method", "estimator", "frames")},
@@ -112,6 +119,9 @@ def summarise(cube: "LowRankCube") -> dict[str, Any]:
 def describe(summary: dict[str, Any]) -> str:
     took = f" in {summary['seconds']:.1f} s" if "seconds" in summary else ""
     written = f", written to {summary['out']}" if "out" in summary else ""
+    if "answer" in summary:
+        made = f"from {summary['frames']} coded frames{took}{written}"
+        return f"run {summary['uid'][:8]}: {summary['answer']}; {made}"
     clear = summary["above_noise"]
     noise = "" if clear in (None, summary["rank"]) else f" ({clear} above the noise)"
     return (

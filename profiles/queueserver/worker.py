@@ -10,12 +10,13 @@ from bluesky import plan_stubs as bps
 from bluesky import plans as bp
 
 from krism.errors import InputError, KrismWarning
-from plans import acquisition, calibration, series
+from plans import acquisition, calibration, questions
 from plans.stubs import Plan
 from profiles.session import Session
 
 PLANS = (
-    *(acquisition.lanczos, acquisition.acquire, acquisition.resume, series.acquire_series),
+    *(acquisition.lanczos, acquisition.acquire, acquisition.resume, acquisition.acquire_series),
+    *(questions.classify, questions.measure_image, questions.measure_spectrum),
     *(calibration.calibrate, calibration.calibrate_step),
     *(calibration.check_calibration, calibration.white_reference),
     *(bp.count, bp.scan, bp.list_scan, bps.mv, bps.sleep),

@@ -1,0 +1,28 @@
+"""Put a question to any bench."""
+
+from collections.abc import Callable
+from typing import Any
+
+from krism.acquisition import acquire, check_bench
+from krism.errors import InputError
+from krism.model.frames import Bench
+from krism.model.optics import Optics
+from krism.plugins import check_count
+from krism.questions import answer
+
+MOST_FRAMES = 64
+
+
+def ask(
+    bench: Bench, optics: Optics, method: str, arguments_for: Callable[[Optics], dict[str, Any]]
+) -> Any:
+    """Run a question's method on a bench, and read its frames."""
+    optics = check_bench(bench, optics)
+    arguments = arguments_for(optics)
+    return answer(method, acquire(bench, optics, method=method, **arguments), optics, arguments)
+
+
+def check_frames(max_frames: int, least: int = 1) -> None:
+    check_count("max_frames", 0 if max_frames is None else max_frames, least)
+    if max_frames > MOST_FRAMES:
+        raise InputError(f"a question takes at most {MOST_FRAMES} frames; for more, acquire a cube")

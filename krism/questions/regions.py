@@ -1,0 +1,204 @@
+"""What is the spectrum here?
+
+The aperture spreads half of a region's light beyond it, and brings its neighbours' light in. Signed
+masks undo that, one pair for each of a few wavelengths. Every band is then found by itself, under
+a prior that says only that near pixels and near bands are alike.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import fft, linalg, ndimage
+
+from krism.errors import InputError
+from krism.methods.signed import measure_each
+from krism.model.blur import Convolution, SpectralInverse
+from krism.model.frames import AIMED, FOR_CUBE, Bench, Frame, Requests
+from krism.model.noise import bridged
+from krism.model.optics import Optics
+from krism.model.stray import LEAST_SCATTER, corrected, scatter_matrix, scatter_strength
+from krism.questions.answers import RegionSpectrum
+from krism.questions.asking import ask, check_frames
+from krism.questions.library import region_of
+from krism.questions.sharpening import known, line_power
+
+FRAMES, MASKS = 9, 8
+# How gently a mask undoes the blur. Fine detail in it would scatter the rainbow.
+GENTLENESS = 0.02
+# The blur is worked out at so many wavelengths.
+NODES = 8
+# The spans over which a spectrum varies, and the sizes of its fine structure: over that which the
+# masks show, and at the least.
+BROAD_NM, FINE_NM, DETAIL, LEAST_DETAIL = 60.0, 8.0, 2.5, 0.02
+# The distance over which a scene's colour is expected to change.
+COLOUR_SPAN_PX = 30.0
+_ROUGHNESS = 0.003
+# The shares by which the model may be wrong: in a sample, in a frame's gain, and in the result.
+SAMPLE_ERROR, GAIN_ERROR, RESPONSE_ERROR = 0.005, 0.005, 0.02
+# A spectrum that is less sure than this gets a warning.
+POOR = 0.25
+
+
+def measure_spectrum(
+    bench: Bench, optics: Optics, region: Any, *, max_frames: int = FRAMES
+) -> RegionSpectrum:
+    """Measure a region's mean spectrum at full resolution. It does not assume a low rank.
+
+    Args:
+        bench: The instrument.
+        optics: The model of that instrument.
+        region: (rows, columns) True at the pixels to take; or a box (R0, R1, C0, C1), without R1
+            and C1, as in slices.
+        max_frames: How many frames to take: one image, and then spectra. More are averaged.
+
+    Returns:
+        The spectrum's `values` and `error`, each (B,).
+
+    Example:
+        >>> import numpy as np
+        >>> from krism.array_bench import ArrayBench
+        >>> optics = Optics((6, 8), [450.0, 550.0, 650.0], np.eye(3), np.ones((1, 1, 1)), [550.0])
+        >>> scene = np.ones((6, 8, 3))
+        >>> scene[2:4, 2:5] = [1, 9, 2]
+        >>> found = measure_spectrum(ArrayBench(scene, optics), optics, (2, 4, 2, 5))
+        >>> found.values.round().tolist()
+        [1.0, 9.0, 2.0]
+    """
+    return ask(bench, optics, "measure_spectrum", lambda o: region_arguments(o, region, max_frames))
+
+
+def region_arguments(optics: Optics, region: Any, frames: int) -> dict[str, Any]:
+    """The arguments of `region_masks`. `edges` are the raveled places where the region flips."""
+    check_frames(frames, least=3)
+    inside = region_of(region, optics.shape).ravel()
+    return {"edges": np.flatnonzero(np.diff(inside, prepend=False)).tolist(), "frames": frames}
+
+
+def _region(edges: Sequence[int], shape: tuple[int, int]) -> np.ndarray:
+    return (np.bincount(edges, minlength=shape[0] * shape[1]).cumsum() % 2.0).reshape(shape)
+
+
+def _blur_at(optics: Optics, band: int) -> Convolution:
+    return Convolution(np.tensordot(optics.psf_weights()[band], optics.psfs, 1), optics.shape)
+
+
+def region_masks(optics: Optics, *, edges: Sequence[int], frames: int) -> Requests:
+    """The method: an image of the light, and then masks in the order of their worth."""
+    region, signed = _region(edges, optics.shape), []
+    for place in (0.5, 0.85, 0.15):
+        blur = _blur_at(optics, int(place * optics.bands))
+        ideal = blur.filter(region, blur.transfer / (np.abs(blur.transfer) ** 2 + GENTLENESS))
+        parts = np.maximum([ideal, -ideal], 0)
+        signed += [part / max(part.max(), 0.05 * ideal.max()) for part in parts]
+    # Black measures what the panel leaks. Whole rows scatter nothing, so they keep lines sharp.
+    rows = np.broadcast_to(region.max(axis=1, keepdims=True), optics.shape)
+    masks = [*signed[:2], np.zeros(optics.shape), rows, *signed[2:]]
+    taken: list[Frame] = []
+    white = [np.ones(optics.samples)]
+    yield from measure_each(taken, "image", white, then="spectrum", frames_after=frames - 1)
+    shown = [masks[index % MASKS] for index in range(frames - 1)]
+    yield from measure_each(taken, "spectrum", shown, purpose=AIMED, frames_after=0)
+
+
+def read_region(
+    frames: Sequence[Frame], optics: Optics, arguments: Mapping[str, Any]
+) -> RegionSpectrum:
+    """The reader: the region's expected mean, if the scene is a Gaussian random field."""
+    if frames[0].product != "image" or len(frames) < 3:
+        raise InputError("a region's spectrum needs the run's image and two spectra; resume it")
+    region, nm = _region(arguments["edges"], optics.shape), optics.wavelengths_nm
+    if optics.scatter and optics.scatter.share is None:
+        tested = [replace(frame, purpose=FOR_CUBE) for frame in frames]
+        share = float(scatter_strength(tested, optics) > LEAST_SCATTER)
+        optics = replace(optics, scatter=replace(optics.scatter, share=share))
+    if frames[1].corrected:
+        optics = replace(optics, scatter=None)
+    image, *spectra = corrected(frames, replace(optics, scatter=None))
+    light = np.maximum(known(image)[0], 0)
+    repeats = [[f for f in spectra if (f.group - 1) % MASKS == one] for one in range(MASKS)]
+    repeats = [same for same in repeats if same]
+
+    measured, blurs, colours = [], [], []
+    for same in repeats:
+        values, variance = np.mean([bridged(f.values, f.variance) for f in same], axis=0)
+        blur = scatter_matrix(optics, same[0].pattern, light) @ optics.spectral_blur
+        noise = variance / len(same) + SAMPLE_ERROR**2 * (values**2 + np.mean(values**2)) + 1e-60
+        # There may be many more samples than bands, and few directions in them tell anything.
+        axes, blur = np.linalg.qr(blur / np.sqrt(noise)[:, None])
+        seen = values / np.sqrt(noise) @ axes
+        colours.append(SpectralInverse(blur, _ROUGHNESS * np.mean(blur**2) * len(seen))(seen))
+        measured.append(seen)
+        blurs.append(blur)
+
+    # The masks of the region itself and of its rows show what spectra to expect.
+    spectral = _expected(np.array(colours[0:4:3]), optics.band_weights(image), nm)
+    *masks, mean = _sums([same[0] for same in repeats], optics, region, light)
+
+    def covariance(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+        return one @ other.T * spectral
+
+    seeing = list(zip(blurs, masks, strict=True))
+    among = np.block([[a @ covariance(m, n) @ b.T for b, n in seeing] for a, m in seeing])
+    shared = np.vstack([blur @ covariance(mask, mean) for blur, mask in seeing])
+    data, noise = np.hstack(measured), np.diag(1 + 1e-12 * np.diag(among))
+    # A frame's gain scales its fitted values. To scale the measured ones would bias all low.
+    fitted = np.split(among @ linalg.cho_solve(linalg.cho_factor(among + noise), data), len(masks))
+    gain_variances = [GAIN_ERROR**2 + optics.flicker**2 / len(same) for same in repeats]
+    noise += linalg.block_diag(*map(lambda v, one: v * np.outer(one, one), gain_variances, fitted))
+    gain = linalg.cho_solve(linalg.cho_factor(among + noise), shared)
+    values = data @ gain
+    variance = np.diag(covariance(mean, mean)) - np.sum(gain * shared, axis=0)
+    error = np.sqrt(np.maximum(variance, 0) + (RESPONSE_ERROR * values) ** 2)
+    doubts: tuple[str, ...] = ()
+    if (share := np.linalg.norm(error) / (np.linalg.norm(values) + 1e-60)) > POOR:
+        doubts = (f"the spectrum is good only to {share:.0%}; take a larger or brighter region",)
+    return RegionSpectrum(values, error, nm, warnings=doubts)
+
+
+def _expected(colours: np.ndarray, weights: np.ndarray, nm: np.ndarray) -> np.ndarray:
+    """(B, B) the second moments of a pixel's spectrum, for an image's value of 1 under `weights`.
+
+    It has fine structure where these spectra (n, B) have it, and little elsewhere.
+    """
+    broad, near = (np.exp(-0.5 * ((nm[:, None] - nm) / span) ** 2) for span in (BROAD_NM, FINE_NM))
+    smoothing = near / near.sum(axis=0)
+    colours = np.abs(colours) / (np.abs(colours) @ weights + 1e-60)[:, None]
+    size = np.sqrt(np.mean(colours**2, axis=0))
+    size += 0.1 * size.mean()
+    detail = np.mean((colours - colours @ smoothing) ** 2, axis=0) @ smoothing
+    detail = np.sqrt(DETAIL**2 * detail + (LEAST_DETAIL * size) ** 2)
+    return np.outer(size, size) * broad + np.outer(detail, detail) * (near + np.eye(len(nm)))
+
+
+def _sums(
+    frames: Sequence[Frame], optics: Optics, region: np.ndarray, light: np.ndarray
+) -> list[np.ndarray]:
+    """What each mask gathers of a random field that is as strong as `light`, and last its mean.
+
+    Each is (B, d): in each band, the amounts of d independent deviates.
+    """
+    nodes = np.unique(np.linspace(0, optics.bands - 1, NODES).round().astype(int))
+    strength = ndimage.uniform_filter(light, 5) + 0.1 * light.mean()
+    rows, columns = optics.shape
+    power = np.outer(
+        line_power(fft.fftfreq(rows), COLOUR_SPAN_PX),
+        line_power(fft.rfftfreq(columns), COLOUR_SPAN_PX),
+    )
+    power[:, 1:] *= 2
+
+    def waves_of(weights: np.ndarray) -> np.ndarray:
+        waves = fft.rfft2(weights * strength, norm="ortho") * np.sqrt(power)
+        return waves.astype(np.complex64).ravel().view(np.float32)
+
+    terms, waves = [optics.mask_terms(frame) for frame in frames], []
+    for band in nodes:
+        blur, colours = _blur_at(optics, band), optics.mask_colours[:, band]
+        waves += [waves_of(blur.adjoint(np.tensordot(colours, mask, axes=1))) for mask in terms]
+    parts = np.array_split(np.array([*waves, waves_of(region / region.sum())]), 16, axis=1)
+    sizes, axes = np.linalg.eigh(sum(part.astype(float) @ part.T for part in parts))
+    *masks, mean = axes * np.sqrt(np.maximum(sizes, 0))
+    between = np.array([np.interp(range(optics.bands), nodes, one) for one in np.eye(len(nodes))])
+    by_mask = [between.T @ masks[index :: len(frames)] for index in range(len(frames))]
+    return [*by_mask, np.tile(mean, (optics.bands, 1))]

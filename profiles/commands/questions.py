@@ -1,0 +1,199 @@
+"""The commands that put a question to the instrument."""
+
+from argparse import ArgumentParser, Namespace
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from krism.methods.spec import OPTIONS, RunSpec, check_series
+from profiles.commands import options, results
+
+if TYPE_CHECKING:
+    from krism.questions.answers import MaterialMap
+
+_LIGHT = ("average", "exposure_s", "total_exposure_s", "max_open_s", "filter")
+
+
+def _add_shared(parser: ArgumentParser, frames: str, out: str) -> None:
+    parser.add_argument("--max-frames", type=int, metavar="N", help=f"the frames to take {frames}")
+    options.add_out(parser, out)
+    options.add_json(parser)
+    options.add_session(parser)
+    parser.add_argument(
+        "--nominal", action="store_true", help="trust the design values, with no calibration"
+    )
+    parser.add_argument("--sample", default="", help="the sample's name")
+    parser.add_argument("--notes", default="", help="free text, stored with the run")
+    options.add_keywords(parser, "--metadata", "more to store with the run, such as batch=7")
+    light = parser.add_argument_group("light")
+    for name in _LIGHT:
+        flag, kind, metavar, meaning = map(
+            OPTIONS[name].get, ("flag", "kind", "metavar", "meaning")
+        )
+        light.add_argument(flag, dest=name, type=kind, metavar=metavar, help=meaning)
+
+
+def _keywords(args: Namespace) -> dict[str, Any]:
+    light = {name: getattr(args, name) for name in _LIGHT}
+    RunSpec(max_frames=args.max_frames, **light)
+    given = {name: getattr(args, name) for name in ("max_frames", "nominal", "sample", "notes")}
+    return {k: v for k, v in (light | given).items() if v is not None} | {"md": dict(args.metadata)}
+
+
+class Classify:
+    """Find which material of a library is at each pixel, from a few frames."""
+
+    @staticmethod
+    def add_arguments(parser: ArgumentParser) -> None:
+        parser.add_argument(
+            "--library",
+            nargs="+",
+            action="extend",
+            required=True,
+            metavar="FILE",
+            help="a spectrum, named after its file, or several as named columns",
+        )
+        parser.add_argument(
+            "--reflectance",
+            action="store_true",
+            default=None,
+            help="the spectra are reflectance, whatever their files say",
+        )
+        parser.add_argument(
+            "--repeat",
+            type=int,
+            metavar="N",
+            help="make N maps; --out FILE.nc gets a time axis, and any other FILE is numbered",
+        )
+        parser.add_argument(
+            "--live", nargs="?", const="", metavar="FILE.png", help="show each map as it comes"
+        )
+        _add_shared(parser, "for a map (default: 4)", "write the map: .npz, .npy, .nc or .png")
+
+    @staticmethod
+    def run(args: Namespace) -> None:
+        from krism.questions.answers import legend
+        from krism.questions.library import entries
+
+        keywords, output = _keywords(args), _MapOutput(args)
+        library = entries(args.library)
+        with ExitStack() as undo:
+            if args.live is not None:
+                from profiles.views import MapView, on_show
+
+                colours = dict(legend([*library]))
+                output.view = undo.enter_context(
+                    on_show(MapView, args.live or None, legend=colours)
+                )
+            session = undo.enter_context(options.session_of(args))
+            undo.callback(output.write_series)
+            keywords |= {"reflectance": args.reflectance, "repeat": output.count}
+            last = session.classify(library, each=output.add, **keywords)
+            output.finish(last)
+
+
+class _MapOutput:
+    """Shows and writes each map as it comes. If a series stops, those that are made are kept."""
+
+    def __init__(self, args: Namespace) -> None:
+        from krism.questions.answers import MaterialMap
+
+        self.count = 1 if args.repeat is None else args.repeat
+        check_series(self.count, 0.0)
+        self.view: Any = None
+        self._args, self._is_series = args, args.repeat is not None
+        self._summaries: list[dict[str, Any]] = []
+        self._kept: list[MaterialMap] = []
+        self._paths: list[Path] = []
+        if self._is_series and args.out and Path(args.out).suffix.lower() != ".nc":
+            self._paths = [_numbered(args.out, index, self.count) for index in range(self.count)]
+        for path in self._paths or filter(None, [args.out]):
+            MaterialMap.check_destination(path, args.overwrite)
+
+    def add(self, found: "MaterialMap") -> None:
+        args, index = self._args, len(self._summaries)
+        if self.view:
+            self.view.show(found.picture(), f"map {index + 1} of {self.count}")
+        if not self._is_series:
+            return
+        summary = found.summary()
+        if self._paths:
+            summary["out"] = str(found.save(self._paths[index], overwrite=args.overwrite))
+        elif args.out:
+            self._kept.append(found)
+        self._summaries.append(summary)
+        if not args.json:
+            from tqdm import tqdm
+
+            tqdm.write(f"{index + 1}/{self.count} {results.describe(summary)}")
+
+    def write_series(self) -> None:
+        from krism.questions.answers import save_series
+
+        kept, self._kept = self._kept, []
+        if kept:
+            save_series(kept, self._args.out, self._args.overwrite)
+
+    def finish(self, last: Any) -> None:
+        args = self._args
+        if not self._is_series:
+            results.deliver(args, last)
+            return
+        whole = last.summary() | ({"out": str(Path(args.out).expanduser())} if self._kept else {})
+        self.write_series()
+        if args.json:
+            options.print_json(whole | {"runs": self._summaries})
+        else:
+            print(results.describe(whole | {"answer": f"{len(self._summaries)} maps"}))
+
+
+def _numbered(out: str, index: int, count: int) -> Path:
+    return Path(out).with_stem(f"{Path(out).stem}-{index + 1:0{max(len(str(count)), 3)}}")
+
+
+class Measure:
+    """Measure the spectrum of a region, or the image that a filter would give."""
+
+    @staticmethod
+    def add_arguments(parser: ArgumentParser) -> None:
+        wanted = parser.add_mutually_exclusive_group(required=True)
+        wanted.add_argument(
+            "--region",
+            type=int,
+            nargs=4,
+            metavar=("R0", "R1", "C0", "C1"),
+            help="the mean spectrum of this box, without R1 and C1",
+        )
+        wanted.add_argument(
+            "--response", metavar="FILE", help="the image under this response, which may be signed"
+        )
+        wanted.add_argument(
+            "--band",
+            type=float,
+            nargs=2,
+            metavar=("CENTRE", "WIDTH"),
+            help="the image through a Gaussian filter, in nanometres",
+        )
+        frames = "(default: 9 for a spectrum, 2 for an image)"
+        _add_shared(parser, frames, "write the answer: .npz, .npy, .nc, .png, or a spectrum's .csv")
+
+    @staticmethod
+    def run(args: Namespace) -> None:
+        from krism import questions
+        from krism.questions.filters import weights_of
+        from krism.questions.library import region_of
+
+        keywords, optics = _keywords(args), options.profile_of(args).design.optics
+        if args.region:
+            method, subject = (
+                "measure_spectrum",
+                region_of(args.region, (optics.rows, optics.columns)),
+            )
+        else:
+            response = tuple(args.band) if args.band else args.response
+            method, subject = "measure_image", weights_of(response, optics.wavelengths_nm)
+        if args.out:
+            questions.check_destination(method, args.out, args.overwrite)
+        with options.session_of(args) as session:
+            found = getattr(session, method)(subject, **keywords)
+        results.deliver(args, found)
