@@ -1,15 +1,16 @@
 """A cube from a file, as the paper's bench would see it."""
 
-import hashlib
-from dataclasses import dataclass, field, replace
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 import krism
 from krism.array_bench import ArrayBench
-from krism.cube import LowRankCube
 from krism.diffraction import design_optics
 from krism.errors import InputError
 from krism.instrument.design import Design
@@ -17,58 +18,72 @@ from krism.model.optics import Optics
 
 DESIGN = Design()
 PANEL_HALF_WAVES, FLICKER = 0.97, 0.005
+# Methods that take a frame for each band are compared on cubes that are binned to this size.
+MOST_BINNED = (150, 150, 64)
 
 
 @dataclass(frozen=True, eq=False)
 class Scene:
-    """The cube peaks at 1. It keeps its pixels and bands, and its bands span 400-700 nm."""
+    """A cube that peaks at 1, and whose bands span 400-700 nm, in front of a bench.
+
+    Attributes:
+        parts: "ideal", whose codes do not diffract; or "real", whose codes do, with a panel of
+            liquid crystal and a lamp that flickers.
+    """
 
     name: str
     cube: np.ndarray
-    _open_exposures: dict[str, float] = field(default_factory=dict)
-
-    @classmethod
-    def read(cls, path: Path) -> "Scene":
-        cube = np.maximum(
-            np.nan_to_num(np.asarray(krism.read_cube(path).physical(), float), posinf=0), 0
-        )
-        if not cube.any():
-            raise InputError(f"{path} is black: leave it out of the folder")
-        return cls(path.stem, cube / cube.max())
+    camera: str = "10ke"
+    parts: str = "real"
 
     @cached_property
     def optics(self) -> Optics:
         rows, columns, bands = self.cube.shape
-        wavelengths_nm = np.linspace(DESIGN.optics.min_nm, DESIGN.optics.max_nm, bands)
-        return design_optics(DESIGN.optics, DESIGN.camera.pixel_um, (rows, columns), wavelengths_nm)
-
-    @cached_property
-    def real_optics(self) -> Optics:
-        """With a panel of liquid crystal, and a lamp that flickers."""
+        grid = ((rows, columns), np.linspace(DESIGN.optics.min_nm, DESIGN.optics.max_nm, bands))
+        if self.parts == "ideal":
+            return replace(design_optics(DESIGN.optics, DESIGN.camera.pixel_um, *grid), pupil=None)
         panel = DESIGN.panel.model_copy(update={"half_waves": PANEL_HALF_WAVES})
-        grid = (self.optics.shape, self.optics.wavelengths_nm)
         optics = design_optics(DESIGN.optics, DESIGN.camera.pixel_um, *grid, panel=panel)
         return replace(optics, flicker=FLICKER)
 
     @cached_property
-    def fingerprint(self) -> str:
-        return hashlib.sha256(self.cube.tobytes()).hexdigest()[:12]
+    def open_exposure(self) -> float:
+        """What an image through an open code takes, which is the unit of exposure."""
+        bench = self.bench()
+        bench.image(np.ones(self.optics.samples))
+        return bench.exposure
 
-    def bench(self, camera: str | None, seed: int = 0, real: bool = False) -> ArrayBench:
-        """With ideal parts, or with `real_optics` and diffraction by the pattern."""
-        optics = self.real_optics if real else replace(self.optics, pupil=None)
-        return ArrayBench(self.cube, optics, camera, seed, pattern_diffraction=real)
+    def bench(self, longest: float | None = None) -> ArrayBench:
+        """On which each frame fills the camera, but none takes more than `longest` units."""
+        return ArrayBench(
+            self.cube,
+            self.optics,
+            self.camera,
+            pattern_diffraction=self.parts == "real",
+            max_exposure=longest and longest * self.open_exposure,
+        )
 
-    def open_exposure(self, camera: str) -> float:
-        """What an image through an open code takes."""
-        if camera not in self._open_exposures:
-            bench = self.bench(camera)
-            bench.image(np.ones(self.optics.samples))
-            self._open_exposures[camera] = bench.exposure
-        return self._open_exposures[camera]
+    def binned(self) -> "Scene":
+        cube = self.cube
+        for axis, most in enumerate(MOST_BINNED):
+            side = -(-cube.shape[axis] // most)
+            cube = sliding_window_view(cube, side, axis).mean(axis=-1)
+            cube = cube.take(range(0, cube.shape[axis], side), axis)
+        return replace(self, cube=cube / cube.max())
 
-    def exact_svd(self, rank: int) -> LowRankCube:
-        matrix = self.cube.reshape(-1, self.optics.bands)
-        spectra = np.linalg.eigh(matrix.T @ matrix)[1].T[::-1][:rank]
-        images = (spectra @ matrix.T).reshape(-1, *self.optics.shape)
-        return LowRankCube.from_factors(images, spectra, self.optics.wavelengths_nm)
+
+def read_scenes(folder: Path) -> Iterator[Scene]:
+    """Each cube once: an ENVI header and its data file are the same one."""
+    seen: set[str | int] = set()
+    for path in sorted(folder.glob("[!.]*")):
+        try:
+            cube = np.asarray(krism.read_cube(path).physical(), float)
+        except InputError as error:
+            print(f"Skipped: {error}", file=sys.stderr)
+            continue
+        cube = np.maximum(np.nan_to_num(cube, posinf=0), 0)
+        if not cube.any():
+            print(f"Skipped: {path} is black", file=sys.stderr)
+        elif seen.isdisjoint(marks := {path.stem, hash(cube.tobytes())}):
+            seen |= marks
+            yield Scene(path.stem, cube / cube.max())

@@ -1,8 +1,11 @@
-"""Each group of methods, run on one scene with one camera."""
+"""Each group of trials, run on one scene. A trial gives one row of figures.
 
-import time
-from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, field, replace
+Every method has the same rule for its exposures: a frame fills the camera, unless that would take
+longer than a limit that is the same for all its frames.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,160 +14,171 @@ import numpy as np
 import krism
 from benchmarks.methods.baseline import paper_lanczos, tuned_ritz
 from benchmarks.methods.cassi import Cassi
-from benchmarks.methods.scenes import Scene
-from benchmarks.methods.targets import Honesty, following, smallest_object_px, wide_mask_cube
-from krism.array_bench import CAMERAS
+from benchmarks.methods.scenes import DESIGN, Scene
+from krism.array_bench import CAMERAS, ArrayBench
 from krism.cube import LowRankCube
-from krism.metrics import psnr, sam
+from krism.diffraction import design_optics, spectral_blur
+from krism.metrics import fit_gain, psnr, sam
 from krism.model.frames import Frame
 
+Row = dict[str, Any]
+
 FRAMES = 22
-RANKS = range(1, 9)
+# (parts, camera). Every method is run on the first, and the default and the paper's on all.
+BENCHES = (("real", "10ke"), ("real", "60dB"), ("ideal", "10ke"))
+# The limits on a frame's exposure, in units of what an image through an open code takes.
+LIMITS = (None, 8.0, 1.0, 0.125)
+# The seconds of one such unit.
+OPEN_EXPOSURE_S = 0.002
 COMPARED_VECTORS = 4
-# The paper gives CASSI and the multiplexed spectra this N/M.
+# The paper gives CASSI and the multiplexed spectra a fifth as many values as the cube has.
 RIVAL_COMPRESSION = 5
-MOST_MASKS = 2048
-MOST_MASK_VALUES = 80_000_000
+MOST_MASKS = 512
+WIDER = 1.01
+MOVED_PX = (3, 5)
 
 
-@dataclass(frozen=True)
-class Cost:
-    """exposure: of all frames, over that of one image through an open code."""
-
-    frames: int
-    exposure: float
-    compression: float
+def whole(scene: Scene) -> Iterator[Row]:
+    """The default method on a cube at its own size."""
+    for parts, camera in (*BENCHES, ("ideal", "60dB")):
+        yield _trial(replace(scene, parts=parts, camera=camera), "default")
 
 
-@dataclass(frozen=True, eq=False)
-class Score:
-    psnr_db: float
-    sam_deg: float
-    solve_s: float | None
-    cost: Cost | None
-    psnr_by_rank_db: tuple[float, ...] = ()
-    leading: LowRankCube | None = None
-    figures: dict[str, float | None] = field(default_factory=dict)
+def default(scene: Scene) -> Iterator[Row]:
+    for one in _on_each_bench(scene):
+        yield from (_trial(one, "default", longest) for longest in LIMITS)
 
 
-Scores = dict[str, Score]
+def paper(scene: Scene) -> Iterator[Row]:
+    """The best of three deconvolutions, two of them with weights tuned against the truth."""
+    for index, one in enumerate(_on_each_bench(scene)):
+        for longest in LIMITS[: 1 if index else 3]:
+            frames, cost = _acquire(one, longest, method=paper_lanczos)
+            smooth = krism.reconstruct(frames, one.optics, estimator="ritz", spatial="tv")
+            cubes = (*tuned_ritz(frames, one.optics, one.cube), smooth)
+            scores = (_score(one, "paper", cube) for cube in cubes)
+            yield max(scores, key=lambda row: row["psnr_db"]) | cost
 
 
-def exact(scene: Scene, camera: str) -> Scores:
-    cube = scene.exact_svd(max(RANKS))
-    return {
-        "svd4": _score(scene, cube.truncated(4)),
-        "svd6": _score(scene, cube.truncated(6)),
-        "svd": _score(scene, cube, in_detail=True),
-    }
+def reference(method: str, limits: Sequence[float | None], scene: Scene) -> Iterator[Row]:
+    scene = scene.binned()
+    yield from (_trial(scene, method, longest, method=method) for longest in limits)
 
 
-def default(scene: Scene, camera: str) -> Scores:
-    return {
-        "default": _solve(scene, *_acquire(scene, camera, max_frames=FRAMES), in_detail=True),
-        "real": _solve(scene, *_acquire(scene, camera, real=True, max_frames=FRAMES), real=True),
-    }
+def rivals(scene: Scene) -> Iterator[Row]:
+    scene = scene.binned()
+    yield _trial(scene, "lanczos", method="lanczos", max_frames=FRAMES)
+    yield _trial(scene, "rowcol", method="rowcol", max_frames=FRAMES)
+    masks = int(np.clip(np.prod(scene.optics.shape) // RIVAL_COMPRESSION, 1, MOST_MASKS))
+    yield _trial(scene, "multiplexed", method="multiplexed", max_frames=masks)
 
-
-def lanczos(scene: Scene, camera: str) -> Scores:
-    take = partial(_acquire, scene, camera, method="lanczos", max_frames=FRAMES)
-    return {
-        "lanczos": _solve(scene, *take()),
-        "real-lanczos": _solve(scene, *take(real=True), real=True),
-    }
-
-
-def targets(scene: Scene, camera: str) -> Scores:
-    """The targets that are stated for one camera only take the noisier one."""
-    scores = {"wide-mask": _score(scene, wide_mask_cube(scene, camera))}
-    if camera == "10ke":
-        bench = scene.bench(camera)
-        earlier = krism.reconstruct(krism.acquire(bench, bench.optics), bench.optics)
-        figures = dict(
-            zip(("loss_db", "frames", "time"), following(scene, camera, earlier), strict=True)
-        )
-        figures["object_px"] = smallest_object_px(scene, camera)
-        scores["following"] = replace(_score(scene, earlier), figures=figures)
-    return scores
-
-
-def paper(scene: Scene, camera: str) -> Scores:
-    frames, cost = _acquire(scene, camera, method=paper_lanczos)
-    shared, separate = tuned_ritz(frames, scene.optics, scene.cube)
-    return {
-        "shared": _score(scene, shared, cost=cost),
-        "separate": _score(scene, separate, cost=cost),
-        "ritz-tv": _solve(scene, frames, cost, estimator="ritz", spatial="tv"),
-        "ritz-all": _solve(scene, frames, cost, in_detail=True, estimator="ritz", rank=max(RANKS)),
-    }
-
-
-def rival(method: str, scene: Scene, camera: str) -> Scores:
-    pixels = int(np.prod(scene.optics.shape))
-    masks = min(max(pixels // RIVAL_COMPRESSION, 1), MOST_MASKS, MOST_MASK_VALUES // pixels)
-    max_frames = {"rowcol": FRAMES, "multiplexed": masks}.get(method)
-    frames, cost = _acquire(scene, camera, method=method, max_frames=max_frames)
-    return {method: _solve(scene, frames, cost, in_detail=method == "hadamard")}
-
-
-def cassi(scene: Scene, camera: str) -> Scores:
     cube = np.moveaxis(scene.cube, 2, 0).astype(np.float32, order="C")
     # Never fewer images than Lanczos takes.
     imager = Cassi(cube.shape, frames=max(len(cube) // RIVAL_COMPRESSION, FRAMES // 2))
-    frames, noise_power, exposure = imager.expose(cube, CAMERAS[camera])
-    began_s = time.process_time()
-    estimate = np.moveaxis(imager.solve(frames, noise_power), 0, 2)
-    solve_s = time.process_time() - began_s
-    cost = Cost(len(frames), exposure / scene.open_exposure(camera), cube.size / frames.size)
-    return {"cassi": Score(psnr(scene.cube, estimate), sam(scene.cube, estimate), solve_s, cost)}
+    images, noise_power, exposure = imager.expose(cube, CAMERAS[scene.camera])
+    found = np.moveaxis(imager.solve(images, noise_power), 0, 2)
+    yield _score(scene, "cassi", found) | _cost(scene, ["image"] * len(images), exposure)
+    for rank in (4, 6):
+        yield _score(scene, f"svd{rank}", _exact_svd(scene, rank))
 
 
-GROUPS: dict[str, Callable[[Scene, str], Scores]] = {
-    "exact": exact,
+def robustness(scene: Scene) -> Iterator[Row]:
+    """The default with an aperture that was printed too wide, and after an earlier cube."""
+    scene = scene.binned()
+    optics, design, pupil = scene.optics, DESIGN.optics, scene.optics.pupil
+    assert pupil is not None
+    printed = design.model_copy(update={"bit_width_um": WIDER * design.bit_width_um})
+    true = replace(
+        optics,
+        psfs=design_optics(
+            printed, DESIGN.camera.pixel_um, optics.shape, optics.wavelengths_nm
+        ).psfs,
+        spectral_blur=spectral_blur(
+            pupil.bits, WIDER * pupil.bit_nm, optics.wavelengths_nm, pupil.samples_nm
+        ),
+        pupil=replace(pupil, bit_width_um=printed.bit_width_um, bit_nm=WIDER * pupil.bit_nm),
+    )
+    frames = krism.acquire(ArrayBench(scene.cube, true, pattern_diffraction=True), optics)
+    yield _score(scene, "wide aperture", krism.reconstruct(frames, optics))
+
+    earlier = krism.reconstruct(krism.acquire(scene.bench(), optics), optics)
+    moved = replace(scene, cube=np.roll(scene.cube, MOVED_PX, axis=(0, 1)))
+    yield _trial(moved, "following", max_frames=12, start=earlier)
+
+
+GROUPS: dict[str, Callable[[Scene], Iterator[Row]]] = {
+    "whole": whole,
     "default": default,
-    "targets": targets,
-    "lanczos": lanczos,
+    "robustness": robustness,
     "paper": paper,
-    **{name: partial(rival, name) for name in ("scan", "hadamard", "rowcol", "multiplexed")},
-    "cassi": cassi,
+    "hadamard": partial(reference, "hadamard", (None, 0.25)),
+    "scan": partial(reference, "scan", (None, 8.0)),
+    "rivals": rivals,
 }
 
 
-def _acquire(
-    scene: Scene, camera: str, real: bool = False, **arguments: Any
-) -> tuple[list[Frame], Cost]:
-    bench = scene.bench(camera, real=real)
-    frames = krism.acquire(bench, bench.optics, **arguments)
-    rows, columns, bands = scene.cube.shape
-    measured = sum(rows * columns if frame.product == "image" else bands for frame in frames)
-    exposure = bench.exposure / scene.open_exposure(camera)
-    return frames, Cost(len(frames), exposure, scene.cube.size / measured)
+def _on_each_bench(scene: Scene) -> list[Scene]:
+    scene = scene.binned()
+    return [replace(scene, parts=parts, camera=camera) for parts, camera in BENCHES]
 
 
-def _solve(
-    scene: Scene,
-    frames: Sequence[Frame],
-    cost: Cost,
-    in_detail: bool = False,
-    real: bool = False,
-    **options: Any,
-) -> Score:
-    began_s = time.process_time()
-    optics = scene.real_optics if real else replace(scene.optics, pupil=None)
-    cube = krism.reconstruct(frames, optics, **options)
-    return _score(scene, cube, time.process_time() - began_s, cost, in_detail)
+def _trial(scene: Scene, name: str, longest: float | None = None, **arguments: Any) -> Row:
+    frames, cost = _acquire(scene, longest, **arguments)
+    return _score(scene, name, krism.reconstruct(frames, scene.optics)) | cost
 
 
-def _score(
-    scene: Scene,
-    cube: LowRankCube,
-    solve_s: float | None = None,
-    cost: Cost | None = None,
-    in_detail: bool = False,
-) -> Score:
-    by_rank = tuple(psnr(scene.cube, cube.truncated(rank)) for rank in RANKS if in_detail)
-    leading = cube.truncated(COMPARED_VECTORS) if in_detail else None
-    figures = {} if cube.error_images is None else asdict(Honesty.of(scene.cube, cube))
-    return Score(
-        psnr(scene.cube, cube), sam(scene.cube, cube), solve_s, cost, by_rank, leading, figures
-    )
+def _acquire(scene: Scene, longest: float | None, **arguments: Any) -> tuple[list[Frame], Row]:
+    bench = scene.bench(longest)
+    frames = krism.acquire(bench, scene.optics, **arguments)
+    cost = _cost(scene, [frame.product for frame in frames], bench.exposure)
+    return frames, {"longest": longest, **cost}
+
+
+def _cost(scene: Scene, products: Sequence[str], exposure: float) -> Row:
+    """The time is that of the paper's bench, on which a run begins by switching the path."""
+    switches = 1 + np.count_nonzero(np.not_equal(products[1:], products[:-1]))
+    waits_s = len(products) * (DESIGN.panel.settle_s + DESIGN.camera.readout_s)
+    waits_s += switches * DESIGN.input_rotator.settle_s
+    exposure /= scene.open_exposure
+    time_s = waits_s + OPEN_EXPOSURE_S * exposure
+    return {"frames": len(products), "exposure": round(exposure, 2), "time_s": round(time_s, 2)}
+
+
+def _score(scene: Scene, name: str, cube: LowRankCube | np.ndarray) -> Row:
+    truth, gain = scene.cube, fit_gain(scene.cube, cube)
+    row: Row = {
+        "shape": "x".join(map(str, truth.shape)),
+        "parts": scene.parts,
+        "camera": scene.camera,
+        "method": name,
+        "psnr_db": round(psnr(truth, cube, gain=gain), 2),
+        "sam_deg": round(sam(truth, cube), 2),
+    }
+    if isinstance(cube, np.ndarray):
+        return row
+    row |= {"warnings": len(cube.warnings), **_angles(_exact_svd(scene, COMPARED_VECTORS), cube)}
+    if cube.estimated_rmse and cube.error_images is not None and cube.error_spectra is not None:
+        errors = cube.to_array() - truth / gain
+        variance = np.tensordot(cube.error_images, cube.error_spectra, axes=(0, 0))
+        row["true_over_estimate"] = round(
+            float(np.sqrt(np.mean(errors**2))) / cube.estimated_rmse, 2
+        )
+        row["within_95"] = round(float(np.mean(errors**2 < 1.96**2 * variance)), 3)
+    return row
+
+
+def _angles(exact: LowRankCube, cube: LowRankCube) -> Row:
+    """The mean angles between the leading singular vectors, whose signs are arbitrary."""
+    row, rank = {}, min(exact.rank, cube.rank)
+    for side in ("spectra", "images"):
+        theirs, ours = (getattr(one, side)[:rank].reshape(rank, -1) for one in (exact, cube))
+        cosines = np.minimum(np.abs(np.vecdot(theirs, ours)), 1)
+        row[f"{side}_deg"] = round(float(np.degrees(np.arccos(cosines)).mean()), 1)
+    return row
+
+
+def _exact_svd(scene: Scene, rank: int) -> LowRankCube:
+    matrix = scene.cube.reshape(-1, scene.optics.bands)
+    spectra = np.linalg.eigh(matrix.T @ matrix)[1].T[::-1][:rank]
+    images = (spectra @ matrix.T).reshape(-1, *scene.optics.shape)
+    return LowRankCube.from_factors(images, spectra, scene.optics.wavelengths_nm)

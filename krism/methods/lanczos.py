@@ -18,6 +18,9 @@ DEFAULT_STEPS = 6
 LANCZOS_SHARE = 0.73
 CLEAN_POWER_RATIO = 1e6
 ROUNDING = 1e-7
+# Late masks have detail down to a pixel. On black, that detail throws a sixth of the light past
+# the rainbow's ends. Standing on this level, as the paper's patterns do, it throws about 1%.
+MASK_OFFSET = 51 / 255
 
 
 def lanczos(
@@ -36,11 +39,12 @@ def lanczos(
         steps: Exactly the paper's method, with this many spectra and as many images. Without it
             the last frames are images through the codes that cut the error most.
         max_frames: The most frames, 22 by default.
-        offset: The least level of a pattern, from 0 to below 1. By default it is 0 for signed
-            patterns, and each of the last codes has the one that suits it.
+        offset: The least level of a pattern, from 0 to below 1. By default masks stand on 0.2
+            if patterns diffract, signed codes on 0, and the last codes on what suits each.
     """
     offset = None if offset is None else panel_offset(offset)
     floor = offset or 0.0
+    mask_floor = MASK_OFFSET if offset is None and optics.pupil is not None else floor
     budget = checked_budget(max_frames)
     run = _Run()
     yield from run.begin(optics)
@@ -50,7 +54,7 @@ def lanczos(
         mask = run.next_mask()
         if mask is None:
             return
-        yield from run.measure("spectrum", mask, floor, then="image")
+        yield from run.measure("spectrum", mask, mask_floor, then="image")
         code = run.next_code()
         if code is None:
             break

@@ -1,12 +1,12 @@
+import csv
 import re
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 from benchmarks.methods.__main__ import main
 from benchmarks.methods.cassi import Cassi
-from benchmarks.methods.tables import LABELS
+from benchmarks.methods.summary import LABELS
 from krism.array_bench import CAMERAS
 from krism.errors import InputError
 from krism.metrics import psnr
@@ -20,44 +20,33 @@ def test_cassi_recovers_a_chart_from_a_few_frames(patches):
 
 
 @pytest.mark.slow
-def test_the_benchmark_fills_a_page_and_rewrites_it_from_its_cache(patches, tmp_path):
-    folder, page = tmp_path / "cubes", tmp_path / "page.md"
+def test_the_benchmark_fills_its_page_and_keeps_the_rows_that_it_does_not_rerun(patches, tmp_path):
+    folder, page = tmp_path / "cubes", tmp_path / "explanations/accuracy.md"
     folder.mkdir()
+    page.parent.mkdir()
     np.savez(folder / "chart.npz", cube=patches[0][::3, ::3, ::3])
     (folder / "notes.txt").write_text("not a cube")
-    page.write_text("Before\n<!-- gains -->\nstale\n<!-- /gains -->\nAfter\n")
-    arguments = [str(folder), "--page", str(page), "--cache", str(tmp_path / "cache")]
+    places = (f"<!-- {x} -->\nstale\n<!-- end of {x} -->\n" for x in ("whole", "paper", "methods"))
+    page.write_text(f"Before\n{''.join(places)}After\n")
+    arguments = [str(folder), "--write", "--docs", str(tmp_path)]
 
     main(arguments)
     text = page.read_text(encoding="utf-8")
     assert re.match(r"(?s)Before\n.*\nAfter\n", text)
-    assert "stale" not in text
-    assert re.search(r"1% too wide \(dB\) \| -?\d", text)
-    page = tmp_path / "appendix-page.md"
-    text = page.read_text(encoding="utf-8")
-    for label in LABELS.values():
-        assert re.search(rf"\| {re.escape(label)} \| \d+\.\d \| \d+\.\d \|", text)
-    pictures = re.findall(r"\((images/.*png)\)", text)
-    assert len(pictures) == 3
-    assert all((tmp_path / picture).is_file() for picture in pictures)
+    assert not re.search("stale|nan", text)
+    assert all(f"| {label} |" in text for label in LABELS.values())
+    assert (tmp_path / "images/accuracy_by_exposure.png").is_file()
+    stored = (tmp_path / "figures/methods.csv").read_text()
+    limited = [row for row in csv.DictReader(stored.splitlines()) if row["longest"]]
+    assert {row["method"] for row in limited} == {"default", "paper", "hadamard", "scan"}
+    for row in limited:
+        assert float(row["exposure"]) <= float(row["frames"]) * float(row["longest"]) + 0.01
 
-    main([*arguments, "--run", "exact"])
+    main([*arguments, "--run"])
     assert page.read_text(encoding="utf-8") == text
+    assert (tmp_path / "figures/methods.csv").read_text() == stored
 
 
 def test_a_folder_without_cubes_is_refused(tmp_path):
     with pytest.raises(InputError, match="no cube"):
         main([str(tmp_path)])
-
-
-def test_the_manuals_own_method_runs(tmp_path, monkeypatch):
-    manual = (Path(__file__).parents[2] / "docs/explanations/methods.md").read_text(
-        encoding="utf-8"
-    )
-    module, usage = re.findall(r"(?s)```python\n(.*?)```", manual.split("## Your own method")[1])
-    (tmp_path / "lab_methods.py").write_text(module, encoding="utf-8")
-    monkeypatch.syspath_prepend(tmp_path)
-    names = {}
-    exec(usage, names)
-    assert len(names["frames"]) <= 16
-    assert psnr(names["scene"], names["cube"]) > 30
