@@ -31,9 +31,9 @@ _UNKNOWN = 1e30
 _CLIPPED_SHARE = 0.01
 # A hot pixel is read while its dark current adds less variance than this, over its neighbours'.
 _HOT_VARIANCE_RATIO = 8.0
-# A black panel's noise is in every frame, so it gets this many times the first one's exposure. It
-# is taken again for a frame that is this many times as long as all of them so far.
-_FIRST_BLACK, _OVER_BLACK = 4.0, 2.0
+# A black panel gets the exposure of the frame after it, so that it cannot clip. It is taken again
+# for a frame that is this many times as long as all of them so far, whose noise it would spoil.
+_OVER_BLACK = 1.5
 
 
 class CameraTables:
@@ -171,11 +171,9 @@ class Reducer:
             exposure_s: The frame's exposure.
             always: Ask for one on a bench that has no infrared, too.
         """
-        if not (always or self.calibration.infrared):
-            return 0.0
-        if product not in self._blacks:
-            return _FIRST_BLACK * exposure_s
-        return exposure_s if exposure_s > _OVER_BLACK * self._blacks[product].exposure_s else 0.0
+        taken_s = self._blacks[product].exposure_s if product in self._blacks else 0.0
+        is_needed = always or self.calibration.infrared
+        return exposure_s if is_needed and exposure_s > _OVER_BLACK * taken_s else 0.0
 
     def with_black(self, product: Product, counts: np.ndarray, exposure_s: float) -> Self:
         """A reducer that takes the light of a black panel out of every frame of a product.
