@@ -38,8 +38,9 @@ def new_figure(width: float, height: float) -> Figure:
 
 def parts(figure: FigureBase, **ratios: Any) -> list[SubFigure]:
     """Parts with layouts of their own, by `height_ratios` or `width_ratios`."""
-    shape = (len(ratios.get(key, [1])) for key in ("height_ratios", "width_ratios"))
-    return [figure.add_subfigure(cell) for cell in figure.add_gridspec(*shape, **ratios)]
+    rows, columns = (len(ratios.get(key, [1])) for key in ("height_ratios", "width_ratios"))
+    grid = figure.add_gridspec(rows, columns, **ratios)
+    return [figure.add_subfigure(grid[index]) for index in range(rows * columns)]
 
 
 def figure_picture(figure: Figure) -> str:

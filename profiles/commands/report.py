@@ -75,14 +75,16 @@ def runs_named(names: Sequence[str], args: Namespace) -> Iterator[list["StoredRu
             raise InputError(f"there is no pack {names[0]}; check its name")
         with open_runs(names[0]) as packed:
             held = [one for one in packed.newest_first() if kind_of(one) == "acquisition"]
-            yield acquisitions(packed, [one.uid for one in held] or ["last"])
+            yield _without_questions(acquisitions(packed, [one.uid for one in held] or ["last"]))
         return
     with options.catalog_of(args) as catalog:
         # Right after a calibration, that is what its user means by the last run.
         is_last = args.command == "report" and list(names) == ["last"]
         newest = catalog.find("last") if is_last else None
         is_calibration = newest is not None and kind_of(newest) == "calibration"
-        yield [newest] if newest and is_calibration else acquisitions(catalog, names)
+        yield _without_questions(
+            [newest] if newest and is_calibration else acquisitions(catalog, names)
+        )
 
 
 def destination(args: Namespace, stem: str) -> Path:
@@ -116,6 +118,17 @@ def _is_pack(name: str) -> bool:
     return Path(name).suffix.lower() in (".krism", ".zip")
 
 
+def _without_questions(found: list["StoredRun"]) -> list["StoredRun"]:
+    from krism.questions import READERS
+
+    methods = [(one.metadata["start"].get("krism") or {}).get("method") for one in found]
+    if not (
+        cubes := [one for one, name in zip(found, methods, strict=True) if name not in READERS]
+    ):
+        raise InputError("no cube was acquired there; `krism replay` gives a question's answer")
+    return cubes
+
+
 def _as_asked(cube: "LowRankCube", args: Namespace) -> "LowRankCube":
     if results.reconstruction_of(args).keys() - {"rank"}:
         raise InputError("a file holds no frames to reconstruct again; give its run instead")
@@ -141,8 +154,6 @@ def _write_runs(found: list["StoredRun"], args: Namespace) -> Path:
     from plans.records.stored_series import axes_of, series_of
 
     found = series_of(found[0]) if args.series and len(found) == 1 else found
-    if not found:
-        raise InputError("none of those runs is an acquisition; `krism runs` lists them")
     if len(found) == 1:
         return _write_run(found[0], args)
     found = sorted(found, key=lambda stored: stored.metadata["start"]["time"])

@@ -10,6 +10,7 @@ from event_model import unpack_event_page
 from krism.files.source import PathLike
 from krism.instrument.focus import KEYS, Scores
 from krism.instrument.shots import Capture
+from krism.questions import READERS
 from plans.records.record import ATTACHMENT_SUFFIX, PATTERN_KEY
 from plans.records.results import CALIBRATION_STREAM, KIND
 from profiles.views.viewer import Viewer
@@ -63,7 +64,8 @@ class LiveView(Viewer):
         while self._is_stored and self.backlog >= self._max_backlog:
             time.sleep(0.02)
         if "shot" not in data:
-            if header.get("kind") == KIND:
+            # A question has no cube to draw.
+            if header.get("kind") == KIND and header["method"] not in READERS:
                 stored = np.asarray(data[_CALIBRATION_KEY], np.uint8).tobytes()
                 self.send("calibrate", stored, dict(header))
         elif self.backlog >= self._max_backlog:
