@@ -98,6 +98,22 @@ def reconstruct(
     return replace(cube, warnings=warnings, provenance={**made, **cube.provenance})
 
 
+def check_options(
+    method: str, *, estimator: str | None = None, rank: int | None = None, **options: Any
+) -> None:
+    """Refuse the options of `reconstruct` before a method's frames are taken, and not after."""
+    # SciPy takes a third of a second to load, which would delay every command.
+    from krism.deconvolution.recipe import Recipe
+
+    plugins.check_count("rank", rank)
+    Recipe.of({side: options.get(side) for side in ("spectral", "spatial")})
+    estimator = estimator or default_estimator(method, options)
+    function = plugins.find("estimator", estimator, ESTIMATORS)
+    plugins.check_arguments(f"estimator {estimator}", function, None, None, rank=rank, **options)
+    if estimator in ("ritz", "direct", "rowcol"):
+        Recipe.of(options)
+
+
 def default_estimator(method: str, options: Mapping[str, Any]) -> str:
     """The one that suits a method's frames, and any deconvolutions among the options."""
     names_deconvolution = any(options.get(side) is not None for side in ("spectral", "spatial"))

@@ -103,7 +103,7 @@ def robustness(scene: Scene) -> Iterator[Row]:
 
     earlier = krism.reconstruct(krism.acquire(scene.bench(), optics), optics)
     moved = replace(scene, cube=np.roll(scene.cube, MOVED_PX, axis=(0, 1)))
-    yield _trial(moved, "following", max_frames=12, start=earlier)
+    yield _trial(moved, "following", start=earlier)
 
 
 GROUPS: dict[str, Callable[[Scene], Iterator[Row]]] = {

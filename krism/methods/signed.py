@@ -102,19 +102,20 @@ def measure_each(
     patterns: Sequence[np.ndarray],
     then: Product | None = None,
     *,
-    light: float = 1.0,
+    light: float | Sequence[float] = 1.0,
     purpose: str = FOR_CUBE,
     frames_after: int | None = None,
 ) -> Requests:
     """Measure each pattern, in 0..1, as a product of its own, and add its frame to `frames`.
 
-    `then` is the product that follows, and `frames_after` how many frames are expected to.
+    `light` is as in `Request`, for all or for each. `then` is the product that follows, and
+    `frames_after` how many frames are expected to.
     """
     for taken, (pattern, following) in enumerate(zip_longest(patterns, patterns[1:]), start=1):
         request = Request(
             product,
             pattern,
-            light,
+            float(np.broadcast_to(light, len(patterns))[taken - 1]),
             group=frames[-1].group + 1 if frames else 0,
             then=then if following is None else product,
             then_pattern=following,

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from krism.array_bench import ArrayBench
 from krism.instrument.calibration import Calibration
 from krism.instrument.clipping import pile_up
 from krism.instrument.design import Design
@@ -31,27 +30,23 @@ def grey_patterns(optics):
         yield Request("image", np.cos(turns * np.linspace(0, 2, optics.samples)) ** 2)
 
 
-def predicted(exact, frame):
-    if frame.product == "image":
-        return exact.image(np.minimum(frame.pattern, 1))[0]
-    return exact.optics.spectrum_of(frame, exact.blurred, np.eye(exact.optics.bands))
+def taken(bench, known, requests):
+    """The raw frames, and the same after their correction."""
+    frames, captures = DirectRig(bench).run(shots_for(requests, known, method="m"), known.drive)
+    log = FrameLog.of([capture for capture in captures if capture.shot.stream == "dark"], known)
+    raw = [log.read(capture) for capture in captures if capture.shot.stream == "primary"]
+    return [reading.frame for reading in raw if not reading.clipped], frames
 
 
-def errors(bench, known):
-    """By product, the RMS by which frames depart from the model beyond their noise, as a share."""
-    shots = shots_for(grey_patterns(known.optics()), known, method="m")
-    frames = DirectRig(bench).run(shots, known.drive)[0]
-    exact = ArrayBench(bench.scene.cube(), known.optics(), None, pattern_diffraction=True)
-    found = {}
-    for product in ("image", "spectrum"):
-        own = [frame for frame in frames if frame.product == product]
-        values, variance = np.array([(f.values, f.variance) for f in own], float).swapaxes(0, 1)
-        expected = np.array([predicted(exact, frame) for frame in own])
-        good = ~unknown(values, variance)
-        values, expected = values[good], expected[good]
-        misfit = values - expected * (values @ expected) / (expected @ expected)
-        found[product] = np.sqrt(max(np.mean(misfit**2 - variance[good]), 0) / np.mean(values**2))
-    return found
+def error(bench, optics, frames, product):
+    """The RMS by which frames depart from the operator beyond their noise, as a share."""
+    own = [frame for frame in frames if frame.product == product]
+    values, variance = np.array([(f.values, f.variance) for f in own], float).swapaxes(0, 1)
+    expected = (optics.operator(own) @ bench.scene.cube().ravel()).reshape(values.shape)
+    good = ~unknown(values, variance)
+    values, expected = values[good], expected[good]
+    misfit = values - expected * (values @ expected) / (expected @ expected)
+    return np.sqrt(max(np.mean(misfit**2 - variance[good]), 0) / np.mean(values**2))
 
 
 @pytest.mark.slow
@@ -79,14 +74,18 @@ def test_each_term_explains_what_its_part_does_to_frames(small_design, effects, 
     known = true_calibration(bench)
     if left_out == "phase":
         left_out = {"panel": replace(known.panel, phase_rad=None)}
-    modelled = errors(bench, known)
+    raw, _ = taken(bench, known, grey_patterns(known.optics()))
+    modelled = {one: error(bench, known.optics(), raw, one) for one in ("image", "spectrum")}
     assert max(modelled.values()) < 0.008
-    assert errors(bench, replace(known, **left_out))[product] > 2.5 * modelled[product]
+    lacking = replace(known, **left_out)
+    if left_out.keys() & {"panel", "glare"}:  # these change the frames too
+        raw, _ = taken(bench, lacking, grey_patterns(lacking.optics()))
+    assert error(bench, lacking.optics(), raw, product) > 2.5 * modelled[product]
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("scatters", [True, False])
-def test_a_masks_scatter_is_undone_only_where_there_is_any(small_design, scatters):
+def test_a_masks_scatter_is_modelled_and_undone_where_there_is_any(small_design, scatters):
     def stripes(optics):
         yield Request("image", np.ones(optics.samples))
         yield Request("spectrum", np.ones(optics.shape) * (np.arange(optics.shape[1]) % 24 < 12))
@@ -94,15 +93,15 @@ def test_a_masks_scatter_is_undone_only_where_there_is_any(small_design, scatter
     effects = ["rotator_colour", *["mask_diffraction"] * scatters]
     bench = OpticalBench(small_design, 2, SCENE, realistic=effects)
     known = true_calibration(bench)
-    shots = shots_for(stripes(known.optics()), known, method="m")
-    frames, captures = DirectRig(bench).run(shots, known.drive)
-    raw = FrameLog(known).read([c for c in captures if c.shot.stream == "primary"][-1]).frame
-    expected = predicted(ArrayBench(bench.scene.cube(), known.optics(), None), raw)
-
-    def error(values):
-        return np.linalg.norm(values * (values @ expected) / (values @ values) - expected)
-
-    assert error(frames[-1].values) < (1 / 3 if scatters else 1) * error(raw.values)
+    optics, wrong = (
+        replace(known, mask_scatter=float(x)).optics() for x in (scatters, not scatters)
+    )
+    raw, undone = taken(bench, known, stripes(optics))
+    assert undone[-1].corrected
+    undone = [replace(undone[-1], variance=raw[-1].variance)]
+    mistaken = error(bench, wrong, raw, "spectrum")
+    assert error(bench, optics, raw, "spectrum") < mistaken / 3
+    assert error(bench, optics, undone, "spectrum") < mistaken / 3
 
 
 def test_a_sensors_faults_are_taken_out_of_its_counts(small_design):
