@@ -1,11 +1,12 @@
 """Put a question to any bench."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from krism.acquisition import acquire, check_bench
 from krism.errors import InputError
-from krism.model.frames import Bench
+from krism.methods.running import averaged
+from krism.model.frames import Bench, Frame
 from krism.model.optics import Optics
 from krism.plugins import check_count
 from krism.questions import answer
@@ -20,6 +21,15 @@ def ask(
     optics = check_bench(bench, optics)
     arguments = arguments_for(optics)
     return answer(method, acquire(bench, optics, method=method, **arguments), optics, arguments)
+
+
+def merged(frames: Sequence[Frame]) -> list[Frame]:
+    """The frames, with those of one pattern averaged."""
+    means: dict[bytes, tuple[Frame, int]] = {}
+    for frame in frames:
+        so_far, count = means.get(key := frame.pattern.tobytes(), (frame, 0))
+        means[key] = averaged(so_far, count, frame) if count else frame, count + 1
+    return [frame for frame, _ in means.values()]
 
 
 def check_frames(max_frames: int, least: int = 1) -> None:

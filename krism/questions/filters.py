@@ -16,8 +16,8 @@ from krism.model.frames import Bench, Frame, Requests
 from krism.model.optics import Optics
 from krism.model.stray import corrected
 from krism.questions.answers import FilteredImage
-from krism.questions.asking import ask, check_frames
-from krism.questions.sharpening import ANYTHING, Sharpener, departures, flattened, known
+from krism.questions.asking import ask, check_frames, merged
+from krism.questions.sharpening import ANYTHING, MOST_CODES, Sharpener, departures, flattened, known
 from krism.reconstruction import reconstruct
 
 FRAMES = 2
@@ -113,14 +113,14 @@ def filter_pair(optics: Optics, *, response: Sequence[float], frames: int) -> Re
     # Further frames split a code by colour, which tells better how each part of it was blurred.
     shown, lit = [], [code for code in codes if code.any()]
     for index, code in enumerate(lit):
-        count = len(range(index, frames, len(lit)))
+        count = len(range(index, min(frames, MOST_CODES), len(lit)))
         places = np.cumsum(code - offset + 1e-9) / np.sum(code - offset + 1e-9)
         hats = [np.interp(places, np.linspace(0.2, 0.8, count), one) for one in np.eye(count)]
         parts = (code - offset) * np.array(hats)
         shown += [
             np.minimum(offset + part * np.ptp(code) / (np.ptp(part) or 1), 1) for part in parts
         ]
-    yield from measure_each([], "image", shown, frames_after=0)
+    yield from measure_each([], "image", (shown * frames)[:frames], frames_after=0)
 
 
 def read_image(
@@ -130,7 +130,7 @@ def read_image(
 
     A cube's own errors would not serve, since most of them lie in colours that no code passed.
     """
-    frames, wanted = corrected(frames, optics), np.array(arguments["response"])
+    frames, wanted = merged(corrected(frames, optics)), np.array(arguments["response"])
     weights = np.array([optics.band_weights(frame) for frame in frames])
     mixture = np.linalg.lstsq(weights.T, wanted, _LEAST_SINGULAR)[0]
     achieved = mixture @ weights
@@ -143,7 +143,7 @@ def read_image(
     means = np.array([known(frame)[0].mean() for frame in frames])
     mean = np.linalg.lstsq(weights @ smooth.T, means, _LEAST_SINGULAR)[0] @ smooth
     spectra = smooth * np.maximum(mean, 0.1 * np.abs(mean).max())
-    sharpen = Sharpener(frames, optics, spectra, weights)
+    sharpen = Sharpener(frames, optics, spectra)
     root, (sharp, noise) = np.linalg.cholesky(sharpen.error()), sharpen(frames)
     points = flattened(np.tensordot(np.linalg.inv(root), sharp, axes=1), noise)
     filtered = np.tensordot(mixture @ root, points, axes=1)

@@ -28,8 +28,8 @@ UNIQUE_NATS = 4.0
 NEIGHBOURS_NATS, SWEEPS = 4.0, 2
 # The variance of a flattened pixel, over that of a quarter's mean.
 PIXEL_VARIANCE = 5.0
-# The blur brings light in from beyond the sides. There the variance is raised, over this width.
-SIDE_VARIANCE, SIDE_PX = 8.0, 6.0
+# The share of the light from beyond the sides, which nothing tells of, that turns into colour.
+SIDE_ERROR = 0.1
 # Student's degrees of freedom: a pixel on a border is far from every ray, and must not shout.
 TAILS = 4.0
 
@@ -103,7 +103,7 @@ class Labeller:
         spectra, ways = library.spectra / light[:, None], departures(optics.bands)
         others = ANYTHING * ways * np.sqrt(np.mean(spectra**2, axis=0))
         expected = np.vstack([spectra / np.sqrt(len(spectra)), others])
-        self._sharpen = Sharpener(frames, optics, expected, weights)
+        self._sharpen = Sharpener(frames, optics, expected)
         # Points are whitened for a pixel's error while they are flattened, then for a quarter's.
         fine, self._root = (np.linalg.cholesky(self._sharpen.error(n)) for n in (1, QUARTER_PX))
         self._whitening = np.linalg.inv(self._root)
@@ -113,14 +113,14 @@ class Labeller:
         self._scatter = library.scatter / light[:, None, None] @ weights.T
         self._slack = (spectra[:, None] * ways) @ weights.T
         self._flicker = optics.flicker
-        inside_px = np.minimum(places := np.arange(optics.shape[1]), places[::-1])
-        self._sides = (1 + SIDE_VARIANCE * np.exp(-inside_px / SIDE_PX)).astype(np.float32)
 
     def __call__(self, frames: Sequence[Frame]) -> tuple[np.ndarray, np.ndarray]:
         """Each pixel's label, which is -1 for none of the library, and the chance that it holds."""
         sharp, noise = self._sharpen(frames)
         points = flattened(np.tensordot(self._to_fine, sharp, axes=1), noise)
-        points, noise = np.tensordot(self._from_fine, points, axes=1), noise * self._sides
+        points = np.tensordot(self._from_fine, points, axes=1)
+        power = np.einsum("krc,krc->rc", points, points)
+        noise += SIDE_ERROR**2 * self._sharpen.side_error(power)
         survey, count = _Survey(points, noise), len(frames)
         rays, slack = self._known(survey)
         known = len(rays)
@@ -133,7 +133,6 @@ class Labeller:
             cost[:] = (TAILS + count - 1) / 2 * np.log(1 + misfit / TAILS) + volume
         costs[-2] += UNIQUE_NATS
         # The last is darkness, which need not guess a brightness as the others must.
-        power = np.einsum("krc,krc->rc", points, points)
         costs[-1] = power / noise / 4 + count / 2 * np.log(2 * noise) - np.log1p(power.mean()) / 2
         chances = _with_neighbours(costs)
 

@@ -14,10 +14,11 @@ from krism.model.optics import Optics
 from krism.model.stray import corrected
 from krism.plugins import check_count
 from krism.questions.answers import MaterialMap
-from krism.questions.asking import ask, check_frames
+from krism.questions.asking import ask, check_frames, merged
 from krism.questions.contrast import best_codes, separations
 from krism.questions.labelling import Labeller
 from krism.questions.library import Library
+from krism.questions.sharpening import MOST_CODES
 
 FRAMES = 4
 # In deviations of one pixel's noise: below the first not even a patch tells a pair apart, and
@@ -87,7 +88,7 @@ def tell_apart(
     known = Library.stored(**library)
     if frames < 2 and len(known.names) == 1:
         raise InputError(f"one frame cannot tell {known.names[0]!r} from any other light; take two")
-    codes = best_codes(known, optics, frames)
+    codes = np.resize(best_codes(known, optics, min(frames, MOST_CODES)), (frames, optics.samples))
     weights = optics.band_weights(codes)
     if pairs := _close_pairs(known, optics, weights, HOPELESS):
         raise InputError(f"{pairs} cannot be told apart; leave one out, or allow more frames")
@@ -111,11 +112,12 @@ class MapReader:
 
     def __call__(self, frames: Sequence[Frame]) -> MaterialMap:
         frames = corrected([replace(frame, purpose=FOR_CUBE) for frame in frames], self._optics)
+        means = merged(frames)
         if self._labeller is None:
-            self._labeller = Labeller(frames, self._optics, self._library)
+            self._labeller = Labeller(means, self._optics, self._library)
             weights = np.array([self._optics.band_weights(frame) for frame in frames])
             self._doubts = _doubts(self._library, self._optics, weights)
-        return MaterialMap([*self._library.names], *self._labeller(frames), warnings=self._doubts)
+        return MaterialMap([*self._library.names], *self._labeller(means), warnings=self._doubts)
 
 
 def read_map(frames: Sequence[Frame], optics: Optics, arguments: Mapping[str, Any]) -> MaterialMap:

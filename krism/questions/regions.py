@@ -20,11 +20,11 @@ from krism.model.noise import bridged
 from krism.model.optics import Optics
 from krism.model.stray import LEAST_SCATTER, corrected, scatter_matrix, scatter_strength
 from krism.questions.answers import RegionSpectrum
-from krism.questions.asking import ask, check_frames
+from krism.questions.asking import ask, check_frames, merged
 from krism.questions.library import region_of
 from krism.questions.sharpening import known, line_power
 
-FRAMES, MASKS = 9, 8
+FRAMES = 9
 # How gently a mask undoes the blur. Fine detail in it would scatter the rainbow.
 GENTLENESS = 0.02
 # The blur is worked out at so many wavelengths.
@@ -92,13 +92,13 @@ def region_masks(optics: Optics, *, edges: Sequence[int], frames: int) -> Reques
         ideal = blur.filter(region, blur.transfer / (np.abs(blur.transfer) ** 2 + GENTLENESS))
         parts = np.maximum([ideal, -ideal], 0)
         signed += [part / max(part.max(), 0.05 * ideal.max()) for part in parts]
-    # Black measures what the panel leaks. Whole rows scatter nothing, so they keep lines sharp.
+    # Whole rows scatter nothing, so they keep lines sharp. Black measures what the panel leaks.
     rows = np.broadcast_to(region.max(axis=1, keepdims=True), optics.shape)
-    masks = [*signed[:2], np.zeros(optics.shape), rows, *signed[2:]]
+    masks = [*signed[:2], rows, np.zeros(optics.shape), *signed[2:]]
     taken: list[Frame] = []
     white = [np.ones(optics.samples)]
     yield from measure_each(taken, "image", white, then="spectrum", frames_after=frames - 1)
-    shown = [masks[index % MASKS] for index in range(frames - 1)]
+    shown = (masks * frames)[: frames - 1]
     yield from measure_each(taken, "spectrum", shown, purpose=AIMED, frames_after=0)
 
 
@@ -115,16 +115,14 @@ def read_region(
         optics = replace(optics, scatter=replace(optics.scatter, share=share))
     if frames[1].corrected:
         optics = replace(optics, scatter=None)
-    image, *spectra = corrected(frames, replace(optics, scatter=None))
+    image, *spectra = merged(corrected(frames, replace(optics, scatter=None)))
     light = np.maximum(known(image)[0], 0)
-    repeats = [[f for f in spectra if (f.group - 1) % MASKS == one] for one in range(MASKS)]
-    repeats = [same for same in repeats if same]
 
     measured, blurs, colours = [], [], []
-    for same in repeats:
-        values, variance = np.mean([bridged(f.values, f.variance) for f in same], axis=0)
-        blur = scatter_matrix(optics, same[0].pattern, light) @ optics.spectral_blur
-        noise = variance / len(same) + SAMPLE_ERROR**2 * (values**2 + np.mean(values**2)) + 1e-60
+    for frame in spectra:
+        values, variance = bridged(frame.values, frame.variance)
+        blur = scatter_matrix(optics, frame.pattern, light) @ optics.spectral_blur
+        noise = variance + SAMPLE_ERROR**2 * (values**2 + np.mean(values**2)) + 1e-60
         # There may be many more samples than bands, and few directions in them tell anything.
         axes, blur = np.linalg.qr(blur / np.sqrt(noise)[:, None])
         seen = values / np.sqrt(noise) @ axes
@@ -133,8 +131,8 @@ def read_region(
         blurs.append(blur)
 
     # The masks of the region itself and of its rows show what spectra to expect.
-    spectral = _expected(np.array(colours[0:4:3]), optics.band_weights(image), nm)
-    *masks, mean = _sums([same[0] for same in repeats], optics, region, light)
+    spectral = _expected(np.array(colours[0:3:2]), optics.band_weights(image), nm)
+    *masks, mean = _sums(spectra, optics, region, light)
 
     def covariance(one: np.ndarray, other: np.ndarray) -> np.ndarray:
         return one @ other.T * spectral
@@ -145,8 +143,8 @@ def read_region(
     data, noise = np.hstack(measured), np.diag(1 + 1e-12 * np.diag(among))
     # A frame's gain scales its fitted values. To scale the measured ones would bias all low.
     fitted = np.split(among @ linalg.cho_solve(linalg.cho_factor(among + noise), data), len(masks))
-    gain_variances = [GAIN_ERROR**2 + optics.flicker**2 / len(same) for same in repeats]
-    noise += linalg.block_diag(*map(lambda v, one: v * np.outer(one, one), gain_variances, fitted))
+    gain_variance = GAIN_ERROR**2 + optics.flicker**2 * len(spectra) / (len(frames) - 1)
+    noise += gain_variance * linalg.block_diag(*(np.outer(one, one) for one in fitted))
     gain = linalg.cho_solve(linalg.cho_factor(among + noise), shared)
     values = data @ gain
     variance = np.diag(covariance(mean, mean)) - np.sum(gain * shared, axis=0)

@@ -4,15 +4,18 @@ The blur differs with wavelength and with the code, so no one PSF serves. It is 
 rows, and there a Wiener filter mixes the frames, under a prior on the spectra that they may hold.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy import fft, linalg
+from numpy.typing import ArrayLike
+from scipy import fft, ndimage
 
 from krism.model.frames import Frame
 from krism.model.noise import unknown
 from krism.model.optics import Optics
 
+# The filter's cost grows as the cube of the number of codes, so further frames repeat them.
+MOST_CODES = 8
 DEPARTURES = 12
 # The share by which any spectrum at all may differ from a scene's mean.
 ANYTHING = 0.5
@@ -20,6 +23,9 @@ ANYTHING = 0.5
 FEATURE_PX = 12.0
 # A calibrated PSF's transfer function is this far off.
 PSF_ERROR = 0.005
+# The columns that are added beyond the field, the widths of scene that may be seen there, and the
+# share of the frames' RMS within which the rest is dark.
+PADDING_PX, MARGINS_PX, DARK_ERROR = 90, (0, 2, 5, 12, 25, 90), 0.1
 # The filter damps this share of the noise, and leaves the rest to `flattened`, which keeps edges.
 DAMPED = 0.3
 # The prior overstates what the filter leaves of a scene of patches.
@@ -36,92 +42,114 @@ def departures(bands: int) -> np.ndarray:
 
 
 class Sharpener:
-    """Turns images under some codes into sharp images under any responses.
+    """Makes sharp the images that were taken under some codes.
 
     Args:
-        frames: The images. Later ones under the same codes may be given to the call.
+        frames: The K images. Later ones under the same codes may be given to the call.
         optics: The instrument.
         spectra: (n, B) the scene is expected to be a mixture of these, at any common scale.
-        responses: (T, B) the weight of each band in each of the results.
     """
 
-    def __init__(
-        self, frames: Sequence[Frame], optics: Optics, spectra: np.ndarray, responses: np.ndarray
-    ) -> None:
-        (rows, columns), count = optics.shape, len(frames)
-        self._size = size = fft.next_fast_len(columns + min(optics.psfs.shape[2] // 2, 48) + 1)
+    def __init__(self, frames: Sequence[Frame], optics: Optics, spectra: np.ndarray) -> None:
+        (rows, columns), count, half = optics.shape, len(frames), optics.psfs.shape[2] // 2
+        self._size = size = fft.next_fast_len(columns + min(half, PADDING_PX) + 1)
         values, variance = np.array([known(frame) for frame in frames], float).swapaxes(0, 1)
         # Each frame is taken in units of its own RMS.
-        self._scales = np.sqrt(np.mean(values**2 + variance, axis=(1, 2)) + 1e-60)
-        noise = variance.mean(axis=(1, 2)) / self._scales**2 + 1e-8
-        weights = np.array([optics.band_weights(frame) for frame in frames]) / self._scales[:, None]
+        self._scales = scales = np.sqrt(np.mean(values**2 + variance, axis=(1, 2)) + 1e-60)
+        self._usual = variance.mean(axis=(1, 2)) + 1e-8 * scales**2
+        noise, by_band = self._usual / scales**2, optics.psf_weights()
+        weights = np.array([optics.band_weights(frame) for frame in frames]) / scales[:, None]
         spectra = spectra * np.sqrt(count / (np.sum((weights @ spectra.T) ** 2) or 1))
-        wanted, by_band = responses @ spectra.T, optics.psf_weights()
-
-        half = optics.psfs.shape[2] // 2
-        clear = np.pad(optics.psfs.sum(axis=1), ((0, 0), (0, 1 - optics.psfs.shape[2] % 2)))
-        spreads = np.array([by_band @ clear + optics.spread_changes(frame) for frame in frames])
-        phases = np.exp(-2j * np.pi * np.outer(np.arange(-half, half + 1), fft.fftfreq(size)))
-        blur = np.moveaxis((spectra * weights[:, None]) @ spreads @ phases, 2, 0)
-        power = line_power(fft.fftfreq(size))[:, None, None]
-        floor = (DAMPED * noise + PSF_ERROR**2 * power) * np.eye(count)
-        inverse = np.linalg.inv(power * blur @ blur.conj().mT + floor)
-        gain = power * wanted @ blur.conj().mT @ inverse
-
-        # What lies beyond the sides of the field is not known, and takes its expected value.
-        beyond = np.arange(columns, size)
-        lags = fft.ifft(inverse, axis=0).real[beyond[:, None] - np.arange(size)]
-        pulls = lags.transpose(2, 0, 3, 1).reshape(count * len(beyond), count, size)
-        own = pulls[:, :, columns:].reshape(len(pulls), -1)
-        filling = linalg.solve(own, -pulls[:, :, :columns].reshape(len(pulls), -1))
-        self._filling = filling.T.astype(np.float32)
-        self._gain = np.moveaxis(gain[: size // 2 + 1], 0, 2).astype(np.complex64, order="C")
 
         down = (weights * np.linalg.norm(spectra, axis=0)) @ by_band @ optics.psfs.sum(axis=2)
         cycles, offsets = np.arange(rows) / (2 * rows), np.arange(down.shape[1])
         passed = down @ np.cos(2 * np.pi * np.outer(offsets - len(offsets) // 2, cycles))
         passed /= np.maximum(passed[:, :1], 1e-30)
-        undone = passed / (
-            passed**2 + (DAMPED * noise[:, None] / line_power(cycles) + PSF_ERROR**2)
-        )
-        self._down = (undone / self._scales[:, None]).astype(np.float32)[:, :, None]
+        undone = passed / (passed**2 + DAMPED * noise[:, None] / line_power(cycles) + PSF_ERROR**2)
+        self._down = (undone / scales[:, None]).astype(np.float32)[:, :, None]
 
-        self._usual = variance.mean(axis=(1, 2)) + 1e-8 * self._scales**2
-        self._noise = gain, noise[:, None] * undone**2
-        left = wanted - gain @ blur
+        clear = np.pad(optics.psfs.sum(axis=1), ((0, 0), (0, 1 - optics.psfs.shape[2] % 2)))
+        spreads = np.array([by_band @ clear + optics.spread_changes(frame) for frame in frames])
+        phases = np.exp(-2j * np.pi * np.outer(np.arange(-half, half + 1), fft.fftfreq(size)))
+        blur = np.moveaxis((spectra * weights[:, None]) @ spreads @ phases, 2, 0)
+        power, wanted = line_power(fft.fftfreq(size))[:, None, None], weights @ spectra.T
+        floor = (DAMPED * noise + PSF_ERROR**2 * power) * np.eye(count)
+        inverse = np.linalg.inv(power * blur @ blur.conj().mT + floor)
+        gain = power * wanted @ blur.conj().mT @ inverse
+        self._gain = np.moveaxis(gain[: size // 2 + 1], 0, 2).astype(np.complex64, order="C")
+        self._noise, left = (gain, noise[:, None] * undone**2), wanted - gain @ blur
         self._residue = power * left @ left.conj().mT
+        tails = np.cumsum(clear.mean(axis=0)[:half])[::-1]
+        self._from_beyond = np.pad(tails, (0, columns))[:columns].astype(np.float32)
+
+        # A wrong guess at where the field stop lies leaves echoes of its edge inside the field.
+        sample = self._upright(values)[:: rows // 48 + 1]
+
+        def echoes(filling: np.ndarray) -> float:
+            sharp = self._across(sample, filling)
+            steps = np.diff(ndimage.uniform_filter(sharp, (1, 3, 2)))
+            return float(np.abs(steps).sum())
+
+        self._filling = min(_fillings(inverse, gain, columns), key=echoes)
+
+    def __call__(self, frames: Sequence[Frame]) -> tuple[np.ndarray, np.ndarray]:
+        """The sharp images (K, rows, columns), and each pixel's noise power over the usual."""
+        values, variances = zip(*map(known, frames), strict=True)
+        sharp = self._across(self._upright(values), self._filling)
+        sharp *= np.float32(self._scales)[:, None, None]
+        shares = np.float32(1 / (len(frames) * self._usual))
+        return sharp, np.maximum(np.tensordot(shares, np.array(variances, np.float32), 1), 0.25)
+
+    def _upright(self, images: ArrayLike) -> np.ndarray:
+        """(rows, K, columns) the images without the blur between their rows."""
+        transforms = fft.dct(np.asarray(images, np.float32), axis=1)
+        return fft.idct(transforms * self._down, axis=1).swapaxes(0, 1)
+
+    def _across(self, lines: np.ndarray, filling: np.ndarray) -> np.ndarray:
+        rows, count, columns = lines.shape
+        beyond = (lines.reshape(rows, -1) @ filling).reshape(rows, count, -1)
+        transforms = fft.rfft(np.concatenate([lines, beyond], axis=2))
+        mixed = sum(self._gain[:, [index]] * transforms[:, index] for index in range(count))
+        return fft.irfft(mixed, self._size)[..., :columns]
 
     def error(self, side_px: int = 1) -> np.ndarray:
-        """The covariance (T, T) of the results' means over a square, at a usual place.
+        """The covariance (K, K) of the sharp images' means over a square, at a usual place.
 
         It counts the noise, and the blur and the colour that the filter leaves wrong.
         """
         gain, noise = self._noise
-        down, across = (
-            (np.sinc(side_px * cycles) / np.sinc(cycles)) ** 2
-            for cycles in (
-                np.arange(noise.shape[1]) / (2 * noise.shape[1]),
-                fft.fftfreq(self._size),
-            )
-        )
+        cycles = np.arange(noise.shape[1]) / (2 * noise.shape[1]), fft.fftfreq(self._size)
+        down, across = ((np.sinc(side_px * one) / np.sinc(one)) ** 2 for one in cycles)
         noise = gain * np.mean(noise * down, axis=1) @ gain.conj().mT
         error = np.tensordot(across / len(across), noise + RESIDUE * self._residue, axes=1).real
-        return error + np.diag(1e-6 * np.diag(error) + 1e-60)
+        return (error + np.diag(1e-6 * np.diag(error) + 1e-12)) * np.outer(*[self._scales] * 2)
 
-    def __call__(self, frames: Sequence[Frame]) -> tuple[np.ndarray, np.ndarray]:
-        """The sharp images (T, rows, columns), and each pixel's noise power over the usual."""
-        values, variances = zip(*map(known, frames), strict=True)
-        upright = fft.idct(
-            fft.dct(np.array(values, np.float32), axis=1) * self._down, axis=1
-        ).swapaxes(0, 1)
-        rows, count, columns = upright.shape
-        beyond = (upright.reshape(rows, -1) @ self._filling).reshape(rows, count, -1)
-        transforms = fft.rfft(np.concatenate([upright, beyond], axis=2))
-        mixed = sum(self._gain[:, [index]] * transforms[:, index] for index in range(count))
-        noisiness = np.tensordot(
-            np.float32(1 / (count * self._usual)), np.float32(variances), axes=1
-        )
-        return fft.irfft(mixed, self._size)[..., :columns], np.maximum(noisiness, 0.25)
+    def side_error(self, power: np.ndarray) -> np.ndarray:
+        """The power that the blur brings in from beyond the sides of a picture of this power."""
+        shares = self._from_beyond
+        left, right = (power @ ends**2 / (np.sum(ends**2) or 1) for ends in (shares, shares[::-1]))
+        return np.outer(left, shares**2) + np.outer(right, shares[::-1] ** 2)
+
+
+def _fillings(inverse: np.ndarray, gain: np.ndarray, columns: int) -> Iterator[np.ndarray]:
+    """Matrices from a row of the frames to its likeliest values beyond the field's sides.
+
+    Each is for a scene that goes on for one of `MARGINS_PX`, and is dark after that.
+    """
+    size, count, _ = gain.shape
+    beyond = np.arange(columns, size)
+    distances = np.minimum(beyond - columns, size - 1 - beyond)
+    order = np.argsort(np.tile(np.arange(size) < columns, count), kind="stable")
+    # The rows of two circulant matrices, with the columns of the unknown values first.
+    pulls, sharp = (
+        fft.ifft(one, axis=0).real[beyond[:, None] - np.arange(size)].transpose(2, 0, 3, 1)
+        for one in (inverse, gain)
+    )
+    pulls = pulls.reshape(-1, count * size)[:, order]
+    for margin_px in MARGINS_PX:
+        dark = sharp[:, distances >= margin_px].reshape(-1, count * size)[:, order] / DARK_ERROR
+        own, given = np.split(pulls + dark[:, : len(pulls)].T @ dark, [len(pulls)], axis=1)
+        yield (-np.linalg.inv(own) @ given).T.astype(np.float32)
 
 
 def flattened(points: np.ndarray, noise: np.ndarray) -> np.ndarray:

@@ -1,5 +1,0 @@
-"""Moved to `profiles.operator`."""
-
-from profiles.operator import StandIn
-
-__all__ = ["StandIn"]
