@@ -164,7 +164,7 @@ def tally_of(events: Iterable[tuple[str, Mapping[str, Any]]]) -> Mapping[str, fl
             frames += not (row.get("tag_retake") or row.get("tag_repeat"))
         if "shot_camera" in row and row.get("shutter"):
             exposure_s += row[f"{row['shot_camera']}_exposure_s"]
-    return {"frames": frames, "exposure_seconds": exposure_s}
+    return {"frames": frames, "exposure_seconds": round(exposure_s, 9)}
 
 
 def external(descriptor: Mapping[str, Any]) -> list[str]:

@@ -94,6 +94,8 @@ def stacked(cubes: list[LowRankCube]) -> "xarray.DataArray":
     import dask.array
     import xarray
 
+    if not all(isinstance(cube, LowRankCube) for cube in cubes):
+        raise InputError("a series holds only cubes; replay the run of a question by itself")
     if not cubes or not all("time" in cube.provenance for cube in cubes):
         raise InputError("a series needs one or more stored runs, or cubes that came from them")
     cubes = sorted(cubes, key=lambda cube: cube.provenance["time"])

@@ -25,6 +25,7 @@ from plans.documents import (
     UnreadableArray,
 )
 from profiles.catalog import journal, paths
+from profiles.catalog.collection import Runs, RunSink
 from profiles.catalog.index import (
     LOCK_DEADLINE_S,
     REVISION,
@@ -36,7 +37,6 @@ from profiles.catalog.index import (
 )
 from profiles.catalog.journal import FolderRun, unknown_start
 from profiles.catalog.paths import ARRAYS, ARRIVING, INDEX, JOURNAL, TABLES, obstacle_to_writing
-from profiles.catalog.runs import Runs, RunSink
 from profiles.locations import cause_of
 
 REPAIR = "`krism verify --repair` makes it anew"

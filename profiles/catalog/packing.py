@@ -17,9 +17,9 @@ from krism.errors import InputError, KrismError
 from krism.files.atomic import drafts_of
 from plans.documents import Document, documents_of, external, stored
 from plans.records.record import require_readable
+from profiles.catalog.collection import Runs, runs_in
 from profiles.catalog.folder import FolderRuns
 from profiles.catalog.paths import UID
-from profiles.catalog.runs import Runs, runs_in
 from profiles.catalog.writer import storing
 from profiles.locations import cause_of
 

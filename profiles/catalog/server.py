@@ -16,7 +16,7 @@ from tiled.utils import OneShotCachedMap
 
 from krism.errors import InputError
 from plans.documents import Document, ServedRun, StoredRun, external
-from profiles.catalog.runs import Runs, RunSink
+from profiles.catalog.collection import Runs, RunSink
 from profiles.catalog.values import Digest, document_as_json, stored_form
 from profiles.locations import KEY_VARIABLE, api_keys, shown
 

@@ -8,11 +8,11 @@ from dataclasses import dataclass, field
 from krism.errors import InputError
 from plans.documents import DamageError, StoredEvent, StoredRun, UnreadableArray
 from profiles.catalog import journal
+from profiles.catalog.collection import Runs, kind_of
 from profiles.catalog.folder import FolderRuns, add_run, rebuild, served_checksum
 from profiles.catalog.index import REVISION, UNREADABLE, Index, Listed, servable
 from profiles.catalog.journal import FolderRun
 from profiles.catalog.paths import ARRAYS, JOURNAL, SEAL, obstacle_to_writing
-from profiles.catalog.runs import Runs, kind_of
 from profiles.catalog.values import Chunk
 
 # A server holds no lock, so a run that has stored an event this lately may be going on.

@@ -24,9 +24,9 @@ import numpy as np
 from krism.errors import InputError, KrismError
 from krism.files.atomic import force_to_disk, replace_patiently
 from plans.documents import Document
+from profiles.catalog.collection import Runs, RunSink, runs_in
 from profiles.catalog.journal import line_of, write_seal
 from profiles.catalog.paths import ARRAYS, ARRIVING, JOURNAL, UID, file_name, holding
-from profiles.catalog.runs import Runs, RunSink, runs_in
 from profiles.catalog.values import as_json, chunk_name, document_as_json, stored_form, write_chunk
 from profiles.locations import cause_of
 

@@ -6,8 +6,9 @@ from itertools import islice
 from typing import Any
 
 from krism.errors import InputError, KrismError
+from profiles.catalog.collection import kind_of
 from profiles.catalog.index import servable
-from profiles.catalog.runs import kind_of, open_runs, summaries, summary
+from profiles.catalog.runs import open_runs, summaries, summary
 from profiles.commands import options
 
 COLUMNS = ("scan", "uid", "started", "kind", "method", "frames", "status", "size", "sample")

@@ -13,8 +13,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from krism.errors import InputError, KrismError, KrismWarning
+from krism.methods import QUESTIONS
 from plans.documents import StoredRun
-from profiles.catalog.runs import ACQUISITION, RANGE, acquisitions, kind_of, open_runs, summary
+from profiles.catalog.collection import RANGE, kind_of
+from profiles.catalog.runs import ACQUISITION, acquisitions, open_runs, summary
 from profiles.commands import options, results
 from profiles.commands.catalog import add_runs
 
@@ -150,6 +152,11 @@ def _checked_paths(args: Namespace, runs: list[StoredRun], is_series: bool) -> d
     paths, taken = {}, set()
     for run in runs:
         method = header_of(run, ACQUISITION)["method"]
+        if is_series and method in QUESTIONS:
+            raise InputError(
+                f"run {run.uid[:8]} is a run of {method}, and a series holds only cubes; leave it "
+                "out, or give each run a file, as with --out '{uid}.npz'"
+            )
         path = paths[run.uid] = _fill(args.out or "", run)
         # Some disks do not tell capitals from small letters.
         if path and path.casefold() in taken and not is_series:

@@ -114,3 +114,11 @@ def test_what_is_finished_at_an_interruption_is_written(krism_command, tmp_path,
     status, out, _ = krism_command("replay", 3, 2, 1, *flags)
     assert status == 130 and "series of 2 cubes is written" in out
     assert list(opened(tmp_path / "series.nc").uid.values) == uids[:2]
+
+
+def test_the_run_of_a_question_is_kept_out_of_a_series(krism_command, tmp_path):
+    add(tmp_path, acquisition(1))
+    uid = add(tmp_path, acquisition(2, {"method": "classify"}))
+    flags = ("--catalog", tmp_path, "--out", tmp_path / "series.nc")
+    status, out, err = krism_command("replay", "1..2", *flags)
+    assert (status, out) == (1, "") and f"run {uid[:8]} is a run of classify" in err

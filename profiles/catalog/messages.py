@@ -1,1 +1,0 @@
-from profiles.locations import shown  # noqa: F401

@@ -1,1 +1,0 @@
-from profiles.catalog.values import check_metadata  # noqa: F401
