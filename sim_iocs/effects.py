@@ -93,7 +93,7 @@ class Effects:
         """
         scales = scales or {}
         if isinstance(names, bool):
-            names = BASIC_EFFECTS if names else ()
+            names = EFFECTS if names else ()
         named = [names] if isinstance(names, str) else list(names)
         if "basic" in named:
             named = [*BASIC_EFFECTS, *(name for name in named if name != "basic")]

@@ -53,6 +53,9 @@ def true_calibration(bench: OpticalBench) -> Calibration:
             nominal.blur.wavelengths_nm,
             spreads.down.astype(float),
             spreads.across.astype(float),
+            defocus_um=errors.focus_um(design, nominal.blur.wavelengths_nm)
+            if "colour_slide" in effects
+            else None,
             slide_px=effects.signed("colour_slide"),
         ),
         glare=glare if "glare" in effects else None,
@@ -60,6 +63,8 @@ def true_calibration(bench: OpticalBench) -> Calibration:
         mask_scatter=float("mask_diffraction" in effects),
         dust=_dust(bench) if "dust" in effects else None,
         field_stop_px=float(errors.field_margin_px(design)),
+        corner_blur_px=effects.size("field_blur"),
+        lateral_colour=effects.signed("lateral_colour"),
         infrared=effects.size("infrared"),
     )
     changes = _rotators(bench, plain) | _panel(bench, plain)

@@ -9,6 +9,7 @@ from scipy.interpolate import CubicSpline
 from scipy.optimize import minimize
 from scipy.signal import peak_widths
 
+from krism.calibration import lenses
 from krism.calibration.outcome import Finding, Fit, StepFailed
 from krism.calibration.rainbow import line_position, references
 from krism.calibration.recording import Recording
@@ -59,6 +60,7 @@ def measure(recording: Recording) -> Shots[None]:
     yield from recording.take(like, "striped line", levels=levels)
     # The filter stays in, so that one known PSF blurs the star.
     yield from recording.expose(like, "star", path="image", target="star")
+    yield from lenses.measure(recording)
 
 
 def fit(recording: Recording) -> Fit:
@@ -105,6 +107,10 @@ def fit(recording: Recording) -> Fit:
         share = _scatter_share(recording, reducer, filters[-1])
         found = dataclasses.replace(found, mask_scatter=float(share > LEAST_SCATTER))
         findings.append(Finding("scatter by a mask", 100 * share, "% of what diffraction predicts"))
+    if recording.series(lenses.ROLE):
+        blur_px, growth = lenses.corner_blur_px(recording), lenses.lateral_colour(recording)
+        found = dataclasses.replace(found, corner_blur_px=blur_px, lateral_colour=growth)
+        spatial += lenses.findings(found)
     return Fit(found, findings + spatial, {"lines": lines, **curves})
 
 

@@ -202,7 +202,7 @@ _ALL = (
         "Spectral and spatial resolution",
         resolution.measure,
         resolution.fit,
-        targets=("white", "star"),
+        targets=("white", "star", "pattern"),
         needs=STEP_NAMES[:7],
     ),
     Step(

@@ -102,6 +102,8 @@ class Calibration:
         infrared: The light that passes whatever the panel shows, over that of a white standard's
             image. If there is any, every frame has a black panel's taken from it, and the panel's
             transmission is that above black.
+        corner_blur_px: The standard deviation of the further blur at the field's corners.
+        lateral_colour: The share by which the image grows from the waveband's blue end to its red.
         field_stop_px: How far beyond the field light still comes from, if that was measured. It is
             infinite if the light reaches the camera's edge.
         dust: (rows, columns) what the specks in an image plane pass, with 1 where there is none.
@@ -137,6 +139,8 @@ class Calibration:
     warnings: tuple[tuple[str, str], ...] = ()
     mask_scatter: float | None = None
     infrared: float = 0.0
+    corner_blur_px: float = 0.0
+    lateral_colour: float = 0.0
     field_stop_px: float | None = None
     dust: np.ndarray | None = None
     fringes: np.ndarray | None = None

@@ -9,7 +9,7 @@ from collections import deque
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import cached_property, lru_cache
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 import scipy  # it loads scipy.sparse on first use, so that a run need not wait for that to start
@@ -20,7 +20,7 @@ from krism.instrument.calibration import RAINBOW_MARGIN_PX, Calibration
 from krism.instrument.clipping import pile_up
 from krism.instrument.darks import DarkFrames, DarkLevel, HotCurrents, stored_darks
 from krism.instrument.panel_levels import Display
-from krism.instrument.sensor import GlareFilter, RowOffsets
+from krism.instrument.sensor import GlareFilter, RowOffsets, Sensor
 from krism.model.frames import PRODUCTS, Frame, Product
 
 # The field stop may be wider than the result by this share of its size, on each side.
@@ -119,13 +119,25 @@ class CameraTables:
         return self._offsets[product]
 
 
-class _Black(NamedTuple):
-    """Sums over the frames of a black panel. `seconds` leaves out those where a pixel clips."""
+class _Black:
+    """The light of a black panel, from sums over its frames.
 
-    light: np.ndarray | float
-    seconds: np.ndarray | float
-    exposure_s: float
-    shown: np.ndarray
+    Its noise would be in every frame, so it is smoothed wherever it has no detail.
+
+    Attributes:
+        rate: (rows, columns) in counts a second.
+        variance: That of the rate before smoothing, which is what a sum over pixels keeps.
+        noise_left: The share of that variance that one pixel keeps.
+    """
+
+    def __init__(self, light: np.ndarray, seconds: np.ndarray, frames: int, sensor: Sensor) -> None:
+        self.light, self.seconds, self.frames = light, seconds, frames
+        mean = scipy.ndimage.uniform_filter(rate := light / seconds, 3)
+        self.variance = np.maximum(mean, 0) / seconds / np.float32(sensor.electrons_per_count)
+        self.variance += frames * (np.float32(sensor.read_noise_counts) / seconds) ** 2
+        detail = scipy.ndimage.uniform_filter((rate - mean) ** 2, 5)
+        kept = 1 - self.variance / np.maximum(detail, self.variance)
+        self.rate, self.noise_left = mean + kept * (rate - mean), (1 + 8 * kept) / 9
 
 
 @lru_cache(maxsize=1)
@@ -149,6 +161,7 @@ class Reducer:
         self.display, self._camera = _tables_of(calibration)
         self._foreseen: deque[tuple[Product, np.ndarray, Future[np.ndarray]]] = deque(maxlen=2)
         self._blacks: dict[Product, _Black] = {}
+        self._black_patterns: dict[Product, np.ndarray] = {}
         self._adopt_darks(())
 
     def with_darks(self, darks: DarkFrames) -> Self:
@@ -171,7 +184,7 @@ class Reducer:
             exposure_s: The frame's exposure.
             always: Ask for one on a bench that has no infrared, too.
         """
-        taken_s = self._blacks[product].exposure_s if product in self._blacks else 0.0
+        taken_s = self._blacks[product].seconds.max() if product in self._blacks else 0.0
         is_needed = always or self.calibration.infrared
         return exposure_s if is_needed and exposure_s > _OVER_BLACK * taken_s else 0.0
 
@@ -189,13 +202,18 @@ class Reducer:
         usable = counts < self.calibration.ceiling_counts
         usable.flat[self.dark.hot_pixels] = True
         light = self._light(counts, exposure_s, product)[0] * usable
-        before = self._blacks.get(product) or _Black(
-            0.0, 0.0, 0.0, self.display.shown(product, self.black_levels)
-        )
-        seconds = before.seconds + np.float32(exposure_s) * usable
-        black = _Black(before.light + light, seconds, before.exposure_s + exposure_s, before.shown)
-        updated = copy.copy(self)
+        seconds, frames = np.float32(exposure_s) * usable + np.float32(1e-12), 1
+        if before := self._blacks.get(product):
+            light, seconds, frames = (
+                light + before.light,
+                seconds + before.seconds,
+                before.frames + 1,
+            )
+        updated, black = copy.copy(self), _Black(light, seconds, frames, self.calibration.sensor)
         updated._blacks = self._blacks | {product: black}
+        if not before:
+            shown = self.display.shown(product, self.black_levels)
+            updated._black_patterns = self._black_patterns | {product: shown}
         return updated
 
     def black(self, product: Product, exposure_s: float) -> np.ndarray | float:
@@ -205,9 +223,8 @@ class Reducer:
             product: The light path.
             exposure_s: The exposure.
         """
-        if (black := self._blacks.get(product)) is None:
-            return 0.0
-        return black.light * (np.float32(exposure_s) / np.maximum(black.seconds, 1e-30))
+        black = self._blacks.get(product)
+        return black.rate * np.float32(exposure_s) if black else 0.0
 
     def _adopt_darks(self, darks: DarkFrames) -> None:
         self._darks = list(darks) or stored_darks(self.calibration.sensor)
@@ -278,7 +295,7 @@ class Reducer:
         """
         shown = self._shown_terms(product, levels)
         if product in self._blacks:
-            shown = shown - self._blacks[product].shown
+            shown = shown - self._black_patterns[product]
             np.maximum(shown[0], 0, out=shown[0])
         if product == "spectrum" and self.calibration.dust is not None:
             shown = shown * self.calibration.dust
@@ -331,16 +348,15 @@ class Reducer:
         clipped = counts >= known.ceiling_counts
         dark_counts = max(self.dark.mean_counts_per_s, 0) * exposure_s
         floor = sensor.read_noise_counts**2 + dark_counts / sensor.electrons_per_count
-        photons, black = np.maximum(light, 0), self._blacks.get(product)
-        if black:
-            light -= (infrared := self.black(product, exposure_s))
-            ratio = exposure_s / black.exposure_s
-            photons, floor = photons + ratio * np.maximum(infrared, 0), floor * (1 + ratio**2)
+        black = self._blacks.get(product)
 
         if product == "image":
-            variance = photons
+            variance = np.maximum(light, 0)
             variance /= np.float32(sensor.electrons_per_count)
             variance += np.float32(floor + row_variance + column_variance)
+            if black:
+                light -= self.black(product, exposure_s)
+                variance += black.variance * black.noise_left * np.float32(exposure_s**2)
             self._read_hot_pixels(counts, exposure_s, light, variance, clipped)
             field, scale = known.design.field, self.display.flat * np.float32(exposure_s)
             if known.dust is not None:
@@ -352,8 +368,10 @@ class Reducer:
         # A sample has hundreds of pixels, so a repaired one costs it nothing.
         clipped.flat[self.dark.hot_pixels] = False
         sums, pixels = self.sum_along_tilt(light), self._camera.pixels_per_sample
-        variance = np.maximum(self.sum_along_tilt(photons) if black else sums, 0)
-        variance = variance / sensor.electrons_per_count + floor * pixels
+        variance = np.maximum(sums, 0) / sensor.electrons_per_count + floor * pixels
+        if black:
+            sums -= self.sum_along_tilt(black.rate) * exposure_s
+            variance += self.sum_along_tilt(black.variance) * exposure_s**2
         if column_variance:
             variance += column_variance * self._camera.column_weights
         unknown = pixels < 0.9 * np.median(pixels)

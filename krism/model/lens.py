@@ -54,7 +54,7 @@ class Lens:
             images, slopes = np.split(images, 2)
             for axis, place_px in ((1, self.rows_px[:, None]), (2, self.columns_px)):
                 images = images - _slope(_inner(place_px * slopes, axis), axis)
-        soft = self._share * images
+        soft = self.share * images
         return images - soft + self._blurred(soft)
 
     def undone(self, images: np.ndarray, spectra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -66,10 +66,11 @@ class Lens:
 
     def lost(self, images: np.ndarray) -> np.ndarray:
         """The detail that the blur takes from `images` (..., rows, columns)."""
-        return self._share * (images - self._blurred(images))
+        return self.share * (images - self._blurred(images))
 
     @property
-    def _share(self) -> np.ndarray:
+    def share(self) -> np.ndarray:
+        """(rows, columns) the share of each pixel's light that is blurred."""
         return (self.rows_px[:, None] ** 2 + self.columns_px**2) / np.float32(self.corner_px**2)
 
     def _blurred(self, images: np.ndarray) -> np.ndarray:

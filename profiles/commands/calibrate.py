@@ -120,7 +120,7 @@ def _refit(args: Namespace) -> None:
     with options.catalog_of(args) as catalog:
         from plans.calibration_records import KIND, refit
         from plans.records.record import header_of
-        from profiles.catalog.lookup import find_run
+        from profiles.catalog.runs import find_run
 
         stored = find_run(catalog, args.refit)
         start, header = stored.metadata["start"], header_of(stored, KIND)

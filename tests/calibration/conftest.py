@@ -51,5 +51,5 @@ def calibration(outcomes_of):
 
 @pytest.fixture(scope="session")
 def realistic_outcomes(design):
-    """Of seed 2 with every effect of real parts, and a design that states no colour."""
-    return calibrate(DirectRig(OpticalBench(design, 2, realistic=True)))
+    """Of seed 2 with the basic effects, and a design that states no colour."""
+    return calibrate(DirectRig(OpticalBench(design, 2, realistic="basic")))

@@ -24,7 +24,7 @@ def new_rig(design, **options):
 
 @pytest.fixture(scope="module")
 def truth(design):
-    return true_calibration(new_rig(design, realistic=True).bench)
+    return true_calibration(new_rig(design, realistic="basic").bench)
 
 
 @pytest.fixture
@@ -34,7 +34,7 @@ def found(realistic_outcomes):
 
 def test_a_realistic_bench_passes_with_no_warning(realistic_outcomes, found, design):
     assert not any(outcome.warnings or outcome.notices for outcome in realistic_outcomes.values())
-    errors = calibration_errors(found, new_rig(design, realistic=True).bench)
+    errors = calibration_errors(found, new_rig(design, realistic="basic").bench)
     assert errors["registration_px"] < 0.2
     assert errors["wavelength_nm"] < 1
     assert errors["response_percent"] < 3
@@ -88,12 +88,12 @@ def test_the_closing_test_fails_without_the_panels_colour(design, realistic_outc
     colourless = dataclasses.replace(
         found, panel=None, grey=grey / grey[found.white_level], response=response
     )
-    outcome = run_step(new_rig(design, realistic=True), "verification", colourless)
+    outcome = run_step(new_rig(design, realistic="basic"), "verification", colourless)
     assert "its colour is not known" in outcome.advice
 
 
 def test_the_check_and_the_white_reference_pass_on_a_realistic_bench(design, found):
-    rig = new_rig(design, realistic=True)
+    rig = new_rig(design, realistic="basic")
     for step in ("check", "white"):
         outcome = run_step(rig, step, found)
         assert (outcome.advice, outcome.warnings) == ("", ())

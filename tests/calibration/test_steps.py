@@ -83,8 +83,8 @@ def test_an_unusual_instrument_is_calibrated_in_few_set_ups(design, rig_of):
     blunder(rig, lambda shot: shots.append(shot) or {})
     assert_accurate(calibrate(rig)["resolution"].calibration, rig.bench)
     set_ups = [key for key, _ in itertools.groupby((shot.filter, shot.target) for shot in shots)]
-    # Only the bare white standard comes back: for the response, and for the closing test.
-    assert len(set_ups) == len(set(set_ups)) + 2 == 15
+    # The bare white standard comes back twice, and the pattern target once, for the lenses.
+    assert len(set_ups) == len(set(set_ups)) + 3 == 16
     assert len(shots) <= 280
 
 

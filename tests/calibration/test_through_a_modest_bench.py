@@ -13,7 +13,7 @@ from sim_iocs.direct import DirectRig
 
 SIMULATION = """[simulation]
 seed = 2
-realistic = true
+realistic = "basic"
 without = ["polarizer", "shutter"]
 panel_settle_s = 0.25
 camera_ceiling = 4000
@@ -47,7 +47,7 @@ def test_it_ends_within_a_decibel_of_the_motorised_bench(
     # The cap goes on and off, and the polarizer is turned. The acquisition asks for nothing.
     assert len(presses) == 3
 
-    rig = DirectRig(OpticalBench(design, 2, realistic=True))
+    rig = DirectRig(OpticalBench(design, 2, realistic="basic"))
     motorised = acquire(rig, realistic_outcomes["verification"].calibration).to_array()
     truth = rig.bench.scene.cube()
     with np.load(out) as result:

@@ -43,7 +43,7 @@ def retardance(level, nm):
 
 
 def test_an_effect_keeps_its_size_and_the_seed_its_errors_whatever_else_is_on(lab, small_design):
-    everything = Effects.draw(3, EFFECTS)
+    everything = Effects.draw(3, True)
     for name in EFFECTS:
         assert Effects.draw(3, [name]).sizes == {name: everything.size(name)}
         assert Effects.draw(3, [], {name: 3}).size(name) == 3 * everything.size(name)
@@ -52,7 +52,7 @@ def test_an_effect_keeps_its_size_and_the_seed_its_errors_whatever_else_is_on(la
 
 
 def test_the_seeds_span_each_range():
-    draws = [Effects.draw(seed, EFFECTS) for seed in range(1, 60)]
+    draws = [Effects.draw(seed, True) for seed in range(1, 60)]
     for name, (low, high, _) in ((name, limits) for name, limits in RANGES.items() if limits):
         sizes = [effects.size(name) for effects in draws]
         assert (min(sizes), max(sizes)) == pytest.approx((low, high), abs=0.15 * (high - low))
