@@ -15,7 +15,7 @@ from krism.instrument.geometry import Affine
 from krism.instrument.shots import Shots
 from krism.model.lens import Lens
 
-ROLE = "pattern"
+_ROLE = "pattern"
 # The middle of each colour's window, along the waveband, and how far it reaches to each side.
 _PLACES, _REACH = (0.2, 0.85), 0.2
 # An edge is read this far to each side, and must span this share of the picture's range.
@@ -26,7 +26,7 @@ _LEAST_BLUR_PX, _LEAST_FRINGE_PX = 0.5, 0.1
 
 
 def measure(recording: Recording) -> Shots[None]:
-    white = yield from recording.expose(recording.shot(ROLE, target="pattern"))
+    white = yield from recording.expose(recording.shot(_ROLE, target="pattern"))
     yield from recording.take_black(white)
     for number, code in enumerate(_windows(recording.calibration)):
         levels = recording.reducer().levels("image", code)
@@ -45,7 +45,7 @@ def findings(found: Calibration) -> list[Finding]:
 
 def corner_blur_px(recording: Recording) -> float:
     """Variances add, so that of an edge's slope rises from the middle by the blur's own."""
-    image = recording.reduced(recording.reducer(), "image", ROLE)[0]
+    image = recording.reduced(recording.reducer(), "image", _ROLE)[0]
     # Edges that lie along the rows are the ones that the aperture leaves sharp.
     down, across = np.diff(image, axis=0), np.gradient(image[1:] + image[:-1], axis=1) / 2
     inner, offsets = np.s_[_EDGE_PX:-_EDGE_PX], np.arange(-_EDGE_PX, _EDGE_PX + 1)

@@ -103,11 +103,11 @@ def fit(recording: Recording) -> Fit:
     spatial, curves = _sharpness(image, variance, optics, filters[-1].centre_nm, spokes)
     found, moved_nm = _with_corrected_axis(recording)
     findings.append(Finding("wavelength axis: last correction", moved_nm, "nm"))
+    # Runs of formats 1 and 2 have no stripes and no pattern.
     if recording.series("striped line"):
         share = _scatter_share(recording, reducer, filters[-1])
         found = dataclasses.replace(found, mask_scatter=float(share > LEAST_SCATTER))
         findings.append(Finding("scatter by a mask", 100 * share, "% of what diffraction predicts"))
-    if recording.series(lenses.ROLE):
         blur_px, growth = lenses.corner_blur_px(recording), lenses.lateral_colour(recording)
         found = dataclasses.replace(found, corner_blur_px=blur_px, lateral_colour=growth)
         spatial += lenses.findings(found)
