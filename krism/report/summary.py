@@ -44,16 +44,16 @@ def write_summary(
     figures.draw_picture(picture, rgb, "sRGB, white-balanced" if is_balanced else "sRGB")
     points = lit_points(rgb, lit, len(_LETTERS))
     title = "Spectra" if cube.error_images is None else "Spectra, with 95% intervals"
-    for letter, (row, column) in zip(_LETTERS, points, strict=False):
+    nm, chosen = cube.wavelengths_nm, np.array([cube.spectrum(*point) for point in points])
+    for letter, (row, column), spectrum in zip(_LETTERS, points, chosen, strict=False):
         label = {"boxstyle": "circle,pad=0.2", "facecolor": "white", "linewidth": 0.5}
         picture.text(column, row, letter, ha="center", va="center", size=8, bbox=label)
         std = None if cube.error_images is None else cube.spectrum_std(row, column)
         style = {"color": 0.75 * rgb[row, column], "label": letter}
-        nm, spectrum = cube.wavelengths_nm, cube.spectrum(row, column)
         figures.draw_curve(spectra, nm, spectrum, std, **style)
-        # A scene of one hue gives curves of one colour.
-        peak = nm[spectrum.argmax()], spectrum.max()
-        spectra.annotate(letter, peak, (2, 2), textcoords="offset points", size=8)
+        # A scene of one hue gives curves of one colour, so each is named where it stands apart.
+        band = np.sort(np.abs(chosen - spectrum), axis=0)[:2].sum(axis=0).argmax()
+        spectra.annotate(letter, (nm[band], spectrum[band]), (-6, 3), textcoords="offset points")
     if truth is not None:
         found = against_truth(cube, truth)
         title += f". PSNR {found.psnr_db:.1f} dB"
