@@ -94,4 +94,4 @@ def _lent(session: Session) -> Iterator[Session]:
     engine.md.clear()
     engine.md.update(metadata)
     if bench and connection.profile.simulation != bench:
-        connection.set_scene(bench.scene, stretch=bench.stretch)
+        session.set_scene(bench.scene, stretch=bench.stretch)
