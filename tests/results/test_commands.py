@@ -57,7 +57,7 @@ def test_the_manuals_commands_run(command, session, acquired, tmp_path):
     uids = [one.provenance["uid"] for one in (acquired, later)]
     first, second = (str(session.runs.find(uid).metadata["start"]["scan_id"]) for uid in uids)
     numbers = {"1": first, "2": second, "1..2": f"{first}..{second}"}
-    later.save("leaf.npz"), later.save("probe.csv", points=[(40, 60)])
+    acquired.save("leaf.npz"), later.save("probe.csv", points=[(40, 60)])
     said = {}
     for example in commands_in("exploring.md"):
         status, out, error = command(*(numbers.get(word, word) for word in example))
