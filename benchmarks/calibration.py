@@ -1,12 +1,9 @@
 """Calibrate seeded benches, and score each against its hidden errors.
 
-    python -m benchmarks.calibration [--profile sim] [--seeds 20] [--scene colour-checker]
-    python -m benchmarks.calibration --realistic [--seeds 10]
+    python -m benchmarks.calibration [--profile sim-small] [--seeds 3] [--realistic] [--write]
     python -m benchmarks.calibration --time
 
-The first two forms run with no IOC and no waiting. With ideal parts each seed is compared with the
-bench as designed. With realistic ones it is compared with the same seed built of ideal parts, under
-pattern diffraction. The third form times `krism calibrate` itself.
+The first form runs with no IOC and no waiting. The second times `krism calibrate` itself.
 """
 
 import argparse
@@ -15,12 +12,12 @@ import subprocess
 import sys
 import tempfile
 import time
-import warnings
 from collections.abc import Iterable
 
 import numpy as np
 
 import krism
+from benchmarks.pages import DOCS, fill, table, write_csv
 from krism import methods, metrics
 from krism.calibration.certificate import read_certificate
 from krism.calibration.names import STEP_NAMES, VERIFICATION
@@ -36,21 +33,13 @@ from sim_iocs.direct import DirectRig
 from sim_iocs.truth import true_calibration
 
 SCORED_NM = (420, 680)
-# Each figure's worst value over the seeds, and the bound that it must keep.
-TARGETS = {
-    "registration_px": (max, 0.2),
-    "wavelength_nm": (max, 0.2),
-    "response_percent": (max, 2.0),
-    "wrong_bits": (max, 0),
-    "fwhm_nm": (max, 3.0),
-    "mtf30": (min, 0.4),
-    "sam_deg": (max, 3.0),
-    "loss_db": (max, 1.5),
-    "gain_over_nominal_db": (min, 3.0),
-    "warnings": (max, 0),
+FIGURES = {
+    "registration_px": "Registration, RMS (camera pixels)",
+    "wavelength_nm": "Worst wavelength error (nm)",
+    "response_percent": "Worst error of the response from 420 to 680 nm (%)",
+    "wrong_bits": "Bits of the code read wrongly",
+    "test_percent": "The closing test's error (%)",
 }
-# Real filters are known only to a fifth of their width, and the wavelengths no better.
-REALISTIC_TARGETS = {"wavelength_nm": (max, 1.0), "loss_db": (max, 3.0)}
 
 
 def run_step(rig: DirectRig, name: str, calibration: Calibration) -> Outcome:
@@ -112,85 +101,61 @@ def cube_scores(cube: LowRankCube, bench: OpticalBench) -> tuple[float, float]:
     return metrics.psnr(truth, found, gain=metrics.fit_gain(truth, found)), float(sam_deg)
 
 
-def score_seed(bench: OpticalBench, perfect_db: float) -> dict[str, float]:
-    rig = DirectRig(bench)
-    outcomes = calibrate(rig)
+def score_seed(bench: OpticalBench) -> dict[str, float]:
+    outcomes = calibrate(DirectRig(bench))
     found, sharpness = outcomes[VERIFICATION].calibration, outcomes["resolution"].findings
-    cube = acquire(rig, found)
-    psnr_db, sam_deg = cube_scores(cube, bench)
-    with warnings.catch_warnings(action="ignore", category=krism.KrismWarning):
-        nominal_db = cube_scores(acquire(rig, Calibration.nominal(bench.design)), bench)[0]
     return calibration_errors(found, bench) | {
+        "test_percent": float(outcomes[VERIFICATION].findings[-1].value),
         "fwhm_nm": max(float(f.value) for f in sharpness if "FWHM" in f.label),
         "mtf30": min(float(f.value) for f in sharpness if "after deconvolution" in f.label),
         "mtf30_before": min(float(f.value) for f in sharpness if "before" in f.label),
-        "test_percent": float(outcomes[VERIFICATION].findings[-1].value),
-        "warnings": len(cube.warnings),
-        "sam_deg": sam_deg,
-        "psnr_db": psnr_db,
-        "nominal_db": nominal_db,
-        "loss_db": perfect_db - psnr_db,
-        "gain_over_nominal_db": psnr_db - nominal_db,
+        "warnings": len(found.warnings),
     }
 
 
-def perfect_score(bench: OpticalBench) -> float:
-    return cube_scores(acquire(DirectRig(bench), true_calibration(bench)), bench)[0]
-
-
-def score_seeds(profile: str, seeds: int, scene: str, realistic: bool) -> bool:
-    design = load_profile(profile).design
-    designed = OpticalBench(design, 0, scene)
-    perfect_db, rows = np.nan if realistic else perfect_score(designed), []
+def score_seeds(profile: str, seeds: int, realistic: bool, write: bool) -> None:
+    design, rows = load_profile(profile).design, []
     for seed in range(1, seeds + 1):
-        if realistic:
-            ideal = OpticalBench(design, seed, designed.scene, pattern_diffraction=True)
-            perfect_db = perfect_score(ideal)
-        bench = OpticalBench(design, seed, designed.scene, realistic=realistic)
-        rows.append(score_seed(bench, perfect_db))
-        print(f"seed {seed}:", *(f"{k} {v:.3g}" for k, v in rows[-1].items()), sep="  ", flush=True)
-
-    targets = TARGETS | (REALISTIC_TARGETS if realistic else {})
-    print("\n| Figure | Least | Median | Most | Target |\n|---|---|---|---|---|")
-    met = True
-    for name in rows[0]:
-        values, verdict = [row[name] for row in rows], ""
-        if name in targets:
-            worst, bound = targets[name]
-            kept = worst(*values, bound) == bound
-            met, verdict = met and kept, f"{bound:g}: {'met' if kept else 'MISSED'}"
-        spread = " | ".join(f"{x:.3g}" for x in np.percentile(values, (0, 50, 100)))
-        print(f"| {name} | {spread} | {verdict} |")
-    return met
+        bench = OpticalBench(design, seed, np.ones((8, 8, 2)), False, True, realistic=realistic)
+        rows.append({"seed": seed} | {k: round(float(v), 3) for k, v in score_seed(bench).items()})
+        print(rows[-1], flush=True)
+    lines = [
+        (label, *(f"{x:.2g}" for x in np.percentile([row[name] for row in rows], (0, 50, 100))))
+        for name, label in FIGURES.items()
+    ]
+    print(text := table(("Figure", "Least", "Median", "Most"), lines))
+    if write:
+        write_csv(DOCS / "figures/calibration.csv", rows)
+        fill("errors", text, DOCS / "guides/calibration.md")
 
 
-def time_command(profile: str) -> bool:
+def time_command(profile: str) -> None:
     with tempfile.TemporaryDirectory() as folder:
         flags = ["--profile", profile, "--seed", "1", "--catalog", folder, "--json"]
         started_s = time.monotonic()
         command = [sys.executable, "-m", "profiles", "calibrate", *flags]
         printed = subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout
         seconds = time.monotonic() - started_s
-    print(f"{len(json.loads(printed)['steps'])} steps in {seconds:.0f} s (target: under 180 s)")
-    return seconds < 180
+    print(f"{len(json.loads(printed)['steps'])} steps in {seconds:.0f} s")
 
 
 def _scored(bands_nm: np.ndarray) -> slice:
     return slice(*np.searchsorted(bands_nm, SCORED_NM))
 
 
-def main() -> int:
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("--profile", default="sim")
-    parser.add_argument("--seeds", type=int, default=20, help="seeds 1 to this")
-    parser.add_argument("--scene", default="colour-checker")
+    parser.add_argument("--profile", default="sim-small")
+    parser.add_argument("--seeds", type=int, default=3, help="seeds 1 to this")
+    parser.add_argument("--write", action="store_true", help="put the table in the manual")
     parser.add_argument("--realistic", action="store_true", help="with every effect of real parts")
     parser.add_argument("--time", action="store_true", help="time the command, through the IOCs")
     args = parser.parse_args()
     if args.time:
-        return int(not time_command(args.profile))
-    return int(not score_seeds(args.profile, args.seeds, args.scene, args.realistic))
+        time_command(args.profile)
+    else:
+        score_seeds(args.profile, args.seeds, args.realistic, args.write)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()

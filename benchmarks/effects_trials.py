@@ -19,8 +19,8 @@ from krism.instrument.calibration import Calibration
 from krism.instrument.design import Design
 from krism.instrument.exposure import shots_for
 from profiles.profile import load_profile
+from sim_iocs import builtin_scenes
 from sim_iocs.bench import OpticalBench
-from sim_iocs.builtin_scenes import BUILTIN_SCENES
 from sim_iocs.direct import DirectRig
 from sim_iocs.effects import Effects
 from sim_iocs.scenes import Scene, scene_from_cube
@@ -90,7 +90,7 @@ def calibrate(bench: Bench, scene: str = "colour-checker") -> tuple[Calibration 
 
 
 def score(bench: Bench, calibration: Calibration | None, scene: str, refusal: str = "") -> Score:
-    """Acquire with the default method, and compare all of the cube with the true scene."""
+    """Take the default run, and score the scene's own pixels, without any black around it."""
     if calibration is None:
         return Score(refusal=refusal)
     rig, optics, doubts = bench.rig(scene), calibration.optics(), list[str]()
@@ -102,18 +102,19 @@ def score(bench: Bench, calibration: Calibration | None, scene: str, refusal: st
             cube = krism.reconstruct(frames, optics)
     except krism.KrismError as error:
         return Score(refusal=refusal or f"acquisition: {error}")
-    truth = rig.bench.scene.cube()
-    psnr_db = metrics.psnr(truth, cube, gain=metrics.fit_gain(truth, cube))
+    own = rig.bench.scene.own_pixels
+    truth, found = rig.bench.scene.cube()[own], cube.to_array()[own]
+    psnr_db = metrics.psnr(truth, found, gain=metrics.fit_gain(truth, found))
     said = [*(text for _, text in calibration.warnings), *doubts, *cube.warnings]
-    return Score(psnr_db, metrics.sam(truth, cube), list(dict.fromkeys(said)), refusal)
+    return Score(psnr_db, metrics.sam(truth, found), list(dict.fromkeys(said)), refusal)
 
 
 @cache
 def load_scene(name: str, design: Design) -> Scene:
     """A built-in scene, or a file over the waveband, binned by as much as still fills the field."""
     optics = design.optics
-    if name in BUILTIN_SCENES:
-        return BUILTIN_SCENES[name](optics)
+    if name.partition(":")[0] in builtin_scenes.BUILTIN_SCENES:
+        return builtin_scenes.load_scene(name, optics)
     cube = krism.read_cube(Path(name)).physical()
     size = max(min(len(cube) // optics.rows, cube.shape[1] // optics.columns), 1)
     rows, columns = (length // size for length in cube.shape[:2])

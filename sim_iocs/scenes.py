@@ -45,6 +45,12 @@ class Scene:
         images = centred(self.with_margin(self.images), self.field_shape)
         return np.tensordot(images, self.spectra.astype(np.float32), axes=(0, 0))
 
+    @property
+    def own_pixels(self) -> Window:
+        """The part of the field that the scene fills. Black lies around it."""
+        rows, columns = map(_shared, self.images.shape[1:], self.field_shape)
+        return rows[1], columns[1]
+
     def widened(self, margin_px: int) -> "Scene":
         """On a field that is wider on each side. A scene that filled the field is mirrored."""
         filled = np.greater_equal(self.images.shape[1:], self.field_shape)
