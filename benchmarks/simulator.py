@@ -1,6 +1,6 @@
 """Start-up, time for a frame, and memory of the simulated bench, at the paper's size.
 
-Usage: python benchmarks/simulator.py [SCENE_FILE ...]
+Usage: python benchmarks/simulator.py [SCENE_FILE ...] [--picture FILE]
 """
 
 import argparse
@@ -15,7 +15,9 @@ import numpy as np
 import psutil
 
 from krism.instrument.design import Design
+from krism.instrument.shots import Setpoints, Shot
 from sim_iocs.bench import OpticalBench
+from sim_iocs.direct import DirectRig
 
 FRAMES = 15
 PARTS: dict[str, bool | list[str]] = {
@@ -66,10 +68,37 @@ def write_full_rank_scene(path: Path) -> None:
     )
 
 
+def draw_frames(path: str) -> None:
+    from matplotlib.figure import Figure
+
+    design = Design()
+    rig, drive = DirectRig(OpticalBench(design, 3, pattern_diffraction=True)), Setpoints.nominal(design)
+    levels = np.full(design.panel.shape, 255, dtype=np.uint8)
+    levels[:, 1000:1150] = 0
+    shots = {
+        "image": Shot("image", levels, 0.002),
+        "rainbow": Shot("spectrum", levels, 0.005),
+        "image, 15 ms after switching": Shot("image", levels, 0.002, settle_s=0.015),
+        "panel, image's path": Shot("image", levels, 0.005, camera="aux_camera"),
+        "panel, spectrum's path": Shot("spectrum", levels, 0.002, camera="aux_camera"),
+        "514.5 nm line": Shot("spectrum", levels, 0.1, filter="514.5", target="white"),
+    }
+    figure = Figure(figsize=(10, 4.5), layout="constrained")
+    for axes, (title, shot) in zip(figure.subplots(2, 3).flat, shots.items(), strict=True):
+        axes.imshow(np.sqrt(rig.take(shot, drive).counts), cmap="gray", vmin=8, vmax=64)
+        axes.set_title(title, fontsize=11)
+        axes.set_axis_off()
+    figure.savefig(path, dpi=80)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("scenes", nargs="*", help="cubes to measure as well")
+    parser.add_argument("--picture", help="draw some raw frames to this file, and measure nothing")
     args = parser.parse_args()
+    if args.picture:
+        draw_frames(args.picture)
+        return
     print("| Scene | Parts | Start-up | A frame | Of which in the exposure | Peak memory |")
     print("|---|---|---|---|---|---|")
     # Each job has a new process, so that its peak memory is its own.
