@@ -101,8 +101,7 @@ def cube_scores(cube: LowRankCube, bench: OpticalBench) -> tuple[float, float]:
     return metrics.psnr(truth, found, gain=metrics.fit_gain(truth, found)), float(sam_deg)
 
 
-def score_seed(bench: OpticalBench) -> dict[str, float]:
-    outcomes = calibrate(DirectRig(bench))
+def score_seed(bench: OpticalBench, outcomes: dict[str, Outcome]) -> dict[str, float]:
     found, sharpness = outcomes[VERIFICATION].calibration, outcomes["resolution"].findings
     return calibration_errors(found, bench) | {
         "test_percent": float(outcomes[VERIFICATION].findings[-1].value),
@@ -117,7 +116,8 @@ def score_seeds(profile: str, seeds: int, realistic: bool, write: bool) -> None:
     design, rows = load_profile(profile).design, []
     for seed in range(1, seeds + 1):
         bench = OpticalBench(design, seed, np.ones((8, 8, 2)), False, True, realistic=realistic)
-        rows.append({"seed": seed} | {k: round(float(v), 3) for k, v in score_seed(bench).items()})
+        errors = score_seed(bench, outcomes := calibrate(rig := DirectRig(bench)))
+        rows.append({"seed": seed} | {name: round(float(x), 3) for name, x in errors.items()})
         print(rows[-1], flush=True)
     lines = [
         (label, *(f"{x:.2g}" for x in np.percentile([row[name] for row in rows], (0, 50, 100))))
@@ -127,6 +127,21 @@ def score_seeds(profile: str, seeds: int, realistic: bool, write: bool) -> None:
     if write:
         write_csv(DOCS / "figures/calibration.csv", rows)
         fill("errors", text, DOCS / "guides/calibration.md")
+        found = outcomes[VERIFICATION].calibration
+        outcomes |= {name: run_step(rig, name, found) for name in ("white", "check")}
+        limits = [
+            {
+                "step": step,
+                "figure": f.label,
+                "unit": f.unit,
+                "limits": f.limit_text,
+                "advice": f.advice,
+            }
+            for step, outcome in outcomes.items()
+            for f in outcome.findings
+            if f.limit_text
+        ]
+        write_csv(DOCS / "figures/calibration-limits.csv", limits)
 
 
 def time_command(profile: str) -> None:

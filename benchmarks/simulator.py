@@ -72,7 +72,10 @@ def draw_frames(path: str) -> None:
     from matplotlib.figure import Figure
 
     design = Design()
-    rig, drive = DirectRig(OpticalBench(design, 3, pattern_diffraction=True)), Setpoints.nominal(design)
+    rig, drive = (
+        DirectRig(OpticalBench(design, 3, pattern_diffraction=True)),
+        Setpoints.nominal(design),
+    )
     levels = np.full(design.panel.shape, 255, dtype=np.uint8)
     levels[:, 1000:1150] = 0
     shots = {

@@ -3,12 +3,16 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from krism.errors import InputError
 from krism.instrument import calibration as module
-from krism.instrument.calibration import Calibration, WhiteReference
+from krism.instrument.calibration import Calibration, SpatialBlur, WhiteReference
 from krism.instrument.design import Design
 from krism.instrument.geometry import SmoothMap
+from krism.instrument.liquid_crystal import PanelResponse
+from krism.instrument.sensor import Glare, Sensor
 from sim_iocs.bench import OpticalBench
 from sim_iocs.truth import true_calibration
 
@@ -65,3 +69,57 @@ def test_only_settings_that_matter_void_a_calibration(calibration, design):
     assert calibration.conflicts(changed(design, "calibration", max_age_days=1.0)) == []
     binned = changed(design, "camera", pixel_um=30.0)
     assert calibration.conflicts(binned) == ["camera.pixel_um was 15.0, is 30.0"]
+
+
+def arrays(*shape):
+    return st.integers(0, 2**32).map(lambda seed: np.random.default_rng(seed).random(shape))
+
+
+SHARES = st.floats(0, 1)
+TEXTS = st.lists(st.tuples(st.text(), st.text()), max_size=2).map(tuple)
+SENSORS = st.builds(
+    Sensor,
+    *[SHARES] * 4,
+    offset_counts=st.none() | arrays(4, 5),
+    pixel_gain=st.none() | arrays(4, 5),
+    bend=st.lists(SHARES, max_size=2),
+    ceiling_counts=st.none() | SHARES,
+    darks=st.none() | arrays(2, 4, 5),
+    dark_exposures_s=st.lists(SHARES, max_size=2),
+)
+OPTIONAL = {
+    "white": st.builds(WhiteReference, arrays(64), arrays(3, 3)),
+    "steps": st.lists(st.text(), max_size=3).map(tuple),
+    "panel": st.builds(PanelResponse, arrays(2), arrays(256, 2), st.none() | arrays(256, 2)),
+    "glare": st.builds(Glare, *[st.lists(SHARES, max_size=2)] * 2),
+    "warnings": TEXTS,
+    "field_stop_px": SHARES | st.just(np.inf),
+    **dict.fromkeys(("white_level", "black_level"), st.integers(0, 255)),
+    **dict.fromkeys(("panel_flat", "dust"), arrays(3, 4)),
+    **dict.fromkeys(("spectrum_colour", "image_leak", "spectrum_leak", "fringes"), arrays(64)),
+    **dict.fromkeys(("flicker", "mask_scatter", "infrared", "wavelength_error_nm"), SHARES),
+    **dict.fromkeys(("corner_blur_px", "lateral_colour"), SHARES),
+}
+PARTS = {
+    "sensor": SENSORS,
+    "field_to_panel": st.builds(SmoothMap, arrays(2, 3), arrays(2, 2), arrays(2, 3, 3)),
+    "blur": st.builds(
+        SpatialBlur, *[arrays(2, 3)] * 3, SHARES, st.none() | arrays(2), st.none() | SHARES, SHARES
+    ),
+}
+
+
+@pytest.fixture(scope="module")
+def nominal(design):
+    return Calibration.nominal(design)
+
+
+@settings(derandomize=True, database=None, deadline=None, max_examples=30)
+@given(st.fixed_dictionaries(OPTIONAL | PARTS), st.sets(st.sampled_from([*OPTIONAL, *PARTS])))
+def test_any_choice_of_optional_fields_comes_back_exactly(nominal, values, left_out):
+    fields = dataclasses.fields(Calibration)
+    assert {f.name for f in fields if f.default is not dataclasses.MISSING} == set(OPTIONAL)
+    before = dataclasses.replace(nominal, **{k: v for k, v in values.items() if k not in left_out})
+    after = Calibration.from_bytes(before.to_bytes())
+    np.testing.assert_equal(dataclasses.asdict(after), dataclasses.asdict(before))
+    assert type(after.field_to_panel) is type(before.field_to_panel)

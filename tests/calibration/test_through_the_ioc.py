@@ -1,6 +1,7 @@
 """One calibration of sim-small through its IOC, into a catalog on disk, and what follows."""
 
 import json
+import re
 from datetime import date
 from pathlib import Path
 from types import SimpleNamespace
@@ -10,11 +11,13 @@ import pytest
 
 from benchmarks.calibration import calibration_errors
 from krism.calibration.names import STEP_NAMES
+from krism.calibration.steps import STEPS
 from krism.errors import InputError, KrismWarning
 from plans import acquire
 from plans import calibration_records as records
 from plans.calibration import CalibrationFailed, calibrate, calibrate_step
 from plans.documents import DamageError
+from plans.records.record import captures_of
 from profiles import open_session
 from profiles.catalog.runs import open_runs
 
@@ -32,7 +35,11 @@ def test_a_calibration_from_failure_to_force(tmp_path, inject, krism_command, ri
         fails_half_way(lab)
         whole = goes_on_from_the_failed_step(lab, rig_of(SEED).bench)
         printed = capsys.readouterr().out
-        assert "nearest colour temperature" in printed and "worst error of a predicted" in printed
+        assert "nearest colour temperature" in printed and "End-to-end test: passed" in printed
+        assert len(printed.splitlines()) < 15
+        runs_the_manuals_example(lab, whole)
+        assert "worst error of a predicted frame" in capsys.readouterr().out
+        whole = newest(lab)
         keeps_the_last_good_one(lab, whole)
         fits_a_stored_step_again(lab, whole)
         tells_every_cube_what_was_accepted(lab)
@@ -40,11 +47,17 @@ def test_a_calibration_from_failure_to_force(tmp_path, inject, krism_command, ri
 
     flags = ("--profile", "sim-small", "--seed", SEED, "--catalog", tmp_path)
     page = tmp_path / "white.html"
-    status, out, _ = krism_command("calibrate", *flags, "--white", "--json", "--out", page)
+    grey = ("--white", "--standard", "50%")
+    status, out, _ = krism_command("calibrate", *flags, *grey, "--json", "--out", page)
     printed = json.loads(out)
     assert (status, printed["passed"], printed["in_force"]) == (0, True, True)
     text = page.read_text(encoding="utf-8")
     assert "White reference" in text and printed["uid"] in text and f"{date.today():%Y}" in text
+    with open_runs(tmp_path) as runs:
+        run = runs[printed["uid"]]
+        found = records.refit(run).calibration
+        as_white = STEPS["white"].fit(list(captures_of(run)), found).calibration
+    assert found.white.spectrum == pytest.approx(2 * as_white.white.spectrum)
 
     status, out, err = krism_command("calibrate", *flags, "--refit", 5)
     assert (status, "FAILED" in out, err.count("\n")) == (1, True, 1)
@@ -88,6 +101,14 @@ def goes_on_from_the_failed_step(lab, bench):
     assert errors["response_percent"] < 2
     assert records.newest_calibration(lab.catalog, "another bench") is None
     return whole
+
+
+def runs_the_manuals_example(lab, whole):
+    page = (Path(__file__).parents[2] / "docs/guides/calibration.md").read_text(encoding="utf-8")
+    (example,) = re.findall(r"(?s)```python\n(.*?)```", page)
+    names = {"RE": lab.run, "instrument": lab.instrument, "catalog": lab.catalog, "uid": whole.uid}
+    exec(example, names)
+    assert names["outcome"].passed
 
 
 def keeps_the_last_good_one(lab, whole):

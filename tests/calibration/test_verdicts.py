@@ -2,13 +2,14 @@
 
 import json
 
+import numpy as np
 import pytest
 
 from benchmarks.calibration import run_step
 from krism.calibration.certificate import Lamp
 from krism.calibration.outcome import Finding
 from krism.calibration.pictures import picture_bytes
-from krism.calibration.steps import STEPS
+from krism.calibration.steps import STEPS, Step
 from krism.instrument.calibration import Calibration
 
 
@@ -79,3 +80,23 @@ def test_the_certificates_reading_and_its_doubts_are_reported(rig, calibration, 
     outcome = fitted(rig, "response", calibration, lamp, accept=False)
     assert photons.description in "\n".join(outcome.table())
     assert "no lamp is like it" in outcome.calibration.optics().warnings[0]
+
+
+def test_a_mistake_in_a_step_is_not_blamed_on_the_lamp(design):
+    def mistaken(recording):
+        return np.zeros(2) + np.zeros(3)
+
+    def measuring(recording):
+        yield mistaken(recording)
+
+    step, known = Step("sensor", "", measuring, mistaken), Calibration.nominal(design)
+    for work in (lambda: step.fit([], known), lambda: next(step.measure(known))):
+        with pytest.raises(ValueError, match="broadcast"):
+            work()
+
+
+@pytest.mark.slow
+def test_a_curve_that_never_falls_gives_a_least_value(outcomes_of):
+    mtfs = [f for f in outcomes_of(2)["resolution"].findings if f.label.startswith("MTF30")]
+    assert {f.text.startswith("at least") for f in mtfs if f.value == 0.5} == {True}
+    assert {f.text.startswith("at least") for f in mtfs if f.value < 0.5} == {False}

@@ -8,7 +8,10 @@ from scipy import ndimage
 
 from krism.errors import InputError
 from krism.instrument.design import CameraDesign, Design
+from krism.instrument.shots import Shot
+from sim_iocs.builtin_scenes import load_scene
 from sim_iocs.effects import EFFECTS, RANGES, Effects
+from sim_iocs.glass import through_lenses
 from sim_iocs.hidden import HiddenErrors, TrueSensor
 from sim_iocs.image_plane import Pupil
 from sim_iocs.panel import Panel
@@ -390,3 +393,53 @@ def test_a_restarted_bench_does_not_repeat_its_noise(lab, small_design):
     assert np.array_equal(first, noise(100, 0))
     for other in (noise(101, 0), noise(100, 1)):
         assert abs(np.corrcoef(first, other)[0, 1]) < 0.03
+
+
+def test_the_basic_set_is_the_bench_without_the_further_flaws():
+    basic, everything = Effects.draw(3, "basic").sizes, Effects.draw(3, True).sizes
+    assert len(basic) == 24 and basic.items() <= everything.items()
+    assert Effects.draw(3, ["basic", "dust"]).sizes.keys() - basic.keys() == {"dust"}
+
+
+def test_infrared_passes_a_black_panel_on_both_paths_but_no_filter(bench_with):
+    plain, leaky = bench_with(), bench_with(infrared=0.02)
+    black, left = 0 * plain.white, np.s_[8:120, 68:150]
+    expected = 0.02 * plain.light("image")[left].mean()
+    for path in ("image", "spectrum"):
+        added = leaky.light(path, black) - plain.light(path, black)
+        assert added[left].mean() == pytest.approx(expected, rel=0.1)
+    assert line(leaky, 532).sum() == pytest.approx(line(plain, 532).sum(), rel=1e-3)
+
+
+def test_the_image_slides_and_grows_with_wavelength(bench_with):
+    spot = np.zeros((112, 120, 2))
+    spot[10:14, 58:62] = 1
+
+    def centre(nm, **sizes):
+        frame = line(bench_with(spot, **sizes), nm, "image", target="scene")
+        return np.array(ndimage.center_of_mass(frame[12:28, 98:158]))
+
+    along = (670 - 550) / 300
+    moved = centre(670, colour_slide=2.0, lateral_colour=0.02) - centre(670)
+    assert moved == pytest.approx([-44 * 0.02 * along, 2 * along], abs=0.08)
+
+
+def test_blur_grows_toward_the_corners_and_a_ghost_lies_to_one_side(small_design):
+    points = np.zeros((112, 120, 2))
+    points[56, 60] = points[6, 20] = 1
+    scene = load_scene(points, small_design.optics)
+    soft = through_lenses(scene, Effects({"field_blur": 1.0})).cube()[..., 0]
+    share = (49.5**2 + 39.5**2) / (56**2 + 60**2)
+    assert soft[[56, 6], [60, 20]] == pytest.approx([1, 1 - share * (1 - 0.5 / np.pi)], abs=0.01)
+    row = through_lenses(scene, Effects({"ghost": 0.02})).cube()[56, :, 0]
+    first, second = np.flatnonzero(row)
+    assert 5 <= second - first <= 15 and row[[first, second]] == pytest.approx([0.98, 0.02])
+
+
+def test_the_rig_takes_its_setpoints_by_either_name(bench_with):
+    bench = bench_with()
+    shot, drive = Shot("image", bench.white, 0.001), bench.truth.drive
+    assert bench.rig.take(shot, drive=drive).counts.max() > 1000
+    assert len(bench.rig.run((shot for _ in range(2)), drive=drive)[1]) == 2
+    with pytest.raises(TypeError, match="either"):
+        bench.rig.take(shot, drive, drive=drive)
