@@ -414,19 +414,19 @@ class Paths:
 
 def _shadows(recording: Recording, flats: list[Capture]) -> np.ndarray:
     """(rows, columns) the share of the light that specks of dust pass, from even images."""
-    light = np.sum([recording.rate(flat)[recording.design.field] for flat in flats], axis=0)
-    light = light / np.maximum(enlarge(smooth_shading(light)[0], light.shape), 1)
-    clear = np.ones(light.shape, dtype=bool)
+    image = np.sum([recording.rate(flat)[recording.design.field] for flat in flats], axis=0)
+    shadows = np.ones(image.shape)
     for _ in range(3):
-        weights, sums = (
-            ndimage.gaussian_filter(x, _SPECK_PX) for x in (clear * 1.0, light * clear)
-        )
+        light = image / np.maximum(enlarge(smooth_shading(image / shadows)[0], image.shape), 1)
+        clear = (shadows == 1).astype(float)
+        weights, sums = (ndimage.gaussian_filter(x, _SPECK_PX) for x in (clear, light * clear))
         passed = light * weights / np.maximum(sums, 1e-9)
         # A shadow covers several pixels, where gains differ from one to the next.
         dimming = 1 - ndimage.gaussian_filter(passed, 1.0)
         dark = dimming > max(_LEAST_SHADOW, 8 * np.median(np.abs(dimming)))
-        clear = ~ndimage.binary_dilation(dark, iterations=2)
-    return np.where(clear, 1, np.clip(passed, _DARKEST_SHADOW, 1.1))
+        dark = ndimage.binary_dilation(dark, iterations=2)
+        shadows = np.where(dark, np.clip(passed, _DARKEST_SHADOW, 1.1), 1)
+    return shadows
 
 
 def _in_image_plane(recording: Recording, shadows: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.optimize import least_squares
 
+from krism.calibration.outcome import UNFIT, StepFailed
 from krism.calibration.recording import Recording
 from krism.calibration.standard import Separation, fit_spline, polynomials, with_model_error
 from krism.instrument.calibration import Calibration
@@ -106,6 +107,8 @@ class Transmission:
         )
         relative = measured / measured.max(axis=0)
         bright = np.interp(nodes_nm, bands_nm, light) > 0.1 * light.max()
+        if not (bright.any() and np.isfinite(relative).all() and measured.min() > 0):
+            raise StepFailed(UNFIT)
         colour = float(np.ptp(relative[:, bright], axis=1).max())
         if colour > 2 * (_LEAST_COLOUR + known.flicker / 2):
             measured /= _peaks(nodes_nm, measured)
