@@ -21,7 +21,7 @@ SQUARES, QUARTER_PX = 2500, 6
 MOST_SLACK = 0.04
 # A square holds a stranger if the misfit of every quarter is above this.
 STRANGE = 2.0
-MOST_STRANGERS = 4
+MOST_STRANGERS = 3
 # What it costs a pixel, in nats, to be like nothing else in the library or in the scene.
 UNIQUE_NATS = 4.0
 # What it gains from eight neighbours that agree with it.
@@ -128,10 +128,14 @@ class Labeller:
 
         noise *= PIXEL_VARIANCE
         costs = np.empty((len(rays) + 1, *noise.shape), np.float32)
-        for cost, ray in zip(costs, rays, strict=False):
+        odd = np.ones(noise.shape, bool)
+        for index, ray in enumerate(rays):
             misfit, volume = ray.misfit(points, noise)
-            cost[:] = (TAILS + count - 1) / 2 * np.log(1 + misfit / TAILS) + volume
+            costs[index] = (TAILS + count - 1) / 2 * np.log(1 + misfit / TAILS) + volume
+            odd &= index >= known or misfit > STRANGE * (count + 2)
         costs[-2] += UNIQUE_NATS
+        # A border is a thin line of misfit, and a whole patch of it is none of the library.
+        costs[:known] += np.float32(2 * UNIQUE_NATS) * _patches(odd)
         # The last is darkness, which need not guess a brightness as the others must.
         costs[-1] = power / noise / 4 + count / 2 * np.log(2 * noise) - np.log1p(power.mean()) / 2
         chances = _with_neighbours(costs)
@@ -204,20 +208,27 @@ def _with_neighbours(costs: np.ndarray) -> np.ndarray:
     """The chances (n, rows, columns) in the mean field of a Potts model."""
     costs -= costs.min(axis=0)
     np.minimum(costs, 6 * NEIGHBOURS_NATS, out=costs)
-    chances = _chances(_around(costs) / -3)
-    for _ in range(SWEEPS):
-        chances = _chances(NEIGHBOURS_NATS / 8 * (_around(chances) - chances) - costs)
+    chances = np.empty_like(costs)
+    for sweep in range(1 + SWEEPS):
+        # One class at a time stays in the cache.
+        for chance, cost in zip(chances, costs, strict=True):
+            evidence = (
+                NEIGHBOURS_NATS / 8 * (_around(chance) - chance) - cost
+                if sweep
+                else _around(cost) / -3
+            )
+            np.exp(evidence, out=chance)
+        chances /= chances.sum(axis=0)
     return chances
 
 
-def _chances(evidence: np.ndarray) -> np.ndarray:
-    chances = np.exp(evidence, out=evidence)
-    chances /= chances.sum(axis=0)
-    return chances
+def _patches(odd: np.ndarray) -> np.ndarray:
+    """The parts of a boolean picture that are at least 5 pixels wide, without their rim."""
+    return _around(~_around(_around(~odd)))
 
 
 def _around(images: np.ndarray) -> np.ndarray:
     """The sum over 3 × 3 pixels. SciPy's filters are too slow for a live map."""
-    padded = np.pad(images, ((0, 0), (1, 1), (1, 1)), "edge")
-    down = padded[:, :-2] + padded[:, 1:-1] + padded[:, 2:]
-    return down[..., :-2] + down[..., 1:-1] + down[..., 2:]
+    padded = np.pad(images, 1, "edge")
+    down = padded[:-2] + padded[1:-1] + padded[2:]
+    return down[:, :-2] + down[:, 1:-1] + down[:, 2:]
