@@ -1,18 +1,25 @@
 import json
+import re
 import time
+from functools import partial
 from itertools import count
+from pathlib import Path
 
 import numpy as np
 import pytest
 import xarray
+from bluesky import plan_stubs as bps
+from bluesky import plans as bp
 from bluesky.preprocessors import plan_mutator
+from ophyd import Signal
+from ophyd.sim import SynAxis
 
 import krism
 import plans
 import profiles
 from benchmarks.questions import angle_deg, chart
 from krism.errors import InputError, KrismError
-from krism.files.spectra import read_spectra, write_spectra
+from krism.files.spectra import read_spectra
 from krism.questions import algorithms
 from sim_iocs.builtin_scenes import colour_checker
 
@@ -116,26 +123,68 @@ def test_the_live_bench_is_one_run_that_reads_back(session, library, scene, monk
     assert session.RE.state == "idle"
 
 
-def test_the_commands(krism_command, small_design, library, scene, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    write_spectra("chart.csv", small_design.optics.wavelengths_nm, library)
-    where = ("--profile", "sim-small", "--catalog", "runs", "--nominal", "--json")
-    series = ("classify", "--library", "chart.csv", "--repeat", 2, "--out", "maps.nc", *where)
-    status, printed, errors = krism_command(*series)
-    assert (status, json.loads(printed)["frames"]) == (0, 8), errors
-    with xarray.open_dataset("maps.nc") as maps:
-        assert (maps.sizes["time"], maps["names"].values.tolist()) == (2, NAMES)
-        assert_found(maps["labels"].values[1], scene)
-    assert "exists" in krism_command(*series)[2]
-    assert krism_command("replay", "last", "--catalog", "runs", "--out", "map.npz")[0] == 0
-    assert_found(np.load("map.npz")["labels"], scene)
+def examples(page, language):
+    text = (Path(__file__).parents[2] / "docs" / "guides" / page).read_text(encoding="utf-8")
+    return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
 
-    rows, columns = np.nonzero(scene.features["green"])
-    box = (rows.min(), rows.max() + 1, columns.min(), columns.max() + 1)
-    assert krism_command("measure", "--region", *box, "--out", "green.csv", *where)[0] == 0
+
+def test_the_commands_of_the_manual(krism_command, library, scene, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("KRISM_PROFILE", "sim-small")
+    monkeypatch.setenv("KRISM_CATALOG", "runs")
+    series, measure = (line.split()[2:] for line in examples("questions.md", "console"))
+    assert krism_command(*measure)[0] == 0
     assert angle_deg(read_spectra("green.csv")["green"].values, library["green"]) < 3
-    status, _, errors = krism_command("measure", "--band", 550, 40, "--out", "a.csv", *where)
-    assert (status, errors.count("\n")) == (1, 1)
+
+    status, printed, errors = krism_command(*series, "--json")
+    assert (status, json.loads(printed)["frames"], Path("live.png").exists()) == (0, 8, True), (
+        errors
+    )
+    assert krism_command("replay", "last", "--out", "map.npz")[0] == 0
+    with xarray.open_dataset("maps.nc") as maps, np.load("map.npz") as last:
+        assert (maps.sizes["time"], last["names"].tolist()) == (2, ["green"])
+        np.testing.assert_array_equal(maps["labels"][1], last["labels"])
+        assert np.mean((last["labels"] == 0) == scene.features["green"]) > 0.995
+
+    Path("maps-002.npz").touch()
+    for refused, cause in (
+        ((*series, "--out", "maps.npz"), "maps-002.npz exists"),
+        ((*series[:3], "green.csv"), "two spectra named 'green'"),
+        (("measure", "--band", 550, 40, "--out", "a.csv"), "end its name in"),
+        (("measure", "--region", 0, 5, 0, 500), "leaves the field"),
+    ):
+        status, _, errors = krism_command(*refused)
+        assert (status, errors.count("\n"), cause in errors) == (1, 1, True), errors
+
+
+def test_the_manual_of_questions_runs(session, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"session": session, "krism": krism, "plans": plans, "np": np}
+    exec("\n".join(examples("questions.md", "python")), names)
+    first = names["optics"].spectral_blur @ names["cube"].mean_spectrum()
+    assert angle_deg(np.abs(names["spectra"][0]), first) < 15
+
+
+def test_the_manual_of_experiments_runs(session, engine, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(session.RE, "md", dict(session.RE.md))
+    script, *at_the_prompt, borrowing = examples("experiments.md", "python")
+    instrument, quick = session.instrument, {"nominal": True, "max_frames": 3}
+    own = {"photodiode": Signal(name="photodiode", value=1.0), "stage": SynAxis(name="stage")}
+    names = {
+        **{"RE": session.RE, "catalog": session.catalog, "bp": bp, "bps": bps, **own},
+        **{"instrument": instrument, "mode": instrument.mode, **instrument.parts},
+        **{name: partial(getattr(plans, name), **quick) for name in ("acquire", "acquire_series")},
+        "read_series": plans.read_series,
+    }
+    # The exposure is put back, since the session is shared.
+    monkeypatch.setattr(instrument.camera.exposure_s, "chosen", None)
+    with pytest.warns(krism.KrismWarning):
+        exec("\n".join(at_the_prompt), names)
+    assert (names["cubes"].sizes["stage"], names["series"].sizes["time"]) == (2, 2)
+    exec(script + borrowing, names := {"RE": engine, "plans": plans, **own})
+    assert names["cube"].provenance["sample"] == "leaf"
+    assert engine.documents[-1][1]["exit_status"] == "success"
 
 
 def test_a_session_takes_an_array_for_its_scene(tmp_path):
