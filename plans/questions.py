@@ -223,6 +223,4 @@ class _MapMaker:
 
 def _timed(answer: Any, acquired: Acquired) -> Any:
     took = {name: round(getattr(acquired, name), 4) for name in ("floor_seconds", "seconds")}
-    return replace(
-        answer, provenance={**answer.provenance, **took, "frames": acquired.coded_frames}
-    )
+    return replace(answer, provenance={**answer.provenance, **took})

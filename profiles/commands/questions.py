@@ -140,6 +140,7 @@ class _MapOutput:
             results.deliver(args, last)
             return
         whole = last.summary() | ({"out": str(Path(args.out).expanduser())} if self._kept else {})
+        whole["frames"] = sum(one["frames"] for one in self._summaries)
         self.write_series()
         if args.json:
             options.print_json(whole | {"runs": self._summaries})

@@ -137,9 +137,8 @@ def test_the_commands_of_the_manual(krism_command, library, scene, tmp_path, mon
     assert angle_deg(read_spectra("green.csv")["green"].values, library["green"]) < 3
 
     status, printed, errors = krism_command(*series, "--json")
-    assert (status, json.loads(printed)["frames"], Path("live.png").exists()) == (0, 8, True), (
-        errors
-    )
+    assert (status, json.loads(printed)["frames"]) == (0, 8), errors
+    assert Path("live.png").exists()
     assert krism_command("replay", "last", "--out", "map.npz")[0] == 0
     with xarray.open_dataset("maps.nc") as maps, np.load("map.npz") as last:
         assert (maps.sizes["time"], last["names"].tolist()) == (2, ["green"])
@@ -173,9 +172,9 @@ def test_the_manual_of_experiments_runs(session, engine, tmp_path, monkeypatch):
     own = {"photodiode": Signal(name="photodiode", value=1.0), "stage": SynAxis(name="stage")}
     names = {
         **{"RE": session.RE, "catalog": session.catalog, "bp": bp, "bps": bps, **own},
-        **{"instrument": instrument, "mode": instrument.mode, **instrument.parts},
+        **{name: getattr(instrument, name) for name in ("mode", "lcos", "shutter", "camera")},
         **{name: partial(getattr(plans, name), **quick) for name in ("acquire", "acquire_series")},
-        "read_series": plans.read_series,
+        **{"instrument": instrument, "read_series": plans.read_series},
     }
     # The exposure is put back, since the session is shared.
     monkeypatch.setattr(instrument.camera.exposure_s, "chosen", None)
