@@ -116,7 +116,10 @@ class ArrayBench:
             optics = with_pupil(optics, pattern_diffraction)
         self._images, self._spectra = factors(cube, optics)
         dtype = np.float32 if camera or self._images.size > _LARGE_CUBE else np.float64
-        self._scene = Operator(optics, self._spectra, dtype=dtype).of(self._images)
+        images, spectra = self._images, self._spectra
+        if optics.lens:
+            images, spectra = optics.lens.applied(images.astype(dtype), spectra)
+        self._scene = Operator(optics, spectra, dtype=dtype).of(images)
 
     def image(self, code: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A code (S,) in 0..1 gives (values, variance), each (rows, columns)."""

@@ -12,6 +12,7 @@ from krism.cube import LowRankCube
 from krism.errors import InputError
 from krism.methods.region import cube_of_box
 from krism.model.frames import AIMED, FOR_CUBE, PRODUCTS, SURVEY, Frame
+from krism.model.lens import Lens
 from krism.model.optics import Optics
 from krism.model.stray import corrected
 
@@ -85,6 +86,8 @@ def reconstruct(
         return cube_of_box(
             frames, optics, box, partial(reconstruct, estimator=estimator, **options)
         )
+    if lens := optics.lens:
+        optics = replace(optics, lens=None)
     if name != "gaussian":  # which knows each purpose, and fits the gains together with the scene
         frames = [frame for frame in frames if frame.purpose == FOR_CUBE]
         if not frames:
@@ -94,8 +97,18 @@ def reconstruct(
 
         frames, disagreement = compare_frames(frames, optics)
     cube = function(frames, optics, **options)
+    cube = _through_lens(cube, lens) if lens else cube
     warnings = tuple(dict.fromkeys((*doubts, *cube.warnings, *disagreement, *optics.warnings)))
     return replace(cube, warnings=warnings, provenance={**made, **cube.provenance})
+
+
+def _through_lens(cube: LowRankCube, lens: Lens) -> LowRankCube:
+    """The scene itself, from the one that the lenses show. It keeps its rank and its errors."""
+    sharp = cube.from_factors(*lens.undone(cube.images, cube.weighted_spectra), cube.wavelengths_nm)
+    if sharp.rank < cube.rank:
+        return cube
+    factors = ("images", "singular_values", "spectra")
+    return replace(cube, **{name: getattr(sharp, name)[: cube.rank] for name in factors})
 
 
 def check_options(

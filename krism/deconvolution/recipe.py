@@ -71,7 +71,7 @@ class Recipe:
             if "spectral_weight" in chosen or chosen.get("spectral") in ("wiener", "none"):
                 raise InputError("eta is the spectral weight of 'smooth' and 'nonnegative' only")
             chosen["spectral_weight"] = chosen.pop("eta")
-        return cls(**chosen)  # type: ignore[arg-type]
+        return cls(**chosen)
 
     def cube(self, blurred: Components, optics: Optics) -> LowRankCube:
         """Deconvolve every vector, with one PSF for all wavelengths."""

@@ -82,6 +82,14 @@ def deconvolve_spectrum(
     return _solve_within(inverse.root, inverse.root @ inverse(measured), lowest, highest)
 
 
+def smoothed_variance(blur: np.ndarray, measured: np.ndarray, variance: np.ndarray) -> float:
+    """The mean variance that "smooth" leaves in a band, at the weight that the noise sets."""
+    deviation = np.sqrt(np.maximum(variance, 1e-3 * variance.mean()))
+    blur = blur / deviation[:, None]
+    root = SpectralInverse(blur, _most_probable_strength(measured / deviation, blur)).root
+    return float(np.sum(linalg.inv(root) ** 2)) / len(root)
+
+
 def check_choice(title: str, choice: str, choices: Collection[str]) -> None:
     """Raise `InputError`, with the choices, unless the value is one of them."""
     if choice not in choices:

@@ -7,6 +7,7 @@ for together, and what diffraction added is taken out before the spectra are rea
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -15,6 +16,7 @@ from scipy import fft
 from krism.cube import LowRankCube
 from krism.deconvolution.recipe import Components, Recipe, mean_psf
 from krism.deconvolution.spatial import ring_powers
+from krism.deconvolution.spectral import smoothed_variance
 from krism.errors import InputError
 from krism.estimators.gaussian.borders import likeliest_border
 from krism.estimators.gaussian.channels import Channels
@@ -43,10 +45,12 @@ _MODEL_ERROR = 0.002
 _LEAST_NOISE = 0.01
 # Until it is modelled, diffraction is noise of about this share of the images.
 _DIFFRACTED_SHARE = 0.03
+# The local filter is expected to be wrong by about this share of each image.
+_MENDED_SHARE = 0.1
 # Frames deny that they diffract if a clear pupil leaves less than this share of the misfit.
 _CLEAR_SHARE = 0.9
-# A cube whose error is more than this share of its peak, which is 35 dB, is no ground truth.
-LARGE_ERROR = 0.018
+# A cube is no ground truth with an error above this share of its peak (33 dB), or of its RMS.
+LARGE_OF_PEAK, LARGE_OF_RMS = 0.0224, 0.15
 
 
 def direct(
@@ -197,16 +201,21 @@ def _through_diffraction(
         is_in_doubt = not (done or frames[0].diffracts)
         if is_in_doubt and joint.clear_misfit(spectra) < _CLEAR_SHARE * misfit:
             return None
-        spectra = joint.spectra_of(cleared)
-    cube, rmse = joint.cube(spectra)
-    share = rmse / (max(block.max() for block in cube.row_blocks()) or 1.0)
-    if share <= LARGE_ERROR:
-        return cube
-    warning = (
-        f"through these codes' diffraction and noise, the cube's error is at least {share:.1%} of "
-        "its peak: for a reference, use hadamard with wider slots (fewer steps), or more light"
+        spectra, spectral_rmse = joint.spectra_of(cleared)
+    cube, spatial_rmse = joint.cube(spectra)
+    return replace(cube, warnings=_doubts(cube, float(np.hypot(spatial_rmse, spectral_rmse))))
+
+
+def _doubts(cube: LowRankCube, rmse: float) -> tuple[str, ...]:
+    peak = max(block.max() for block in cube.row_blocks())
+    rms = np.linalg.norm(cube.singular_values) / np.sqrt(np.prod(cube.shape))
+    if rmse <= min(LARGE_OF_PEAK * peak, LARGE_OF_RMS * rms):
+        return ()
+    return (
+        f"with these codes' diffraction, the noise and any flicker, the cube's error is about "
+        f"{rmse / rms:.0%} of its RMS, so it is a poor reference: use fewer steps, which makes "
+        "wider slots, or average the frames",
     )
-    return replace(cube, warnings=(warning,))
 
 
 class _Joint:
@@ -235,21 +244,26 @@ class _Joint:
 
         order = np.arange(min(_SMOOTH_SPECTRA, optics.bands))[:, None]
         waves = np.cos(np.pi * order * np.linspace(0, 1, optics.bands)) / (1 + order)
-        mean = np.abs(self.spectra_of(bundles)[0])
+        mean = np.abs(self.spectra_of(bundles)[0][0])
         self.smooth_spectra = spectra = (mean + 0.2 * mean.mean()) * waves
         by_channel = np.linalg.lstsq(spectra @ (axes @ shaded.weights).T, spectra, 1e-3)[0]
         mixing = shaded.mixing(axes, by_channel)
         self._border = likeliest_border(self._channels, shaded.modes, mixing, border_name)
 
-    def spectra_of(self, bundles: np.ndarray) -> np.ndarray:
-        """(K, B) the principal spectra of bundles without diffraction, for images of unit RMS."""
+    def spectra_of(self, bundles: np.ndarray) -> tuple[np.ndarray, float]:
+        """The principal spectra of bundles without diffraction, and the RMS error that they add.
+
+        They are (K, B), for images of unit RMS.
+        """
         side = min(_WIDEST_BIN, bundles.shape[2])
         gain_error = np.hypot(self._optics.flicker, _MODEL_ERROR)
         found = self._noise.components(_binned(bundles, 1, side), gain_error, MOST_COMPONENTS)
-        scene = found.images.T @ Recipe().spectra(found, self._clear.weights)
-        scene /= np.sqrt(len(scene) * side * 2**self._pairings)
-        _, lengths, axes = np.linalg.svd(scene, full_matrices=False)
-        return (lengths[:, None] * axes)[: len(found.spectra)]
+        images = found.images / np.sqrt(found.images.shape[1] * side * 2**self._pairings)
+        weights = self._clear.weights
+        _, lengths, axes = np.linalg.svd(images.T @ Recipe().spectra(found, weights), False)
+        doubts = map(partial(smoothed_variance, weights), found.spectra, found.variances)
+        variance = np.sum(images**2, axis=1) @ list(doubts)
+        return (lengths[:, None] * axes)[: len(images)], float(np.sqrt(variance))
 
     def without_diffraction(self, spectra: np.ndarray) -> tuple[np.ndarray, float]:
         """The bundles less their diffraction, if the scene has these spectra; and the misfit."""
@@ -265,13 +279,18 @@ class _Joint:
     def cube(self, spectra: np.ndarray) -> tuple[LowRankCube, float]:
         """The cube that has these spectra, and the RMS error that its images add."""
         channels = replace(self._channels, rank=len(spectra))
-        deblurring, spectra = self._solved(channels, self._shaded, spectra, FINE)
+        deblurring, white = self._solved(channels, self._shaded, spectra, FINE)
         deblurring.adapt()
+        # That filter takes the blur for symmetric, so what it removed wrongly is fitted again.
+        left = channels.images - deblurring.blurred(self._shaded.mixing(self._axes, white))
+        channels = replace(channels, images=left)
+        mending, _ = self._solved(channels, self._shaded, _MENDED_SHARE * spectra, ROUGH)
         made = {"border": self._border.name, "pattern_diffraction": "removed"}
-        nm = self._optics.wavelengths_nm
-        variance = np.vdot(deblurring.error_covariance(), spectra @ spectra.T) / len(nm)
-        cube = LowRankCube.from_factors(deblurring.sharp(), spectra, nm, provenance=made)
-        return cube, float(np.sqrt(variance))
+        images, nm = deblurring.sharp() + mending.sharp(), self._optics.wavelengths_nm
+        variance = np.vdot(deblurring.error_covariance(), white @ white.T) / len(nm)
+        return LowRankCube.from_factors(images, white, nm, provenance=made), float(
+            np.sqrt(variance)
+        )
 
     def _roughly(
         self, responses: Responses, spectra: np.ndarray

@@ -19,6 +19,7 @@ from krism.instrument.liquid_crystal import PanelResponse, rising_levels, white_
 from krism.instrument.nominal import design_response, nominal_values
 from krism.instrument.sensor import Glare, Sensor
 from krism.instrument.shots import LightPath, Setpoints
+from krism.model.lens import Lens
 from krism.model.optics import Optics
 from krism.model.panel_colour import PanelColour
 from krism.model.pupil import Pupil
@@ -255,7 +256,7 @@ class Calibration:
 
     @cached_property
     def _optics(self) -> Optics:
-        glare = self.glare or Glare((), ())
+        glare, flaws = self.glare or Glare((), ()), (self.corner_blur_px, self.lateral_colour)
         return Optics(
             shape=self.shape,
             wavelengths_nm=self.design.optics.wavelengths_nm,
@@ -271,6 +272,7 @@ class Calibration:
             wavelength_error_nm=self.wavelength_error_nm,
             glare=tuple(zip(glare.shares, glare.sigmas_px, strict=True)),
             field_stop_px=self.field_stop_px,
+            lens=Lens.centred(self.shape, *flaws) if any(flaws) else None,
             warnings=tuple(text for _, text in self.warnings),
         )
 

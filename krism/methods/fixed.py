@@ -106,8 +106,8 @@ def multiplexed(
     rng = np.random.default_rng(seed)
     columns = rng.permutation(len(row))[grid]
     masks = (np.roll(row, shift)[columns] for shift in rng.permutation(len(row))[: count - 1])
-    patterns = (("spectrum", mask) for mask in chain([np.ones(optics.shape)], masks) if mask.any())
-    return show(patterns, min(count, len(row) + 1))
+    shown = chain([np.ones(optics.shape)], masks)
+    return show((("spectrum", mask) for mask in shown if mask.any()), min(count, len(row) + 1))
 
 
 def show(patterns: Iterable[tuple[Product, np.ndarray]], count: int) -> Requests:

@@ -86,6 +86,7 @@ class Frame:
         corrected: Whether the rotators' leak and the mask's scatter were taken out of `values`.
         region: The box (top, bottom, left, right) of the field that the run was spent on, if any.
         warnings: Doubts about the run, such as that it ended short. Its cube carries them.
+        tolerance: On a run's first frame, the relative error that the run was asked to reach.
     """
 
     product: Product
@@ -103,6 +104,7 @@ class Frame:
     corrected: bool = False
     region: tuple[int, int, int, int] | None = None
     warnings: tuple[str, ...] = ()
+    tolerance: float | None = None
 
 
 Requests = Generator[Request, Frame, None]

@@ -1,7 +1,8 @@
 """The one way from a scene to a frame, and its exact adjoint.
 
 A scene is K images times K spectra, and for given spectra a frame is linear in the images. A dense
-cube is the case in which each band is its own spectrum.
+cube is the case in which each band is its own spectrum. `Operator` and `predict` take the scene as
+the lenses show it, which is also what estimators find. `Optics.render` applies `Optics.lens` first.
 """
 
 from __future__ import annotations
@@ -17,6 +18,7 @@ import scipy  # it loads its parts on first use, so that a run need not wait for
 from krism.errors import InputError
 from krism.model.blur import TOLERANCE, ChannelBlur, PsfModes
 from krism.model.frames import Frame, Product
+from krism.model.lens import Lens
 from krism.model.pupil import Pupil
 from krism.model.stray_terms import Leak, Scatter, Scattering
 
@@ -34,6 +36,8 @@ class Optics(Protocol):
     def mask_colours(self) -> np.ndarray: ...
     @property
     def pupil(self) -> Pupil | None: ...
+    @property
+    def lens(self) -> Lens | None: ...
     @property
     def leak(self) -> Leak | None: ...
     @property
@@ -234,18 +238,22 @@ def predict(
 def linear_operator(optics: Optics, frames: Sequence[Frame]) -> scipy.sparse.linalg.LinearOperator:
     """From a dense scene, raveled, to the frames' raveled values."""
     samples, bands = optics.spectral_blur.shape
-    operator = Operator(optics, np.eye(bands))
+    lens, spectra = optics.lens, np.eye(bands)
+    blank = np.zeros((0, *optics.shape))
+    operator = Operator(optics, lens.applied(blank, spectra)[1] if lens else spectra)
     terms = [operator.terms(frame.product, frame) for frame in frames]
     shapes = [optics.shape if frame.product == "image" else (samples,) for frame in frames]
     ends = np.cumsum([np.prod(shape) for shape in shapes])
 
     def apply(flat: np.ndarray) -> np.ndarray:
-        scene = operator.of(np.moveaxis(flat.reshape(*optics.shape, -1), 2, 0))
+        images = np.moveaxis(flat.reshape(*optics.shape, -1), 2, 0)
+        scene = operator.of(lens.applied(images.astype(float), spectra)[0] if lens else images)
         return np.concatenate([scene.render(one.product, one).ravel() for one in terms])
 
     def adjoint(flat: np.ndarray) -> np.ndarray:
         values = map(np.reshape, np.split(flat.ravel().astype(float), ends[:-1]), shapes)
-        return np.moveaxis(operator.adjoint(terms, values), 0, 2).ravel()
+        images = operator.adjoint(terms, values)
+        return np.moveaxis(lens.adjoint(images) if lens else images, 0, 2).ravel()
 
     shape = (int(ends[-1]), int(np.prod(optics.shape)) * bands)
     return scipy.sparse.linalg.LinearOperator(shape, apply, adjoint, dtype=float)

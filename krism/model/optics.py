@@ -13,6 +13,7 @@ import scipy  # it loads its parts on first use, so that a run need not wait for
 from krism.errors import InputError
 from krism.model.blur import PsfModes
 from krism.model.frames import PRODUCTS, Frame, Product
+from krism.model.lens import Lens
 from krism.model.operator import Operator, factors, linear_operator
 from krism.model.panel_colour import PanelColour
 from krism.model.pupil import Pupil
@@ -54,6 +55,8 @@ class Optics:
             lost to clipping keeps its halo.
         field_stop_px: How far beyond the field light still comes from: 0 if the stop is at its
             edge, and infinity if the camera cannot see that far. With None, the images tell.
+        lens: The softness and the colour fringes that grow toward the corners. `reconstruct`
+            undoes them in whatever cube an estimator finds.
 
     Example:
         >>> import numpy as np
@@ -77,6 +80,7 @@ class Optics:
     wavelength_error_nm: float = 0.0
     glare: tuple[tuple[float, float], ...] = ()
     field_stop_px: float | None = None
+    lens: Lens | None = None
 
     def __post_init__(self) -> None:
         if np.shape(self.shape) != (2,) or any(int(n) != n or n < 1 for n in self.shape):
@@ -114,6 +118,8 @@ class Optics:
         for name in ("leak", "scatter"):
             if (term := getattr(self, name)) and term.mask_gain.shape != self.shape:
                 object.__setattr__(self, name, None)  # it describes another field
+        if self.lens and (len(self.lens.rows_px), len(self.lens.columns_px)) != self.shape:
+            object.__setattr__(self, "lens", None)
         if not 0 <= self.flicker < 1:
             raise InputError(f"flicker must be a share from 0 to below 1, not {self.flicker!r}")
         object.__setattr__(self, "warnings", tuple(self.warnings))
@@ -158,6 +164,8 @@ class Optics:
         else:
             pattern = self.check_pattern(product, pattern, most=np.inf)
         images, spectra = factors(scene, self)
+        if self.lens:
+            images, spectra = self.lens.applied(images.astype(float), spectra)
         return Operator(self, spectra).of(images).render(product, pattern)
 
     def operator(self, frames: Iterable[Frame]) -> scipy.sparse.linalg.LinearOperator:
@@ -199,7 +207,8 @@ class Optics:
         scatter = self.scatter
         if scatter is not None:
             scatter = replace(scatter, mask_gain=scatter.mask_gain[rows, columns])
-        return replace(self, shape=shape, leak=None, scatter=scatter, field_stop_px=None)
+        lens = self.lens and self.lens.cropped(rows, columns)
+        return replace(self, shape=shape, leak=None, scatter=scatter, field_stop_px=None, lens=lens)
 
     @cached_property
     def psf_modes(self) -> PsfModes:

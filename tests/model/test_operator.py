@@ -14,6 +14,7 @@ from krism.errors import InputError
 from krism.instrument.calibration import Calibration
 from krism.instrument.design import Design
 from krism.model.blur import SpectralInverse
+from krism.model.lens import Lens
 from krism.model.operator import Operator, predict
 from krism.model.stray import corrected, scatter_matrix, scatter_strength
 
@@ -27,6 +28,7 @@ def optics(small_design):
     tables["input_rotator"] |= {"exact_nm": 550.0, "contrast": 30.0}
     known = Calibration.nominal(Design(**tables))
     optics = replace(known, flat=np.array([[1, 0.9], [0.8, 0.7]]), mask_scatter=1.0).optics()
+    optics = replace(optics, lens=Lens.centred(optics.shape, 0.8, 0.01))
     assert optics.panel and optics.pupil and optics.leak and optics.spectrum_gain is not None
     return optics
 
@@ -64,7 +66,7 @@ def test_ideal_parts_give_scipys_convolution():
 
 
 def test_a_code_changes_each_bands_psf_by_its_own_line_spread(optics):
-    plain, code = replace(optics, leak=None), (np.arange(optics.samples) % 9 < 4) * 1.0
+    plain, code = replace(optics, leak=None, lens=None), (np.arange(optics.samples) % 9 < 4) * 1.0
     point = np.zeros((*optics.shape, optics.bands))
     point[15, 22, 20] = 1
     psf = np.tensordot(plain.psf_weights()[20], plain.psfs, axes=1)
@@ -109,7 +111,7 @@ def test_factors_the_dense_cube_and_the_bench_in_memory_agree(optics, cube):
     values = np.concatenate([frame.values.ravel() for frame in frames])
     assert optics.operator(frames) @ dense.ravel() == pytest.approx(values, 1e-6)
     bench = ArrayBench(dense, optics, None, pattern_diffraction=True)
-    quick = predict(optics, frames, cube.images, cube.weighted_spectra)
+    quick = predict(optics, frames, *optics.lens.applied(cube.images, cube.weighted_spectra))
     for frame, single in zip(frames, quick, strict=True):
         assert getattr(bench, frame.product)(frame.pattern)[0] == pytest.approx(frame.values, 1e-6)
         assert single == pytest.approx(frame.values, abs=3e-4 * frame.values.max())
