@@ -203,7 +203,7 @@ def _peaks(nodes_nm: np.ndarray, measured: np.ndarray) -> np.ndarray:
     def curves(parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         dispersion = np.exp(parameters[0] * place + parameters[1] * place**2)
         shape = np.sin(np.outer(parameters[2:], dispersion)) ** 2
-        return shape, np.sum(shape * light, axis=0) / np.sum(shape**2, axis=0)
+        return shape, np.sum(shape * light, axis=0) / (np.sum(shape**2, axis=0) + 1e-30)
 
     def misfit(parameters: np.ndarray) -> np.ndarray:
         shape, peaks = curves(parameters)
