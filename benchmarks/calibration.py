@@ -129,6 +129,7 @@ def score_seeds(profile: str, seeds: int, realistic: bool, write: bool) -> None:
         fill("errors", text, DOCS / "guides/calibration.md")
         found = outcomes[VERIFICATION].calibration
         outcomes |= {name: run_step(rig, name, found) for name in ("white", "check")}
+        print(*(outcomes[name].summary() for name in ("white", "check")), sep="\n")
         limits = [
             {
                 "step": step,

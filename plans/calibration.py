@@ -17,7 +17,6 @@ from krism.cube.reflectance import standard_reflectance
 from krism.errors import InputError, KrismError
 from krism.instrument.calibration import Calibration
 from krism.instrument.design import OPEN_FILTER, SCENE_TARGET
-from krism.instrument.shots import Capture, Shots
 from krism_devices.instrument import Instrument
 from plans import calibration_records as records
 from plans.calibration_records import StoredCalibration
@@ -277,7 +276,7 @@ def _run_step(
         absent = {"shutter", "polarizer", "aux_camera"} - instrument.parts.keys()
         if step.name == "polarisation" and "polarizer" in absent:
             yield from _have_polarizer_set(instrument, basis)
-        captures = yield from Recorder(instrument).run(_keeping(step.measure(basis, absent)))
+        captures = yield from Recorder(instrument).run(step.measure(basis, absent))
         uid = starts[0]["uid"]
         outcome = step.fit(captures, basis, lamp, options.accept, np.array(options.standard))
         progress.outcomes[uid], progress.pictures[uid] = outcome, picture_bytes(outcome)
@@ -314,17 +313,6 @@ def _have_polarizer_set(instrument: Instrument, basis: Calibration) -> Plan[None
         "Please turn the polarizer until the light that leaks (in %) is least, then press Enter. "
     )
     yield from adjust_by_hand(instrument, "polarizer", shot, read, prompt)
-
-
-def _keeping(procedure: Shots[None]) -> Shots[list[Capture]]:
-    captures: list[Capture] = []
-    try:
-        shot = next(procedure)
-        while True:
-            captures.append((yield shot))
-            shot = procedure.send(captures[-1])
-    except StopIteration:
-        return captures
 
 
 def _failure(outcome: Outcome) -> str:

@@ -69,7 +69,7 @@ def smooth(optics: OpticsDesign, seed: int = 0) -> Scene:
 def lamp_lines(optics: OpticsDesign, seed: int = 0) -> Scene:
     """The chart under 3 to 5 lines, 2 to 10 nm wide, on a weak continuum."""
     rng = np.random.default_rng([seed, 2])
-    count = rng.integers(3, 6)
+    count = int(rng.integers(3, 6))
     lines = _lines(optics, _spaced_nm(rng, optics, count), rng.uniform(2, 10, count))
     continuum = _lines(optics, _spaced_nm(rng, optics, 1), optics.max_nm - optics.min_nm)[0]
     return _chart(optics, rng.uniform(0.3, 1, count) @ lines + rng.uniform(0.04, 0.1) * continuum)
@@ -78,7 +78,7 @@ def lamp_lines(optics: OpticsDesign, seed: int = 0) -> Scene:
 def lasers(optics: OpticsDesign, seed: int = 0) -> Scene:
     """3 to 6 discs on dim grey, with lines 1 to 6 nm wide. Half are pairs, 5 to 15 nm apart."""
     rng, shape = np.random.default_rng([seed, 3]), optics.shape
-    count = rng.integers(3, 7)
+    count = int(rng.integers(3, 7))
     discs = _discs(rng, shape, min(shape) * rng.uniform(0.05, 0.1, count))
     spectra = []
     for index, centre_nm in enumerate(_spaced_nm(rng, optics, count)):
@@ -93,7 +93,7 @@ def lasers(optics: OpticsDesign, seed: int = 0) -> Scene:
 def dyes(optics: OpticsDesign, seed: int = 0) -> Scene:
     """3 to 6 dim bands of emission, 25 to 60 nm wide, that overlap in place and colour."""
     rng, shape = np.random.default_rng([seed, 4]), optics.shape
-    count = rng.integers(3, 7)
+    count = int(rng.integers(3, 7))
     widths_nm = rng.uniform(25, 60, count)
     centres_nm = np.cumsum(widths_nm * rng.uniform(0.5, 0.9, count))
     centres_nm += np.median(optics.wavelengths_nm) + rng.uniform(-30, 30) - centres_nm.mean()
@@ -121,7 +121,7 @@ def absorption(optics: OpticsDesign, seed: int = 0) -> Scene:
     side = max(1, round(min(ground.field_shape) * rng.uniform(0.25, 0.4)))
     top, left = (round((size - side) * rng.uniform(0.15, 0.85)) for size in ground.field_shape)
     (tile,) = _maps([np.s_[top : top + side, left : left + side]], ground.field_shape)
-    count = rng.integers(4, 7)
+    count = int(rng.integers(4, 7))
     dips = _lines(optics, _spaced_nm(rng, optics, count), rng.uniform(5, 15, count))
     reflectance = 0.85 * np.prod(1 - rng.uniform(0.4, 0.8, (count, 1)) * dips, axis=0)
     around = replace(ground, images=ground.images * ~tile)

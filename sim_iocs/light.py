@@ -300,8 +300,8 @@ def _footprints(
     shares = down[:, :, None] * across[:, None]
     indices = rows[:, :, None] * panel_shape[1] + columns[:, None]
     starts = np.arange(0, shares.size + 1, shares[0].size, dtype=np.int32)
-    size = (len(shares), panel_shape[0] * panel_shape[1])
-    matrix = sparse.csr_array((shares.ravel(), indices.ravel(), starts), shape=size)
+    pixels = (len(shares), panel_shape[0] * panel_shape[1])
+    matrix = sparse.csr_array((shares.ravel(), indices.ravel(), starts), shape=pixels)
     matrix.eliminate_zeros()
     return matrix
 

@@ -3,6 +3,8 @@
 The target's picture is not known. It is taken only to have edges that are as sharp everywhere.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import stats
@@ -36,7 +38,7 @@ def measure(recording: Recording) -> Shots[None]:
 def findings(found: Calibration) -> list[Finding]:
     advice = "use lenses that are corrected over the field and the waveband, or a smaller field"
     fringe_px = abs(found.lateral_colour) * np.hypot(*found.shape) / 2
-    blurs = {"cost": "blurs the corners", "advice": advice}
+    blurs: dict[str, Any] = {"cost": "blurs the corners", "advice": advice}
     return [
         Finding("blur at the corners", found.corner_blur_px, "pixels", warn_above=1.45, **blurs),
         Finding("lateral colour at the corners", fringe_px, "pixels", warn_above=3, **blurs),

@@ -34,7 +34,7 @@ _ROUGHNESS = 0.02
 _EDGE = 0.3
 _DIMMEST_EDGE = 0.3
 # The periods of the fringes that are looked for. A spline follows any that are longer.
-_FRINGE_PERIODS_NM = (7.0, 25.0)
+_SHORTEST_FRINGE_NM, _LONGEST_FRINGE_NM = 7.0, 25.0
 # The likely size of their amplitude, of its slope over the waveband, and of its curve.
 _FRINGE_SIZES = (0.03, 0.01, 0.005)
 # The log of the odds by which the frames must favour fringes. They must also explain half of
@@ -242,7 +242,7 @@ def fit_fringes(known: Calibration, light: np.ndarray, white: Broadband) -> np.n
     envelopes = polynomials(fine_nm, len(_FRINGE_SIZES) - 1) * _FRINGE_SIZES
     # One plate's fringes are even in wavenumber. A coating's may be more nearly so in wavelength.
     for place in (polynomials(fine_nm, 1)[:, 1] / 2, fine_nm / span_nm):
-        for cycles in np.arange(*span_nm / np.array(_FRINGE_PERIODS_NM[::-1]), 0.25):
+        for cycles in np.arange(span_nm / _LONGEST_FRINGE_NM, span_nm / _SHORTEST_FRINGE_NM, 0.25):
             phase = 2 * np.pi * cycles * place[:, None]
             waves = np.hstack([envelopes * np.cos(phase), envelopes * np.sin(phase)])
             seen = fine @ waves

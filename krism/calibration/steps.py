@@ -80,15 +80,19 @@ class Step:
             calibration.drive, panel_settle_s=self.waits[0], rotator_settle_s=rotator_s
         )
 
-    def measure(self, calibration: Calibration, absent: Collection[str] = ()) -> Shots[None]:
-        """Take the step's frames. If they are useless it stops early, and `fit` says why.
+    def measure(
+        self, calibration: Calibration, absent: Collection[str] = ()
+    ) -> Shots[list[Capture]]:
+        """Take the step's frames and return them. If they are useless it stops, and `fit` says why.
 
         Args:
             calibration: What is known so far.
             absent: The parts that the bench lacks: "shutter", "polarizer" or "aux_camera".
         """
+        recording = Recording(calibration, absent=absent)
         with suppress(*_UNFITTABLE):
-            yield from self._measure(Recording(calibration, absent=absent))
+            yield from self._measure(recording)
+        return recording.captures
 
     def fit(
         self,

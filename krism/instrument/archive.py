@@ -2,7 +2,6 @@
 
 import io
 import json
-import zipfile
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -25,11 +24,9 @@ def pack(tree: Mapping[str, Any]) -> bytes:
     header = {k: v for k, v in members.items() if k not in arrays}
     text = json.dumps(header, default=lambda number: number.item())
     buffer = io.BytesIO()
-    # As np.savez_compressed writes it, but at the quickest level: a run's start waits for this.
-    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        for name, array in {"header": np.frombuffer(text.encode(), np.uint8), **arrays}.items():
-            with archive.open(f"{name}.npy", "w") as member:
-                np.lib.format.write_array(member, array, allow_pickle=False)
+    np.savez_compressed(
+        buffer, allow_pickle=False, header=np.frombuffer(text.encode(), np.uint8), **arrays
+    )
     return buffer.getvalue()
 
 

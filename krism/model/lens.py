@@ -38,7 +38,7 @@ class Lens:
     def centred(cls, shape: tuple[int, ...], blur_px: float, lateral_colour: float = 0.0) -> Self:
         """A lens whose axis meets the middle of a field of this `shape`."""
         rows_px, columns_px = (np.arange(n, dtype=np.float32) - (n - 1) / 2 for n in shape)
-        return cls(rows_px, columns_px, float(np.hypot(*shape) / 2), blur_px, lateral_colour)
+        return cls(rows_px, columns_px, float(np.linalg.norm(shape) / 2), blur_px, lateral_colour)
 
     def cropped(self, rows: slice, columns: slice) -> Self:
         """The lens over the box that some `rows` and `columns` make."""
