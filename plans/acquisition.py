@@ -424,7 +424,9 @@ def resume(
     earlier = None if series and record.is_finished(run) else Unfinished.of(run, skip_damaged)
     start = earlier.start if earlier else run.metadata["start"]
     header = start["krism"]
-    if header["instrument"] != instrument.label:
+    # Before format 3, the simulator's basic effects were all that it had, and needed no name.
+    former = instrument.label.replace(" (basic)", "") if header["format"] < 3 else None
+    if header["instrument"] not in (instrument.label, former):
         raise InputError(
             f"the run was taken on {header['instrument']!r}, not {instrument.label!r}; "
             "resume it with that profile"

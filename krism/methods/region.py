@@ -4,13 +4,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
+import scipy
 
 from krism.cube import LowRankCube
 from krism.methods.spec import Box
 from krism.model.frames import Frame, Request
+from krism.model.noise import unknown
 from krism.model.optics import Optics
 
-# Light from beside the box is blurred into it, so the estimator sees this much more of each image.
+# Light from beside the box is blurred into it, so the estimator sees at least this much more.
 MARGIN_PX = 8
 
 
@@ -46,10 +48,28 @@ def cube_of_box(
     box: Box,
     reconstruct: Callable[[list[Frame], Optics], LowRankCube],
 ) -> LowRankCube:
-    """The cube of a box, from frames of the whole field that are corrected for stray light."""
-    top, left = max(box[0] - MARGIN_PX, 0), max(box[2] - MARGIN_PX, 0)
-    bottom, right = np.minimum((box[1] + MARGIN_PX, box[3] + MARGIN_PX), optics.shape).tolist()
+    """The cube of a box, from frames of the whole field that are corrected for stray light.
+
+    The PSF has long tails, so the estimator is shown as much of the field as is not clipped.
+    """
+    clipped = np.zeros(optics.shape, dtype=bool)
+    for frame in frames:
+        if frame.product == "image":
+            clipped |= unknown(frame.values, frame.variance)
+    clipped = scipy.ndimage.binary_erosion(clipped)  # a hot pixel stands alone
+    top, bottom = _span(clipped[:, box[2] : box[3]].any(axis=1), *box[:2])
+    left, right = _span(clipped[top:bottom].any(axis=0), *box[2:])
     window = (top, bottom, left, right)
-    cube = reconstruct([in_box(one, window) for one in frames], optics.cropped(*slices_of(window)))
+    if (bottom - top, right - left) != optics.shape:
+        optics = optics.cropped(*slices_of(window))
+    cube = reconstruct([in_box(frame, window) for frame in frames], optics)
     part = cube.crop((box[0] - top, box[1] - top), (box[2] - left, box[3] - left))
     return replace(part, provenance={**cube.provenance, "region": list(box)})
+
+
+def _span(is_clipped: np.ndarray, start: int, stop: int) -> tuple[int, int]:
+    """From `start` to `stop`, widened each way up to a margin short of a clipped line."""
+    before, after = np.flatnonzero(is_clipped[:start]), stop + np.flatnonzero(is_clipped[stop:])
+    first = min(before[-1] + MARGIN_PX, start - MARGIN_PX) if before.size else 0
+    last = max(after[0] - MARGIN_PX, stop + MARGIN_PX) if after.size else len(is_clipped)
+    return max(int(first), 0), min(int(last), len(is_clipped))
