@@ -20,7 +20,7 @@ LONGEST_INTERVAL_S = 30 * 86_400
 # These need a camera whose exposure can be set, which a `Bench` does not have.
 LIGHT_OPTIONS = ("exposure_s", "total_exposure_s", "max_open_s", "filter")
 # A user's method may have arguments of these names, and the run then leaves them to it.
-_YIELDED = ("tolerance", "average", "region", "total_exposure_s")
+YIELDED = ("tolerance", "average", "region", "total_exposure_s")
 # A stored run has these under "arguments", with the method's own, and the others under "exposure".
 _STORED_AS_ARGUMENTS = ("steps", "max_frames", "tolerance", "time_budget_s", "seed")
 
@@ -88,7 +88,7 @@ class RunSpec:
         given = {k: v for k, v in keywords.items() if v is not None or k not in OPTIONS or k in own}
         if method_name(method) not in METHODS | QUESTIONS:
             function = find_method(method)
-            own = [*own, *(name for name in _YIELDED if plugins.accepts(function, name))]
+            own = [*own, *(name for name in YIELDED if plugins.accepts(function, name))]
         options = {name: given.pop(name) for name in OPTIONS if name in given and name not in own}
         spec = cls(method, given, **options)
         title = f"method {spec.name}"

@@ -12,6 +12,7 @@ from bluesky import plans as bp
 from krism.errors import InputError, KrismWarning
 from plans import acquisition, calibration, questions
 from plans.stubs import Plan
+from profiles.queueserver.checks import checked
 from profiles.session import Session
 
 PLANS = (
@@ -21,6 +22,7 @@ PLANS = (
     *(calibration.check_calibration, calibration.white_reference),
     *(bp.count, bp.scan, bp.list_scan, bps.mv, bps.sleep),
 )
+_ACQUIRING = (acquisition.acquire, acquisition.lanczos, acquisition.acquire_series)
 
 
 class RemoteOperator:
@@ -76,4 +78,5 @@ def namespace(session: Session, operator: RemoteOperator) -> dict[str, Any]:
         "instrument": instrument,
         **{device.name: device for device in instrument.parts.values()},
         **{function.__name__: function for function in functions},
+        **{plan.__name__: checked(plan) for plan in _ACQUIRING},
     }

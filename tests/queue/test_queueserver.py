@@ -137,8 +137,24 @@ def test_the_plans_and_devices_are_offered(lab):
     assert {"instrument", "camera", "lcos", "shutter"} <= devices.keys()
     assert "filter_wheel" not in devices
     assert devices["instrument"]["components"]["mode"]["is_movable"]
-    wrong = plan("acquire", "instrument", steps="many")
-    assert "steps" in lab.queue.answer("queue_item_add", item=wrong, **USER)["msg"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ({"steps": "many"}, "steps"),
+        ({"max_frame": 10}, "arguments.max_frame"),
+        ({"method": "blok"}, "should match pattern"),
+        ({"max_frames": 1_000_000}, "out of range"),
+        ({"method": "lab:mine", "gain": 2, "region": "left"}, None),
+        ({"method": "rowcol", "mask_cells": 4, "region": [0, 8, 0, 8]}, None),
+    ],
+)
+def test_a_wrong_item_is_refused_as_it_is_added(lab, arguments, cause):
+    item = plan("acquire", "instrument", **arguments)
+    reply = lab.queue.answer("queue_item_add", item=item, **USER)
+    assert reply["success"] == (cause is None)
+    assert (cause or "") in reply["msg"]
 
 
 def test_everything_listens_on_loopback(lab):

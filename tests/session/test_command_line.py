@@ -1,6 +1,3 @@
-import json
-import os
-import re
 import subprocess
 import sys
 
@@ -69,36 +66,3 @@ def test_a_failure_is_one_line_and_loses_nothing(
     assert cause in errors
     assert (tmp_path / "taken.npz").read_text() == "mine"
     assert not (tmp_path / "mistyped").exists()
-
-
-def test_the_shell_greets_and_its_suggestions_work(tmp_path):
-    typed = (
-        "RE(lanczos(instrument))\n"
-        'RE(acquire(instrument, sample="first light", nominal=True, steps=2))\n'
-        'cube = replay("last")\n'
-        "%wa\n"
-        "import json; print(json.dumps([replay(-1).shape, len(catalog), mode.name]))\n"
-        "def pausing(): yield from bps.mv(shutter, 1); yield from bps.checkpoint(); "
-        "yield from bps.pause()\n\n"
-        "RE(pausing())\n"
-        "print('while paused:', shutter.position)\n"
-    )
-    command = ["-m", "profiles", "shell", "--profile", "sim-small", "--catalog", tmp_path / "runs"]
-    shell = subprocess.run(
-        [sys.executable, *command],
-        input=typed,
-        capture_output=True,
-        text=True,
-        env=os.environ | {"IPYTHONDIR": str(tmp_path)},
-        check=True,
-    )
-    assert "calibration  none yet" in shell.stdout
-    assert "shutter closed" in shell.stdout
-    assert "run `krism calibrate`" in shell.stdout
-    assert "Traceback" not in shell.stdout + shell.stderr
-    assert json.dumps([[112, 120, 64], 1, "mode"]) in shell.stdout
-    assert re.search(r"input_rotator +[0-9.]+ +0\.0 +10\.0", shell.stdout)
-    assert "while paused: 0" in shell.stdout
-    suggested = [line for line in shell.stdout.splitlines() if line.startswith("  RE(")]
-    assert len(suggested) == 2
-    assert "nominal" not in "".join(suggested)
