@@ -36,6 +36,7 @@ NEWER_TAGS = {"purpose": FOR_CUBE, "repeat": 0, "planned_frames": 0, "planned_ex
 # The purpose of frames that watch a scene which may move. Only the newest are kept in memory.
 LIVE = "live"
 _LIVE_KEPT = 64
+STEADY_REMEDY = ": let the lamp warm up, hold the scene still, and acquire again"
 
 # A frame that fills less of the range than this is too noisy to be a good reference.
 _REFERENCE_FILL = 0.2
@@ -145,7 +146,7 @@ class FrameLog:
         """
         kept = self._frames[: -1 if self._ends_clipped or self._ends_dark else None]
         others = [self.reference.frame] if self.reference else []
-        return corrected(kept, self.calibration.optics(), others, spared=(SURVEY, AIMED))
+        return corrected(kept, self.calibration.optics(), others, spared=(SURVEY, AIMED, LIVE))
 
     @property
     def darks_s(self) -> list[float]:
@@ -161,11 +162,8 @@ class FrameLog:
         if self.reference is None or not self._checks:
             return []
         changes = steadiness.changes(self.reference.frame, self._checks, self.calibration.flicker)
-        return [
-            f"{change} during the run, so the result is not to be trusted: let the lamp warm up, "
-            "hold the scene still, and acquire again"
-            for change in changes
-        ]
+        doubt = "during the run, so the result is not to be trusted"
+        return [f"{change} {doubt}{STEADY_REMEDY}" for change in changes]
 
     def finish(self) -> None:
         """Note that the method has ended, so that a last frame that is rightly dark is kept."""

@@ -9,7 +9,7 @@ import krism
 from krism.cube import LowRankCube
 from krism.errors import InputError, KrismWarning
 from krism.instrument.calibration import Calibration
-from krism.instrument.frame_log import FrameLog
+from krism.instrument.frame_log import STEADY_REMEDY, FrameLog
 from krism.instrument.shots import Capture
 from krism.model.frames import Frame
 from krism.model.optics import Optics
@@ -64,6 +64,10 @@ class Acquisition:
         if frames and (earlier := header["arguments"].get("start")):
             frames[0] = replace(frames[0], start=earlier)
         object.__setattr__(self, "frames", frames)
+        if any("check its power and cable" in warning for warning in self.warnings):
+            # A part that was out of place changes the light, and the lamp is not to blame.
+            seen = tuple(warning.removesuffix(STEADY_REMEDY) for warning in self.warnings)
+            object.__setattr__(self, "warnings", seen)
 
     @property
     def optics(self) -> Optics:

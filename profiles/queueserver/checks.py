@@ -17,7 +17,8 @@ from plans.acquisition import acquire
 
 # The server's own dependency, so that its clients can evaluate these without KRISM.
 _PYDANTIC = "__import__('pydantic')"
-_METHOD = f"typing.Optional[typing.Annotated[str, {_PYDANTIC}.Field(pattern='^({'|'.join(METHODS)})$|:')]]"
+_NAMES = f"^({'|'.join(METHODS)})$|:"
+_METHOD = f"typing.Optional[typing.Annotated[str, {_PYDANTIC}.Field(pattern='{_NAMES}')]]"
 _OWN_ARGUMENT = (
     f"typing.Annotated[typing.Any, {_PYDANTIC}.AfterValidator(lambda value, info: "
     "value if ':' in str(info.data.get('method')) else (_ for _ in ()).throw("

@@ -11,6 +11,7 @@ import plans
 from krism.errors import InputError
 from krism.instrument.calibration import Calibration
 from krism.methods.block import block
+from krism.methods.signed import combine
 from plans.records import record
 from plans.stubs import Recorder
 from sim_iocs.bench import OpticalBench
@@ -97,7 +98,16 @@ def test_the_two_products_are_adjoint(instrument, engine):
     engine(both())
     instrument.park().wait()
     (image, _), (spectrum, _) = measured
+    print("ADJ", np.vdot(mask, image), np.vdot(code, spectrum), np.vdot(abs(code), abs(spectrum)))
     assert np.vdot(mask, image) == pytest.approx(np.vdot(code, spectrum), rel=0.02)
+
+
+def test_a_product_outside_a_run_makes_one_that_reads_back(session):
+    with pytest.raises(InputError, match=r"needs \(112, 120\) numbers .* the shape \(3,\)"):
+        session.RE(plans.coded_spectrum(session.instrument, np.ones(3), nominal=True))
+    mask = np.outer(np.linspace(-0.3, 1, 112), np.ones(120))
+    values, _ = session.run(plans.coded_spectrum(session.instrument, mask, nominal=True))
+    assert np.array_equal(combine(plans.read_frames(session.catalog[-1])[0]).values, values)
 
 
 @pytest.mark.parametrize("method", ["scan", "hadamard", "rowcol", "multiplexed"])

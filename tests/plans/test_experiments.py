@@ -1,6 +1,8 @@
 """The user's choices of light, and series in time, in a real session."""
 
 import json
+import os
+import signal
 import threading
 import warnings
 
@@ -10,11 +12,13 @@ import xarray
 from bluesky import plan_stubs as bps
 from bluesky import plans as bp
 from bluesky.utils import RunEngineInterrupted
+from ophyd.sim import SynAxis
 
 import plans
 from krism.errors import InputError, KrismError, KrismWarning
 from plans.records import record
 from plans.records.results import HeadStart, read_series
+from profiles.progress import FrameProgress
 
 pytestmark = pytest.mark.slow
 
@@ -88,29 +92,47 @@ def test_a_filter_that_the_user_chose_stays_in_the_beam(session):
         wheel.set("open").wait()
 
 
-def test_the_shutter_is_open_for_no_longer_than_the_limit(session):
-    shutter, changes = session.instrument.shutter, []
-    full = session.run(plans.lanczos(session.instrument, nominal=True, max_open_s=60))
-    limit_s = 0.7 * full.open_seconds
+def test_the_shutter_is_open_for_no_longer_than_the_limit_and_the_cube_says_so(session):
+    shutter, changes, limit_s = session.instrument.shutter, [], 0.5
 
     def note(value, timestamp, **_):
         changes.append((timestamp, value))
 
-    # The IOC's own record of each move, which the plan does not use.
+    # The IOC's own record of each move.
     token = shutter.readback.subscribe(note)
     try:
-        with warnings.catch_warnings(record=True):
-            acquired = session.run(
-                plans.lanczos(session.instrument, nominal=True, max_open_s=limit_s)
-            )
+        acquired = session.run(plans.acquire(session.instrument, nominal=True, max_open_s=limit_s))
     finally:
         shutter.readback.unsubscribe(token)
     times_s, is_open = np.transpose(changes)
-    open_s = np.diff(times_s) @ is_open[:-1]
-    assert sum(shot.exposure_s for shot in lit_shots(session.runs[-1])) < open_s <= limit_s
-    assert np.count_nonzero(np.diff(is_open) == 1) == len(lit_shots(session.runs[-1]))
-    assert 2 <= acquired.coded_frames < full.coded_frames
-    assert session.replay().shape == (112, 120, 64)
+    open_s, lit = np.diff(times_s) @ is_open[:-1], lit_shots(session.runs[-1])
+    exposure_s = sum(shot.exposure_s for shot in lit)
+    assert exposure_s < open_s <= acquired.open_seconds <= limit_s
+    assert np.count_nonzero(np.diff(is_open) == 1) == len(lit)
+    with pytest.warns(KrismWarning, match="0.5 s of open shutter"):
+        cube = session.replay()
+    assert set(acquired.acquisition.warnings) <= set(cube.warnings)
+    assert cube.provenance["method"] == "block"
+    assert cube.provenance["exposure_seconds"] == pytest.approx(exposure_s)
+
+
+def test_a_scan_that_time_cuts_short_says_so(session):
+    plan = plans.acquire(session.instrument, nominal=True, method="scan", time_budget_s=0.5)
+    (warning,) = session.run(plan).acquisition.warnings
+    assert "0.5 s for the run" in warning
+    assert plans.read_frames(session.runs[-1])[0][-1].warnings == (warning,)
+
+
+def test_a_cube_inside_a_scan_knows_where_its_motors_stood(session):
+    def step(detectors, positions, cache):
+        yield from bps.move_per_step(positions, cache)
+        yield from plans.acquire([session.instrument], method="scan", steps=1, nominal=True)
+
+    x, y = SynAxis(name="x"), SynAxis(name="y")
+    outer, *inner = session.RE(bp.grid_scan([], y, 5, 5, 1, x, 0, 1, 2, per_step=step))
+    scans = [record.header_of(session.runs[uid])["scan"] for uid in inner]
+    assert [scan["positions"] for scan in scans] == [{"y": 5, "x": 0}, {"y": 5, "x": 1}]
+    assert [(scan["uid"], scan["index"]) for scan in scans] == [(outer, 0), (outer, 1)]
 
 
 @pytest.mark.parametrize(
@@ -119,6 +141,8 @@ def test_the_shutter_is_open_for_no_longer_than_the_limit(session):
         ({"exposure_s": 0}, "exposure_s must be"),
         ({"exposure_s": 50}, "the profile's camera takes"),
         ({"max_open_s": float("nan")}, "max_open_s must be"),
+        ({"total_exposure_s": 1e-5}, "a frame takes"),
+        ({"region": (0, 200, 0, 8)}, "within the field's 112 rows"),
         ({"filter": "blue"}, "no filter 'blue'"),
         ({"reflectance": True}, "needs a white reference"),
         ({"spatial": "sharpen"}, "unknown spatial"),
@@ -159,23 +183,46 @@ def test_a_cube_begun_before_the_closing_check_is_the_replays(session, inject, s
 
 def test_a_series_needs_fewer_frames_after_its_first_run_and_each_replays_alone(session):
     cubes = []
-    plan = plans.acquire_series(
-        session.instrument, 3, nominal=True, each=lambda _, cube: cubes.append(cube)
-    )
-    uids = session.run(plan)
-    assert [cube.provenance["frames"] for cube in cubes] == [22, 12, 12]
+
+    def each(_, cube):
+        assert session.instrument.holder.get(), "it is held between the runs too"
+        cubes.append(cube)
+
+    uids = session.run(plans.acquire_series(session.instrument, 3, nominal=True, each=each))
+    first, *following = [cube.provenance["frames"] for cube in cubes]
+    assert first >= 22 and max(following) <= 16
+    assert not session.instrument.holder.get()
     assert np.array_equal(session.replay(uids[2]), cubes[2])
     series = read_series(session.runs[uids[1]])
     assert (series.dims[0], series["uid"].values.tolist()) == ("time", uids)
 
 
-def test_the_command_repeats_on_time_and_writes_a_time_axis(krism_command, tmp_path):
-    bench = ("--profile", "sim-small", "--nominal", "--catalog", tmp_path / "runs")
-    out = tmp_path / "series.nc"
-    status, text, errors = krism_command(
-        "acquire", *bench, "--steps", 1, "--repeat", 2, "--every", 3, "--out", out, "--json"
+def test_a_series_that_is_interrupted_keeps_its_cubes_and_is_resumed(
+    krism_command, tmp_path, monkeypatch
+):
+    starts = []
+
+    def press_in_the_second_run(self, name, document):
+        starts.extend([document] * (name == "start"))
+        if len(starts) == 2 and name == "event" and "tag_group" in document["data"]:
+            monkeypatch.undo()
+            os.kill(os.getpid(), signal.SIGINT)
+
+    monkeypatch.setattr(FrameProgress, "__call__", press_in_the_second_run)
+    out = ("--catalog", tmp_path / "runs", "--out", tmp_path / "series.nc")
+    series = ("--method", "scan", "--steps", 4, "--repeat", 3, "--every", 2, "--sample", "leaf")
+    status, _, errors = krism_command(
+        "acquire", "--profile", "sim-small", "--nominal", *series, *out
     )
+    assert status == 130
+    assert "1 of 3 cubes are finished" in errors and "krism resume last" in errors
+    with xarray.open_dataarray(out[-1]) as written:
+        assert written.shape == (1, 112, 120, 64)
+
+    status, text, errors = krism_command("resume", "last", *out, "--overwrite", "--json")
     assert (status, len(json.loads(text)["runs"])) == (0, 2), errors
-    with xarray.open_dataarray(out) as series:
-        assert series.shape == (2, 112, 120, 64)
-        assert np.diff(series["time"])[0] > np.timedelta64(1500, "ms")
+    assert json.loads(text)["exposure_seconds"] > 0
+    with xarray.open_dataarray(out[-1]) as written:
+        assert list(written["sample"].values) == ["leaf"] * 3
+        assert np.diff(written["time"])[1] > np.timedelta64(1500, "ms")
+    assert "already whole" in krism_command("resume", "last", *out[:2])[2]

@@ -3,15 +3,18 @@
 import os
 import signal
 import threading
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
+from bluesky import plan_stubs as bps
 from bluesky import plans as bp
+from bluesky import preprocessors as bpp
 from bluesky.utils import RunEngineInterrupted
 
 import krism
 from krism.errors import HardwareError, KrismError, KrismWarning
-from plans import lanczos, replay
+from plans import lanczos, parked, read_frames, replay, resume
 from plans.records import record
 from profiles import open_session
 from profiles.progress import FrameProgress
@@ -109,7 +112,7 @@ def test_a_lasting_fault_names_its_part_and_the_next_run_works(
 def test_an_ioc_that_dies_fails_the_run_and_the_session_starts_another(bench, acquire_with):
     with (
         pytest.warns(KrismWarning, match="shutter may still be open"),
-        pytest.raises(HardwareError, match="the IOC does not answer"),
+        pytest.raises(HardwareError, match=r"the IOC does not answer.*`krism resume \w{8}`"),
     ):
         acquire_with("camera.die=1")
     assert not record.is_finished(bench.catalog[-1])
@@ -149,6 +152,56 @@ def test_a_run_ended_from_a_pause_is_parked_and_unfinished(bench, ending):
     getattr(bench.RE, ending)()
     assert_parked(bench.instrument)
     assert not record.is_finished(bench.catalog[-1])
+
+
+@pytest.mark.parametrize(("fails", "is_decorated"), [(True, False), (False, False), (False, True)])
+def test_a_users_plan_is_parked_if_it_fails_or_asks_to_be(bench, fails, is_decorated):
+    instrument = bench.instrument
+
+    @bpp.stage_decorator([instrument])
+    @bpp.run_decorator()
+    def mine():
+        yield from bps.mv(instrument.shutter, "open", instrument.lcos, 255)
+        if fails:
+            raise ZeroDivisionError
+
+    with pytest.raises(ZeroDivisionError) if fails else nullcontext():
+        bench.RE(parked(instrument)(mine)() if is_decorated else mine())
+    if fails or is_decorated:
+        assert_parked(instrument)
+    else:
+        assert instrument.shutter.position == 1
+
+
+def test_a_parts_doubt_outlasts_a_failure_and_clears_the_lamp_of_blame(bench, inject):
+    def strike(_, event):
+        if event["data"].get("tag_group") == 1:
+            # As the IOC words it when a readback comes too late for a retake.
+            doubt = "the polarizer was found at 0; check its power and cable"
+            bench.instrument.doubts.append(doubt)
+        elif event["data"].get("tag_group") == 3 and not failed:
+            failed.append(True)
+            raise KrismError("stopped by the test")
+        elif event["data"].get("tag_group") == 3:
+            inject(bench.instrument, "lamp_level=0.8")
+
+    failed, token = [], bench.RE.subscribe(strike, "event")
+    try:
+        with pytest.raises(KrismError, match="stopped by the test"):
+            bench.acquire(nominal=True, steps=2)
+        live = bench.run(resume(bench.instrument)).acquisition.warnings
+    finally:
+        bench.RE.unsubscribe(token)
+        inject(bench.instrument, "lamp_level=1")
+    assert "polarizer" in live[0] and "the light changed" in live[-1]
+    assert "lamp" not in " ".join(live)
+    assert set(read_frames(bench.runs[-1])[0][-1].warnings) == set(live)
+
+
+def test_a_power_cut_spoils_no_cube_in_silence(bench, acquire_with):
+    cube = acquire_with("polarizer.power_cut=1")
+    if not any("polarizer" in one and "check its power and cable" in one for one in cube.warnings):
+        assert_sound(bench, cube)
 
 
 def test_ctrl_c_ends_a_command_cleanly(bench, krism_command, monkeypatch):

@@ -151,3 +151,20 @@ def test_a_frames_purpose_is_stored_and_carried(session):
     live = session.run(plans.resume(session.instrument)).acquisition.frames
     for frames in (live, plans.read_frames(session.catalog[-1])[0]):
         assert [one.purpose for one in frames] == ["cube", "held-out", "survey", "aimed", "cube"]
+
+
+def test_a_run_that_is_going_on_and_a_calibration_are_not_resumed(session, krism_command):
+    said = []
+
+    def try_and_give_up(_, event):
+        session.writer.wait()
+        said.append(krism_command("resume", "last", "--catalog", session.location)[2])
+        raise KrismError("stopped by the test")
+
+    token = session.RE.subscribe(try_and_give_up, "event")
+    with pytest.raises(KrismError, match="stopped by the test"):
+        session.RE(plans.calibrate(session.instrument))
+    session.RE.unsubscribe(token)
+    assert "still being written" in said[0]
+    _, _, errors = krism_command("resume", "last", "--catalog", session.location)
+    assert "`krism calibrate --from sensor`" in errors

@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from profiles.cli import COMMANDS
+from profiles.cli import COMMANDS, build_parser
 
 HEAVY = ("numpy", "scipy", "pydantic", "ophyd", "bluesky", "caproto", "tiled", "matplotlib")
 
@@ -41,7 +41,14 @@ def test_every_command_has_help(krism_command, command):
         (["acquire", "--out", "taken.npz"], "--overwrite"),
         (["acquire", "--out", "absent/cube.npz"], "absent"),
         (["acquire", "--out", "cube.xyz"], "xyz"),
-        (["acquire", "--rank", "0"], "rank"),
+        (["acquire", "--rank", "0"], "--rank must be"),
+        (["acquire", "--max-frames", "1000000"], "--max-frames must be a whole number, from 1 to"),
+        (["acquire", "--max-frames=1", "--profile", "sim-small"], "set --max-frames to 2"),
+        (["acquire", "--max-open", "-1"], "--max-open must be"),
+        (["acquire", "--exposure", "50"], "--exposure is 50 s"),
+        (["acquire", "--region", "0", "9", "0", "9999"], "--region must lie within"),
+        (["acquire", "--max-frame", "10"], "did you mean --max-frames?"),
+        (["aquire"], "did you mean acquire?"),
         (["acquire", "--every", "5"], "--every needs --repeat"),
         (["acquire", "--repeat", "0"], "--repeat must be from 1"),
         (["acquire", "--spatial", "sharpen"], "unknown spatial deconvolution"),
@@ -66,3 +73,15 @@ def test_a_failure_is_one_line_and_loses_nothing(
     assert cause in errors
     assert (tmp_path / "taken.npz").read_text() == "mine"
     assert not (tmp_path / "mistyped").exists()
+
+
+@pytest.mark.parametrize(
+    ("typed", "stored"),
+    [
+        *((text, text) for text in ("1.10", "12e3", "007", "NaN", "1_0", "9" * 30, "a=b")),
+        *(("7", 7), ("-1.5", -1.5), ("true", True), ("[1, 2.50]", [1, "2.50"]), ('"7"', "7")),
+    ],
+)
+def test_metadata_is_a_number_only_if_it_prints_as_typed(typed, stored):
+    args = build_parser("acquire").parse_args(["acquire", "--metadata", f"v={typed}"])
+    assert repr(args.metadata) == repr([("v", stored)])

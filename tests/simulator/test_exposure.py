@@ -6,12 +6,15 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import krism
 from krism.errors import InputError, KrismError
 from krism.instrument.calibration import Calibration
 from krism.instrument.design import Design
 from krism.instrument.exposure import (
+    AutoExposure,
     confirm_scene,
     frames_from,
     resumable_count,
@@ -20,6 +23,8 @@ from krism.instrument.exposure import (
 )
 from krism.instrument.frame_log import FrameLog
 from krism.methods import start
+from krism.methods.running import Running
+from krism.methods.spec import RunSpec
 from krism.metrics import fit_gain
 from krism.model.frames import Request
 
@@ -47,6 +52,10 @@ class Run:
             self.frames = finished.value
         self.streams = Counter(capture.shot.stream for capture in self.captures)
         self.primary = [capture for capture in self.captures if capture.shot.stream == "primary"]
+
+    @property
+    def exposure_s(self):
+        return sum(capture.exposure_s for capture in self.captures if capture.shot.shutter_open)
 
     def fills(self):
         log = FrameLog.of(self.captures, self.calibration)
@@ -351,12 +360,105 @@ def test_rules_that_cannot_be_kept_are_refused_before_any_shot(run, rules, messa
 @pytest.mark.slow
 @pytest.mark.parametrize("is_measured", [True, False])
 def test_flicker_of_one_percent_is_not_taken_for_drift(lab, small_design, blocks, is_measured):
-    def two_images(optics):
-        for _ in range(2):
-            yield Request("image", np.ones(optics.samples))
-
     bench = lab(small_design, 0, blocks, effect_scales={"lamp_flicker": 10 / 3})
     known = replace(bench.truth, flicker=0.01 if is_measured else 0.0)
     assert [w for _ in range(15) for w in Run(bench, two_images, None, known).warnings] == []
     dimmed = Run(bench, two_images, {5: ("lamp_level", 0.9)}, known)
     assert "the light changed by -" in dimmed.warnings[0]
+
+
+def test_a_total_exposure_is_spread_evenly_over_all_the_frames(lab, small_design, blocks, run):
+    limit_s = run.exposure_s / 8
+    spread = Run(lab(small_design, 1, blocks), rules={"total_exposure_s": limit_s}, steps=6)
+    assert (len(spread.frames), spread.warnings) == (22, [])
+    assert 0.95 * limit_s < spread.exposure_s <= limit_s
+    exposures_s = [capture.exposure_s for capture in spread.primary]
+    assert sum(exposures_s) > 0.9 * limit_s
+    assert max(exposures_s) < 1.15 * np.median(exposures_s)
+
+
+@pytest.mark.parametrize("method", ["block", "scan"])
+def test_a_slow_shutter_costs_frames_and_the_run_says_so(lab, small_design, blocks, method):
+    rules = {"max_open_s": 0.5, "open_overhead_s": 0.03}
+    short = Run(lab(small_design, 1, blocks), method, rules=rules)
+    assert short.exposure_s + 0.03 * (len(short.captures) - short.streams["dark"]) <= 0.5
+    assert 8 <= len(short.frames) <= 13
+    assert f"0.5 s of open shutter left room for {len(short.frames)} of the" in short.warnings[0]
+    assert short.frames[-1].warnings == tuple(short.warnings)
+    # The method made do with those frames, and was not cut off.
+    passed = np.max([one.pattern for one in short.frames if one.product == "image"], axis=0)
+    assert passed[-30:].max() > 0.5
+
+
+def two_images(optics):
+    for group in range(2):
+        yield Request("image", np.ones(optics.samples), group=group, frames_left=1 - group)
+
+
+@pytest.mark.parametrize(("limit_s", "repeats"), [(None, 16), (100, 23)])
+def test_a_dim_scene_accumulates_frames(lab, small_design, blocks, limit_s, repeats):
+    rules, bright = {"total_exposure_s": limit_s}, Run(lab(small_design, 1, blocks), two_images)
+    dim = Run(lab(small_design, 1, blocks), two_images, {0: ("lamp_level", 1e-5)}, rules=rules)
+    assert dim.streams["primary"] == pytest.approx(2 * repeats, abs=1)
+    assert dim.exposure_s <= (limit_s or np.inf)
+    assert (len(dim.frames), dim.warnings) == (2, [])
+    errors = dim.frames[0].values - 1e-5 * bright.frames[0].values
+    known = dim.frames[0].variance < 1e20
+    assert abs(errors[known].mean()) < 0.03 * dim.frames[0].values.mean()
+    assert np.std((errors / np.sqrt(dim.frames[0].variance))[known]) < 1.25
+
+
+def test_a_region_is_metered_by_itself_and_rid_of_the_black_panels_leak(lab, small_design, blocks):
+    scene, box = blocks.copy(), (40, 56, 80, 104)
+    scene[:, :30] *= 30
+    bench = lab(small_design, 1, scene)
+    run = Run(bench, "block", region=box, max_frames=4)
+    image, spectrum = run.frames[1], run.frames[0]
+    assert image.variance[40:56, 80:104].max() < 1e20 < image.variance[:, :30].max()
+    assert abs(spectrum.pattern[:, :70]).max() < 1e-4
+    truth, optics = bench.bench.scene.cube(), run.calibration.optics()
+    expected = optics.render(truth, "spectrum", spectrum)
+    assert krism.sam(expected, spectrum.values) < 1.5
+    assert run.warnings == []
+
+
+@pytest.fixture(scope="module")
+def whole_runs(lab, small_design, blocks):
+    """A procedure's maker, and the captures of its whole run, for each of several specs."""
+    bench = lab(small_design, 1, blocks)
+    choices = [
+        {"max_frames": 5},
+        {"steps": 2, "average": 2},
+        {"max_open_s": 0.3},
+        {"max_frames": 5, "total_exposure_s": 0.01, "region": (8, 72, 16, 80)},
+    ]
+
+    def run_of(options, earlier=()):
+        spec = RunSpec.of(**options)
+        log = FrameLog(bench.truth, spec.name, spec.region)
+        shots = AutoExposure(Running(spec, bench.truth.optics()), log, 0.03).shots(earlier)
+        frames, captures = bench.rig.run(shots, bench.truth.drive)
+        return frames, [*earlier, *captures], log
+
+    return run_of, [(options, *run_of(options)) for options in choices]
+
+
+@settings(max_examples=14, deadline=None, derandomize=True)
+@given(which=st.integers(0, 3), share=st.floats(0, 1))
+def test_a_run_resumes_after_any_frame(whole_runs, which, share):
+    run_of, runs = whole_runs
+    options, frames, captures, log = runs[which]
+    stored = captures[: round(share * len(captures))]
+    stored = stored[: resumable_count(stored, log.calibration, region=options.get("region"))]
+    resumed, every, log = run_of(options, stored)
+    lit = [capture for capture in every if capture.shot.shutter_open]
+    assert sum(one.exposure_s for one in lit) <= options.get("total_exposure_s", np.inf)
+    assert sum(one.exposure_s + 0.03 for one in lit) <= options.get("max_open_s", np.inf)
+    if "max_open_s" not in options:  # There the recheck may take the place of the last frame.
+        assert [one.product for one in resumed] == [one.product for one in frames]
+        primary = [one for one in every if one.shot.stream == "primary"]
+        assert len(primary) == len(frames) * options.get("average", 1)
+    region = options.get("region")
+    assert_same_frames(
+        FrameLog.of(every, log.calibration, resumed[0].method, region).frames, log.frames
+    )
