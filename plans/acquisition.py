@@ -17,8 +17,9 @@ from bluesky.utils import plan
 from krism import plugins
 from krism.cube import LowRankCube
 from krism.errors import HardwareError, InputError, KrismWarning
+from krism.instrument.auto_exposure import AutoExposure
 from krism.instrument.design import OPEN_FILTER
-from krism.instrument.exposure import AutoExposure, check_spec
+from krism.instrument.exposure import check_spec, run_shots
 from krism.instrument.frame_log import FrameLog
 from krism.methods.handover import carried_over
 from krism.methods.running import Running
@@ -31,6 +32,7 @@ from krism.methods.spec import (
     method_name,
 )
 from krism.model.frames import Frame
+from krism.reconstruction import check_options
 from krism.threads import one_blas_thread
 from krism_devices.instrument import Instrument
 from plans.in_force import (
@@ -264,7 +266,8 @@ def run_method(
         if earlier:
             running.budget.charge(*earlier.uncarried_s)
         has_shutter = "shutter" in instrument.parts
-        shots = AutoExposure(running, log, open_overhead_s, stored_darks=not has_shutter).shots(
+        shots = run_shots(
+            AutoExposure(running, log, open_overhead_s, stored_darks=not has_shutter),
             map(record.capture_of, earlier.shots if earlier else ()),
             on_frame,
             on_frames and (lambda frames: on_frames(acquisition_of(frames))),
@@ -471,8 +474,6 @@ def check_reconstruction(
     if options.pop("reflectance", False):
         require_white_reference(calibration_in_force(instrument, nominal).calibration)
     if options:
-        from krism.preflight import check_options
-
         check_options(method_name(method), **options)
 
 

@@ -194,7 +194,7 @@ class FrameLog:
             self.reference = None
         elif shot.stream == CHECK and self.reference and _same_shot(self.reference.shot, shot):
             self._checks.append(reading.frame)
-        elif reading.is_sound and (not self.reference or _merit(reading) > _merit(self.reference)):
+        elif reading.is_sound and (not self.reference or _is_better(reading, self.reference)):
             self.reference, self._checks = reading, []
         return reading
 
@@ -291,8 +291,11 @@ def _same_request(first: Frame, second: Frame) -> bool:
     return is_alike and np.allclose(first.pattern, second.pattern, atol=0.02)
 
 
-def _merit(reading: Reading) -> tuple[bool, float]:
-    return (reading.frame.product == "image", min(reading.fill, _REFERENCE_FILL))
+def _is_better(reading: Reading, reference: Reading) -> bool:
+    """An early reference checks more of the run, so a later frame must be much better lit."""
+    if reading.frame.product != reference.frame.product:
+        return reading.frame.product == "image"
+    return reference.fill < min(_REFERENCE_FILL, reading.fill / 3)
 
 
 def frames_from(captures: Iterable[Capture], calibration: Calibration, method: str) -> list[Frame]:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from decimal import ROUND_DOWN, Context
 
 import numpy as np
 
@@ -51,7 +52,7 @@ class Exposures:
     def _rounded_down(self, seconds: float) -> float:
         if self._period_s:
             return self._period_s * math.floor(seconds / self._period_s + 1e-9)
-        return float(f"{seconds:.3g}")
+        return float(Context(prec=3, rounding=ROUND_DOWN).create_decimal(f"{seconds:.9g}"))
 
 
 @dataclass(frozen=True)

@@ -18,8 +18,8 @@ _TIMINGS_KEPT = 15
 class Budget:
     """Three accounts in seconds, each charged for every lit exposure and for its overhead.
 
-    The exposure's account has no overhead. That of the open shutter has the readout and the
-    shutter's travel, and that of time also has settling. Overheads are learnt as the run goes.
+    The exposure's overhead is the camera's rounding. That of the open shutter has the readout and
+    the shutter's travel, and that of time also has settling. They are learnt as the run goes.
 
     Args:
         spec: The run, with its limits.
@@ -51,12 +51,19 @@ class Budget:
         """Set the overheads that hold until some have been measured."""
         self._guesses_s |= {OPEN: open_overhead_s, TIME: time_overhead_s}
 
-    def charge(self, exposure_s: float, open_s: float | None = None) -> None:
-        """Count a lit exposure, with the time for which the shutter was open if that is known."""
+    def charge(self, exposure_s: float, open_s: float | None, asked_s: float | None = None) -> None:
+        """Count a lit exposure, and learn its overheads.
+
+        Args:
+            exposure_s: As the camera took it.
+            open_s: The time for which the shutter was open, if that was measured.
+            asked_s: The exposure that was asked for. None for light that tells nothing of others.
+        """
         self._spent_s[EXPOSURE] += exposure_s
         self._spent_s[OPEN] += exposure_s + self._guesses_s[OPEN] if open_s is None else open_s
-        if open_s is not None:
-            self._timings[OPEN].append(open_s - exposure_s)
+        for name, took_s in ((EXPOSURE, exposure_s), (OPEN, open_s)):
+            if took_s is not None and asked_s is not None:
+                self._timings[name].append(max(took_s - asked_s, 0))
 
     def lap(self, own_s: float | None = 0.0) -> None:
         """Time a frame, of which `own_s` was no overhead. With None it tells nothing of others."""
@@ -79,13 +86,12 @@ class Budget:
                 counts.append((math.floor(self._free_s(name) / each_s + 1e-9), name))
         return min(counts)
 
-    def forbidding(self, exposure_s: float) -> str | None:
-        """The limit of light that one more exposure might pass. Those are never passed."""
-        for name in (EXPOSURE, OPEN):
-            worst_s = max(self._timings[name], default=self._guesses_s[name])
-            if self._spent_s[name] + exposure_s + worst_s > self.limits.get(name, math.inf):
-                return name
-        return None
+    def light_left_s(self) -> tuple[float, str]:
+        """The longest exposure that is sure to stay within the limits of light, and the tighter."""
+        return min(
+            (self.limits.get(name, math.inf) - self._spent_s[name] - self._worst_s(name), name)
+            for name in (EXPOSURE, OPEN)
+        )
 
     def in_words(self, name: str) -> str:
         """A limit, as a phrase."""
@@ -102,9 +108,12 @@ class Budget:
     def _free_s(self, name: str) -> float:
         spent_s = self._clock() - self._began_s if name == TIME else self._spent_s[name]
         check_s = 0.0 if self.check_s is None else self.check_s + self._overhead_s(name)
-        # The slowest shutter so far must fit too, as `forbidding` has it.
-        spare_s = max(self._timings[OPEN], default=0.0) - self._overhead_s(OPEN)
-        return self.limits[name] - spent_s - check_s - (max(spare_s, 0) if name == OPEN else 0)
+        # The worst overhead so far must fit too, since a limit of light is never passed.
+        spare_s = 0.0 if name == TIME else self._worst_s(name) - self._overhead_s(name)
+        return self.limits[name] - spent_s - check_s - spare_s
+
+    def _worst_s(self, name: str) -> float:
+        return max(self._timings[name], default=self._guesses_s[name])
 
     def _share_s(self, name: str, exposures: int) -> float:
         return self._free_s(name) / exposures - self._overhead_s(name)

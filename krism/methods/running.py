@@ -12,10 +12,10 @@ import numpy as np
 
 from krism import plugins
 from krism.errors import InputError
-from krism.methods import DEFAULT_FRAMES, region
+from krism.methods import region
 from krism.methods.budget import TIME, Budget
 from krism.methods.signed import measure_signed
-from krism.methods.spec import LIGHT_OPTIONS, Method, RunSpec
+from krism.methods.spec import DEFAULT_FRAMES, LIGHT_OPTIONS, Method, RunSpec
 from krism.model.frames import PRODUCTS, Frame, Product, Request, Requests
 from krism.model.optics import Optics
 

@@ -1,4 +1,7 @@
-"""What was asked of a run, checked once. Flags, plans, the queue and stored runs all use it."""
+"""The table of methods, and what was asked of a run.
+
+That is one value, checked once, which the flags, the plans, the queue and stored runs all use.
+"""
 
 import math
 from collections.abc import Callable, Collection, Mapping
@@ -8,7 +11,27 @@ from typing import Any, Self
 
 from krism import plugins
 from krism.errors import InputError
-from krism.methods import DEFAULT_METHOD, METHODS, QUESTIONS
+
+METHODS = {
+    "block": "krism.methods.block:block",
+    "lanczos": "krism.methods.lanczos:lanczos",
+    "scan": "krism.methods.fixed:scan",
+    "hadamard": "krism.methods.fixed:hadamard",
+    "rowcol": "krism.methods.fixed:rowcol",
+    "multiplexed": "krism.methods.fixed:multiplexed",
+}
+# Methods that have a plan of their own, and are run, stored and replayed like the others.
+QUESTIONS = {
+    "classify": "krism.questions.materials:tell_apart",
+    "measure_image": "krism.questions.filters:filter_pair",
+    "measure_spectrum": "krism.questions.regions:region_masks",
+    "bench": "krism.questions.algorithms:asked",
+    "product": "krism.methods.running:one_product",
+}
+
+DEFAULT_METHOD = "block"
+# What the paper takes for its six spectra and six images.
+DEFAULT_FRAMES = 22
 
 Method = str | Callable[..., Any]
 Box = tuple[int, int, int, int]

@@ -4,7 +4,6 @@ from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING, Any
 
 from krism.methods import DEFAULT_METHOD, QUESTIONS
-from krism.plugins import check_count
 from profiles.commands import options
 
 if TYPE_CHECKING:
@@ -69,8 +68,7 @@ def check(args: Namespace, method: str | None = None) -> None:
         check_destination(args.out, args.overwrite)
     # With no choice to check, the estimator need not be imported before the run.
     if choices := {k: v for k, v in reconstruction_of(args).items() if k not in RUN_FLAGS}:
-        check_count("rank", args.rank)
-        from krism.preflight import check_options
+        from krism.reconstruction import check_options
 
         check_options(method or DEFAULT_METHOD, **choices)
 

@@ -18,6 +18,21 @@ def endless_pairs(optics):
         yield from measure_signed("image", np.linspace(-1, 1, optics.samples), group=group)
 
 
+def counted(bench):
+    """The bench, with the number of its exposures so far as `frames`."""
+
+    def counting(product):
+        def expose(pattern):
+            wrapped.frames += 1
+            return getattr(bench, product)(pattern)
+
+        return expose
+
+    wrapped = SimpleNamespace(image=counting("image"), spectrum=counting("spectrum"), frames=0)
+    wrapped.optics = bench.optics
+    return wrapped
+
+
 def test_max_frames_holds_a_users_method_to_whole_products(bench_of_rank):
     bench = bench_of_rank(2)
     frames = krism.acquire(bench, bench.optics, method=endless_pairs, max_frames=7)
@@ -30,19 +45,20 @@ def test_max_frames_holds_a_users_method_to_whole_products(bench_of_rank):
 
 @pytest.mark.parametrize(("budget_s", "frames"), [(9.5, 8), (10, 10), (0.1, 4)])
 def test_a_time_budget_stops_before_the_product_that_would_pass_it(bench_of_rank, budget_s, frames):
-    bench, exposures = bench_of_rank(2), []
-    slow = SimpleNamespace(
-        image=lambda code: exposures.append(code) or bench.image(code), spectrum=bench.spectrum
-    )
+    bench = counted(bench_of_rank(2))
     taken = krism.acquire(
-        slow, bench.optics, method=endless_pairs, time_budget_s=budget_s, clock=exposures.__len__
+        bench,
+        bench.optics,
+        method=endless_pairs,
+        time_budget_s=budget_s,
+        clock=lambda: bench.frames,
     )
     assert len(taken) == frames
     assert f"ended the run after {frames} frames" in taken[-1].warnings[0]
 
 
 def test_the_default_method_is_planned_for_the_frames_that_a_time_budget_allows(bench_of_rank):
-    bench = bench_of_rank(4)
+    bench = counted(bench_of_rank(4))
     frames = krism.acquire(bench, bench.optics, time_budget_s=13.5, clock=lambda: bench.frames)
     assert (frames[0].method, bench.frames) == ("block", 13)
     assert sum(frame.product == "spectrum" for frame in frames) > 1
@@ -50,7 +66,7 @@ def test_the_default_method_is_planned_for_the_frames_that_a_time_budget_allows(
 
 
 def test_repeats_are_averaged_and_do_not_count_as_frames(bench_of_rank):
-    bench, noise = bench_of_rank(3), np.random.default_rng(0)
+    bench, noise = counted(bench_of_rank(3)), np.random.default_rng(0)
     noisy = SimpleNamespace(
         image=lambda code: (noise.normal(bench.image(code)[0], 0.5), 0.25), spectrum=bench.spectrum
     )
@@ -73,7 +89,7 @@ def test_a_region_has_the_masks_and_is_the_cube(bench_of_rank, box):
 
 
 def test_a_method_that_declares_an_option_is_given_it_and_the_run_leaves_it(bench_of_rank):
-    bench, given = bench_of_rank(2), {}
+    bench, given = counted(bench_of_rank(2)), {}
 
     def mine(optics, *, tolerance, average, region, filter):
         given.update(tolerance=tolerance, average=average, region=region, filter=filter)

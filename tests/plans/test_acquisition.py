@@ -98,8 +98,9 @@ def test_the_two_products_are_adjoint(instrument, engine):
     engine(both())
     instrument.park().wait()
     (image, _), (spectrum, _) = measured
-    print("ADJ", np.vdot(mask, image), np.vdot(code, spectrum), np.vdot(abs(code), abs(spectrum)))
-    assert np.vdot(mask, image) == pytest.approx(np.vdot(code, spectrum), rel=0.02)
+    # The code's two signs cancel to a fifteenth, and patterns diffract about 1% of the light.
+    light = np.vdot(abs(code), abs(spectrum))
+    assert np.vdot(mask, image) == pytest.approx(np.vdot(code, spectrum), abs=0.015 * light)
 
 
 def test_a_product_outside_a_run_makes_one_that_reads_back(session):

@@ -124,8 +124,8 @@ def test_a_scan_that_time_cuts_short_says_so(session):
 
 
 def test_a_cube_inside_a_scan_knows_where_its_motors_stood(session):
-    def step(detectors, positions, cache):
-        yield from bps.move_per_step(positions, cache)
+    def step(detectors, step, pos_cache):
+        yield from bps.move_per_step(step, pos_cache)
         yield from plans.acquire([session.instrument], method="scan", steps=1, nominal=True)
 
     x, y = SynAxis(name="x"), SynAxis(name="y")

@@ -1,5 +1,6 @@
 """Faults injected into the real IOC, with every run going to a catalog on disk."""
 
+import itertools
 import os
 import signal
 import threading
@@ -174,18 +175,18 @@ def test_a_users_plan_is_parked_if_it_fails_or_asks_to_be(bench, fails, is_decor
 
 
 def test_a_parts_doubt_outlasts_a_failure_and_clears_the_lamp_of_blame(bench, inject):
+    # The fifth coded frame ends the run. The tenth is its copy, and the next is the last.
     def strike(_, event):
-        if event["data"].get("tag_group") == 1:
+        count = next(coded) if "tag_group" in event["data"] else None
+        if count == 2:
             # As the IOC words it when a readback comes too late for a retake.
-            doubt = "the polarizer was found at 0; check its power and cable"
-            bench.instrument.doubts.append(doubt)
-        elif event["data"].get("tag_group") == 3 and not failed:
-            failed.append(True)
+            bench.instrument.doubts.append("the polarizer was at 0; check its power and cable")
+        elif count == 5:
             raise KrismError("stopped by the test")
-        elif event["data"].get("tag_group") == 3:
+        elif count == 11:
             inject(bench.instrument, "lamp_level=0.8")
 
-    failed, token = [], bench.RE.subscribe(strike, "event")
+    coded, token = itertools.count(1), bench.RE.subscribe(strike, "event")
     try:
         with pytest.raises(KrismError, match="stopped by the test"):
             bench.acquire(nominal=True, steps=2)

@@ -11,13 +11,14 @@ from hypothesis import strategies as st
 
 import krism
 from krism.errors import InputError, KrismError
+from krism.instrument.auto_exposure import AutoExposure
 from krism.instrument.calibration import Calibration
 from krism.instrument.design import Design
 from krism.instrument.exposure import (
-    AutoExposure,
     confirm_scene,
     frames_from,
     resumable_count,
+    run_shots,
     scene_warnings,
     shots_for,
 )
@@ -417,8 +418,12 @@ def test_a_region_is_metered_by_itself_and_rid_of_the_black_panels_leak(lab, sma
     assert image.variance[40:56, 80:104].max() < 1e20 < image.variance[:, :30].max()
     assert abs(spectrum.pattern[:, :70]).max() < 1e-4
     truth, optics = bench.bench.scene.cube(), run.calibration.optics()
+    # The bright part leaks more light through the black panel than the box gives.
+    gain = fit_gain(
+        optics.render(truth, "image", image)[40:56, 80:104], image.values[40:56, 80:104]
+    )
     expected = optics.render(truth, "spectrum", spectrum)
-    assert krism.sam(expected, spectrum.values) < 1.5
+    assert gain * spectrum.values.sum() == pytest.approx(expected.sum(), rel=0.03)
     assert run.warnings == []
 
 
@@ -436,7 +441,7 @@ def whole_runs(lab, small_design, blocks):
     def run_of(options, earlier=()):
         spec = RunSpec.of(**options)
         log = FrameLog(bench.truth, spec.name, spec.region)
-        shots = AutoExposure(Running(spec, bench.truth.optics()), log, 0.03).shots(earlier)
+        shots = run_shots(AutoExposure(Running(spec, bench.truth.optics()), log, 0.03), earlier)
         frames, captures = bench.rig.run(shots, bench.truth.drive)
         return frames, [*earlier, *captures], log
 
