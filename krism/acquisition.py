@@ -103,7 +103,8 @@ def _measure(bench: Bench, optics: Optics, request: Request, running: Running) -
         frame = averaged(frame, count, _expose(bench, optics, request))
         running.budget.lap()
     spec, diffracts = running.spec, getattr(bench, "diffracts", None)
-    return replace(frame, method=spec.name, diffracts=diffracts, region=spec.region)
+    frame = replace(frame, region=spec.region, tolerance=spec.tolerance)
+    return replace(frame, method=spec.name, diffracts=diffracts)
 
 
 def _expose(bench: Bench, optics: Optics, request: Request) -> Frame:

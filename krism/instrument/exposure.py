@@ -155,6 +155,7 @@ def run_shots(
         shortfall = running.warn_if_short()
     log.finish()
     if frames := log.frames:
+        frames[0] = replace(frames[0], tolerance=running.spec.tolerance)
         frames[-1] = replace(frames[-1], warnings=shortfall)
     if on_frames:
         on_frames(frames)

@@ -95,6 +95,7 @@ class Running(Generator[Request, Frame, None]):
         self._arguments = spec.method_arguments()
         self._most_frames = spec.max_frames or math.inf
         self._ended_by: str | None = None
+        self._is_iterated = False
         self._begin(self._arguments)
         if spec.arguments.get("start") is not None and plugins.accepts(
             spec.function, "full_frames"
@@ -169,7 +170,7 @@ class Running(Generator[Request, Frame, None]):
         box = self.spec.region
         try:
             request = self._checked(
-                self._requests.send(region.in_box(frame, box) if box else frame)
+                self._requests.send(region.in_box(frame, box) if box and frame else frame)
             )
         except StopIteration:
             self.request = None
@@ -233,8 +234,9 @@ class Running(Generator[Request, Frame, None]):
         return region.on_field(request, box, self._field) if box else request
 
     def send(self, frame: Frame | None) -> Request:
-        """As a generator's: the first request for None, and then the next for each frame."""
-        if frame is None and not self.taken:
+        """As a generator's: the first request, and then the next for each frame that is sent."""
+        if not self._is_iterated:
+            self._is_iterated = True
             self.budget.start_clock()
         elif self.request is not None:
             self.budget.lap()

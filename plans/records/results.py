@@ -11,6 +11,7 @@ from krism.errors import InputError, KrismWarning
 from krism.instrument.calibration import Calibration
 from krism.instrument.frame_log import STEADY_REMEDY, FrameLog
 from krism.instrument.shots import Capture
+from krism.methods.spec import METHODS
 from krism.model.frames import Frame
 from krism.model.optics import Optics
 from krism.model.stray import corrected
@@ -63,6 +64,8 @@ class Acquisition:
         # In a time series the estimator takes what the earlier cube handed on from the first frame.
         if frames and (earlier := header["arguments"].get("start")):
             frames[0] = replace(frames[0], start=earlier)
+        if frames and header["method"] in METHODS:
+            frames[0] = replace(frames[0], tolerance=header["arguments"].get("tolerance"))
         object.__setattr__(self, "frames", frames)
         if any("check its power and cable" in warning for warning in self.warnings):
             # A part that was out of place changes the light, and the lamp is not to blame.
