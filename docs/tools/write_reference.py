@@ -1,7 +1,7 @@
 """Write the pages on commands and profile keys from the code. `make docs` runs this."""
 
 import json
-from argparse import SUPPRESS, Action, ArgumentParser, _SubParsersAction
+from argparse import SUPPRESS, Action, ArgumentParser, BooleanOptionalAction, _SubParsersAction
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, get_args
@@ -16,17 +16,15 @@ FOLDER = Path(__file__).parents[1]
 NOTICE = "<!-- `make docs` writes this page from the code. Change the code, not the page. -->"
 
 COMMANDS_INTRODUCTION = """\
-`krism COMMAND --help` prints what stands here, and `python -m profiles` is the same command as
-`krism`. Progress and warnings go to standard error, so `--json` prints nothing but its one object.
-A failure is one line on standard error and a non-zero exit status. Set `KRISM_DEBUG=1` to see its
-traceback.
-
-`RUN` is a run's uid, the start of one, a scan number, or `last`.
+Each command's own arguments stand under its name, and [those that several share](#shared-flags) at
+the end. `krism COMMAND --help` prints both. Progress and warnings go to standard error, so `--json`
+prints nothing but its one object. A failure is one line on standard error and a non-zero exit
+status. Set `KRISM_DEBUG=1` to see its traceback.
 
 The JSON of `acquire`, `resume` and `replay` has `uid`, `method`, `estimator`, `calibration`,
-`shape`, `rank`, `singular_values`, `warnings`, `frames`, and `out` if that was given. `frames`
-counts the coded frames. For a live run it includes retakes, but not darks, probes or the closing
-check. A live run also has `seconds` and [`floor_seconds`](../explanations/pace.md#the-floor)."""
+`shape`, `rank`, `above_noise`, `singular_values`, `warnings`, `frames`, `exposure_seconds`, and
+`out` if that was given. `frames` counts the coded frames, with a live run's retakes and without
+repeats. A live run also has `seconds` and [`floor_seconds`](../explanations/pace.md#the-floor)."""
 
 PROFILE_INTRODUCTION = """\
 A profile is a TOML file that describes one instrument. `krism init` writes one to start from. The
@@ -44,23 +42,33 @@ def pages() -> dict[Path, str]:
 
 def _commands_page() -> str:
     (commands,) = (a for a in build_parser()._actions if isinstance(a, _SubParsersAction))
-    index = [
-        (f"[`krism {name}`](#krism-{name})", parser.description.partition("\n")[0])
-        for name, parser in commands.choices.items()
-    ]
-    parts = ["# Commands", NOTICE, COMMANDS_INTRODUCTION, _table(("Command", "Purpose"), index)]
+    takers: dict[tuple[str, str], list[str]] = {}
     for name, parser in commands.choices.items():
-        parts += [f"## krism {name}", parser.description.strip(), _arguments(parser)]
+        for row in _arguments(parser):
+            takers.setdefault(row, []).append(name)
+    tables: dict[tuple[str, ...], list[tuple[str, str]]] = {}
+    for row, names in takers.items():
+        tables.setdefault(tuple(names), []).append(row)
+
+    parts = ["# Commands", NOTICE, COMMANDS_INTRODUCTION]
+    for name, parser in commands.choices.items():
+        parts += [f"## krism {name}", parser.description.strip()]
+        if rows := tables.pop((name,), None):
+            parts.append(_table(("Argument", "Meaning"), rows))
+    parts.append("## Shared flags")
+    for names, rows in tables.items():
+        parts.append(_table((f"For {', '.join(f'`{name}`' for name in names)}", "Meaning"), rows))
     return "\n\n".join(parts) + "\n"
 
 
-def _arguments(parser: ArgumentParser) -> str:
+def _arguments(parser: ArgumentParser) -> list[tuple[str, str]]:
     shown = (a for a in parser._actions if a.dest != "help" and a.help != SUPPRESS)
-    rows = [(f"`{_usage(action)}`", action.help % vars(action)) for action in shown]
-    return _table(("Argument", "Meaning"), rows)
+    return [(f"`{_usage(action)}`", action.help % vars(action)) for action in shown]
 
 
 def _usage(action: Action) -> str:
+    if isinstance(action, BooleanOptionalAction):
+        return action.option_strings[0].replace("--", "--[no-]")
     value = action.metavar or action.dest.upper()
     words = [value] if isinstance(value, str) else list(value)
     if action.nargs == "?" or (action.nargs == "*" and not action.option_strings):

@@ -98,6 +98,10 @@ def _checked_spec(args: Namespace, keywords: dict[str, Any]) -> RunSpec:
     """Refuse at once what needs no instrument to be found wrong."""
     given = {name: value for name, value in keywords.items() if name not in _PLANS_OWN}
     spec = RunSpec.of(keywords["method"], **given)
+    if keywords["md"]:
+        from profiles.catalog.values import check_metadata
+
+        check_metadata(keywords["md"])
     if spec != RunSpec():
         from krism.instrument.calibration import Calibration
         from krism.instrument.exposure import check_spec

@@ -39,7 +39,7 @@ def add_reconstruction(parser: ArgumentParser, *, stored: bool = True) -> None:
             action="store_true",
             help="reconstruct from the frames that are whole; the cube says so",
         )
-    options.add_keywords(group, "--option", "an option of the estimator, such as eta=1")
+    options.add_keywords(group, "--option", "an option of the estimator, such as ritz's eta=1")
 
 
 def add_arguments(parser: ArgumentParser, *, stored: bool = True) -> None:

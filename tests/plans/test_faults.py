@@ -2,9 +2,11 @@
 
 import itertools
 import os
+import re
 import signal
 import threading
 from contextlib import nullcontext
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -259,3 +261,11 @@ def test_numpy_values_and_paths_are_stored(bench, tmp_path):
     bench.RE(bp.count([bench.instrument], md={"gains": np.arange(2), "folder": tmp_path}))
     start = bench.catalog[-1].metadata["start"]
     assert (start["gains"], start["folder"]) == ([0, 1], str(tmp_path))
+
+
+def test_the_examples_of_the_page_on_faults_run(bench):
+    page = (Path(__file__).parents[2] / "docs/explanations/faults.md").read_text(encoding="utf-8")
+    for example in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
+        exec(example, {"RE": bench.RE, "instrument": bench.instrument})
+        assert_parked(bench.instrument)
+    bench.RE(bp.count([bench.instrument]))  # which uses up the injected fault

@@ -1,8 +1,10 @@
 """The shipped start-up folder, under a real start-re-manager and a real redis-server."""
 
+import re
 import shutil
 import sysconfig
 from contextlib import ExitStack
+from pathlib import Path
 from types import SimpleNamespace
 
 import psutil
@@ -21,10 +23,6 @@ USER = {"user": "test", "user_group": "primary"}
 OWN_PLAN = """
 
 from plans import lanczos
-
-def series(samples: list[str]):
-    for sample in samples:
-        yield from lanczos(instrument, steps=1, nominal=True, sample=sample)
 
 def held_up(frames: int):
     from bluesky import Msg, preprocessors
@@ -110,7 +108,8 @@ def lab(tmp_path_factory):
         settings = settings.replace(f":{shipped}\n", f":{port}\n")
     (folder / "manager.yaml").write_text(settings)
     with (folder / "startup.py").open("a") as startup:
-        startup.write(OWN_PLAN)
+        page = (Path(__file__).parents[2] / "docs/guides/queue.md").read_text(encoding="utf-8")
+        startup.write(OWN_PLAN + re.findall(r"```python\n(.*?)```", page, re.DOTALL)[0])
     profile = (BUILTIN_FOLDER / "sim-small.toml").read_text()
     by_hand = profile.replace("[simulation]", '[simulation]\nwithout = ["filter_wheel"]')
     (folder / "lab.toml").write_text(by_hand)
@@ -132,7 +131,7 @@ def lab(tmp_path_factory):
 
 def test_the_plans_and_devices_are_offered(lab):
     offered = lab.queue.ask("plans_allowed", user_group="primary")["plans_allowed"]
-    assert {"lanczos", "acquire", "resume", "calibrate", "count", "series"} <= offered.keys()
+    assert {"lanczos", "acquire", "resume", "calibrate", "count", "each_of"} <= offered.keys()
     devices = lab.queue.ask("devices_allowed", user_group="primary")["devices_allowed"]
     assert {"instrument", "camera", "lcos", "shutter"} <= devices.keys()
     assert "filter_wheel" not in devices
@@ -168,7 +167,7 @@ def test_queued_runs_are_stored_and_replay(lab):
         plan("acquire", "instrument", steps=2, nominal=True, **options) | {"meta": {"who": "A"}},
         plan("mv", "instrument.mode", "spectrum"),
         plan("count", ["instrument"], num=2),
-        plan("series", ["leaf"]),
+        plan("each_of", ["leaf"]),
     )
     assert statuses(results) == ["completed"] * 4
     acquired, counted, own = (lab.catalog[results[k]["run_uids"][0]] for k in (0, 2, 3))
