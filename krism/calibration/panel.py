@@ -78,6 +78,9 @@ class Settling:
                 )
                 if self._error(moving) > _TOLERANCE:
                     low_s = max(wait_s, age_s)
+                    if low_s >= high_s:
+                        # The clock jitters, so a wait that was once enough need not be again.
+                        high_s, late = LONGEST_S, 0
                 elif age_s <= wait_s + 2 * resolution_s:
                     high_s = wait_s
                 else:

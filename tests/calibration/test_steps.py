@@ -181,6 +181,23 @@ def test_late_frames_never_shorten_the_settling_time(rig, calibration):
     assert rig.bench.errors.panel_settle_s < drive.panel_settle_s < 0.35
 
 
+def test_a_wait_that_was_enough_only_once_is_not_the_last_word(rig, calibration):
+    take, truth_s, moves = rig.take, rig.bench.errors.panel_settle_s, itertools.count()
+
+    def with_jitter(shot, drive):
+        if shot.tags["role"] != "panel moving" or (number := next(moves)) > 1:
+            return take(shot, drive)
+        # The first frame is later than its record says, and the second is earlier.
+        taken = take(dataclasses.replace(shot, settle_s=(2, 0.3)[number] * truth_s), drive)
+        return dataclasses.replace(
+            taken, shot=shot, panel_age_s=shot.settle_s + 0.004 * (1 + 2 * number)
+        )
+
+    rig.take = with_jitter
+    outcome = run_step(rig, "panel", calibration)
+    assert outcome.passed and outcome.calibration.drive.panel_settle_s > truth_s
+
+
 def test_the_check_passes_on_its_own_bench_alone(rig, rig_of, calibration):
     assert run_step(rig, "check", calibration).passed
     assert not run_step(rig_of(3), "check", calibration).passed
