@@ -18,7 +18,7 @@ from krism.deconvolution.recipe import Components, Recipe, mean_psf
 from krism.deconvolution.spatial import ring_powers
 from krism.deconvolution.spectral import smoothed_variance
 from krism.errors import InputError
-from krism.estimators.gaussian.borders import likeliest_border
+from krism.estimators.gaussian.borders import likeliest_border, possible_borders
 from krism.estimators.gaussian.channels import Channels
 from krism.estimators.gaussian.responses import Responses
 from krism.estimators.gaussian.solve import FINE, ROUGH, Deblurring
@@ -248,7 +248,8 @@ class _Joint:
         self.smooth_spectra = spectra = (mean + 0.2 * mean.mean()) * waves
         by_channel = np.linalg.lstsq(spectra @ (axes @ shaded.weights).T, spectra, 1e-3)[0]
         mixing = shaded.mixing(axes, by_channel)
-        self._border = likeliest_border(self._channels, shaded.modes, mixing, border_name)
+        borders = possible_borders(border_name, optics.field_stop_px)
+        self._border = likeliest_border(self._channels, shaded.modes, mixing, borders)
 
     def spectra_of(self, bundles: np.ndarray) -> tuple[np.ndarray, float]:
         """The principal spectra of bundles without diffraction, and the RMS error that they add.

@@ -14,9 +14,9 @@ _PILE_OVER_SLOPE = 3
 _LEAST_NOISE_COUNTS = 3.0
 
 # A glint is narrower than this, and this many times as bright as anything that is not.
-GLINT_PX, GLINT_OVER_WHITE = 9, 3.0
-# With less of the light than this in broader things, the bright points are the scene itself.
-_LEAST_BROAD_SHARE = 0.25
+GLINT_PX, GLINT_OVER_WHITE = 7, 5.0
+# If most of the field is darker than this share of that, the bright points are the scene itself.
+_LEAST_USUAL_SHARE = 0.06
 # Noise and texture put the brightest pixel beside the glints this far above the broad light.
 _PEAK_OVER_BROAD = 1.2
 
@@ -58,10 +58,9 @@ def has_glints(light: np.ndarray) -> bool:
     # Most frames have too many pixels near their peak, and so are spared the filter.
     if min(light.shape) < 32 or np.mean(pairs > peak / GLINT_OVER_WHITE) > 0.1:
         return False
-    broad = broad_light(scipy.ndimage.uniform_filter(light, 2))
-    white = broad.max()
-    is_lit = broad.sum() > _LEAST_BROAD_SHARE * np.minimum(light, GLINT_OVER_WHITE * white).sum()
-    return bool(is_lit and peak > GLINT_OVER_WHITE * white > 0)
+    white = broad_light(scipy.ndimage.uniform_filter(light, 2)).max()
+    usual = np.quantile(scipy.ndimage.uniform_filter(light, GLINT_PX)[::2, ::2], 0.7)
+    return bool(peak > GLINT_OVER_WHITE * white > 0 and usual > _LEAST_USUAL_SHARE * white)
 
 
 def peak_beside_glints(light: np.ndarray) -> float:

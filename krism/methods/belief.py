@@ -1,11 +1,12 @@
 """What a method believes of the scene's spectra, from the frames so far."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
+from krism.model.blur import SpectralInverse
 from krism.model.frames import Frame
 from krism.model.noise import bridged
 from krism.model.optics import Optics
@@ -52,11 +53,12 @@ class Belief:
         factors = np.vstack([factors, unexplored(faintness * factors[0])])
         return cls(factors, pixels.mean(axis=0), pixels)
 
-    def with_earlier(self, factors: np.ndarray) -> Self:
-        """The belief of a scene with this mean, whose spectra are an earlier cube's (F, B)."""
-        factors = factors * np.sqrt(MEAN_SQUARE_RATIO) * np.linalg.norm(self.mean)
+    @classmethod
+    def from_earlier(cls, factors: np.ndarray) -> Self:
+        """The belief of a scene whose spectra are an earlier cube's (F, B), in any unit."""
+        mean = factors[0] / np.sqrt(MEAN_SQUARE_RATIO)
         missed = unexplored(MISSED_SIZE / UNEXPLORED_SIZE * factors[0])
-        return replace(self, factors=np.vstack([factors, missed]))
+        return cls(np.vstack([factors, missed]), mean, mean[None])
 
 
 def unexplored(lamp: np.ndarray) -> np.ndarray:
@@ -78,14 +80,11 @@ def thinned(frame: Frame) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _deconvolved(spectra: np.ndarray, noise: np.ndarray, blur: np.ndarray) -> np.ndarray:
-    gram, bands = blur.T @ blur, blur.shape[1]
-    steps = np.diff(np.eye(bands), axis=0)
-    penalty = gram.sum() / bands * (steps.T @ steps * bands / 30 + 1e-6 * np.eye(bands))
-    power = np.mean(spectra**2, axis=1)
-    weights = noise / np.maximum(power - noise, 0.05 * noise + 1e-300) + 1e-6
+    light, power = np.sum(blur.sum(axis=1) ** 2), np.mean(spectra**2, axis=1)
+    weights = light * (noise / np.maximum(power - noise, 0.05 * noise + 1e-300) + 1e-6)
     return np.array(
         [
-            np.linalg.solve(gram + weight * penalty, spectrum @ blur)
+            SpectralInverse(blur, weight / 30, 1e-6 * weight / blur.shape[1])(spectrum)
             for spectrum, weight in zip(spectra, weights, strict=True)
         ]
     )

@@ -18,6 +18,11 @@ from krism.model.optics import Optics
 # The candidates are windows on the rainbow, of these shares of its length.
 # Where codes diffract, the narrow ones would blur their images too much.
 NARROW_WIDTHS, WIDE_WIDTHS = (0.02, 0.04), (0.08, 0.16, 0.32)
+# With scarce light a narrow window would show little but the camera's own noise.
+SCARCE_WIDTHS = (0.16, 0.32)
+# Light is scarce if an image's brightest pixels hold fewer electrons than any camera's well, or
+# than this share of another image's.
+LEAST_WELL_E, UNFILLED_SHARE = 2000.0, 0.4
 PLACES = 49
 # Where codes diffract, a window stands on one of these levels, which keeps the pupil open.
 OFFSETS = (5 / 255, 13 / 255, 26 / 255)
@@ -58,9 +63,8 @@ def best_codes(
         return []
     diffracts = optics.pupil is not None and offset != 0
     offsets = (offset,) if offset is not None else OFFSETS if diffracts else (0.0,)
-    shapes = _windows(
-        rainbow, WIDE_WIDTHS if diffracts else NARROW_WIDTHS + WIDE_WIDTHS, least_light
-    )
+    widths = WIDE_WIDTHS if diffracts else NARROW_WIDTHS + WIDE_WIDTHS
+    shapes = _windows(rainbow, SCARCE_WIDTHS if is_scarce(images) else widths, least_light)
     windows = np.vstack([np.maximum(level, shapes) for level in offsets])
     codes = np.vstack([*(frame.pattern for frame in images), windows])
     weights = optics.band_weights(codes)
@@ -86,6 +90,15 @@ def best_codes(
         so_far = np.concatenate([taken, offered[:, chosen]], axis=1)
         chosen.append(int(np.argmax(shares * powers @ _gains(gram, so_far, offered))))
     return list(windows[chosen])
+
+
+def is_scarce(images: Sequence[Frame]) -> bool:
+    """Whether a budget or the camera's longest exposure kept the first images from filling it."""
+    electrons = []
+    for frame in images[:2]:
+        values, variance = thinned(frame)
+        electrons.append(np.quantile(values**2 / (variance + 1e-300), 0.995, method="lower"))
+    return bool(electrons and min(electrons) < max(LEAST_WELL_E, UNFILLED_SHARE * max(electrons)))
 
 
 def _windows(rainbow: np.ndarray, widths: Sequence[float], least_light: float) -> np.ndarray:

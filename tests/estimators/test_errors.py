@@ -43,8 +43,8 @@ def test_a_small_foreign_object_is_flagged_and_gets_a_frame(patchwork, optics_fo
     optics = optics_for(cube)
     frames = krism.acquire(ArrayBench(cube, optics), optics)
     result = krism.reconstruct(frames, optics)
-    masks = [frame.pattern for frame in frames if frame.product == "spectrum"]
-    assert any(mask[31, 41] == 1 and np.mean(mask > 0) < 0.02 for mask in masks)
+    (mask,) = (frame.pattern for frame in frames if frame.purpose == "aimed")
+    assert mask[31, 41] == 1 and np.mean(mask > 0.5) < 0.02
     assert result.unexplained[31, 41]
     assert result.unexplained.mean() < 0.02
     assert krism.sam(cube[31, 41], result.spectrum(31, 41, 1)) < 10

@@ -7,9 +7,8 @@ from scipy import signal
 import krism
 from krism.array_bench import ArrayBench
 from krism.errors import InputError
-from krism.estimators.gaussian.blur import BORDERS, ChannelBlur
-from krism.estimators.gaussian.psf_modes import PsfModes
 from krism.instrument.design import Design
+from krism.model.blur import BORDERS, ChannelBlur, PsfModes
 from krism.model.noise import unknown
 
 

@@ -11,6 +11,7 @@ from krism.instrument.exposure import shots_for
 from krism.methods import carried_over
 from profiles.profile import load_profile
 from sim_iocs.bench import OpticalBench
+from sim_iocs.builtin_scenes import load_scene
 from sim_iocs.direct import DirectRig
 from sim_iocs.truth import true_calibration
 
@@ -37,7 +38,7 @@ def test_a_new_material_gets_a_full_run(run):
     cube = cube.copy()
     cube[10:18, 10:18] = 0.3 * (1 + 0.8 * np.sin(np.linspace(0, 12, optics.bands)))
     frames, result = take(cube, optics, max_frames=12, start=earlier)
-    assert len(frames) == 22
+    assert len(frames) == 28
     assert krism.psnr(cube, result) > krism.psnr(cube, take(cube, optics)[1]) - 1
 
 
@@ -49,9 +50,9 @@ def test_a_faint_fault_in_a_following_run_does_not_become_a_strong_component(run
     frames = krism.acquire(bench, optics, start=earlier)[:12]
     clean = krism.reconstruct(frames, optics)
     stripes, rng = np.sin(np.arange(optics.shape[0]) / 3)[:, None], np.random.default_rng(0)
-    frames[1:] = [
+    frames[:11] = [
         replace(f, values=f.values + 0.3 * rng.normal() * stripes * np.sqrt(f.variance.mean()))
-        for f in frames[1:]
+        for f in frames[:11]
     ]
     assert krism.psnr(cube, krism.reconstruct(frames, optics)) > krism.psnr(cube, clean) - 1
 
@@ -80,20 +81,22 @@ def test_a_wrong_start_is_refused_before_any_frame(run):
 
 @pytest.mark.slow
 def test_a_series_on_real_parts_gets_short_and_still_notices_a_new_material():
-    design = load_profile("sim-small", realistic=True).design
-    scene = OpticalBench(design).scene.cube()
-    changed, position = scene.copy(), np.linspace(0, 1, scene.shape[2])
-    peak = 0.3 + 3 * np.exp(-(((position - 0.45) / 0.04) ** 2))
-    changed[40:60, 40:60] = scene.mean(axis=(0, 1)) * peak
-    rigs = [DirectRig(OpticalBench(design, scene=s, realistic=True)) for s in (scene, changed)]
-    calibration = true_calibration(rigs[0].bench)
+    design = load_profile("sim-small").design
+    first, with_speck = (load_scene(f"{kind}:6", design.optics) for kind in ("smooth", "speck"))
+    slid = replace(first, images=np.roll(first.images, (5, 9), axis=(1, 2)))
+    tilted = replace(first, spectra=first.spectra * np.linspace(0.87, 0.93, design.optics.bands))
+    rig = DirectRig(OpticalBench(design, scene=first, realistic="basic"))
+    calibration = true_calibration(rig.bench)
     optics, cube, counts = calibration.optics(), None, []
-    for rig in (rigs[0], rigs[0], rigs[0], rigs[0], rigs[1]):
+    for scene in (first, slid, tilted, with_speck):
+        rig.bench.set_scene(scene)
         shots = shots_for(
             krism.methods.start("block", optics, start=cube), calibration, method="block"
         )
         frames, _ = rig.run(shots, calibration.drive)
         frames[0] = replace(frames[0], start=None if cube is None else carried_over(cube))
         cube = krism.reconstruct(frames, optics)
-        counts.append(len(frames))
-    assert counts[2:] == [12, 12, 22]
+        counts.append([sum(f.purpose == one for f in frames) for one in ("cube", "held-out")])
+    assert counts[:3] == [[22, 4], [12, 3], [12, 3]]
+    (speck,) = with_speck.features.values()
+    assert krism.sam(with_speck.cube()[speck].mean(0), cube.to_array()[speck].mean(0)) < 5

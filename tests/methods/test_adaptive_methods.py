@@ -78,7 +78,8 @@ def test_a_noisy_run_spends_its_last_frames_on_single_images(bench_of_rank):
 def test_the_default_switches_the_path_twice(bench_of_rank):
     bench = bench_of_rank(10, noise=1e-2)
     frames = krism.acquire(bench, bench.optics)
-    assert (len(frames), switches(frames)) == (22, 2)
+    assert [frame.purpose for frame in frames] == 22 * ["cube"] + 4 * ["held-out"]
+    assert switches(frames) == 2
     assert switches(krism.acquire(bench, bench.optics, method="lanczos")) >= 7
 
 

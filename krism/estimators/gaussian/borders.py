@@ -5,6 +5,7 @@ its own mark on the ends of the rows and columns, and colours them, since the PS
 wavelength. The test is the likelihood of those ends under a broad mixture of Gaussian processes.
 """
 
+from collections.abc import Sequence
 from functools import cached_property, partial
 from itertools import product
 from typing import NamedTuple
@@ -13,10 +14,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage
 
-from krism.estimators.gaussian.blur import BORDERS, sources
 from krism.estimators.gaussian.channels import Channels
-from krism.estimators.gaussian.psf_modes import PsfModes
-from krism.estimators.gaussian.threads import in_parallel
+from krism.model.blur import BORDERS, PsfModes, sources
+from krism.threads import in_parallel
 
 # How far each channel is trusted. The faintest shows errors of the model, which "open" absorbs.
 TRUST = (1.0, 1.0, 1.0, 0.5)
@@ -55,8 +55,17 @@ CANDIDATES = (
 )
 
 
+def possible_borders(name: str | None, field_stop_px: float | None = None) -> list[Border]:
+    """Those of a kind that the user named; or that a calibrated field stop allows; or all."""
+    if name is not None or field_stop_px is None:
+        return [border for border in CANDIDATES if name in (None, border.name)]
+    widest = CANDIDATES[0]
+    stop = widest if field_stop_px > widest.margin_px else Border("dark", round(field_stop_px))
+    return list(dict.fromkeys([stop, Border("dark")]))
+
+
 def likeliest_border(
-    channels: Channels, modes: PsfModes, mixing: np.ndarray, name: str | None = None
+    channels: Channels, modes: PsfModes, mixing: np.ndarray, candidates: Sequence[Border]
 ) -> Border:
     """The border that explains the channels best.
 
@@ -64,12 +73,11 @@ def likeliest_border(
         channels: The measured channels.
         modes: The PSFs' modes.
         mixing: (J, K, modes) from sharp channels to measured ones.
-        name: The kind of border, if it is known.
+        candidates: What `possible_borders` gives.
     """
-    candidates = [border for border in CANDIDATES if name in (None, border.name)]
-    if name is None and len(modes.lines):
+    if len(candidates) > 1 and len(modes.lines):
         # Under diffraction "edge" takes ten times the iterations of "mirror", to gain 0.2 dB.
-        candidates.remove(Border("edge"))
+        candidates = [border for border in candidates if border.name != "edge"]
     if len(candidates) == 1:
         return candidates[0]
     count = min(mixing.shape[1], len(TRUST))

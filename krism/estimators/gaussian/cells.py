@@ -5,8 +5,8 @@ from itertools import pairwise
 import numpy as np
 from scipy import fft
 
-from krism.estimators.gaussian.psf_modes import PsfModes
-from krism.estimators.gaussian.threads import WORKERS, in_parallel
+from krism.model.blur import PsfModes
+from krism.threads import WORKERS, in_parallel
 
 CELLS_ACROSS = 32
 GROWTH = 0.3

@@ -1,5 +1,8 @@
 """The scene as sharp channels times spectra, each solved for in turn."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
 from krism.estimators.gaussian.basis import first_guess, fit_basis
@@ -7,8 +10,14 @@ from krism.estimators.gaussian.borders import Border, likeliest_border
 from krism.estimators.gaussian.channels import Channels
 from krism.estimators.gaussian.mismatch import Agreement, Mismatch
 from krism.estimators.gaussian.responses import Responses
-from krism.estimators.gaussian.solve import Deblurring
+from krism.estimators.gaussian.solve import FINE, ROUGH, Deblurring
 from krism.estimators.gaussian.spectra import Spectra
+from krism.model.frames import Frame
+from krism.model.optics import Optics
+from krism.threads import both
+
+# The spectra are fitted again, so many times, while positivity moves the cube by this share.
+REFITS, LARGE_MOVE = 2, 0.01
 
 
 class Fit:
@@ -19,6 +28,9 @@ class Fit:
         basis: Their spectra.
         mismatch: The gain of each frame, and the disagreement that is left.
         border: What lies outside the field.
+        diffraction: The pilot's evidence that codes diffract, if the optics have a pupil.
+        doubts: The variance that the local filter left in the stronger channels.
+        lifted: (rows, columns) how far each pixel's spectrum moved to become positive, squared.
     """
 
     def __init__(
@@ -27,10 +39,12 @@ class Fit:
         responses: Responses,
         spectra: Spectra,
         agreement: Agreement | None,
-        border: Border | str | None,
-        start: np.ndarray | None = None,
+        borders: Sequence[Border],
+        start: np.ndarray | None,
+        diffraction: float | None,
     ) -> None:
         """`start` is (K, rows, columns): the channels less any diffraction by the patterns."""
+        self.diffraction = diffraction
         self.channels, self.spectra = channels, spectra
         self._nominal = self.responses = responses
         self._agreement = agreement
@@ -39,28 +53,69 @@ class Fit:
         self._slopes = spectra.slopes(start)
         guess = first_guess(channels, responses.weights, spectra)
         self._regress(start, spectra.overlaps(start), guess, guess)
-        if not isinstance(border, Border):
-            border = likeliest_border(channels, responses.modes, self._mixing(), border)
-        self.border = border
+        self.border = likeliest_border(channels, responses.modes, self._mixing(), borders)
         variances = np.maximum(start.var(axis=(1, 2), dtype=float) - 1, 0.1)
         self.deblurring = Deblurring(channels, responses.modes, self.border, start, variances)
+        self.deblurring.solve(self._mixing(), ROUGH)
+        both(self._solve_spectra, self.deblurring.learn)
+        self.deblurring.solve(self._mixing(), FINE)
+        self.doubts = self.deblurring.adapt()
+        self.lifted = self._keep_positive()
 
-    def solve_images(self, tolerance: float) -> None:
-        """Deblur, until the error left is `tolerance` times the noise's, in power."""
-        self.deblurring.solve(self._mixing(), tolerance)
+    @property
+    def diffracts(self) -> bool:
+        """Whether diffraction by the codes is in the model."""
+        return bool(len(self.responses.modes.lines))
 
-    def solve_spectra(self) -> None:
+    @property
+    def implausible(self) -> float:
+        """The share of the images' power that no spectrum explains."""
+        return self.basis.implausible / max(
+            np.mean(self.channels.images[0] ** 2, dtype=float), 1e-300
+        )
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        """The figures that a cube keeps."""
+        found = {
+            "border": self.border.name,
+            "pixel_gain_rms": round(self.channels.gain_variance**0.5, 4),
+        }
+        if self.diffraction is not None:
+            found["pattern_diffraction"] = "removed" if self.diffracts else "not seen"
+        return found | self.mismatch.provenance
+
+    def _solve_spectra(self) -> None:
         """Fit the gains and the basis to the sharp channels."""
-        modes, spectra = self.responses.modes, self.spectra
         overlaps = np.zeros((0, *self.basis.spectra.shape))
-        if len(spectra.masks):
-            sums = self.deblurring.overlaps(spectra.masks)[..., : len(modes.kernels)]
-            overlaps = np.einsum("ickb,cb->ikb", sums @ modes.weights.T, spectra.colours)
+        if len(self.spectra.masks):
+            overlaps = self._overlaps(self.spectra.masks, self.spectra.colours)
         self._regress(self.deblurring.sharp(), overlaps, self.basis.spectra, self.basis.exact)
 
-    def predicted_spectra(self) -> np.ndarray:
-        """(I, B) what the estimate would give in place of `spectra.values`."""
-        return np.einsum("ikb,kb->ib", self._overlaps, self.basis.spectra)
+    def _keep_positive(self) -> np.ndarray:
+        """Alternate between images that make a positive cube, and the spectra that fit those.
+
+        Returns (rows, columns) how far each pixel's spectrum had to move at first, squared.
+        """
+        first = moved = self.deblurring.keep_positive(self.basis.spectra)
+        power = np.sum(self.basis.spectra[0] ** 2) * np.sum(self.deblurring.sharp()[0] ** 2.0)
+        for _ in range(REFITS):
+            if moved.sum() > LARGE_MOVE**2 * power:
+                self._solve_spectra()
+                moved = self.deblurring.keep_positive(self.basis.spectra)
+        return first
+
+    def sums(self, frames: Sequence[Frame], shapes: np.ndarray, optics: Optics) -> np.ndarray:
+        """(frames, K + n, B) the light that each mask passes of each channel, and of n shapes."""
+        masks = np.array([optics.mask_terms(frame) for frame in frames], shapes.dtype)
+        return self._overlaps(masks, optics.mask_colours, shapes) * self.responses.modes.gains
+
+    def _overlaps(
+        self, masks: np.ndarray, colours: np.ndarray, shapes: np.ndarray | None = None
+    ) -> np.ndarray:
+        modes = self.responses.modes
+        sums = self.deblurring.overlaps(masks, shapes)[..., : len(modes.kernels)]
+        return np.einsum("ickb,cb->ikb", sums @ modes.weights.T, colours)
 
     def _regress(
         self, sharp: np.ndarray, overlaps: np.ndarray, guess: np.ndarray, exact: np.ndarray
@@ -74,7 +129,6 @@ class Fit:
             self.responses = self._nominal.scaled(self.mismatch.image_gains)
             brighter = mixtures * self.mismatch.spectrum_gains @ np.linalg.pinv(mixtures, 1e-12)
             overlaps = np.tensordot(brighter, overlaps, axes=1)
-        self._overlaps = overlaps
         self.basis = fit_basis(
             channels,
             self.responses.weights,

@@ -11,7 +11,7 @@ from scipy import fft
 
 from krism.estimators.gaussian.cells import Cells, from_cosines, to_cosines
 from krism.estimators.gaussian.prior import inverse
-from krism.estimators.gaussian.threads import in_parallel
+from krism.threads import in_parallel
 
 # The side of a block and the step between blocks, in pixels, for each pass. The first pass is
 # cheap, since it only makes a better guide for the last.

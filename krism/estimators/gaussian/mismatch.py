@@ -64,20 +64,25 @@ class Mismatch:
             "mask_shift_px": [round(shift, 2) for shift in self.shift_px],
         }
 
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        """What to tell the user, if the disagreement is large enough to spoil a cube."""
-        if self.spread <= LARGE_SPREAD and self.flicker <= LARGE_FLICKER:
-            if np.hypot(*self.shift_px) <= LARGE_SHIFT_PX + SHIFT_PX_PER_FLICKER * self.flicker:
-                return ()
+    def warnings(self, excused: float = 0.0) -> tuple[str, ...]:
+        """What to tell the user, if the disagreement is large, and more than an `excused` share."""
+        if self.spread > LARGE_SPREAD + excused:
             return (
-                f"the masks lay {np.hypot(*self.shift_px):.1f} pixels from their place: "
+                f"the images and the spectra disagree by {np.hypot(self.spread, self.flicker):.0%}:"
+                " acquire again, and calibrate again if that recurs",
+            )
+        if self.flicker > LARGE_FLICKER + excused:
+            return (
+                f"the images and the spectra disagree, as the light changed by {self.flicker:.0%} "
+                "from frame to frame: keep the lamp and the scene steady",
+            )
+        shift_px = np.hypot(*self.shift_px)
+        if shift_px > LARGE_SHIFT_PX + SHIFT_PX_PER_FLICKER * self.flicker and not excused:
+            return (
+                f"the masks lay {shift_px:.1f} pixels from their place: "
                 "keep the scene still, or calibrate the registration again",
             )
-        return (
-            f"the images and the spectra disagree by {np.hypot(self.spread, self.flicker):.0%}: "
-            "keep the scene and the lamp steady, or calibrate the panel and the rainbow again",
-        )
+        return ()
 
 
 class Agreement:

@@ -1,54 +1,274 @@
-"""Small objects whose spectra were measured through masks of their own."""
+"""Small objects, each of which gets a spectrum of its own.
+
+The images tell where such an object is, but 14 broad codes cannot tell a line from its neighbour.
+So its outline becomes one more component, whose spectrum the masks measure. That spectrum is taken
+to be one that is usual in the scene, plus a smooth change, plus as few lines as the frames demand.
+"""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage
+from scipy import linalg, ndimage, optimize
 
 from krism.estimators.gaussian.fit import Fit
-from krism.model.frames import Frame
+from krism.methods.masks import LARGEST_SPOT
+from krism.methods.suspects import Suspect
+from krism.model.frames import FOR_CUBE, Frame
+from krism.model.noise import bridged
+from krism.model.optics import Optics
+from krism.model.stray import SCATTER_DOUBT, scatter_matrix
 
-# A mask is an object's if it is bright on no more than this share of the pixels, and black or
-# white on all the others.
-LARGEST_SHARE = 0.02
-
-
-def small_objects(fit: Fit, frames: Sequence[Frame]) -> tuple[np.ndarray, np.ndarray]:
-    """Images (n, rows, columns) and spectra (n, B) that add what the channels miss of each."""
-    spectra = fit.spectra
-    shapes = {i: f.pattern > 0.5 for i, f in enumerate(frames) if _is_spot(f.pattern)}
-    images, missed = np.zeros((0, *spectra.masks.shape[2:])), spectra.values[:0]
-    if not shapes or len(frames) > len(spectra.values):
-        return images, missed
-    fit.solve_spectra()
-    unmixing = np.linalg.pinv(spectra.mixtures, 1e-12)
-    for index, shape in shapes.items():
-        whole = unmixing[index] @ spectra.values
-        left = whole - unmixing[index] @ fit.predicted_spectra()
-        doubt = unmixing[index] ** 2 @ spectra.errors + fit.mismatch.fault**2 * (whole @ whole)
-        share = max(1 - doubt / (left @ left + 1e-300), 0)
-        # The mask passes only part of the object's light, since the blur spreads it.
-        box = ndimage.find_objects(shape.astype(int))[0]
-        blurred = ndimage.convolve(
-            shape[box].astype(float), _core(fit, shape[box]), mode="constant"
-        )
-        passed = np.vdot(frames[index].pattern[box], blurred) * spectra.colours[0]
-        images = np.concatenate([images, shape[None]])
-        missed = np.vstack([missed, share * left / passed])
-    return images, missed
-
-
-def _is_spot(mask: np.ndarray) -> bool:
-    bright = np.count_nonzero(mask > 0.5)
-    is_flat = np.count_nonzero(mask > mask.min() + 0.05) <= 2 * bright
-    return bool(0 < bright <= LARGEST_SHARE * mask.size and is_flat)
+# A spot differs from the ground by this many times the ground's own light, by this many times the
+# usual pixel's difference, and by this share of the brightest spot's.
+SPOT_LEVELS = (1.5, 8.0, 0.1)
+# The share of a spot's power that must lie in one spectrum.
+ONE_COLOUR = 0.97
+# (share, span in nm): how far the cube may be wrong about the other light under a mask, and how
+# far an object may depart from the scene's usual spectra without any line.
+OTHER_LIGHT = ((0.05, 30.0), (0.01, 5.0))
+DEPARTURE = ((0.3, 25.0), (0.02, 5.0))
+# Once its line is out of the images, the ground under a speck is known this much better.
+KNOWN_GROUND = 0.1
+# The shares by which a frame's gain, a sample, and an object's value in an image may be wrong.
+GAIN_ERROR, SAMPLE_ERROR, IMAGE_ERROR = 0.05, 0.002, 0.02
+# How many samples a mask's phase may move the rainbow.
+SHIFT_SAMPLES = 0.2
+# A line must stand this many deviations out, and is at most this wide.
+LINE_SIGMAS, WIDEST_LINE_NM, LINE_WIDTHS = 4.0, 30.0, 16
+LINES_EACH = 4
+# A line is a speck's own if it has this share of the light at its wavelength, over its surround's.
+OWN_LINE = 0.2
+# A change of a suspect's spectrum is kept if the frames favour it by this many deviations.
+CHANGE_SIGMAS = 5.0
+SAMPLE_PIXELS = 20_000
 
 
-def _core(fit: Fit, shape: np.ndarray) -> np.ndarray:
-    """As much of the mean PSF as joins two pixels of an object."""
-    modes = fit.responses.modes
-    near = [
-        slice(max(r - n, 0), r + n + 1) if r > n else slice(None)
-        for r, n in zip(modes.reach, np.minimum(shape.shape, 16), strict=True)
+@dataclass(frozen=True, eq=False)
+class Objects:
+    """What the channels miss of some objects.
+
+    Attributes:
+        shapes: (n, rows, columns).
+        spots: How many of them, the first, are bright spots. The others were suspects.
+        spectra: (n, B) what each shape adds to the channels.
+        variances: (n, B) those of the error that is then left in each.
+        lines: (n, B) any emission of a suspect that its surround lacks.
+    """
+
+    shapes: np.ndarray
+    spots: int
+    spectra: np.ndarray
+    variances: np.ndarray
+    lines: np.ndarray
+
+
+def find_objects(fit: Fit, suspects: Sequence[Suspect], looks: Sequence[Frame]) -> Objects:
+    """The shapes of any bright spots, and of the suspects that lie under one of the `looks`."""
+    sharp = fit.deblurring.sharp()
+    shapes = _bright_spots(sharp, fit.basis.spectra, len(fit.spectra.masks) - 1)
+    spots = len(shapes)
+    for place in suspects:
+        pixel = round(place.row), round(place.column)
+        if any(look.pattern[pixel] > 0.3 for look in looks):
+            shape = _outline(sharp, place)
+            if not any(np.any(shape * other) for other in shapes):
+                shapes.append(shape)
+    stack = np.reshape(shapes, (-1, *sharp.shape[1:])).astype(sharp.dtype)
+    return Objects(stack, spots, *np.zeros((3, len(stack), fit.basis.spectra.shape[1])))
+
+
+def _bright_spots(sharp: np.ndarray, spectra: np.ndarray, most: int) -> list[np.ndarray]:
+    """Each spot's brightness, if the scene is at most so many of one colour on a dim ground."""
+    root = np.linalg.qr(spectra.T, mode="r").astype(sharp.dtype)
+    step = 1 + sharp[0].size // SAMPLE_PIXELS
+    sample = root @ sharp.reshape(len(sharp), -1)[:, ::step]
+    ground = np.median(sample, axis=1)
+    excess = np.linalg.norm(sample - ground[:, None], axis=0)
+    level = np.max(np.r_[np.linalg.norm(ground), np.quantile(excess, [0.5, 0.998])] * SPOT_LEVELS)
+    if not 0 < np.mean(excess > level) < most * LARGEST_SPOT:
+        return []
+    pixels = np.tensordot(root, sharp, axes=1) - ground[:, None, None]
+    labels, count = ndimage.label(ndimage.binary_opening(np.linalg.norm(pixels, axis=0) > level))
+    spots = []
+    for label in range(1, count + 1) if 1 < count <= most else ():
+        axes, sizes, _ = np.linalg.svd(pixels[:, labels == label], full_matrices=False)
+        if sizes[0] ** 2 < ONE_COLOUR * np.sum(sizes**2) or np.mean(labels == label) > LARGEST_SPOT:
+            return []
+        spot = np.tensordot(axes[:, 0], pixels, 1) * ndimage.binary_dilation(labels == label)
+        spots.append(np.maximum(spot / np.median(spot[labels == label]), 0))
+    return spots
+
+
+def _outline(sharp: np.ndarray, place: Suspect) -> np.ndarray:
+    """(rows, columns) the pixels near a suspect that share its colour and not its surround's."""
+    reach = int(2.5 * place.radius_px + 3)
+    window = tuple(slice(max(round(at) - reach, 0), round(at) + reach + 1) for at in place[:2])
+    near, (down, across) = sharp[:, *window].astype(float), np.indices(sharp.shape[1:])[:, *window]
+    distances = np.hypot(down - place.row, across - place.column) / place.radius_px
+    inside, around = distances <= 0.8, near[:, distances > 1.6]
+    near -= around.mean(axis=1)[:, None, None]
+    spread = np.atleast_2d(np.cov(around)) + np.eye(len(near))
+    for _ in range(2):
+        colour = near[:, inside].mean(axis=1)
+        matched = np.linalg.solve(spread, colour)
+        amounts = np.tensordot(matched / (matched @ colour + 1e-300), near, 1)
+        amounts = ndimage.gaussian_filter(amounts, 0.4)
+        full = np.quantile(amounts[inside], 0.7)
+        labels = ndimage.label((amounts > full / 2) & (distances < 1.8))[0]
+        inside = labels == labels[inside].max(where=amounts[inside] >= full, initial=1)
+        if not inside.any():
+            inside = distances <= 1
+    shape = np.zeros(sharp.shape[1:], sharp.dtype)
+    shape[window] = inside
+    return shape
+
+
+def measure_objects(
+    fit: Fit, objects: Objects, frames: Sequence[Frame], sums: np.ndarray, optics: Optics
+) -> Objects:
+    """The objects with the spectra that they must add, to explain the frames that saw them.
+
+    Args:
+        fit: The estimate, from frames without the objects' `lines`.
+        objects: The objects so far.
+        frames: The spectra, likewise without those lines.
+        sums: (frames, K + n, B) as `Fit.sums` gives them for the objects' shapes.
+        optics: The instrument.
+    """
+    sharp, basis, nm = fit.deblurring.sharp(), fit.basis.spectra, optics.wavelengths_nm
+    flat, pixels = objects.shapes.reshape(len(objects.shapes), -1), sharp.reshape(len(sharp), -1)
+    areas = np.sum(flat**2, axis=1, dtype=float)
+    held = flat @ pixels.T @ basis / areas[:, None]
+    present = held + objects.lines
+
+    # The normal equations of the change to each spectrum: from the masks, and from the images.
+    light = np.maximum(np.tensordot(basis.sum(axis=1).astype(sharp.dtype), sharp, 1), 0)
+    blur = optics.spectral_blur * fit.mismatch.spectrum_gains.mean()
+    normal, pull = np.zeros((present.size, present.size)), np.zeros(present.size)
+    for frame, one in zip(frames, sums, strict=True):
+        passed, amounts = np.sum(one[: len(basis)] * basis, axis=0), one[len(basis) :]
+        scatter = np.eye(len(blur))
+        if not (frame.corrected or frame.purpose == FOR_CUBE):
+            scatter = scatter_matrix(optics, frame.pattern, light)
+        other = passed - np.sum(amounts * held, axis=0)
+        moments = _moments(frame, blur, scatter, passed, other, nm)
+        normal += np.outer(amounts, amounts) * np.tile(moments[:-1, :-1], (len(held), len(held)))
+        pull += np.ravel(amounts * moments[-1, :-1])
+    weights = fit.responses.weights
+    doubts = 9 / areas[:, None] + (IMAGE_ERROR * np.abs(present) @ weights.T) ** 2
+    normal += linalg.block_diag(*(weights.T / doubt @ weights for doubt in doubts))
+
+    step = 1 + pixels.shape[1] // SAMPLE_PIXELS
+    rest = pixels[:, ::step][:, ~flat[:, ::step].any(axis=0)].astype(float)
+    usual = basis.T @ (rest @ rest.T / max(rest.shape[1], 1)) @ basis
+    is_speck = objects.lines.any(axis=1)
+    roots = [
+        _prior_root(spectrum, usual, nm) * (KNOWN_GROUND if speck else 1)
+        for spectrum, speck in zip(present, is_speck, strict=True)
     ]
-    return modes.mean[near[0], near[1]]
+    unknown = np.where(is_speck[:, None], objects.lines, present)
+    found, lines, variances = _posterior(
+        normal, pull + normal @ unknown.ravel(), linalg.block_diag(*roots), _lines(nm)
+    )
+
+    # Each object keeps its change only if the misfit would rise without it.
+    changes = found - unknown
+    alone = np.einsum("ib,ibic,ic->i", changes, normal.reshape(2 * changes.shape), changes)
+    gains = 2 * np.vecdot(changes, (pull - normal @ changes.ravel()).reshape(changes.shape)) + alone
+    is_suspect = np.arange(len(lines)) >= objects.spots
+    is_changed = (gains > CHANGE_SIGMAS**2 * is_suspect) | is_speck
+    is_own = is_changed & is_suspect
+    is_own &= np.vecdot(lines, lines) > OWN_LINE * np.vecdot(lines, found)
+    spectra = objects.lines + changes * is_changed[:, None]
+    return replace(objects, spectra=spectra, variances=variances, lines=lines * is_own[:, None])
+
+
+def _moments(
+    frame: Frame,
+    blur: np.ndarray,
+    scatter: np.ndarray,
+    passed: np.ndarray,
+    other: np.ndarray,
+    nm: np.ndarray,
+) -> np.ndarray:
+    """(B + 1, B + 1) inner products of each band's rainbow and the frame's misfit, over the doubt.
+
+    The cube says that the mask passes the (B,) spectrum `passed`, of which `other` is no object's.
+    """
+    values, variance = bridged(frame.values, frame.variance)
+    variance += (SAMPLE_ERROR * values.mean()) ** 2 + 1e-300
+    through = scatter @ blur
+    rainbow = through @ passed
+    if (freedom := len(blur) - len(nm)) >= 8:
+        # What no spectrum could give shows how far the model itself is off.
+        whitened = np.c_[blur, values - rainbow] / np.sqrt(variance)[:, None]
+        variance *= max(np.linalg.qr(whitened, mode="r")[-1, -1] ** 2 / freedom, 1.0)
+    moved = np.pad(through @ other, 1, "edge")
+    steps = np.diff(moved[1:]), np.diff(moved, 2)
+    faults = np.array([GAIN_ERROR * rainbow, SCATTER_DOUBT * (rainbow - blur @ passed), *steps])
+    faults[2:] *= SHIFT_SAMPLES
+    others = through * _envelope(other)
+    covariance = others @ _kernel(nm, OTHER_LIGHT) @ others.T + faults.T @ faults
+    root = np.linalg.cholesky(covariance + np.diag(variance))
+    seen = linalg.solve_triangular(root, np.c_[through, values - rainbow], lower=True)
+    return seen.T @ seen
+
+
+def _prior_root(spectrum: np.ndarray, usual: np.ndarray, nm: np.ndarray) -> np.ndarray:
+    """(B, r) a root of the covariance of an object's spectrum without its lines."""
+    lamp = _envelope(np.sqrt(np.diag(usual))) + 1e-300
+    level = lamp * np.median(_envelope(spectrum) / lamp)
+    powers, axes = np.linalg.eigh(4 * usual + level[:, None] * _kernel(nm, DEPARTURE) * level)
+    return (axes * np.sqrt(np.maximum(powers, 0)))[:, powers > 1e-6 * powers[-1]]
+
+
+def _posterior(
+    normal: np.ndarray, pull: np.ndarray, root: np.ndarray, lines: np.ndarray
+) -> np.ndarray:
+    """(3, n, B) the spectra, their lines, which are found one by one, and their variances.
+
+    The Gaussian part's covariance is ``root @ root.T``, and `lines` (B, L) are the candidates.
+    """
+    bands = len(lines)
+    count, seen = len(pull) // bands, normal @ root
+    gain = np.linalg.solve(np.eye(root.shape[1]) + root.T @ seen, root.T)
+    # What is left to tell of the lines, once the Gaussian part has explained all that it can.
+    left, wanted = normal - seen @ (gain @ normal), pull - seen @ (gain @ pull)
+    blocks = left.reshape(count, bands, count, bands)
+    norms = np.array([np.sum(blocks[i, :, i] @ lines * lines, axis=0) for i in range(count)])
+    norms = np.sqrt(np.maximum(norms, 0)) + 1e-300
+    chosen, amounts = np.zeros((len(pull), 0)), np.zeros(0)
+    for _ in range(LINES_EACH * count):
+        scores = (wanted - left @ (chosen @ amounts)).reshape(count, bands) @ lines / norms
+        if scores.max() < LINE_SIGMAS:
+            break
+        owner, line = np.unravel_index(scores.argmax(), scores.shape)
+        chosen = np.c_[chosen, np.outer(np.eye(count)[owner], lines[:, line]).ravel()]
+        gram = chosen.T @ left @ chosen
+        factor = np.linalg.cholesky(gram + 1e-9 * np.diag(np.diag(gram)))
+        amounts = optimize.nnls(factor.T, np.linalg.solve(factor, chosen.T @ wanted))[0]
+        chosen, amounts = chosen[:, amounts > 0], amounts[amounts > 0]
+    emitted = chosen @ amounts
+    spectra = emitted + root @ (gain @ (pull - normal @ emitted))
+    return np.reshape([spectra, emitted, np.sum(root * gain.T, axis=1)], (3, count, bands))
+
+
+def _lines(nm: np.ndarray) -> np.ndarray:
+    """(B, L) Gaussian lines at every band and between them, from one band wide."""
+    band_nm = np.ptp(nm) / max(len(nm) - 1, 1) or 1.0
+    # The outer bands are the least sure, and their faults would pass for lines.
+    ends = len(nm) // 32
+    step = 0.25 if len(nm) < 100 else 0.5
+    centres_nm = np.interp(np.arange(ends, len(nm) - ends - 0.9, step), np.arange(len(nm)), nm)
+    widths_nm = np.geomspace(0.7 * band_nm, max(WIDEST_LINE_NM, band_nm), LINE_WIDTHS)
+    return np.hstack([0.5 ** (2 * (nm[:, None] - centres_nm) / width) ** 2 for width in widths_nm])
+
+
+def _kernel(nm: np.ndarray, parts: Sequence[tuple[float, float]]) -> np.ndarray:
+    apart_nm = nm[:, None] - nm
+    return np.sum([share**2 * np.exp(-0.5 * (apart_nm / span) ** 2) for share, span in parts], 0)
+
+
+def _envelope(spectrum: np.ndarray) -> np.ndarray:
+    return np.abs(spectrum) + 0.3 * np.abs(spectrum).mean()

@@ -4,6 +4,7 @@ That light fills the faint channels, which then say little about the scene's own
 spectra are free of it, so here they alone choose the components.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,8 +18,9 @@ from krism.estimators.gaussian.solve import ROUGH, Deblurring
 from krism.estimators.gaussian.spectra import Spectra
 from krism.estimators.gaussian.whitening import Whitened
 
-COMPONENTS = 6
-CHANNELS = 9
+# It follows the components that have this share of the first one's power, and one more, within
+# these limits. Fainter ones would add more error than they explain.
+STRONG, COMPONENTS = 2e-3, (6, 16)
 # Until it is modelled, diffraction is noise of about this share of the images.
 DIFFRACTED_SHARE = 0.03
 # Diffraction moves light only along the rows, so a large image is looked at with half as many.
@@ -32,30 +34,34 @@ class Pilot:
     Attributes:
         diffracted: (frames, rows, columns) what diffraction added to each whitened image.
         border: What lies outside the field.
+        evidence: How much simpler the images are without it, in log determinant of their moments.
     """
 
     diffracted: np.ndarray
     border: Border
+    evidence: float
 
 
 def look(
-    images: Whitened, responses: Responses, spectra: Spectra, border_name: str | None
-) -> Pilot | None:
-    """None if the images are simpler as they are than with the predicted diffraction taken out."""
-    channels = principal_channels(images, responses.weights, CHANNELS)
+    images: Whitened, responses: Responses, spectra: Spectra, borders: Sequence[Border]
+) -> Pilot:
+    """Predict what diffraction added to each image, under `responses` that model it."""
+    covariance = scene_covariance(spectra)
+    powers, axes = np.linalg.eigh(covariance)
+    count = int(np.clip(np.sum(powers > STRONG * powers[-1]) + 1, *COMPONENTS))
+    channels = principal_channels(images, responses.weights, count * 3 // 2)
     channels = allow_for_pixel_gains(channels, responses, spectra)
     weights = channels.axes @ responses.weights
-    covariance = scene_covariance(spectra)
     mixing = responses.mixing(channels.axes, to_bands(weights, covariance))
-    border = likeliest_border(channels, responses.modes, mixing, border_name)
+    border = likeliest_border(channels, responses.modes, mixing, borders)
 
     modes, rows = responses.modes, images.values.shape[1]
     is_paired = rows >= PAIRED_FROM_ROWS
     if is_paired:
         channels, modes = _with_rows_paired(channels), modes.with_rows_paired()
     brightness = np.mean(channels.images[0] ** 2, dtype=float)
-    powers, axes = np.linalg.eigh(covariance * brightness / (weights[0] @ covariance @ weights[0]))
-    factors = (axes * np.sqrt(np.maximum(powers, 0))).T[::-1][:COMPONENTS]
+    powers = powers * brightness / (weights[0] @ covariance @ weights[0])
+    factors = (axes * np.sqrt(np.maximum(powers, 0))).T[::-1][:count]
     seen = weights @ factors.T
     noise = 1 + DIFFRACTED_SHARE**2 * brightness
     unmixing = np.linalg.solve(seen.T @ seen + noise * np.eye(len(factors)), seen.T)
@@ -69,10 +75,8 @@ def look(
     if is_paired:
         diffracted = diffracted.repeat(2, axis=1)[:, :rows]
     some = slice(None, None, 1 + rows // PAIRED_FROM_ROWS)
-    is_seen = _volume(images.values[:, some] - diffracted[:, some]) < _volume(
-        images.values[:, some]
-    )
-    return Pilot(diffracted, border) if is_seen else None
+    seen = images.values[:, some]
+    return Pilot(diffracted, border, _volume(seen) - _volume(seen - diffracted[:, some]))
 
 
 def _with_rows_paired(channels: Channels) -> Channels:

@@ -12,9 +12,9 @@ import numpy as np
 from krism.estimators.gaussian.basis import first_guess
 from krism.estimators.gaussian.cells import Cells, to_cosines
 from krism.estimators.gaussian.channels import Channels
-from krism.estimators.gaussian.psf_modes import PsfModes
 from krism.estimators.gaussian.responses import Responses
 from krism.estimators.gaussian.spectra import Spectra
+from krism.model.blur import PsfModes
 
 CHANNELS = 4
 # In cycles a pixel. Coarser detail is nearly all the scene's.

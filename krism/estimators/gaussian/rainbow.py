@@ -1,10 +1,12 @@
 """Refit the aperture code's width and the rainbow's place from the run's strongest spectrum.
 
 A spectrum has more samples than the scene has bands, so most of it could not come from any scene
-if the code were of another width, or the rainbow elsewhere.
+if the code were of another width, or the rainbow elsewhere. A shift shows only where light reaches
+an end of the waveband. Elsewhere its prior holds it at zero.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, ndimage
@@ -12,14 +14,11 @@ from scipy import linalg, ndimage
 from krism.estimators.gaussian.whitening import Whitened
 from krism.model.optics import Optics
 
-STEPS = 7
-# A change is believed if it cuts the misfit to this share, and by this much in units of noise.
-EXPLAINED_SHARE, LEAST_EVIDENCE = 0.6, 40.0
-# A misfit of this much for each sample is noise. More is stray light or a wrong model, which a
-# shift can partly mimic. Then a change of width alone, and any other, must leave these shares.
-NOISE_MISFIT, LEFT_BY_WIDTH, LEFT_BY_SHIFT = 2.0, 0.25, 0.08
-# The sizes that are expected of a change, which keep the fit from wandering where it is free to.
-USUAL_WIDENING, USUAL_SHIFT_SAMPLES = 0.02, 2.0
+STEPS = 6
+# What is left of a misfit is mostly smooth error of the model, worth so many independent samples.
+INDEPENDENT_SAMPLES = 20
+# The sizes that are expected of a change, and twice the log odds against each having happened.
+USUAL_WIDENING, USUAL_SHIFT_NM, ODDS = 0.02, 3.0, 10.0
 # Neighbouring bands may differ by about this share of the spectrum's RMS.
 ROUGHNESS = 0.2
 LARGE_WIDENING, LARGE_SHIFT_NM = 0.007, 1.0
@@ -56,35 +55,58 @@ class RainbowChange:
         return tuple(f"{text}: this cube allows for it, but calibrate again" for text in moved)
 
 
+class _Trial(NamedTuple):
+    """A widening and a shift in samples, the blur that they give, and how well that fits.
+
+    moments: (3, 3) inner products of what no scene could give, in the two slopes and the data.
+    """
+
+    change: np.ndarray
+    blur: np.ndarray
+    moments: np.ndarray
+
+
 def refit_rainbow(measured: Whitened, optics: Optics) -> tuple[Optics, RainbowChange]:
-    """The optics that the spectra call for. They are the same ones unless the evidence is plain."""
+    """The likeliest optics of four: unchanged, with another width, with a shift, or with both."""
     blur, light = optics.spectral_blur, np.abs(optics.spectral_blur).sum(axis=0)
     if optics.samples < optics.bands + 8 or optics.bands < 4:
         return optics, RainbowChange()
     centres = np.arange(optics.samples) @ np.abs(blur) / np.maximum(light, 1e-300)
+    lit = light > 0.01 * light.max()
+    sample_nm = np.polyfit(centres[lit], optics.wavelengths_nm[lit], 1)[0]
+    usual = np.array([USUAL_WIDENING, USUAL_SHIFT_NM / abs(sample_nm)])
     strongest = np.argmax(np.sum(measured.values**2, axis=(1, 2)))
     weights = measured.known[0] / np.sqrt(np.maximum(measured.variances[strongest, 0], 1e-2))
     data = measured.values[strongest, 0] * weights
     # Without noise, the error of interpolating the blur would pass for evidence.
     weights, data = (a / max(1, 1e-4 * np.abs(data).max()) for a in (weights, data))
 
-    change, misfits = np.zeros(2), []
-    for _ in range(STEPS):
-        misfit, fall, step = _gauss_newton(blur * weights[:, None], data, centres, change, weights)
-        misfits.append(misfit)
-        if fall < (max(LEAST_EVIDENCE, 0.1 * misfit) if len(misfits) == 1 else 1 + 0.01 * misfit):
-            break
-        change = change + step
-        blur = _warped(optics.spectral_blur, centres, *change)
-    if misfits[-1] > min(EXPLAINED_SHARE * misfits[0], misfits[0] - LEAST_EVIDENCE):
+    def tried(change: np.ndarray) -> _Trial:
+        warped = _warped(blur, centres, *change) if change.any() else blur
+        return _Trial(change, warped, _moments(warped, centres + change[1], weights, data))
+
+    def cost(trial: _Trial) -> float:
+        misfit = max(trial.moments[2, 2], 0) + optics.samples - optics.bands
+        prior = np.sum((trial.change / usual) ** 2) + ODDS * np.count_nonzero(trial.change)
+        return float(INDEPENDENT_SAMPLES * np.log(misfit) + prior)
+
+    trials = [tried(np.zeros(2))]
+    for free in ([0], [1], [0, 1]):
+        trial = trials[0]
+        for _ in range(STEPS):
+            moments, step = trial.moments, np.zeros(2)
+            prior = (max(moments[2, 2], 0) + 1) / INDEPENDENT_SAMPLES / usual[free] ** 2
+            normal = moments[np.ix_(free, free)] + np.diag(prior)
+            step[free] = np.linalg.solve(normal, moments[free, 2] - prior * trial.change[free])
+            if step @ moments[:2, 2] < (0.1 if trial is trials[0] else 0.01) * moments[2, 2] + 1:
+                break
+            trial = tried(trial.change + step)
+        trials.append(trial)
+    best = min(trials, key=cost)
+    if not best.change.any():
         return optics, RainbowChange()
 
-    lit = light > 0.01 * light.max()
-    sample_nm = np.polyfit(centres[lit], optics.wavelengths_nm[lit], 1)[0]
-    scale, shift_nm, pupil = 1 + change[0], change[1] * sample_nm, optics.pupil
-    share = LEFT_BY_WIDTH if abs(shift_nm) < LARGE_SHIFT_NM / 2 else LEFT_BY_SHIFT
-    if misfits[-1] > max(NOISE_MISFIT * optics.samples, share * misfits[0]):
-        return optics, RainbowChange()
+    scale, shift_nm, pupil = 1 + best.change[0], best.change[1] * sample_nm, optics.pupil
     if pupil is not None:
         pupil = replace(
             pupil,
@@ -93,29 +115,23 @@ def refit_rainbow(measured: Whitened, optics: Optics) -> tuple[Optics, RainbowCh
             samples_nm=pupil.samples_nm - shift_nm,
         )
     # A wider aperture has the PSF that the old one had at a shorter wavelength.
-    refitted = replace(optics, spectral_blur=blur, psf_nm=optics.psf_nm * scale, pupil=pupil)
-    return refitted, RainbowChange(float(change[0]), float(shift_nm))
+    refitted = replace(optics, spectral_blur=best.blur, psf_nm=optics.psf_nm * scale, pupil=pupil)
+    return refitted, RainbowChange(float(best.change[0]), float(shift_nm))
 
 
-def _gauss_newton(
-    blur: np.ndarray, data: np.ndarray, centres: np.ndarray, change: np.ndarray, weights: np.ndarray
-) -> tuple[float, float, np.ndarray]:
-    """The misfit now, the fall in it that a step promises, and that step of widening and shift."""
-    steps = np.diff(np.eye(blur.shape[1]), axis=0)
-    level = np.linalg.norm(data) / (np.linalg.norm(blur.sum(axis=1)) or 1.0)
+def _moments(
+    blur: np.ndarray, centres: np.ndarray, weights: np.ndarray, data: np.ndarray
+) -> np.ndarray:
+    weighted, steps = blur * weights[:, None], np.diff(np.eye(blur.shape[1]), axis=0)
+    level = np.linalg.norm(data) / (np.linalg.norm(weighted.sum(axis=1)) or 1.0)
     penalty = (steps.T @ steps + 1e-4 * np.eye(blur.shape[1])) / (ROUGHNESS * level + 1e-100) ** 2
-    normal = linalg.cho_factor(blur.T @ blur + penalty)
-    spectrum = linalg.cho_solve(normal, blur.T @ data)
-    parts = blur * spectrum / np.where(weights > 0, weights, 1)[:, None]
+    normal = linalg.cho_factor(weighted.T @ weighted + penalty)
+    parts = blur * linalg.cho_solve(normal, weighted.T @ data)
     rainbow = parts.sum(axis=1)
-    moment = np.arange(len(blur)) * rainbow - parts @ (centres + change[1])
+    moment = np.arange(len(blur)) * rainbow - parts @ centres
     slopes = -np.gradient(np.stack([moment, rainbow], axis=1), axis=0) * weights[:, None]
     both = np.column_stack([slopes, data])
-    # Inner products of what no scene could give.
-    left = both.T @ (both - blur @ linalg.cho_solve(normal, blur.T @ both))
-    prior = np.diag(np.array([USUAL_WIDENING, USUAL_SHIFT_SAMPLES]) ** -2.0)
-    step = np.linalg.solve(left[:2, :2] + prior, left[:2, 2] - prior @ change)
-    return float(left[2, 2]), float(step @ left[:2, 2]), step
+    return both.T @ (both - weighted @ linalg.cho_solve(normal, weighted.T @ both))
 
 
 def _warped(blur: np.ndarray, centres: np.ndarray, widening: float, shift: float) -> np.ndarray:
@@ -123,8 +139,5 @@ def _warped(blur: np.ndarray, centres: np.ndarray, widening: float, shift: float
     edges = np.arange(len(blur) + 1)[:, None] - 0.5
     origins = centres + (edges - centres - shift) / (1 + widening) + 0.5
     totals = np.vstack([np.zeros(blur.shape[1]), np.cumsum(blur, axis=0)])
-    moved = [
-        ndimage.map_coordinates(total, [places], order=3, mode="nearest")
-        for total, places in zip(totals.T, origins.T, strict=True)
-    ]
-    return np.diff(moved, axis=1).T
+    bands = np.broadcast_to(np.arange(blur.shape[1]), origins.shape)
+    return np.diff(ndimage.map_coordinates(totals, [origins, bands], mode="nearest"), axis=0)

@@ -5,10 +5,10 @@ from typing import Self
 
 import numpy as np
 
-from krism.estimators.gaussian.psf_modes import PsfModes
-from krism.estimators.gaussian.threads import in_parallel
 from krism.estimators.gaussian.whitening import Whitened
+from krism.model.blur import PsfModes
 from krism.model.optics import Optics
+from krism.threads import in_parallel
 
 # The share of the changes' power that their modes may leave out.
 NEGLECTED = 1e-6
@@ -38,7 +38,7 @@ class Responses:
 
     def with_diffraction(self, images: Whitened, optics: Optics) -> Self:
         """The same, with each code shading the pupil, if the optics have one."""
-        if optics.pupil is None:
+        if optics.pupil is None or images.frames[0].diffracts is False:
             return self
         width = self.modes.kernels.shape[2]
         changes = np.stack(in_parallel(optics.spread_changes, images.frames), dtype=np.float32)

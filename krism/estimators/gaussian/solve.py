@@ -3,13 +3,13 @@
 import numpy as np
 from scipy import fft
 
-from krism.estimators.gaussian.blur import ChannelBlur
 from krism.estimators.gaussian.borders import Border
 from krism.estimators.gaussian.cells import Cells, from_cosines, to_cosines
 from krism.estimators.gaussian.channels import Channels
 from krism.estimators.gaussian.local import refine
+from krism.estimators.gaussian.positivity import non_negative
 from krism.estimators.gaussian.prior import first_precision, inverse, learn_precision
-from krism.estimators.gaussian.psf_modes import PsfModes
+from krism.model.blur import ChannelBlur, PsfModes
 
 # What each solve may leave to its last step, against the noise. The first serves to learn from.
 ROUGH, FINE = 1.5, 0.25
@@ -114,6 +114,19 @@ class Deblurring:
         self._canvas = None
         return self._cropped(doubts)
 
+    def keep_positive(self, spectra: np.ndarray) -> np.ndarray:
+        """Move the estimate until its cube, under these (K, B) spectra, is hardly negative.
+
+        Returns (rows, columns) how far each pixel's spectrum moved, squared.
+        """
+        before = self._estimate()
+        self._canvas = non_negative(before, spectra)
+        root = np.linalg.qr(spectra.T, mode="r")
+        moves = self._cropped(self._canvas - before)
+        moved = np.zeros(moves.shape[1:])
+        moved[moves[0] != 0] = np.sum((root @ moves[:, moves[0] != 0]) ** 2, axis=0)
+        return moved
+
     def sharp(self) -> np.ndarray:
         """(K, rows, columns) the estimate."""
         return self._cropped(self._estimate())
@@ -127,12 +140,17 @@ class Deblurring:
         """(K, K), of a pixel."""
         return self._cells.mean(inverse(self._interior + self._precision))
 
-    def overlaps(self, masks: np.ndarray) -> np.ndarray:
-        """(I, C, K, modes): the sum of each of (I, C) masks over each channel under each mode."""
-        flat = masks.reshape(-1, *masks.shape[2:])
+    def overlaps(self, masks: np.ndarray, shapes: np.ndarray | None = None) -> np.ndarray:
+        """(I, C, K, modes): the sum of each of (I, C) masks over each channel under each mode.
+
+        Any (n, rows, columns) `shapes` count as further channels.
+        """
+        flat, canvas = masks.reshape(-1, *masks.shape[2:]), self._estimate()
         if any(map(any, self._margins)):
             flat = np.pad(flat, [(0, 0), *self._margins])
-        sums = self._blur.overlaps(flat, self._estimate())
+        if shapes is not None and len(shapes):
+            canvas = np.concatenate([canvas, np.pad(shapes, [(0, 0), *self._margins])])
+        sums = self._blur.overlaps(flat, canvas)
         return sums.reshape(*masks.shape[:2], *sums.shape[1:])
 
     def _estimate(self) -> np.ndarray:

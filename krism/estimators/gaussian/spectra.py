@@ -112,6 +112,27 @@ def deconvolve(measured: Whitened, optics: Optics, psf_gains: np.ndarray) -> Spe
     return Spectra(mixtures, masks, optics.mask_colours, unit * best.values, unit**2 * best.errors)
 
 
+def misfit_spectra(
+    misfits: np.ndarray, variances: np.ndarray, ignored: np.ndarray, blur: np.ndarray
+) -> np.ndarray:
+    """(I, B) the spectra that explain (I, S) misfits. Mere noise gives about none.
+
+    Any amount of each misfit's (S, n) `ignored` rainbows is left out of it.
+    """
+    even, spills, found = np.ones(blur.shape[1]), _spills(blur), []
+    kernels = rough_kernel(even, 0.3), _smooth_kernel(even, 0.015)
+    for misfit, variance, rainbows in zip(misfits, variances, ignored, strict=True):
+        weights = (np.maximum(variance, 1e-12 * rainbows.max() ** 2) + 1e-300)[:, None] ** -0.5
+        away = np.linalg.qr(np.c_[rainbows, spills] * weights)[0]
+        both = np.c_[blur, misfit] * weights
+        both -= away @ (away.T @ both)
+        reachable, reduced = np.linalg.qr(both[:, :-1])
+        data = both[:, -1:].T @ reachable
+        excess = _excess_noise(both[:, -1:].T - data @ reachable.T, len(both) - len(reduced))
+        found.append(excess * _average([_fit(reduced, data / excess, k) for k in kernels]).values)
+    return np.vstack(found)
+
+
 def _spills(blur: np.ndarray) -> np.ndarray:
     """(S, n) what changes in the rainbow if an outer band's light lies a band or two further out.
 

@@ -1,0 +1,86 @@
+"""The warnings of a cube. One names a cause only where the frames tell it from the others."""
+
+import numpy as np
+from scipy import ndimage
+
+from krism.cube import LowRankCube
+from krism.estimators.gaussian.fit import Fit
+from krism.estimators.gaussian.quality import LOW_RANK
+from krism.methods.glints import Glints
+
+NOT_LOW_RANK = "the scene is not low rank"
+# A cube is worth a warning if its RMS error is this share of its RMS.
+LARGE_ERROR = 0.2
+# With this share of its power beyond `LOW_RANK` components, a scene has more than were seen.
+HIGH_RANK_SHARE = 0.02
+# Images hold a fault if its power is this many times their noise's. It is worth a warning from
+# this RMS share of them on if it is motion, and from the second if its cause is not known.
+LARGE_FAULT, LARGE_MOTION, LARGE_UNKNOWN_FAULT = 3.0, 0.01, 0.05
+# A fault is motion if this share of some channel's detail is the first channel's gradient.
+LIKE_MOTION = 0.45
+# Pixel gains are worth a warning if they are this share of the first channel's noise.
+LARGE_GAIN_SHARE = 0.7
+# The pilot's evidence is below this if the images plainly hold no diffraction.
+NO_DIFFRACTION = -0.5
+
+
+def diagnose(cube: LowRankCube, fit: Fit, glints: Glints, tolerance: float | None) -> list[str]:
+    """What the user must know of a cube that has its errors, and was to reach any `tolerance`."""
+    said, error = [], cube.provenance["relative_error"]
+    powers = cube.singular_values[len(glints.shapes) :] ** 2
+    beyond = powers[LOW_RANK:].sum() / (powers.sum() or 1.0)
+    is_high_rank = beyond > HIGH_RANK_SHARE
+    size = f"the cube's error is about {error:.0%} of its RMS"
+    if tolerance is not None:
+        if error > tolerance or not cube.error_measured:
+            how = size if cube.error_measured else "too few frames were left to measure the error"
+            said.append(f"the tolerance of {tolerance:g} was not reached: {how}; allow more frames")
+    elif is_high_rank and not cube.error_measured:
+        said.append(
+            f"{NOT_LOW_RANK}: {beyond:.0%} of its power lies beyond {LOW_RANK} components, so the "
+            "error may be several times its estimate; give a tolerance, which measures it"
+        )
+    elif error > LARGE_ERROR and is_high_rank:
+        said.append(f"{NOT_LOW_RANK}, and {size}: give a tolerance, and the run will go on to it")
+    elif error > LARGE_ERROR and not len(glints.shapes):
+        said.append(f"{size}: take more frames, or more light")
+    if len(glints.shapes):
+        said.append(
+            f"glints, {len(glints.shapes)} in all, were left to clip: their own values are rough, "
+            f"and the {glints.marked.mean():.1%} of the field that their streaks spoil is marked; "
+            "diffuse the light, or tilt the sample"
+        )
+
+    fault = fit.implausible**0.5 if fit.basis.implausible > LARGE_FAULT else 0.0
+    if fault > LARGE_MOTION and _likeness_to_motion(fit.deblurring.sharp()) > LIKE_MOTION:
+        said.append(f"the images lie apart, and so differ by {fault:.0%}: keep the scene still")
+    elif fit.diffraction is not None and fit.diffraction < NO_DIFFRACTION and fit.diffracts:
+        said.append(
+            "the model has the codes diffract, and the images plainly do not: reconstruct with "
+            "pattern_diffraction=False, or set allow_for_diffraction = false in the profile"
+        )
+    elif fault > LARGE_UNKNOWN_FAULT and not is_high_rank:
+        said.append(
+            f"the images differ by {fault:.0%} in a way that no spectrum explains: acquire again, "
+            "and calibrate again if that recurs"
+        )
+    # The components that a cube lacks pass for disagreement too.
+    said += fit.mismatch.warnings(excused=beyond**0.5 / 3 if is_high_rank else 0.0)
+    channels = fit.channels
+    if channels.gain_variance * np.mean(channels.images[0] ** 2) > LARGE_GAIN_SHARE:
+        said.append(
+            f"the camera's pixels differ in gain by {channels.gain_variance**0.5:.1%}, which "
+            "outweighs the noise and may cost several dB: calibrate the sensor"
+        )
+    return said
+
+
+def _likeness_to_motion(sharp: np.ndarray) -> float:
+    """A shift between two images leaves their gradient, of which a still scene holds little."""
+    if min(sharp.shape[1:]) < 4 or len(sharp) < 2:
+        return 0.0
+    smooth = ndimage.gaussian_filter(sharp, 1.0, axes=(1, 2))
+    both = np.concatenate([np.gradient(smooth[0]), smooth[1:]])
+    both = (both - ndimage.uniform_filter(both, 9, axes=(1, 2))).reshape(len(both), -1)
+    slopes, others = (np.linalg.qr(part.T)[0] for part in (both[:2], both[2:]))
+    return float(np.linalg.norm(slopes.T @ others, 2) ** 2)

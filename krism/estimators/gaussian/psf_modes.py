@@ -1,5 +1,0 @@
-"""Moved to `krism.model.blur`."""
-
-from krism.model.blur import PsfModes
-
-__all__ = ["PsfModes"]

@@ -1,0 +1,273 @@
+"""Glints: points so bright that they are left to clip, lest they starve the rest of the scene.
+
+The aperture spreads each into a streak along its rows. The part of that streak which did not clip
+tells how much light the glint has, so that light can be taken out of every image.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import scipy
+
+from krism.instrument.clipping import GLINT_OVER_WHITE, broad_light, has_glints
+from krism.methods.belief import Belief
+from krism.model.frames import Frame
+from krism.model.noise import unknown
+from krism.model.operator import predict
+from krism.model.optics import Optics
+
+# A glint's own pixels lie this close to its centre, and its streak is fitted this far to each side.
+CORE_PX, STREAK_PX = 2.5, 60
+SWEEPS = 3
+# The share by which a predicted streak may be wrong.
+STREAK_DOUBT = 0.15
+# A point that proves less bright than this many pixels of white is part of another's streak.
+LEAST_LIGHT_PX = 6.0
+# A glint's spectrum is the lamp's, times a tint that changes over this span.
+TINT_NM = 60.0
+# A spectrum is no use to the rest of the scene if glints hold this share of its light.
+MOST_GLINT_SHARE = 0.1
+# A pixel is marked if it is a guess by this share.
+MARKED_DOUBT = 0.9
+# Second differences are taken over this many pixels.
+STEP = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Glints:
+    """The glints of a scene.
+
+    Attributes:
+        shapes: (n, rows, columns) how each one's light is shared between its pixels.
+        lights: (n, images) the sum of the values that each gives each image.
+        doubt: (rows, columns) how much of each pixel is a guess, from 0 to 1.
+        spectra: (n, B), once the run's spectra have told the lamp's.
+    """
+
+    shapes: np.ndarray
+    lights: np.ndarray
+    doubt: np.ndarray
+    spectra: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+
+    @property
+    def spoilt(self) -> np.ndarray:
+        """(rows, columns) True where the scene under a streak is mostly a guess."""
+        return self.doubt > 0.5
+
+    @property
+    def marked(self) -> np.ndarray:
+        """(rows, columns) True where it is hardly anything else."""
+        return self.doubt > MARKED_DOUBT
+
+
+def without_glints(frames: Sequence[Frame], optics: Optics) -> tuple[list[Frame], Glints]:
+    """A run's frames as they would be without its glints, and those glints with their spectra.
+
+    A spectrum that holds much of their light is left out, if there are others.
+    """
+    images = [frame for frame in frames if frame.product == "image"]
+    spectra = [frame for frame in frames if frame.product == "spectrum"]
+    cleared, glints = take_out_glints(images, optics)
+    if not len(glints.shapes):
+        return list(frames), replace(glints, spectra=np.zeros((0, optics.bands)))
+    lamp, nm = np.ones(optics.bands), optics.wavelengths_nm
+    if spectra:
+        lamp = np.abs(
+            Belief.from_spectra([max(spectra, key=lambda f: f.pattern.mean())], optics).mean
+        )
+    weights = np.array([optics.band_weights(frame) for frame in images]) * lamp
+    sums = weights.sum(axis=1) + 1e-300
+    weights /= sums[:, None]
+    prior = weights @ (1 + np.exp(-0.5 * ((nm[:, None] - nm) / TINT_NM) ** 2))
+    tints = np.linalg.solve(prior @ weights.T + 0.01 * np.eye(len(sums)), prior)
+    colours = glints.lights / sums @ tints * lamp
+
+    # One colour serves for what passes the masks, which keep off the glints.
+    shared = np.tensordot(colours.sum(axis=1) / colours.sum(), glints.shapes, 1)[None]
+    added = predict(optics, spectra, shared, colours.sum(axis=0)[None])
+    shares = [
+        one.sum() / f.values.sum() if f.values.any() else 0
+        for f, one in zip(spectra, added, strict=True)
+    ]
+    for frame, one, share in zip(spectra, added, shares, strict=True):
+        if share < MOST_GLINT_SHARE or share <= np.median(shares):
+            cleared.append(replace(frame, values=frame.values - one))
+    return cleared, replace(glints, spectra=colours)
+
+
+def take_out_glints(images: Sequence[Frame], optics: Optics) -> tuple[list[Frame], Glints]:
+    """The images as they would be without their glints, and those glints. Most scenes have none."""
+    none = Glints(np.zeros((0, *optics.shape)), np.zeros((0, len(images))), np.zeros(optics.shape))
+    if not images or min(optics.shape) < 32:
+        return list(images), none
+    # A glint is in every image, so one is enough to rule them out.
+    first = images[0]
+    if not (_patches(unknown(first.values, first.variance)).any() or has_glints(first.values)):
+        return list(images), none
+    whites = np.array([max(broad_light(frame.values).max(), 1e-300) for frame in images])
+    values = np.array([f.values / white for f, white in zip(images, whites, strict=True)], "f4")
+    clipped = np.array([unknown(frame.values, frame.variance) for frame in images])
+    centres = _centres(np.where(clipped, GLINT_OVER_WHITE, values), clipped)
+    if not len(centres):
+        return list(images), none
+
+    psfs = np.array([_psf(frame, optics) for frame in images], np.float32)
+    streaks = [_Streak(centre, psfs, optics.shape) for centre in centres]
+    left = values.copy()
+    for _ in range(SWEEPS):
+        for streak in streaks:
+            streak.refit(left, clipped)
+    for streak in [s for s in streaks if s.lights.mean() < LEAST_LIGHT_PX]:
+        streak.put_back(left)
+        streaks.remove(streak)
+    if not streaks:
+        return list(images), none
+
+    # Reduction took out the glare of the light that it saw, and not of what the clipping lost.
+    light = values - left
+    lost = np.where(clipped, np.maximum(-left, 0), 0)
+    for share, sigma_px in optics.glare:
+        left -= share * scipy.ndimage.gaussian_filter(lost, sigma_px, mode="constant", axes=(1, 2))
+    left, doubt = _bridged(left, light.mean(axis=0), clipped)
+    cleared = [
+        replace(frame, values=white * one, variance=np.where(gaps, usual, frame.variance))
+        for frame, white, one, gaps in zip(images, whites, left, clipped, strict=True)
+        for usual in [np.median(frame.variance)]
+    ]
+    shapes = np.array([streak.shape(optics.shape) for streak in streaks])
+    return cleared, Glints(shapes, np.array([s.lights for s in streaks]) * whites, doubt)
+
+
+class _Streak:
+    """One glint's light in each image, within a window around it."""
+
+    def __init__(self, centre: np.ndarray, psfs: np.ndarray, shape: tuple[int, int]) -> None:
+        steps = np.indices((7, 7)).reshape(2, -1).T - 3
+        core = centre + steps[np.hypot(*steps.T) <= CORE_PX]
+        self._core = core[np.all((core >= 0) & (core < shape), axis=1)]
+        self._psfs, self._shares = psfs, np.zeros(len(self._core))
+        self._whole, self._near = (
+            tuple(
+                slice(max(middle - reach, 0), min(middle + reach + 1, size))
+                for middle, reach, size in zip(centre, reaches, shape, strict=True)
+            )
+            for reaches in (np.array(psfs.shape[1:]) // 2 + 3, (9, STREAK_PX))
+        )
+        self.lights, self._colour = np.zeros(len(psfs)), np.ones(len(psfs))
+
+    def refit(self, left: np.ndarray, clipped: np.ndarray) -> None:
+        """Take from `left` the light whose streak leaves the smoothest scene around it."""
+        self.put_back(left)
+        tails, gaps = self._tails(self._near), clipped[:, *self._near]
+        usable = _bends(gaps.astype(np.float32), np.abs) == 0
+        data, design = _bends(left[:, *self._near]) * usable, _bends(tails) * usable
+        trust = usable.astype(np.float32)
+        for _ in range(2):
+            rows = (design * np.sqrt(trust) * self._colour[:, None].astype("f4")).reshape(
+                len(tails), -1
+            )
+            gram = (rows @ rows.T).astype(float)
+            root = np.linalg.cholesky(gram + (1e-5 * np.trace(gram) + 1e-30) * np.eye(len(gram)))
+            target = np.linalg.solve(root, rows @ (data * np.sqrt(trust)).ravel())
+            amounts = scipy.optimize.nnls(root.T, target)[0]
+            streak = np.tensordot(amounts.astype(np.float32), design, 1)
+            misses = (data - self._colour[:, None].astype("f4") * streak) ** 2
+            usual = 9 * np.median(misses[usable]) if usable.any() else 1.0
+            trust = usable / (misses + usual + (STREAK_DOUBT * streak) ** 2 + 1e-12)
+            power = np.sum(trust * streak**2, axis=1)
+            colour = (np.sum(trust * streak * data, axis=1) + 1) / (power + 1)
+            self._colour = np.maximum(colour, 0.05) / np.maximum(colour, 0.05).mean()
+        self.lights = np.maximum(colour, 0.05) * amounts.sum()
+        self._shares = amounts / (amounts.sum() or 1.0)
+        left[:, *self._whole] -= self._light()
+
+    def put_back(self, left: np.ndarray) -> None:
+        """Undo `refit`."""
+        if self.lights.any():
+            left[:, *self._whole] += self._light()
+
+    def shape(self, field: tuple[int, int]) -> np.ndarray:
+        """(rows, columns) each pixel's share of the glint."""
+        shape = np.zeros(field, np.float32)
+        shape[*self._core.T] = self._shares
+        return shape
+
+    def _light(self) -> np.ndarray:
+        lit = self._shares > 0
+        streak = np.tensordot(self._shares[lit].astype("f4"), self._tails(self._whole, lit), 1)
+        return self.lights[:, None, None].astype(np.float32) * streak
+
+    def _tails(
+        self, window: tuple[slice, ...], which: np.ndarray | slice = slice(None)
+    ) -> np.ndarray:
+        """(core pixels, images, rows, columns) the PSFs about each pixel of the core."""
+        sizes = [part.stop - part.start for part in window]
+        padded = np.pad(self._psfs, [(0, 0), *((size, size) for size in sizes)])
+        origin = np.array(padded.shape[1:]) // 2 + [part.start for part in window]
+        return np.array(
+            [padded[:, y : y + sizes[0], x : x + sizes[1]] for y, x in origin - self._core[which]]
+        ).reshape(-1, len(padded), *sizes)
+
+
+def _bends(images: np.ndarray, weigh: np.ufunc = np.positive) -> np.ndarray:
+    """Second differences down and across, in one row. A streak has them, and a scene few."""
+    middle = weigh(np.float32(-2))
+    down = (
+        images[..., : -2 * STEP, :]
+        + middle * images[..., STEP:-STEP, :]
+        + images[..., 2 * STEP :, :]
+    )
+    across = images[..., : -2 * STEP] + middle * images[..., STEP:-STEP] + images[..., 2 * STEP :]
+    return np.concatenate([part.reshape(*images.shape[:-2], -1) for part in (down, across)], -1)
+
+
+def _patches(marked: np.ndarray) -> np.ndarray:
+    """The marked pixels that have marked neighbours, as hot pixels seldom do."""
+    if not marked.any():
+        return marked
+    return marked & (scipy.ndimage.uniform_filter(marked.astype(np.float32), 3) > 2.5 / 9)
+
+
+def _centres(values: np.ndarray, clipped: np.ndarray) -> np.ndarray:
+    """(n, 2) where glints may lie, the likeliest first. Each is the centre of a bright cross."""
+    bright = _patches(np.median(values, axis=0) > 1.5)
+    # Where something broad has clipped, it is no glint.
+    bright &= ~scipy.ndimage.maximum_filter(broad_light(clipped.mean(axis=0)) > 0.5, 5)
+    depth = scipy.ndimage.gaussian_filter(values.mean(axis=0), (2.0, 1.5))
+    centres = np.argwhere(bright & (depth == scipy.ndimage.maximum_filter(depth, (5, 7))))
+    return centres[np.argsort(-depth[*centres.T])]
+
+
+def _psf(frame: Frame, optics: Optics) -> np.ndarray:
+    """That of a white point under an image's code, with a sum of 1."""
+    weights = optics.band_weights(frame)
+    psf = np.tensordot(weights @ optics.psf_weights(), optics.psfs, 1)
+    psf = np.pad(psf, [(0, 1 - size % 2) for size in psf.shape])
+    if frame.diffracts is not False:
+        psf += np.outer(psf.sum(axis=1) / psf.sum(), weights @ optics.spread_changes(frame))
+    return psf / psf.sum()
+
+
+def _bridged(
+    left: np.ndarray, light: np.ndarray, clipped: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Where a streak's error passes the scene's own detail, the rows around it know better.
+
+    Returns the images with such pixels guessed, and how much of each pixel is a guess.
+    """
+    scene = left.mean(axis=0)
+    bends = np.abs(scene[4:] + scene[:-4] - 2 * scene[2:-2])[light[2:-2] <= np.median(light)]
+    detail = bends.mean() + 1e-12
+    trust = (
+        1 / (1 + (STREAK_DOUBT * light / detail) ** 2) * ~_patches(clipped.any(axis=0))
+    ).astype("f4")
+    weights = trust**2 * ~clipped
+    sums = total = np.zeros_like(left)
+    for sigma_px in (1, 2, 4, 8):
+        sums, total = (
+            old + scipy.ndimage.gaussian_filter(new, (0, sigma_px, sigma_px / 2)) / sigma_px**4
+            for old, new in ((sums, weights * left), (total, weights))
+        )
+    trusts = trust * ~clipped
+    return trusts * left + (1 - trusts) * sums / np.maximum(total, 1e-30), 1 - trust
