@@ -58,7 +58,11 @@ def acquire(
         ['spectrum', 'image', 'image', 'spectrum']
     """
     optics = check_bench(bench, optics)
-    options = {"steps": steps, "max_frames": max_frames, "time_budget_s": time_budget_s}
+    options: dict[str, Any] = {
+        "steps": steps,
+        "max_frames": max_frames,
+        "time_budget_s": time_budget_s,
+    }
     running = start(method, optics, **options, **arguments)
     frames: list[Frame] = []
     while (request := running.request) is not None:

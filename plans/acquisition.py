@@ -244,7 +244,7 @@ def run_method(
         spec, active = _as_the_bench_stands(instrument, spec, nominal)
         details = {"codes_diffract": instrument.allow_for_diffraction}
     calibration = active.calibration
-    metadata = {"plan_name": spec.name} | record.start_metadata(
+    metadata: dict[str, Any] = {"plan_name": spec.name} | record.start_metadata(
         results.KIND,
         instrument.label,
         **spec.header(),

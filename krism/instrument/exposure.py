@@ -222,7 +222,7 @@ def _is_asked_for(stored: Shot, camera: AutoExposure) -> bool:
     levels = camera.log.reducer.levels(request.product, request.pattern)
     # Another machine's arithmetic may round a few levels the other way.
     apart = np.abs(stored.levels.astype(np.int16) - levels).sum()
-    return bool(apart <= 0.5 * max(np.count_nonzero(levels > levels.min()), levels.size / 100))
+    return bool(apart <= 0.5 * max(float(np.sum(levels > levels.min())), levels.size / 100))
 
 
 def resumable_count(captures: Iterable[Capture], calibration: Calibration, **log: Any) -> int:

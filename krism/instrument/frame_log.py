@@ -14,7 +14,7 @@ The streams, which are a stored format:
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Self, cast
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -32,7 +32,12 @@ from krism.model.stray import corrected
 DARK, BLACK, METERING, PRIMARY = "dark", "black", "metering", "primary"
 CHECK, RECHECK = "check", "recheck"
 # The tags that came with format 3, as earlier runs have them.
-NEWER_TAGS = {"purpose": FOR_CUBE, "repeat": 0, "planned_frames": 0, "planned_exposure_s": 0.0}
+NEWER_TAGS: dict[str, Any] = {
+    "purpose": FOR_CUBE,
+    "repeat": 0,
+    "planned_frames": 0,
+    "planned_exposure_s": 0.0,
+}
 # The purpose of frames that watch a scene which may move. Only the newest are kept in memory.
 LIVE = "live"
 _LIVE_KEPT = 64

@@ -245,10 +245,10 @@ class Running(Generator[Request, Frame, None]):
             raise StopIteration
         return self.request
 
-    def throw(self, *error: Any) -> Request:  # type: ignore[override]
+    def throw(self, *error: Any) -> Request:
         """As a generator's. The method ends."""
         self.end()
-        return super().throw(*error)  # type: ignore[safe-super]
+        return super().throw(*error)
 
 
 def averaged(so_far: Frame, count: int, frame: Frame) -> Frame:

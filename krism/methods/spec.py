@@ -196,7 +196,9 @@ def _checked(name: str, value: Any, about: Mapping[str, Any]) -> Any:
     if kind is int:
         plugins.check_count(name, value, about["least"], most)
     elif kind is float:
-        if not (isinstance(value, Real) and not isinstance(value, bool) and 0 < value < most):
+        if not (
+            isinstance(value, Real) and not isinstance(value, bool) and 0 < float(value) < most
+        ):
             wanted = "a share above 0 and below 1" if most == 1 else "a positive number of seconds"
             raise InputError(f"{name} must be {wanted}, not {value!r}")
     elif kind is tuple:
