@@ -279,12 +279,14 @@ def run_method(
     recorder = Recorder(instrument, detectors, bool(spec.max_open_s), running.warnings)
 
     def body() -> Plan[tuple[str, list[Frame], float]]:
+        running.budget.start_clock()
         with instrument.naming_failures():
             initial_mode = instrument.mode.get()
         yield from attach(results.CALIBRATION_STREAM, calibration.to_bytes())
         for stored in earlier.shots if earlier else ():
             yield from recorder.carry(stored)
-        running.budget.start_clock()
+        if earlier:
+            running.budget.start_clock()
         return initial_mode, (yield from recorder.run(shots, first)), time.time()
 
     run = instrument_run(

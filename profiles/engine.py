@@ -291,10 +291,13 @@ def _keeping_storage_close(writer: CatalogWriter, plan: Plan) -> Plan:
         elif msg.command == "wait":
             group = None
         elif msg.command == "set" and msg.args and isinstance(msg.args[0], Shot):
-            shot = msg.args[0]
+            before, shot = shot, msg.args[0]
             if shot.settle_s is not None:
                 # It measures settling, so it must not be held up between its move and its exposure.
                 writer.wait()
+            elif shot.shutter_open and before is not None and not before.shutter_open:
+                # Nor should a sample lie in the light while storing catches up.
+                writer.wait(0 if switching else 1)
         return msg
 
     # Not plan_mutator, which keeps every message, and so every pattern, until the plan ends.

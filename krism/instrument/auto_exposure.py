@@ -49,7 +49,7 @@ _UNMEASURED_CEILING = 0.997
 _DIM_FILL, MOST_ACCUMULATED = 0.1, 16
 # A method that watches a scene shows a few patterns again and again, and each is metered once.
 _LIVE_PATTERNS = 16
-# What the software adds to a frame, until that has been measured.
+# The least that the software adds to a frame.
 _LATENCY_S = 0.015
 
 
@@ -112,6 +112,8 @@ class AutoExposure:
         if self._budget.limits and self._spec.exposure_s is None:
             rate = yield from self._probe(shot, _FIRST_PROBE_S, _LONGEST_PROBE * self.most_s(first))
             self._budget.full_s = self._exposure_s(rate, AIMED_FILL)
+            if self._budget.shutter_seems_slow and self._budget.room()[0] > 1:
+                yield from self._take(replace(shot, exposure_s=self._exposures.shortest_s))
 
     def recall(self, capture: Capture) -> Reading | None:
         """Take in a stored capture as if it had just been taken."""
@@ -306,7 +308,7 @@ class AutoExposure:
         capture = yield shot
         self._budget.charge(capture.exposure_s, capture.open_s, shot.exposure_s)
         switch_s = self._calibration.drive.rotator_settle_s * (shot.path != self._path)
-        self._budget.lap(capture.exposure_s + switch_s if shot.stream == PRIMARY else None)
+        self._budget.lap(capture.exposure_s + switch_s)
         self._path = shot.path
         return capture
 

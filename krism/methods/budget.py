@@ -48,7 +48,7 @@ class Budget:
         self._began_s = self._lap_s = self._clock()
 
     def expect(self, open_overhead_s: float, time_overhead_s: float) -> None:
-        """Set the overheads that hold until some have been measured."""
+        """Set the shutter's overhead until it is measured, and the least that a frame's can be."""
         self._guesses_s |= {OPEN: open_overhead_s, TIME: time_overhead_s}
 
     def charge(self, exposure_s: float, open_s: float | None, asked_s: float | None = None) -> None:
@@ -93,6 +93,11 @@ class Budget:
             for name in (EXPOSURE, OPEN)
         )
 
+    @property
+    def shutter_seems_slow(self) -> bool:
+        """Whether it has been timed at over twice what was expected, which may be chance."""
+        return self._overhead_s(OPEN) > 2 * self._guesses_s[OPEN]
+
     def in_words(self, name: str) -> str:
         """A limit, as a phrase."""
         return f"the limit of {self.limits[name]:g} s {_WORDS[name]}"
@@ -100,7 +105,7 @@ class Budget:
     def _overhead_s(self, name: str) -> float:
         # The median, since a method thinks long before a few frames, and a first frame is slow.
         usual_s = median_low(self._timings[name] or [self._guesses_s[name]])
-        return usual_s + self.switch_s if name == TIME else usual_s
+        return max(usual_s, self._guesses_s[TIME]) + self.switch_s if name == TIME else usual_s
 
     def _least_s(self, name: str) -> float:
         return max(self.shortest_s, min(_LEAST_DUTY * self._overhead_s(name), self.full_s))
