@@ -34,7 +34,7 @@ def best_codes(library: Library, optics: Optics, count: int) -> np.ndarray:
     parents = np.arange(STRANGERS) % len(spectra)
     ways = departures(optics.bands)
     changes = rng.standard_normal((STRANGERS, len(ways))) @ ways
-    changes *= STRANGENESS / np.maximum(changes.std(axis=1, keepdims=True), 1e-9)
+    changes *= STRANGENESS / np.sqrt(np.mean(changes**2, axis=1, keepdims=True))
     contrast = _Contrast(library, optics, spectra[parents] * np.exp(changes))
     first, second = np.triu_indices(len(spectra), 1)
     worth = np.r_[np.ones(len(first)), np.full(STRANGERS, STRANGERS_WEIGHT / STRANGERS)]

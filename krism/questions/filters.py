@@ -17,7 +17,7 @@ from krism.model.optics import Optics
 from krism.model.stray import corrected
 from krism.questions.answers import FilteredImage
 from krism.questions.asking import ask, check_frames, merged
-from krism.questions.sharpening import ANYTHING, MOST_CODES, Sharpener, departures, flattened, known
+from krism.questions.sharpening import ANYTHING, MOST_CODES, Sharpener, flattened, likely_spectra
 from krism.reconstruction import reconstruct
 
 FRAMES = 2
@@ -111,14 +111,15 @@ def filter_pair(optics: Optics, *, response: Sequence[float], frames: int) -> Re
         given = peak / (1 - offset) * np.array([1, -1][:frames]) @ optics.band_weights(codes)
         signed = signed + code_for(aim - given)
     # Further frames split a code by colour, which tells better how each part of it was blurred.
-    shown, lit = [], [code for code in codes if code.any()]
+    shown, lit = [], [code for code in codes if code.max() > 0.002]
     for index, code in enumerate(lit):
         count = len(range(index, min(frames, MOST_CODES), len(lit)))
         places = np.cumsum(code - offset + 1e-9) / np.sum(code - offset + 1e-9)
         hats = [np.interp(places, np.linspace(0.2, 0.8, count), one) for one in np.eye(count)]
         parts = (code - offset) * np.array(hats)
         shown += [
-            np.minimum(offset + part * np.ptp(code) / (np.ptp(part) or 1), 1) for part in parts
+            np.minimum(offset + part * (code.max() - offset) / (part.max() or 1), 1)
+            for part in parts
         ]
     yield from measure_each([], "image", (shown * frames)[:frames], frames_after=0)
 
@@ -138,17 +139,14 @@ def read_image(
         cube = reconstruct(frames, optics, estimator="gaussian")
     estimated = np.tensordot(cube.weighted_spectra @ achieved, cube.images, axes=1)
 
-    # The mean spectrum is taken to be the smoothest that gives the frames' means.
-    smooth = np.vstack([np.ones(optics.bands), departures(optics.bands)])
-    means = np.array([known(frame)[0].mean() for frame in frames])
-    mean = np.linalg.lstsq(weights @ smooth.T, means, _LEAST_SINGULAR)[0] @ smooth
-    spectra = smooth * np.maximum(mean, 0.1 * np.abs(mean).max())
+    spectra = likely_spectra(frames, optics, np.ones(optics.bands))
     sharpen = Sharpener(frames, optics, spectra)
     root, (sharp, noise) = np.linalg.cholesky(sharpen.error()), sharpen(frames)
     points = flattened(np.tensordot(np.linalg.inv(root), sharp, axes=1), noise)
+    mixture = mixture * weights.sum(axis=1) / sharpen.weights.sum(axis=1)
     filtered = np.tensordot(mixture @ root, points, axes=1)
 
-    brightness = sharp.sum(axis=0) / (np.abs(means).sum() or 1)
+    brightness = sharp.sum(axis=0) / (sharp.sum(axis=0).mean() or 1)
     unseen = ANYTHING**2 * np.sum((spectra @ (wanted - achieved)) ** 2)
     variance = unseen * brightness**2 + (estimated - filtered) ** 2 / 2
     variance += optics.flicker**2 * np.tensordot(mixture**2, sharp**2, axes=1)

@@ -13,7 +13,7 @@ from krism.model.frames import Frame
 from krism.model.optics import Optics
 from krism.questions.contrast import SLACK
 from krism.questions.library import Library
-from krism.questions.sharpening import ANYTHING, Sharpener, departures, flattened
+from krism.questions.sharpening import ANYTHING, Sharpener, departures, flattened, likely_spectra
 
 # The scene is surveyed in about this many squares, each of four quarters with this side.
 SQUARES, QUARTER_PX = 2500, 6
@@ -28,8 +28,12 @@ UNIQUE_NATS = 4.0
 NEIGHBOURS_NATS, SWEEPS = 4.0, 2
 # The variance of a flattened pixel, over that of a quarter's mean.
 PIXEL_VARIANCE = 5.0
+# The share of fine detail that deblurring leaves in the wrong colour.
+DETAIL_ERROR = 0.2
 # The share of the light from beyond the sides, which nothing tells of, that turns into colour.
 SIDE_ERROR = 0.1
+# A scene's usual brightness is taken to be at least so many deviations of a quarter's mean.
+DIMMEST_SCENE = 100.0
 # Student's degrees of freedom: a pixel on a border is far from every ray, and must not shout.
 TAILS = 4.0
 
@@ -98,10 +102,11 @@ class Labeller:
     """Labels any number of scenes that were taken under the same codes as `frames`."""
 
     def __init__(self, frames: Sequence[Frame], optics: Optics, library: Library) -> None:
-        weights = np.array([optics.band_weights(frame) for frame in frames])
         light = library.spectra @ optics.spectral_blur.sum(axis=0)
         spectra, ways = library.spectra / light[:, None], departures(optics.bands)
-        others = ANYTHING * ways * np.sqrt(np.mean(spectra**2, axis=0))
+        shape = np.sqrt(np.mean(spectra**2, axis=0))
+        others = likely_spectra(frames, optics, shape + 0.05 * shape.mean())
+        others *= ANYTHING / (others[0] @ optics.spectral_blur.sum(axis=0))
         expected = np.vstack([spectra / np.sqrt(len(spectra)), others])
         self._sharpen = Sharpener(frames, optics, expected)
         # Points are whitened for a pixel's error while they are flattened, then for a quarter's.
@@ -109,6 +114,7 @@ class Labeller:
         self._whitening = np.linalg.inv(self._root)
         self._to_fine = np.linalg.inv(fine).astype(np.float32)
         self._from_fine = (self._whitening @ fine).astype(np.float32)
+        weights = self._sharpen.weights / np.mean(spectra @ self._sharpen.weights.T)
         self._means, self._others = spectra @ weights.T, others @ weights.T
         self._scatter = library.scatter / light[:, None, None] @ weights.T
         self._slack = (spectra[:, None] * ways) @ weights.T
@@ -127,6 +133,10 @@ class Labeller:
         rays += self._strangers(survey, rays, slack)
 
         noise *= PIXEL_VARIANCE
+        if known == 1:
+            # A small target is all border. Among several materials this would blur their borders.
+            detail = sum(np.square(one - _around(one) / 9) for one in points)
+            noise += DETAIL_ERROR**2 / 9 * _around(np.asarray(detail))
         costs = np.empty((len(rays) + 1, *noise.shape), np.float32)
         odd = np.ones(noise.shape, bool)
         for index, ray in enumerate(rays):
@@ -137,7 +147,8 @@ class Labeller:
         # A border is a thin line of misfit, and a whole patch of it is none of the library.
         costs[:known] += np.float32(2 * UNIQUE_NATS) * _patches(odd)
         # The last is darkness, which need not guess a brightness as the others must.
-        costs[-1] = power / noise / 4 + count / 2 * np.log(2 * noise) - np.log1p(power.mean()) / 2
+        brightness_nats = np.log(power.mean() + DIMMEST_SCENE**2) / 2
+        costs[-1] = power / noise / 4 + count / 2 * np.log(2 * noise) - brightness_nats
         chances = _with_neighbours(costs)
 
         labels, confidence = np.full(noise.shape, -1, np.int16), chances[known:].sum(axis=0)
@@ -195,7 +206,7 @@ class Labeller:
             like = likes[merits.argmax()]
             rays.append(ray_along(survey.directions[:, like].mean(axis=1)))
             odd = np.setdiff1d(odd, like)
-        mean = self._means.mean(axis=0)
+        mean = self._others[0] / ANYTHING
         own = survey.directions.T @ self._root.T * np.linalg.norm(self._whitening @ mean) - mean
         return [*rays, self._ray(mean, np.vstack([self._others, own / np.sqrt(len(own) or 1)]), 0)]
 

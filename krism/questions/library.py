@@ -136,8 +136,14 @@ def _mean_and_scatter(examples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def region_of(region: Any, shape: tuple[int, ...]) -> np.ndarray:
-    """A boolean map, from one or from a box: (first row, last row + 1, first column, last + 1)."""
-    given = np.asarray(region) if np.iterable(region) else np.empty(0)
+    """A boolean map, from one, from two slices, or from a box: (R0, R1, C0, C1)."""
+    if isinstance(region, tuple) and [type(side) for side in region] == [slice, slice]:
+        slices, region = region, np.zeros(shape, dtype=bool)
+        region[slices] = True
+    try:
+        given = np.asarray(region)
+    except ValueError:
+        given = np.empty(0)
     if given.shape == (4,) and given.dtype.kind in "iu":
         top, bottom, left, right = given
         if not (0 <= top < bottom <= shape[0] and 0 <= left < right <= shape[1]):

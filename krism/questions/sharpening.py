@@ -4,10 +4,10 @@ The blur differs with wavelength and with the code, so no one PSF serves. It is 
 rows, and there a Wiener filter mixes the frames, under a prior on the spectra that they may hold.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from operator import truediv
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import fft, ndimage
 
 from krism.model.frames import Frame
@@ -29,7 +29,7 @@ PADDING_PX, MARGINS_PX, DARK_ERROR = 90, (0, 2, 5, 12, 25, 90), 0.1
 # The filter damps this share of the noise, and leaves the rest to `flattened`, which keeps edges.
 DAMPED = 0.3
 # The prior overstates what the filter leaves of a scene of patches.
-RESIDUE = 0.3
+RESIDUE = 0.6
 # Diffusion stops at a step of this many times the noise's power, which falls from pass to pass.
 EDGE, EDGE_DECAY, PASSES = 3.0, 0.45, 5
 
@@ -41,6 +41,19 @@ def departures(bands: int) -> np.ndarray:
     return waves / np.sqrt(np.sum(waves**2) / bands)
 
 
+def likely_spectra(frames: Sequence[Frame], optics: Optics, shape: np.ndarray) -> np.ndarray:
+    """(n, B) the scene's mean spectrum, and then its `departures`.
+
+    The mean is the smoothest change to `shape` (B,) that gives the images' means.
+    """
+    ways = np.vstack([np.ones(optics.bands), departures(optics.bands)])
+    seen = np.array([optics.band_weights(frame) for frame in frames]) @ (ways * shape).T
+    means = np.array([known(frame)[0].mean() for frame in frames])
+    level = np.abs(seen[:, 0]) + 1e-60
+    change = np.linalg.lstsq(seen / level[:, None], means / level, 0.01)[0] @ ways
+    return ways * shape * np.maximum(change, 0.1 * np.abs(change).max() or 1)
+
+
 class Sharpener:
     """Makes sharp the images that were taken under some codes.
 
@@ -48,6 +61,9 @@ class Sharpener:
         frames: The K images. Later ones under the same codes may be given to the call.
         optics: The instrument.
         spectra: (n, B) the scene is expected to be a mixture of these, at any common scale.
+
+    Attributes:
+        weights: (K, B) the weight of each band in each sharp image, which has an RMS near 1.
     """
 
     def __init__(self, frames: Sequence[Frame], optics: Optics, spectra: np.ndarray) -> None:
@@ -58,7 +74,7 @@ class Sharpener:
         self._scales = scales = np.sqrt(np.mean(values**2 + variance, axis=(1, 2)) + 1e-60)
         self._usual = variance.mean(axis=(1, 2)) + 1e-8 * scales**2
         noise, by_band = self._usual / scales**2, optics.psf_weights()
-        weights = np.array([optics.band_weights(frame) for frame in frames]) / scales[:, None]
+        self.weights = weights = np.array([*map(optics.band_weights, frames)]) / scales[:, None]
         spectra = spectra * np.sqrt(count / (np.sum((weights @ spectra.T) ** 2) or 1))
 
         down = (weights * np.linalg.norm(spectra, axis=0)) @ by_band @ optics.psfs.sum(axis=2)
@@ -66,7 +82,7 @@ class Sharpener:
         passed = down @ np.cos(2 * np.pi * np.outer(offsets - len(offsets) // 2, cycles))
         passed /= np.maximum(passed[:, :1], 1e-30)
         undone = passed / (passed**2 + DAMPED * noise[:, None] / line_power(cycles) + PSF_ERROR**2)
-        self._down = (undone / scales[:, None]).astype(np.float32)[:, :, None]
+        self._down = undone.astype(np.float32)[:, :, None]
 
         clear = np.pad(optics.psfs.sum(axis=1), ((0, 0), (0, 1 - optics.psfs.shape[2] % 2)))
         spreads = np.array([by_band @ clear + optics.spread_changes(frame) for frame in frames])
@@ -96,14 +112,13 @@ class Sharpener:
         """The sharp images (K, rows, columns), and each pixel's noise power over the usual."""
         values, variances = zip(*map(known, frames), strict=True)
         sharp = self._across(self._upright(values), self._filling)
-        sharp *= np.float32(self._scales)[:, None, None]
-        shares = np.float32(1 / (len(frames) * self._usual))
-        return sharp, np.maximum(np.tensordot(shares, np.array(variances, np.float32), 1), 0.25)
+        noise = sum(map(truediv, variances, (len(frames) * self._usual).tolist()))
+        return sharp, np.maximum(noise, 0.25, dtype=np.float32)
 
-    def _upright(self, images: ArrayLike) -> np.ndarray:
+    def _upright(self, images: Iterable[np.ndarray]) -> np.ndarray:
         """(rows, K, columns) the images without the blur between their rows."""
-        transforms = fft.dct(np.asarray(images, np.float32), axis=1)
-        return fft.idct(transforms * self._down, axis=1).swapaxes(0, 1)
+        scaled = np.array([*map(truediv, images, self._scales.tolist())], np.float32)
+        return fft.idct(fft.dct(scaled, axis=1) * self._down, axis=1).swapaxes(0, 1)
 
     def _across(self, lines: np.ndarray, filling: np.ndarray) -> np.ndarray:
         rows, count, columns = lines.shape
@@ -122,7 +137,7 @@ class Sharpener:
         down, across = ((np.sinc(side_px * one) / np.sinc(one)) ** 2 for one in cycles)
         noise = gain * np.mean(noise * down, axis=1) @ gain.conj().mT
         error = np.tensordot(across / len(across), noise + RESIDUE * self._residue, axes=1).real
-        return (error + np.diag(1e-6 * np.diag(error) + 1e-12)) * np.outer(*[self._scales] * 2)
+        return error + np.diag(1e-6 * np.diag(error) + 1e-12)
 
     def side_error(self, power: np.ndarray) -> np.ndarray:
         """The power that the blur brings in from beyond the sides of a picture of this power."""

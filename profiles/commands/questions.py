@@ -27,10 +27,9 @@ def _add_shared(parser: ArgumentParser, frames: str, out: str) -> None:
     options.add_keywords(parser, "--metadata", "more to store with the run, such as batch=7")
     light = parser.add_argument_group("light")
     for name in _LIGHT:
-        flag, kind, metavar, meaning = map(
-            OPTIONS[name].get, ("flag", "kind", "metavar", "meaning")
-        )
-        light.add_argument(flag, dest=name, type=kind, metavar=metavar, help=meaning)
+        about = OPTIONS[name]
+        described = {"type": about["kind"], "metavar": about["metavar"], "help": about["meaning"]}
+        light.add_argument(about["flag"], dest=name, **described)
 
 
 def _keywords(args: Namespace) -> dict[str, Any]:

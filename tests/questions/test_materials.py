@@ -60,6 +60,23 @@ def test_one_spectrum_is_detected_against_the_scene(optics, bench_on, library, s
     assert np.mean(labels[truth != 2] == -1) > 0.99
 
 
+def test_a_small_target_is_detected(optics, bench_on, spectra, six):
+    cube = six[1].copy()
+    cube[20:24, 35:39] = spectra[6]
+    labels = krism.classify(bench_on(cube), optics, {"red": spectra[6]}).labels
+    assert np.count_nonzero(labels == 0) == np.count_nonzero(labels[20:24, 35:39] == 0) > 12
+
+
+@pytest.mark.parametrize("unit", [1e-20, 1e20])
+def test_the_scenes_unit_does_not_matter(optics, bench_on, library, six, unit):
+    labels = krism.classify(bench_on(unit * six[1].astype(float)), optics, library).labels
+    assert np.mean(labels == six[0]) > 0.98
+
+
+def test_a_dark_scene_gets_no_label(optics, bench_on, library, six):
+    assert (krism.classify(bench_on(0 * six[1]), optics, library).labels == -1).all()
+
+
 def test_a_scene_of_other_things_gets_no_label(optics, bench_on, library, six):
     absent = {"blue": 701 - optics.wavelengths_nm, "green": np.hanning(optics.bands) ** 4}
     assert np.mean(krism.classify(bench_on(six[1]), optics, absent).labels == -1) > 0.99

@@ -40,6 +40,12 @@ def test_a_response_that_one_frame_cannot_give_says_so(optics, bench_on, cube):
     assert error_of(found.values, cube @ found.response) < 0.15
 
 
+def test_a_level_response_needs_no_negative_code():
+    optics = krism.Optics((8, 8), [450.0, 650.0], np.eye(2), np.ones((1, 1, 1)), [550.0])
+    found = krism.measure_image(ArrayBench(np.ones((8, 8, 1)) * [1, 2], optics), optics, [1, 1])
+    np.testing.assert_allclose(found.values, 3, rtol=0.03)
+
+
 def test_a_data_sheet_is_a_response(optics, tmp_path):
     nm, places = optics.wavelengths_nm, np.arange(480, 641.0)
     rows = "".join(f"{at},{100 * bell(at, 560, 40):.3f}\n" for at in places[::-1])

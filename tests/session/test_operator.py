@@ -100,3 +100,9 @@ def test_acquiring_and_aligning_ask_nothing(bench):
 def test_a_limit_on_open_shutter_is_refused(bench):
     with pytest.raises(InputError, match="needs a shutter"):
         bench.acquire(nominal=True, max_open_s=1)
+
+
+def test_after_an_alignment_a_new_session_doubts_what_is_in_the_beam(bench):
+    bench.RE(align(bench.instrument, frames=1))
+    with Session(bench.profile, bench.location) as later:
+        assert later.instrument.placed_by_hand["target_holder"] == "unknown"
