@@ -108,8 +108,7 @@ def labelled(seed, frames, strangers, patch_px, realistic):
     rng, optics = np.random.default_rng(seed), small().optics
     spectra = drawn_materials(small(), rng, 6 + strangers)
     truth, cube = patchwork((optics.rows, optics.columns), spectra, rng, patch_px)
-    names = {one.tobytes(): name for name, one in chart(small()).items()}
-    library = {names[one.tobytes()]: one for one in spectra[:6]}
+    library = {f"material {n}": one for n, one in enumerate(spectra[:6], start=1)}
 
     def arguments(optics):
         return materials.library_arguments(optics, library, frames, None, None)

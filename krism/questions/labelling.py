@@ -192,11 +192,13 @@ class Labeller:
             return self._ray(self._root @ direction, self._others[:0], slack)
 
         misfit, rays = survey.nearest(known)[1], []
-        odd = np.flatnonzero(misfit > STRANGE)
+        # Around a lone material, strangers are the rule.
+        least = STRANGE if len(known) > 1 else STRANGE / 2
+        odd = np.flatnonzero(misfit > least)
         for _ in range(MOST_STRANGERS):
             seeds = odd[:: len(odd) // 12 + 1]
             likes = [
-                odd[survey.misfits(ray_along(direction), odd).max(axis=0) < STRANGE]
+                odd[survey.misfits(ray_along(direction), odd).max(axis=0) < least]
                 for direction in survey.directions.T[seeds]
             ]
             # Those that are most like the library need a ray most.

@@ -6,7 +6,7 @@ import xarray
 from PIL import Image
 
 import krism
-from benchmarks.questions import chart, patchwork
+from benchmarks.questions import bell, chart, patchwork
 from krism.array_bench import ArrayBench
 from krism.errors import InputError, KrismWarning
 from krism.files.spectra import write_spectra
@@ -60,10 +60,10 @@ def test_one_spectrum_is_detected_against_the_scene(optics, bench_on, library, s
     assert np.mean(labels[truth != 2] == -1) > 0.99
 
 
-def test_a_small_target_is_detected(optics, bench_on, spectra, six):
+def test_a_small_target_is_detected(optics, bench_on, six):
     cube = six[1].copy()
-    cube[20:24, 35:39] = spectra[6]
-    labels = krism.classify(bench_on(cube), optics, {"red": spectra[6]}).labels
+    cube[20:24, 35:39] = dye = cube.max() / 2 * bell(optics.wavelengths_nm, 520, 60)
+    labels = krism.classify(bench_on(cube), optics, {"dye": dye}).labels
     assert np.count_nonzero(labels == 0) == np.count_nonzero(labels[20:24, 35:39] == 0) > 12
 
 
