@@ -29,9 +29,9 @@ NEIGHBOURS_NATS, SWEEPS = 4.0, 2
 # The variance of a flattened pixel, over that of a quarter's mean.
 PIXEL_VARIANCE = 5.0
 # The share of fine detail that deblurring leaves in the wrong colour.
-DETAIL_ERROR = 0.2
+DETAIL_ERROR = 0.1
 # The share of the light from beyond the sides, which nothing tells of, that turns into colour.
-SIDE_ERROR = 0.1
+SIDE_ERROR = 0.05
 # A scene's usual brightness is taken to be at least so many deviations of a quarter's mean.
 DIMMEST_SCENE = 100.0
 # Student's degrees of freedom: a pixel on a border is far from every ray, and must not shout.
