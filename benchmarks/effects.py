@@ -172,7 +172,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("scenes", nargs="*", help="cubes; all tables but `seeds` use the first")
     parser.add_argument("--profile", default="sim-small", help="the design of the benches")
-    parser.add_argument("--seeds", type=int, default=6, help="`seeds` scores seeds 1 to this")
+    parser.add_argument("--seeds", type=int, default=3, help="`seeds` scores seeds 1 to this")
     parser.add_argument("--seed", type=int, default=3, help="the seed of the other tables")
     parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES), help="to make")
     parser.add_argument("--write", action="store_true", help="put the tables in the manual")

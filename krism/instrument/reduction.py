@@ -31,9 +31,9 @@ _UNKNOWN = 1e30
 _CLIPPED_SHARE = 0.01
 # A hot pixel is read while its dark current adds less variance than this, over its neighbours'.
 _HOT_VARIANCE_RATIO = 8.0
-# A black panel gets the exposure of the frame after it, so that it cannot clip. It is taken again
-# for a frame that is this many times as long as all of them so far, whose noise it would spoil.
-_OVER_BLACK = 1.5
+# A black panel's noise is in every frame, so it is taken again for a frame that is longer than all
+# of them so far. It then gets this many times that exposure, up to this share of the range.
+_BLACK_LENGTHENING, _BLACK_FILL = 3.0, 0.7
 
 
 class CameraTables:
@@ -184,9 +184,14 @@ class Reducer:
             exposure_s: The frame's exposure.
             always: Ask for one on a bench that has no infrared, too.
         """
-        taken_s = self._blacks[product].seconds.max() if product in self._blacks else 0.0
-        is_needed = always or self.calibration.infrared
-        return exposure_s if is_needed and exposure_s > _OVER_BLACK * taken_s else 0.0
+        if not (always or self.calibration.infrared):
+            return 0.0
+        if (black := self._blacks.get(product)) is None:
+            return exposure_s  # which cannot clip, if the frame does not
+        if exposure_s <= black.seconds.max():
+            return 0.0
+        full_s = _BLACK_FILL * self.calibration.ceiling_counts / max(black.rate.max(), 1)
+        return float(np.clip(full_s, exposure_s, _BLACK_LENGTHENING * exposure_s))
 
     def with_black(self, product: Product, counts: np.ndarray, exposure_s: float) -> Self:
         """A reducer that takes the light of a black panel out of every frame of a product.
