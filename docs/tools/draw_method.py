@@ -1,6 +1,5 @@
-"""Draw the first steps of a Lanczos acquisition: ``python docs/tools/draw_method.py``."""
+"""Draw the blocks of a default run: ``python docs/tools/draw_method.py``."""
 
-from itertools import groupby
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -15,7 +14,11 @@ from krism.instrument.design import OpticsDesign
 
 SHAPE = (90, 120)
 WAVELENGTHS_NM = np.linspace(400, 700, 61)
-PRODUCTS_SHOWN = 4
+HEADINGS = {
+    ("image", "cube"): "Codes",
+    ("spectrum", "cube"): "Masks",
+    ("spectrum", "held-out"): "Held-out masks",
+}
 
 
 def three_materials() -> np.ndarray:
@@ -32,35 +35,40 @@ def three_materials() -> np.ndarray:
     return 0.03 + sum(peaks)
 
 
-def show(axes: Axes, values: np.ndarray, title: str) -> None:
-    """Signed values are red where positive and blue where negative."""
-    peak = np.abs(values).max()
-    if values.ndim == 2:
-        axes.imshow(values, cmap="RdBu_r", vmin=-1.3 * peak, vmax=1.3 * peak, aspect="auto")
+def show(axes: Axes, arrays: list[np.ndarray], title: str) -> None:
+    """Up to four of a block's patterns or frames, each on its own scale."""
+    chosen = arrays[:4]
+    if chosen[0].ndim == 1:
+        for values in chosen:
+            axes.plot(values / values.max())
+        axes.set_xlabel("blue  →  red")
     else:
-        for sign, colour in ((1, "#c43c3c"), (-1, "#2f79b5")):
-            part = np.where(sign * values > 0, values, 0)
-            axes.fill_between(range(len(values)), part, color=colour, lw=0)
-        axes.set(ylim=(-1.1 * peak, 1.1 * peak), xlabel="blue  →  red")
+        side = int(np.ceil(np.sqrt(len(chosen))))
+        tiles = [np.pad(values / values.max(), 1, constant_values=np.nan) for values in chosen]
+        tiles += [np.nan * tiles[0]] * (side**2 - len(tiles))
+        mosaic = np.block([tiles[row * side :][:side] for row in range(side)])
+        axes.imshow(mosaic, cmap="gray", vmin=0, vmax=1.1, aspect="auto")
     axes.set(title=title, xticks=[], yticks=[])
 
 
 def main() -> None:
     optics = design_optics(OpticsDesign(), pixel_um=15, shape=SHAPE, wavelengths_nm=WAVELENGTHS_NM)
-    frames = krism.acquire(ArrayBench(three_materials(), optics), optics, method="lanczos", steps=6)
+    frames = krism.acquire(ArrayBench(three_materials(), optics), optics)
     cube = krism.reconstruct(frames, optics)
-    products = [list(parts) for _, parts in groupby(frames, lambda frame: frame.group)]
+    blocks = {kind: [f for f in frames[1:] if (f.product, f.purpose) == kind] for kind in HEADINGS}
+    columns = [("An open mask", frames[:1])]
+    columns += [(HEADINGS[kind], blocks[kind]) for kind in HEADINGS]
 
     plt.rcParams |= {"axes.titlesize": 10.5, "axes.labelsize": 9}
-    figure, grid = plt.subplots(2, PRODUCTS_SHOWN + 1, figsize=(12, 4.6))
+    figure, grid = plt.subplots(2, len(columns) + 1, figsize=(12, 4.6))
     figure.subplots_adjust(0.05, 0.07, 0.975, 0.92, wspace=0.4, hspace=0.5)
-    for column, parts in enumerate(products[:PRODUCTS_SHOWN]):
-        product = parts[0].product
-        pattern = "code" if product == "image" else "mask"
+    for column, (heading, block) in enumerate(columns):
         above, below = grid[:, column]
-        show(above, sum(f.weight * f.pattern for f in parts), f"{column + 1}. A {pattern}")
-        show(below, sum(f.weight * f.values for f in parts), f"gives this {product}")
-        if column + 1 < PRODUCTS_SHOWN:
+        result = "gives one spectrum" if column == 0 else "give spectra"
+        show(above, [frame.pattern for frame in block], f"{column + 1}. {heading}")
+        images = block[0].product == "image"
+        show(below, [frame.values for frame in block], "give images" if images else result)
+        if column < 2:
             ends = (1.02, 0.8), (-0.02, 0.2), below.transAxes, grid[0, column + 1].transAxes
             figure.add_artist(ConnectionPatch(*ends, arrowstyle="-|>", mutation_scale=16))
     grid[0, 0].set_ylabel("The panel shows", fontsize=11, weight="bold")

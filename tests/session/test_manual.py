@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import krism
+from krism_devices import conformance
 
 ROOT = Path(__file__).parents[2]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
@@ -26,22 +27,86 @@ def text_of(page):
     return page.read_text(encoding="utf-8")
 
 
-@pytest.mark.slow
-def test_the_tutorial_runs(krism_command, tmp_path, monkeypatch):
+def blocks_of(page):
+    """Each fenced block's language and text."""
+    return re.findall(r"^ *```(\w*)\n(.*?)^ *```", text_of(ROOT / page), re.DOTALL | re.MULTILINE)
+
+
+def without_figures(printed):
+    """What stays the same from run to run."""
+    printed = re.sub(r" \(\d+ above the noise\)", "", printed)
+    return re.sub(r" +", " ", re.sub(r"\b[0-9a-f]{8}\b|\d[\d.]*(e[-+]\d+)?", "#", printed))
+
+
+class AnyFigures(doctest.OutputChecker):
+    def check_output(self, want, got, optionflags):
+        return super().check_output(without_figures(want), without_figures(got), doctest.ELLIPSIS)
+
+
+@pytest.fixture
+def follow(krism_command, tmp_path, monkeypatch):
+    """follow(language, block) does as a reader would, in an empty folder, and checks the output."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
     names = {}
-    blocks = re.findall(
-        r"```(\w+)\n(.*?)```", text_of(ROOT / "docs/tutorials/tutorial.md"), re.DOTALL
-    )
-    for language, block in blocks:
+
+    def follow(language, block):
         if language == "python":
             exec(block, names)
-            continue
-        for line in block.splitlines():
-            status, _, errors = krism_command(*shlex.split(line)[1:])
-            assert status == 0, (line, errors)
-    assert krism.read_cube("paper.hdr").data.shape == np.load("checker.npz")["cube"].shape
+        elif language == "pycon":
+            test = doctest.DocTestParser().get_doctest(block, names, "page", None, 0)
+            report = []
+            doctest.DocTestRunner(AnyFigures()).run(test, out=report.append, clear_globs=False)
+            assert not report, "".join(report)
+            names.update(test.globs)
+        else:
+            commands = re.findall(r"^(?:\$ )?krism (.*)\n((?:(?!\$ |krism ).*\n)*)", block, re.M)
+            for line, shown in commands:
+                status, printed, errors = krism_command(*shlex.split(line, comments=True))
+                assert status == 0, (line, errors)
+                if language == "console" and shown:
+                    assert AnyFigures().check_output(shown, printed, 0), printed
+
+    follow.names = names
+    return follow
+
+
+def test_the_tutorial_prints_what_it_shows(follow):
+    for language, block in blocks_of("docs/tutorials/tutorial.md"):
+        follow(language, block)
+    assert krism.read_cube("four.hdr").data.shape == np.load("checker.npz")["cube"].shape
     assert "colour checker" in text_of(Path("report.html"))
+
+
+def test_the_page_on_extending_gives_a_method_an_estimator_and_a_camera(follow, capsys):
+    method, estimator, trial, commands, camera, profile, check, (_, shown) = blocks_of(
+        "docs/guides/extending.md"
+    )
+    files = {"lab_methods.py": method, "lab_estimators.py": estimator, "labcam.py": camera}
+    for name, (_, text) in (files | {"lab.toml": profile}).items():
+        Path(name).write_text(text, encoding="utf-8")
+    follow(*trial)
+    assert krism.psnr(follow.names["scene"], follow.names["cube"]) > 30
+    follow(*commands)
+    made = krism.read_result("mine.npz").provenance
+    assert made["method"] == "lab_methods:filter_bank"
+    assert made["estimator"] == "lab_estimators:subspace"
+    assert conformance.main(check[1].split()[3:]) == 0
+    assert capsys.readouterr().out == shown
+
+
+def test_the_readme_goes_from_a_cubes_file_to_a_map(follow, monkeypatch):
+    monkeypatch.setenv("KRISM_PROFILE", "sim-small")
+    monkeypatch.setenv("KRISM_CATALOG", "runs")
+    left = np.broadcast_to(np.arange(120) < 60, (112, 120))
+    rising = np.linspace(0.1, 1, 31)
+    halves = np.array([left, ~left], float), np.array([rising, rising[::-1]])
+    krism.LowRankCube.from_factors(*halves, np.linspace(900, 1700, 31)).save("my_cube.hdr")
+    _, cube, question = blocks_of("README.md")
+    follow(*cube)
+    krism.read_result("result.npz").save("spectra.csv", points={"a": (56, 30), "b": (56, 90)})
+    follow(*question)
+    assert Path("report.html").exists() and Path("map.png").exists()
 
 
 def test_the_reference_is_what_the_code_gives():

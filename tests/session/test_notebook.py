@@ -1,5 +1,6 @@
 """The manual's notebook, in a real kernel."""
 
+import re
 from pathlib import Path
 
 import nbformat
@@ -13,6 +14,7 @@ assert np.allclose(at_centres, np.eye(3), atol=0.15), at_centres
 assert spectra[:, cube.wavelengths_nm.searchsorted([450, 530, 650])].argmax(0).tolist() == [0, 1, 2]
 assert np.allclose(readings["photodiode"], np.exp(-0.5))
 assert len(readings["stage"]) >= cube.provenance["frames"]
+assert series.stage.values.tolist() == [0, 1]
 assert not cube.warnings, cube.warnings
 
 # The session is calibrated, so this is the place to try a white reference, after and before.
@@ -35,7 +37,9 @@ def test_the_notebook_goes_from_start_up_to_an_unmixed_map(tmp_path, monkeypatch
     checks = nbformat.v4.new_code_cell(CHECKS)
     notebook.cells.insert(-1, checks)
     NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+    drawing = [cell for cell in notebook.cells if re.search(r"show\(|plot\(", cell.source)]
+    drawing = [cell for cell in drawing if cell.cell_type == "code"]
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
-    assert "image/png" in notebook.cells[-4].outputs[-1]["data"]
+    assert sum("image/png" in cell.outputs[-1].get("data", ()) for cell in drawing) == 4
     assert "bands with light" in "".join(output.get("text", "") for output in checks.outputs)
     assert not [output for output in outputs if "Traceback" in output.get("text", "")]
