@@ -11,7 +11,12 @@ import numpy as np
 import pytest
 
 import krism
+import plans
+from krism.array_bench import ArrayBench
+from krism.diffraction import design_optics
+from krism.instrument.design import OpticsDesign
 from krism_devices import conformance
+from profiles.cli import build_parser
 
 ROOT = Path(__file__).parents[2]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
@@ -107,6 +112,29 @@ def test_the_readme_goes_from_a_cubes_file_to_a_map(follow, monkeypatch):
     krism.read_result("result.npz").save("spectra.csv", points={"a": (56, 30), "b": (56, 90)})
     follow(*question)
     assert Path("report.html").exists() and Path("map.png").exists()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_command_that_a_page_shows_is_understood(page):
+    """Also those that no test can run, since they need a real bench or a user's own runs."""
+    for _, block in blocks_of(page):
+        for line in re.findall(r"^ *(?:\$ )?krism (?!\w+ \[)(.*?)(?: &&.*)?$", block, re.M):
+            words = shlex.split(line, comments=True)
+            assert build_parser(words[0]).parse_args(words).handler
+
+
+def test_the_examples_that_no_other_test_runs(follow, session, capsys):
+    optics = design_optics(OpticsDesign(), 15, (40, 48), np.linspace(400, 700, 16))
+    scene = np.linspace(0.2, 1, 48)[:, None] * np.ones((40, 1, 16))
+    follow.names.update(krism=krism, np=np, optics=optics, bench=ArrayBench(scene, optics))
+    for language, block in blocks_of("docs/explanations/estimator.md"):
+        follow(language, block)
+
+    uids = [session.RE(plans.acquire(session.instrument, nominal=True, steps=1))[0] for _ in "12"]
+    script = blocks_of("docs/guides/queue.md")[-1][1].replace('"/data/runs"', "location")
+    script = re.sub(r"catalog\[1([23])\]", r"catalog[uids[\1 - 2]]", script)
+    exec(script, {"__name__": "__main__", "location": session.location, "uids": uids})
+    assert sorted(re.findall(r"^(\S+) \[", capsys.readouterr().out, re.M)) == sorted(uids)
 
 
 def test_the_reference_is_what_the_code_gives():
