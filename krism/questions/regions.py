@@ -29,9 +29,10 @@ FRAMES = 9
 GENTLENESS = 0.02
 # The blur is worked out at so many wavelengths.
 NODES = 8
-# The spans over which a spectrum varies, and the sizes of its fine structure: over that which the
-# masks show, and at the least.
-BROAD_NM, FINE_NM, DETAIL, LEAST_DETAIL = 60.0, 8.0, 2.5, 0.02
+# The spans over which a spectrum varies.
+BROAD_NM, FINE_NM, FINEST_NM = 60.0, 8.0, 2.5
+# The size of its fine structure, over what the last pass found, and at the least.
+DETAIL, LEAST_DETAIL, PASSES = 2.5, 0.02, 2
 # The distance over which a scene's colour is expected to change.
 COLOUR_SPAN_PX = 30.0
 _ROUGHNESS = 0.003
@@ -130,29 +131,38 @@ def read_region(
         measured.append(seen)
         blurs.append(blur)
 
-    # The masks of the region itself and of its rows show what spectra to expect.
-    spectral = _expected(np.array(colours[0:3:2]), optics.band_weights(image), nm)
-    *masks, mean = _sums(spectra, optics, region, light)
-
-    def covariance(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-        return one @ other.T * spectral
-
-    seeing = list(zip(blurs, masks, strict=True))
-    among = np.block([[a @ covariance(m, n) @ b.T for b, n in seeing] for a, m in seeing])
-    shared = np.vstack([blur @ covariance(mask, mean) for blur, mask in seeing])
-    data, noise = np.hstack(measured), np.diag(1 + 1e-12 * np.diag(among))
-    # A frame's gain scales its fitted values. To scale the measured ones would bias all low.
-    fitted = np.split(among @ linalg.cho_solve(linalg.cho_factor(among + noise), data), len(masks))
+    sums = _sums(spectra, optics, region, light)
     gain_variance = GAIN_ERROR**2 + optics.flicker**2 * len(spectra) / (len(frames) - 1)
-    noise += gain_variance * linalg.block_diag(*(np.outer(one, one) for one in fitted))
-    gain = linalg.cho_solve(linalg.cho_factor(among + noise), shared)
-    values = data @ gain
-    variance = np.diag(covariance(mean, mean)) - np.sum(gain * shared, axis=0)
+    # The spectra of the region and of its rows show what to expect. The first grows ever surer.
+    values, of_rows = colours[0], colours[2:3]
+    for _ in range(PASSES):
+        spectral = _expected(np.array([values, *of_rows]), optics.band_weights(image), nm)
+        values, variance = _posterior(np.hstack(measured), blurs, sums, spectral, gain_variance)
     error = np.sqrt(np.maximum(variance, 0) + (RESPONSE_ERROR * values) ** 2)
     doubts: tuple[str, ...] = ()
     if (share := np.linalg.norm(error) / (np.linalg.norm(values) + 1e-60)) > POOR:
         doubts = (f"the spectrum is good only to {share:.0%}; take a larger or brighter region",)
     return RegionSpectrum(values, error, nm, warnings=doubts)
+
+
+def _posterior(
+    data: np.ndarray,
+    blurs: Sequence[np.ndarray],
+    sums: Sequence[np.ndarray],
+    spectral: np.ndarray,
+    gain_variance: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the variance (B,) of the last of `sums`, from whitened data of the others."""
+    *masks, mean = sums
+    seeing = list(zip(blurs, masks, strict=True))
+    among = np.block([[a @ (m @ n.T * spectral) @ b.T for b, n in seeing] for a, m in seeing])
+    shared = np.vstack([blur @ (mask @ mean.T * spectral) for blur, mask in seeing])
+    noise = np.diag(1 + 1e-12 * np.diag(among))
+    # A frame's gain scales its fitted values. To scale the measured ones would bias all low.
+    fitted = np.split(among @ linalg.cho_solve(linalg.cho_factor(among + noise), data), len(masks))
+    noise += gain_variance * linalg.block_diag(*(np.outer(one, one) for one in fitted))
+    gain = linalg.cho_solve(linalg.cho_factor(among + noise), shared)
+    return data @ gain, np.diag(mean @ mean.T * spectral) - np.sum(gain * shared, axis=0)
 
 
 def _expected(colours: np.ndarray, weights: np.ndarray, nm: np.ndarray) -> np.ndarray:
@@ -161,13 +171,16 @@ def _expected(colours: np.ndarray, weights: np.ndarray, nm: np.ndarray) -> np.nd
     It has fine structure where these spectra (n, B) have it, and little elsewhere.
     """
     broad, near = (np.exp(-0.5 * ((nm[:, None] - nm) / span) ** 2) for span in (BROAD_NM, FINE_NM))
+    finest = np.exp(-0.5 * ((nm[:, None] - nm) / FINEST_NM) ** 2)
     smoothing = near / near.sum(axis=0)
     colours = np.abs(colours) / (np.abs(colours) @ weights + 1e-60)[:, None]
     size = np.sqrt(np.mean(colours**2, axis=0))
     size += 0.1 * size.mean()
     detail = np.mean((colours - colours @ smoothing) ** 2, axis=0) @ smoothing
     detail = np.sqrt(DETAIL**2 * detail + (LEAST_DETAIL * size) ** 2)
-    return np.outer(size, size) * broad + np.outer(detail, detail) * (near + np.eye(len(nm)))
+    return np.outer(size, size) * broad + np.outer(detail, detail) * (
+        near + finest + 0.01 * np.eye(len(nm))
+    )
 
 
 def _sums(
