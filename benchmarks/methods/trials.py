@@ -33,7 +33,7 @@ OPEN_EXPOSURE_S = 0.002
 COMPARED_VECTORS = 4
 # The paper gives CASSI and the multiplexed spectra a fifth as many values as the cube has.
 RIVAL_COMPRESSION = 5
-MOST_MASKS = 512
+MOST_MASKS = 256
 WIDER = 1.01
 MOVED_PX = (3, 5)
 

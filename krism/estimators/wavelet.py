@@ -1,6 +1,7 @@
 """A cube from spectra alone, whose images are taken to be sparse in a wavelet basis."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pywt
@@ -22,6 +23,7 @@ ITERATIONS = 100
 _POINTS_PER_FRAME = 8
 _THRESHOLD = 0.5
 _DAMPING = 0.1
+_LARGE_FLICKER = 0.2
 WAVELET = "sym4"
 _SHIFTS = 8
 _COARSEST_SIDE = 14
@@ -72,7 +74,16 @@ def wavelet(
     excess = np.sqrt(1 + optics.flicker**2 * np.mean(amounts**2, axis=0) / (noise_power or np.inf))
     coarse = _sparse_images(sensing, amounts / excess, noise_power) * excess[:, None, None]
     blurred = Components(down @ coarse @ across.T, np.zeros(len(axes)), axes, variances)
-    return recipe.result(blurred.images, recipe.spectra(blurred, optics.spectral_blur), optics)
+    cube = recipe.result(blurred.images, recipe.spectra(blurred, optics.spectral_blur), optics)
+    # The picture lies in how the half-open masks differ, and so does the flicker.
+    light = amounts[1:, 0] if len(frames) > 2 else np.zeros(1)
+    if optics.flicker * abs(light.mean()) <= _LARGE_FLICKER * light.std():
+        return cube
+    warning = (
+        f"the lamp's flicker of {optics.flicker:.1%} rivals the differences between these masks' "
+        "spectra, so the images are noisy: use a steadier lamp, or another method"
+    )
+    return replace(cube, warnings=(warning,))
 
 
 def _enlargers(shape: tuple[int, int], points: int) -> list[np.ndarray]:

@@ -33,3 +33,11 @@ def test_colour_in_the_panel_and_the_paths_costs_a_rival_little(patches, method,
     assert psnr(real, real) > psnr(ideal, ideal) - 1
     if method != "hadamard":  # its codes are nearly all black or white
         assert psnr(real, ideal) < psnr(real, real) - 0.3
+
+
+@pytest.mark.parametrize("flicker", [1e-4, 0.02])
+def test_multiplexed_spectra_warn_of_a_flicker_that_drowns_them(patches, flicker):
+    cube, optics = patches[0], replace(patches[1], flicker=flicker)
+    frames = krism.acquire(ArrayBench(cube, optics), optics, method="multiplexed", steps=64)
+    found = krism.reconstruct(frames, optics)
+    assert any("flicker" in warning for warning in found.warnings) == (flicker > 0.01)
