@@ -1,12 +1,13 @@
 """The trials' rows as the tables and the picture of the accuracy page."""
 
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from benchmarks.methods.trials import BENCHES
+from benchmarks.methods.trials import BENCHES, LIMITS
 from benchmarks.pages import table
 
 LABELS = {
@@ -40,10 +41,11 @@ def whole(rows: pd.DataFrame) -> str:
 def paper(rows: pd.DataFrame) -> str:
     """The default against the paper's method, with no more light than that takes."""
     lines = []
-    for parts, camera in BENCHES:
+    for (parts, camera), longest in product(BENCHES, LIMITS[:2]):
         bench = rows[(rows.parts == parts) & (rows.camera == camera)]
+        is_limit = bench.longest.fillna(0) == (longest or 0)
         gains, shares = [], []
-        for _, theirs in bench[(bench.group == "paper") & bench.longest.isna()].iterrows():
+        for _, theirs in bench[(bench.group == "paper") & is_limit].iterrows():
             ours = bench[(bench.group == "default") & (bench.cube == theirs.cube)]
             ours = ours.sort_values("exposure")
             if len(ours):
@@ -53,7 +55,8 @@ def paper(rows: pd.DataFrame) -> str:
                 shares.append(np.interp(theirs.psnr_db, ours.psnr_db.cummax(), light))
         if gains:
             cells = [f"{gain:+.1f}" for gain in np.mean(gains, axis=0)]
-            lines.append([f"{parts}, `{camera}`", *cells, f"{np.exp(np.mean(shares)):.1%}"])
+            title = f"{parts}, `{camera}`" + (f", limit {longest:g}" if longest else "")
+            lines.append([title, *cells, f"{np.exp(np.mean(shares)):.1%}"])
     header = [
         "Gain at equal light (dB)",
         "With a tenth of it (dB)",
@@ -89,7 +92,7 @@ def draw(rows: pd.DataFrame, path: Path) -> None:
     figure.axes[0].set_ylabel("Mean PSNR (dB)")
     figure.axes[1].xaxis.set_major_formatter("{x:g}")
     figure.axes[1].xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:g}"[0] in "25" else "")
-    figure.axes[1].legend(frameon=False)
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=100)
 
