@@ -18,6 +18,8 @@ UNEXPLORED, UNEXPLORED_SIZE = 12, 0.25
 MEAN_SQUARE_RATIO = 2.0
 # The size of what an earlier cube may have missed, against its first component's.
 MISSED_SIZE = 0.01
+# Codes that also allow for ripples of so many half waves, and of this size, show a new line better.
+RIPPLE_ORDERS, RIPPLE_SIZE = np.arange(6, 30, 2), 0.015
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +60,9 @@ class Belief:
         """The belief of a scene whose spectra are an earlier cube's (F, B), in any unit."""
         mean = factors[0] / np.sqrt(MEAN_SQUARE_RATIO)
         missed = unexplored(MISSED_SIZE / UNEXPLORED_SIZE * factors[0])
-        return cls(np.vstack([factors, missed]), mean, mean[None])
+        ripples = np.cos(np.pi * np.outer(RIPPLE_ORDERS, np.linspace(0, 1, len(mean))))
+        ripples *= RIPPLE_SIZE * np.abs(factors[0]).mean()
+        return cls(np.vstack([factors, missed, ripples]), mean, mean[None])
 
 
 def unexplored(lamp: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """A block Krylov method: the mean spectrum, a block of images, a block of spectra, and checks."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -29,7 +30,7 @@ FOLLOWING_LIGHT = 0.03
 # For each number of frames to spare, how many are held out. The others look at small objects.
 # Two are too few to measure an error, and more than four add little.
 HELD_OUT_OF = (0, 0, 0, 3, 3, 3, 4)
-CHECKS, FOLLOWING_CHECKS = len(HELD_OUT_OF) - 1, 4
+CHECKS, FOLLOWING_CHECKS = len(HELD_OUT_OF) - 1, 5
 FEWEST_PIXELS_TO_CHECK = 64
 # A spectrum sums hundreds of the camera's rows, so its mask gains nothing from a full exposure.
 CUBE_LIGHT, HELD_OUT_LIGHT = 0.25, 0.6
@@ -61,7 +62,7 @@ def block(
 
     Args:
         optics: The instrument.
-        max_frames: The most frames, checks included: by default 28, or 16 with `start`, or 200
+        max_frames: The most frames, checks included: by default 28, or 17 with `start`, or 200
             with `tolerance`.
         tolerance: Take more images and spectra until the RMS error is this share of the cube's RMS.
         offset: The least level of a pattern, from 0 to below 1. By default each code has the one
@@ -200,7 +201,7 @@ class _Run:
         from krism.estimators.gaussian.estimate import relative_error
 
         frames = corrected(self.frames, self._optics, spared=(AIMED, SURVEY))
-        return relative_error(frames, self._optics) <= error
+        return relative_error(frames, replace(self._optics, lens=None)) <= error
 
     def _codes(self, codes: Sequence[np.ndarray], belief: Belief, then: Product) -> Requests:
         passed = self._optics.band_weights(np.array([np.ones_like(codes[0]), *codes])) @ belief.mean

@@ -14,8 +14,9 @@ SMOOTHING_PX = (1.0, 1.8)
 # A mask is black this many standard deviations below its component's mean. A higher pedestal
 # would be more linear, and its light would drown the component in photon noise.
 PEDESTAL = 1.0
-# A component counts if it has this much power over that of the smoothed noise.
-AUDIBLE = 2.0
+# A component counts if it has this much power over that of the smoothed noise: one of the first
+# few, and a later one. A mask that repeats the images' noise makes that noise look like the scene.
+AUDIBLE, FIRST_MASKS = (2.0, 10.0), 7
 # Images are binned to about this many pixels, or fewer, so that the panel is not kept waiting.
 MOST_PIXELS = 100_000
 # A spot covers no more than this share of the field.
@@ -53,7 +54,8 @@ def principal_masks(images: Sequence[Frame], most: int, offset: float = 0.0) -> 
     powers, axes = np.linalg.eigh(flat @ flat.T / flat.shape[1])
     noise = 1 / max(4 * np.pi * sigmas_px.prod(), 1)
     components = axes.T[::-1] @ flat
-    count = min(np.count_nonzero(powers > AUDIBLE * noise), most)
+    least = np.where(np.arange(len(powers)) < FIRST_MASKS, *AUDIBLE) * noise
+    count = min(np.count_nonzero(powers[::-1] > least), most)
     masks = _spot_masks(stack, most, binning)
     for component in components[: min(count, most - len(masks))]:
         component /= component.std()

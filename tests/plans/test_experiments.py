@@ -190,7 +190,7 @@ def test_a_series_needs_fewer_frames_after_its_first_run_and_each_replays_alone(
 
     uids = session.run(plans.acquire_series(session.instrument, 3, nominal=True, each=each))
     first, *following = [cube.provenance["frames"] for cube in cubes]
-    assert first >= 22 and max(following) <= 16
+    assert first >= 22 and max(following) <= 17
     assert not session.instrument.holder.get()
     assert np.array_equal(session.replay(uids[2]), cubes[2])
     series = read_series(session.runs[uids[1]])

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from krism.estimators.gaussian.whitening import Whitened
 
-MOST_CHANNELS = 24
+MOST_CHANNELS = 32
 # Above this signal-to-noise ratio, single precision would show.
 SINGLE_PRECISION_SNR = 1e4
 SAMPLE_PIXELS = 40_000

@@ -20,7 +20,7 @@ from krism.estimators.gaussian.whitening import Whitened
 
 # It follows the components that have this share of the first one's power, and one more, within
 # these limits. Fainter ones would add more error than they explain.
-STRONG, COMPONENTS = 2e-3, (6, 16)
+STRONG, COMPONENTS = 2e-3, (6, 24)
 # Until it is modelled, diffraction is noise of about this share of the images.
 DIFFRACTED_SHARE = 0.03
 # Diffraction moves light only along the rows, so a large image is looked at with half as many.

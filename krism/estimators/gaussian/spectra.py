@@ -15,7 +15,7 @@ from scipy import ndimage
 from krism.estimators.gaussian.whitening import Whitened
 from krism.model.optics import Optics
 
-MOST_SPECTRA = 32
+MOST_SPECTRA = 48
 # Above this signal-to-noise ratio, masks in single precision would show.
 EXACT_SNR = 1e5
 WARPING_ROUNDS = 2
