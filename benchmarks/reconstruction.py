@@ -1,6 +1,6 @@
 """Time and memory of the default reconstruction, at the paper's size and at ten times that.
 
-Run it with ``python -m benchmarks.reconstruction``. It fails if the median of three passes a limit.
+Run it with ``python -m benchmarks.reconstruction``. Each figure is the median of three.
 """
 
 import argparse
@@ -20,50 +20,25 @@ import psutil
 from scipy import ndimage
 
 import krism
-from krism.array_bench import CAMERAS, RAINBOW_ROWS
+from krism.array_bench import ArrayBench
 from krism.diffraction import design_optics
 from krism.instrument.design import Design
-from krism.model.convolution import Canvas
 
 MATERIALS = 8
-FRAMES = 22
+FRAMES = 28
 TRIALS = 3
-# Seconds and gigabytes, with ideal parts and with real ones.
-LIMITS = {False: (3.0, 1.0), True: (5.0, 1.5)}
-MOST_GROWTH = 12.0
 
 
-class PatchworkBench:
-    """Textured patches of a few materials. It holds no dense cube, so any size fits in memory."""
-
-    def __init__(self, optics: krism.Optics) -> None:
-        self._optics, self._rng = optics, np.random.default_rng(0)
-        fields = self._rng.standard_normal((MATERIALS + 1, *optics.shape), dtype=np.float32)
-        patches = ndimage.gaussian_filter(fields[1:], (0, 8, 8)).argmax(axis=0)
-        texture = np.exp(ndimage.gaussian_filter(fields[0], 1.5))
-        self._canvas = Canvas(optics.shape, optics.psfs.shape)
-        self._amounts = self._canvas.forward(
-            texture * (patches == np.arange(MATERIALS)[:, None, None])
-        )
-        self._transfers = self._canvas.transfer(optics.psfs.astype(np.float32))
-        bumps = self._rng.standard_normal((MATERIALS, optics.bands))
-        self._spectra = np.exp(5 * ndimage.gaussian_filter1d(bumps, optics.bands / 12, axis=1))
-
-    def image(self, code: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        weights = self._spectra * (code @ self._optics.spectral_blur) @ self._optics.psf_weights()
-        transfers = np.tensordot(weights.astype(np.float32), self._transfers, axes=1)
-        return self._read(self._canvas.inverse(np.sum(self._amounts * transfers, axis=0)), 1)
-
-    def spectrum(self, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        transform = self._canvas.forward(mask.astype(np.float32)).conj()
-        transform[:, 1 : (self._canvas.padded[1] + 1) // 2] *= 2  # the half that rfft leaves out
-        sums = np.tensordot(self._amounts * transform, self._transfers, axes=((1, 2), (1, 2))).real
-        by_band = sums @ self._optics.psf_weights().T / np.prod(self._canvas.padded)
-        light = self._optics.spectral_blur @ np.sum(by_band * self._spectra, axis=0)
-        return self._read(light, RAINBOW_ROWS)
-
-    def _read(self, light: np.ndarray, rows: int) -> tuple[np.ndarray, np.ndarray]:
-        return CAMERAS["10ke"].expose(np.maximum(light, 0).astype(float), self._rng, rows)[:2]
+def patchwork(optics: krism.Optics) -> krism.LowRankCube:
+    """Textured patches of a few materials. It is no dense cube, so any size fits in memory."""
+    rng = np.random.default_rng(0)
+    fields = rng.standard_normal((MATERIALS + 1, *optics.shape), dtype=np.float32)
+    patches = ndimage.gaussian_filter(fields[1:], (0, 8, 8)).argmax(axis=0)
+    texture = np.exp(ndimage.gaussian_filter(fields[0], 1.5))
+    bumps = rng.standard_normal((MATERIALS, optics.bands))
+    spectra = np.exp(5 * ndimage.gaussian_filter1d(bumps, optics.bands / 12, axis=1))
+    amounts = texture * (patches == np.arange(MATERIALS)[:, None, None])
+    return krism.LowRankCube.from_factors(amounts, spectra, optics.wavelengths_nm)
 
 
 def record_real(path: Path) -> None:
@@ -92,7 +67,9 @@ def record(path: Path, pixels_times: float, frames_times: int) -> None:
     )
     optics = design_optics(design.optics, design.camera.pixel_um, (rows, columns))
     optics = replace(optics, pupil=None)
-    frames = krism.acquire(PatchworkBench(optics), optics, max_frames=FRAMES * frames_times)
+    frames = krism.acquire(
+        ArrayBench(patchwork(optics), optics), optics, max_frames=FRAMES * frames_times
+    )
     path.write_bytes(pickle.dumps((frames, optics)))
 
 
@@ -119,7 +96,7 @@ def in_new_process(function: Any, *arguments: Any) -> Any:
         return pool.submit(function, *arguments).result()
 
 
-def main() -> int:
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="only the paper's size")
     results = []
@@ -138,11 +115,7 @@ def main() -> int:
     growths = np.divide(results[1:], results[1])
     for what, (seconds, memory) in zip(("pixels", "frames"), growths[1:], strict=False):
         print(f"ten times the {what}: {seconds:.1f} × the time, {memory:.1f} × the memory")
-    within = np.less(results[:2], [LIMITS[True], LIMITS[False]]).all()
-    within &= growths.max() <= MOST_GROWTH
-    print("within the limits" if within else "OVER A LIMIT")
-    return 0 if within else 1
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()

@@ -46,11 +46,6 @@ class PsfModes:
     lines: np.ndarray
 
     @classmethod
-    def of(cls, optics: Any) -> "PsfModes":
-        """`Optics.psf_modes`."""
-        return optics.psf_modes
-
-    @classmethod
     def of_mixtures(
         cls, psfs: np.ndarray, weights: np.ndarray, *, keep_columns: bool = False
     ) -> Self:

@@ -8,7 +8,7 @@ import krism
 from krism.array_bench import ArrayBench
 from krism.errors import InputError
 from krism.instrument.design import Design
-from krism.model.blur import BORDERS, ChannelBlur, PsfModes
+from krism.model.blur import BORDERS, ChannelBlur
 from krism.model.noise import unknown
 
 
@@ -93,7 +93,7 @@ def test_the_blur_is_scipys_and_has_the_right_adjoint(border):
     rng = np.random.default_rng(0)
     psf = rng.random((4, 21))
     psf /= psf.sum()
-    modes = PsfModes.of(krism.Optics((7, 8), [550], np.eye(1), psf[None], [550]))
+    modes = krism.Optics((7, 8), [550], np.eye(1), psf[None], [550]).psf_modes
     blur = ChannelBlur(modes, (7, 8), border, np.float64)
     blur.mix(modes.weights[None])
     sharp, other = rng.random((2, 1, 7, 8))

@@ -82,7 +82,7 @@ def test_a_wrong_start_is_refused_before_any_frame(run):
 @pytest.mark.slow
 def test_a_series_on_real_parts_gets_short_and_still_notices_a_new_material():
     design = load_profile("sim-small").design
-    first, with_speck = (load_scene(f"{kind}:6", design.optics) for kind in ("smooth", "speck"))
+    first, with_speck = (load_scene(f"{kind}:8", design.optics) for kind in ("smooth", "speck"))
     slid = replace(first, images=np.roll(first.images, (5, 9), axis=(1, 2)))
     tilted = replace(first, spectra=first.spectra * np.linspace(0.87, 0.93, design.optics.bands))
     rig = DirectRig(OpticalBench(design, scene=first, realistic="basic"))

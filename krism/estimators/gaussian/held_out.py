@@ -21,6 +21,8 @@ from krism.model.optics import Optics
 SMEARS_SAMPLES = (0.7, 4.0)
 # The error's images are picked up at least this well, as a share of what a coarse image is.
 LEAST_PICKUP = 0.1
+# Deconvolution finds about this share of a misfit's power, since the aperture hides the rest.
+RESOLVED_SHARE = 0.85
 
 
 def measure_error(
@@ -64,6 +66,7 @@ def measure_error(
     of_coarse = contrast * max(4 * np.pi * GRAIN**2 * pixels, 1)
     pickup = np.mean(picked[:, picked.shape[1] // 3 :] ** 2)
     pickup = max(pickup, LEAST_PICKUP * of_coarse) + 1e-300
-    variances = (np.mean(wrong[1:] ** 2, axis=0) / pickup + wrong[0] ** 2 / pixels) / pixels
+    powers = np.mean(wrong[1:] ** 2, axis=0) / pickup + wrong[0] ** 2 / pixels
+    variances = powers / (RESOLVED_SHARE * pixels)
     spread = np.sqrt(pickup * pixels * variances @ blur.T**2)
     return variances, HeldOut(values, predicted, np.sqrt(noise), np.tile(spread, (len(greys), 1)))

@@ -1,0 +1,118 @@
+"""Lines, small objects, glints and high rank, on the simulated bench and in memory."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import krism
+from benchmarks.hard_scenes import acquired
+from krism.array_bench import ArrayBench
+from krism.estimators.gaussian.positivity import SLACK, non_negative
+from krism.estimators.gaussian.rainbow import refit_rainbow
+from krism.estimators.gaussian.whitening import Whitened
+from sim_iocs.bench import OpticalBench
+from sim_iocs.builtin_scenes import load_scene
+from sim_iocs.direct import DirectRig
+from sim_iocs.truth import true_calibration
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture(scope="module")
+def scored(small_design):
+    rig = DirectRig(OpticalBench(small_design, realistic="basic"))
+    calibration = true_calibration(rig.bench)
+    return lambda name: acquired(rig, calibration, load_scene(name, small_design.optics))
+
+
+def test_each_laser_spot_gets_its_own_lines_and_no_ghost(scored):
+    cube, row = scored("lasers:2")
+    assert row["worst_feature_deg"] < 10 and not row["warnings"]
+    assert 0.6 < row["error_over_estimate"] < 1.5
+    deviations = np.sqrt(np.tensordot(*cube.error_factors(), axes=(0, 0)))
+    assert np.mean(np.any(cube.to_array() < -5 * deviations, axis=2)) < 0.005
+
+
+def test_a_speck_is_measured_through_its_own_mask_and_marked(scored):
+    row = scored("speck:1")[1]
+    assert row["worst_feature_deg"] < 5 and row["its_intervals_hold"] > 0.88
+    assert row["it_is_marked"] > 0.9 and row["marked"] < 0.02 and not row["warnings"]
+
+
+def test_glints_are_named_and_do_not_starve_the_rest(scored):
+    cube, row = scored("glints:1")
+    assert cube.provenance["glints"] == 10 and row["warnings"].startswith("glints")
+    assert "|" not in row["warnings"]
+    assert row["relative_error"] < 0.1 and 0.01 < row["marked"] < 0.12
+
+
+@pytest.fixture(scope="module")
+def wedge(optics_for):
+    centres = np.linspace(2, 29, 40)[:, None] + np.zeros((32, 1, 1))
+    cube = np.exp(-0.5 * (np.arange(32) - centres) ** 2)
+    return cube, replace(optics_for(cube), pupil=None)
+
+
+def relative_error(cube, result):
+    return np.linalg.norm(result.to_array() - cube) / np.linalg.norm(cube)
+
+
+def test_a_scene_of_high_rank_knows_its_error_and_takes_longer_to_a_tolerance(wedge):
+    cube, optics = wedge
+    with pytest.warns(krism.KrismWarning, match="not low rank"):
+        quick = krism.reconstruct(krism.acquire(ArrayBench(cube, optics), optics), optics)
+    assert quick.error_measured and len(quick.warnings) == 1 and "tolerance" in quick.warnings[0]
+    assert 0.6 < relative_error(cube, quick) / quick.provenance["relative_error"] < 1.5
+    frames = krism.acquire(ArrayBench(cube, optics), optics, tolerance=0.2)
+    result = krism.reconstruct(frames, optics)
+    assert 28 < len(frames) <= 80 and not result.warnings
+    assert relative_error(cube, result) < 0.2 < relative_error(cube, quick)
+
+
+def test_a_tolerance_that_is_not_reached_is_a_warning(wedge):
+    cube, optics = wedge
+    frames = krism.acquire(ArrayBench(cube, optics), optics, tolerance=0.05, max_frames=30)
+    assert len(frames) == 30
+    assert "tolerance of 0.05 was not reached" in krism.reconstruct(frames, optics).warnings[0]
+
+
+def test_held_out_frames_set_the_error_and_leave_the_cube_alone(run):
+    cube, optics, frames, result = run
+    other = ArrayBench(np.roll(cube, 9, axis=1), optics)
+    defied = [
+        replace(f, values=other.spectrum(f.pattern)[0]) if f.purpose == "held-out" else f
+        for f in frames
+    ]
+    doubted = krism.reconstruct(defied, optics)
+    np.testing.assert_allclose(doubted.to_array(), result.to_array(), atol=1e-5)
+    assert doubted.estimated_rmse > 1.5 * result.estimated_rmse
+    assert result.error_measured and len(result.held_out.measured) == 4
+    assert not krism.reconstruct(frames[:22], optics).error_measured
+
+
+def test_frames_that_say_that_they_diffract_and_do_not_draw_a_warning(run):
+    _, optics, frames, _ = run
+    result = krism.reconstruct([replace(frame, diffracts=True) for frame in frames], optics)
+    assert any("plainly do not" in warning for warning in result.warnings)
+    unsaid = krism.reconstruct([replace(frame, diffracts=None) for frame in frames], optics)
+    assert unsaid.provenance["pattern_diffraction"] == "not seen" and not unsaid.warnings
+
+
+def test_pixels_move_no_further_than_positivity_needs():
+    spectra = np.array([[1.0, 1.0], [1.0, -1.0]])
+    moved = non_negative(np.array([[[1.0, 1.0]], [[0.5, 3.0]]]), spectra)
+    np.testing.assert_array_equal(moved[:, 0, 0], [1.0, 0.5])
+    # The second pixel is (4, -2), whose RMS is √10, and moves straight towards that plane.
+    np.testing.assert_allclose(moved[:, 0, 1] @ spectra, [4, -SLACK * 10**0.5], atol=1e-3)
+
+
+def test_dyes_that_leave_the_wavebands_ends_dark_do_not_move_the_rainbow(shared_data):
+    run = np.load(shared_data / "false_drift.npz")
+    nm, blur = run["wavelengths_nm"], run["spectral_blur"]
+    optics = krism.Optics((2, 2), nm, blur, np.ones((1, 1, 1)), [550])
+    frames = [
+        krism.Frame("spectrum", np.ones((2, 2)), *pair)
+        for pair in zip(run["values"], run["variance"], strict=True)
+    ]
+    assert refit_rainbow(Whitened.of(frames), optics)[1].shift_nm == 0
