@@ -14,6 +14,8 @@ from krism.model.optics import Optics
 
 # Light from beside the box is blurred into it, so the estimator sees at least this much more.
 MARGIN_PX = 8
+# On a real panel, a mask that is narrower than this passes little light and scatters much of it.
+NARROW_PX = 4
 
 
 def slices_of(box: Box) -> tuple[slice, slice]:
@@ -64,6 +66,12 @@ def cube_of_box(
         optics = optics.cropped(*slices_of(window))
     cube = reconstruct([in_box(frame, window) for frame in frames], optics)
     part = cube.crop((box[0] - top, box[1] - top), (box[2] - left, box[3] - left))
+    if optics.scatter is not None and min(part.shape[:2]) < NARROW_PX:
+        doubt = (
+            f"the region is under {NARROW_PX} pixels across, so its masks pass little light and "
+            "the cube may be 10 dB worse for it: acquire a wider region, and crop the cube"
+        )
+        part = replace(part, warnings=(*part.warnings, doubt))
     return replace(part, provenance={**cube.provenance, "region": list(box)})
 
 

@@ -423,6 +423,8 @@ def test_a_region_is_metered_by_itself_and_rid_of_the_black_panels_leak(lab, sma
         optics.render(truth, "image", image)[40:56, 80:104], image.values[40:56, 80:104]
     )
     expected = optics.render(truth, "spectrum", spectrum)
+    sliver = [replace(frame, region=(40, 56, 90, 91)) for frame in run.frames]
+    assert "under 4 pixels across" in krism.reconstruct(sliver, optics).warnings[-1]
     assert gain * spectrum.values.sum() == pytest.approx(expected.sum(), rel=0.03)
     assert run.warnings == []
 
