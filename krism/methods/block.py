@@ -40,7 +40,6 @@ LOOK_SCORES, LOOK_EXPOSURES = (4.5, 7.5), (4.0, 10.0)
 BLACK_SHARE = 0.003
 # No image is exposed for more than so many times as long as an open code would be.
 LONGEST_IMAGE = 14.0
-FIRST_IMAGES = 2
 TOLERANCE_FRAMES = 200
 # Four held-out frames give the error to about a fifth, so a run stops this far below a tolerance.
 SAFETY = 1.25
@@ -147,15 +146,18 @@ class _Run:
         if not codes:
             return
         self._seen = self._search = None
-        if not taken and count > FIRST_IMAGES:
+        if not taken and count > 2:
             # A bright and a middling image tell whether the camera can be filled. The first is
             # also the one in which the meter looks for glints, which a broad code shows best.
             order = np.argsort(-optics.band_weights(np.array(codes)) @ belief.mean, kind="stable")
-            first = [order[0], order[count // 2]]
-            yield from self._codes([codes[index] for index in first], belief, "image")
-            codes = [code for index, code in enumerate(codes) if index not in first]
-            if is_scarce(taken := self._for_cube("image")):
-                codes = best_codes(belief, taken, optics, len(codes), self._offset, least_light)
+            first = [codes[order[0]], codes[order[count // 2]]]
+            codes = [codes[index] for index in sorted(np.delete(order, [0, count // 2]))]
+            for code in first:
+                yield from self._codes([code], belief, "image")
+                if is_scarce(taken := self._for_cube("image")):
+                    left = count - len(taken)
+                    codes = best_codes(belief, taken, optics, left, self._offset, least_light)
+                    break
         yield from self._codes(codes, belief, "spectrum")
 
     def round(self, images: int, spectra: int) -> Requests:

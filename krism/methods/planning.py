@@ -71,8 +71,12 @@ def best_codes(
     # Mean × peak: the photon noise of an image whose exposure fills the well.
     brightness = (weights @ belief.mean) * (belief.pixels @ weights.T).max(axis=0)
     brightness = np.maximum(brightness, 1e-8 * rainbow.sum() ** 2)
-    factor, exponent = _noise_law(images, brightness[: len(images)])
-    noise = np.sqrt(factor * brightness**exponent)[:, None]
+    if is_scarce(images):
+        variances = np.maximum(_starved(images, weights @ belief.mean), USUAL_NOISE**2 * brightness)
+    else:
+        factor, exponent = _noise_law(images, brightness[: len(images)])
+        variances = factor * brightness**exponent
+    noise = np.sqrt(variances)[:, None]
 
     # Where codes diffract, serving the coarsest ring costs more fine detail than it gains.
     rings = np.repeat(DETAIL[1:], len(ACROSS), axis=0) if diffracts else np.array(DETAIL)
@@ -106,6 +110,14 @@ def _windows(rainbow: np.ndarray, widths: Sequence[float], least_light: float) -
     distances = np.abs(places - np.linspace(0, 1, PLACES)[:, None])
     windows = np.vstack([distances <= width / 2 for width in widths] + [np.ones(len(rainbow))])
     return windows[windows @ rainbow >= least_light * rainbow.sum()]
+
+
+def _starved(images: Sequence[Frame], means: np.ndarray) -> np.ndarray:
+    """The variance of images with these means, at the exposure of the dimmer of the first two."""
+    values, variance = bridged(*thinned(min(images[:2], key=lambda frame: frame.values.mean())))
+    slope = np.vdot(values - values.mean(), variance) / (values.size * values.var() + 1e-300)
+    slope = np.clip(slope, 0, variance.mean() / (abs(values.mean()) + 1e-300))
+    return variance.mean() + slope * (means - values.mean())
 
 
 def _noise_law(images: Sequence[Frame], brightness: np.ndarray) -> tuple[float, float]:
