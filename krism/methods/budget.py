@@ -13,6 +13,8 @@ _WORDS = {EXPOSURE: "of exposure", OPEN: "of open shutter", TIME: "for the run"}
 # several. So none is given up until an exposure is shorter than this share of its overhead.
 _LEAST_DUTY = 0.2
 _TIMINGS_KEPT = 15
+# This share of a limit is left, so that the exposures keep within it however they are added up.
+_ROUNDING = 1e-7
 
 
 class Budget:
@@ -118,7 +120,8 @@ class Budget:
         return self.limits[name] - spent_s - check_s - spare_s
 
     def _worst_s(self, name: str) -> float:
-        return max(self._timings[name], default=self._guesses_s[name])
+        rounding_s = _ROUNDING * self.limits.get(name, 0.0)
+        return max(self._timings[name], default=self._guesses_s[name]) + rounding_s
 
     def _share_s(self, name: str, exposures: int) -> float:
         return self._free_s(name) / exposures - self._overhead_s(name)
