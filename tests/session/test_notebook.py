@@ -41,5 +41,5 @@ def test_the_notebook_goes_from_start_up_to_an_unmixed_map(tmp_path, monkeypatch
     drawing = [cell for cell in drawing if cell.cell_type == "code"]
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     assert sum("image/png" in cell.outputs[-1].get("data", ()) for cell in drawing) == 4
-    assert "bands with light" in "".join(output.get("text", "") for output in checks.outputs)
+    assert "White reference: passed" in "".join(output.get("text", "") for output in checks.outputs)
     assert not [output for output in outputs if "Traceback" in output.get("text", "")]
