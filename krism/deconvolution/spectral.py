@@ -65,7 +65,7 @@ def deconvolve_spectrum(
     if weight is None and variance.any():
         deviation = np.sqrt(np.maximum(variance, 1e-3 * variance.mean()))
         measured, blur = measured / deviation, blur / deviation[:, None]
-        strength = _most_probable_strength(measured, blur)
+        strength, _ = _most_probable_strength(measured, blur, _MODEL_ERROR)
         if method == "wiener":
             strength = _least_error_strength(blur, SpectralInverse(blur, strength)(measured))
     elif method == "wiener":
@@ -82,12 +82,15 @@ def deconvolve_spectrum(
     return _solve_within(inverse.root, inverse.root @ inverse(measured), lowest, highest)
 
 
-def smoothed_variance(blur: np.ndarray, measured: np.ndarray, variance: np.ndarray) -> float:
-    """The mean variance that "smooth" leaves in a band, at the weight that the noise sets."""
+def smoothed(
+    blur: np.ndarray, measured: np.ndarray, variance: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """As "smooth", for a spectrum that may be all error; and the mean variance of its bands."""
     deviation = np.sqrt(np.maximum(variance, 1e-3 * variance.mean()))
-    blur = blur / deviation[:, None]
-    root = SpectralInverse(blur, _most_probable_strength(measured / deviation, blur)).root
-    return float(np.sum(linalg.inv(root) ** 2)) / len(root)
+    measured, blur = measured / deviation, blur / deviation[:, None]
+    strength, noise = _most_probable_strength(measured, blur, model_error=1.0)
+    inverse = SpectralInverse(blur, strength)
+    return inverse(measured), noise * float(np.sum(linalg.inv(inverse.root) ** 2)) / blur.shape[1]
 
 
 def check_choice(title: str, choice: str, choices: Collection[str]) -> None:
@@ -124,11 +127,13 @@ def _least_error_strength(blur: np.ndarray, pilot: np.ndarray) -> float:
     return float(strengths[np.argmin(errors.sum(axis=1)), 0])
 
 
-def _most_probable_strength(measured: np.ndarray, blur: np.ndarray) -> float:
-    """The penalty on roughness that makes the data likeliest, with a noise power of 1 or more."""
+def _most_probable_strength(
+    measured: np.ndarray, blur: np.ndarray, model_error: float
+) -> tuple[float, float]:
+    """The penalty on roughness, and the noise power of 1 or more, that make the data likeliest."""
     if blur.shape[1] == 1:
-        return 0.0
-    most_noise = _MOST_EXCESS_NOISE + _MODEL_ERROR**2 * np.mean(measured**2)
+        return 0.0, 1.0
+    most_noise = _MOST_EXCESS_NOISE + model_error**2 * np.mean(measured**2)
     # The unknowns become the steps between bands, with the free level projected out.
     level = blur.sum(axis=1)
     level = level / (np.linalg.norm(level) or 1.0)
@@ -144,7 +149,7 @@ def _most_probable_strength(measured: np.ndarray, blur: np.ndarray) -> float:
     costs = (
         np.log1p(gains / strengths).sum(axis=1) + misfits / noise + len(measured) * np.log(noise)
     )
-    return float(strengths[np.argmin(costs), 0])
+    return float(strengths[np.argmin(costs), 0]), float(noise[np.argmin(costs)])
 
 
 def _solve_within(

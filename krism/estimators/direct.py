@@ -16,7 +16,7 @@ from scipy import fft
 from krism.cube import LowRankCube
 from krism.deconvolution.recipe import Components, Recipe, mean_psf
 from krism.deconvolution.spatial import ring_powers
-from krism.deconvolution.spectral import smoothed_variance
+from krism.deconvolution.spectral import smoothed
 from krism.errors import InputError
 from krism.estimators.gaussian.borders import likeliest_border, possible_borders
 from krism.estimators.gaussian.channels import Channels
@@ -207,7 +207,11 @@ def _through_diffraction(
 
 
 def _doubts(cube: LowRankCube, rmse: float) -> tuple[str, ...]:
-    peak = max(block.max() for block in cube.row_blocks())
+    peak = below = 0.0
+    for block in cube.row_blocks():
+        peak, below = max(peak, block.max()), below + np.sum(np.minimum(block, 0) ** 2, dtype=float)
+    # No light is negative, so the error is at least that part, whatever was expected.
+    rmse = max(rmse, float(np.sqrt(below / np.prod(cube.shape))))
     rms = np.linalg.norm(cube.singular_values) / np.sqrt(np.prod(cube.shape))
     if rmse <= min(LARGE_OF_PEAK * peak, LARGE_OF_RMS * rms):
         return ()
@@ -260,11 +264,12 @@ class _Joint:
         gain_error = np.hypot(self._optics.flicker, _MODEL_ERROR)
         found = self._noise.components(_binned(bundles, 1, side), gain_error, MOST_COMPONENTS)
         images = found.images / np.sqrt(found.images.shape[1] * side * 2**self._pairings)
-        weights = self._clear.weights
-        _, lengths, axes = np.linalg.svd(images.T @ Recipe().spectra(found, weights), False)
-        doubts = map(partial(smoothed_variance, weights), found.spectra, found.variances)
-        variance = np.sum(images**2, axis=1) @ list(doubts)
-        return (lengths[:, None] * axes)[: len(images)], float(np.sqrt(variance))
+        fits = map(partial(smoothed, self._clear.weights), found.spectra, found.variances)
+        spectra, variances = zip(*fits, strict=True)
+        _, lengths, axes = np.linalg.svd(images.T @ np.array(spectra), full_matrices=False)
+        count = min(len(images), np.count_nonzero(lengths >= _MODEL_ERROR * lengths[0]))
+        variance = np.sum(images**2, axis=1) @ variances
+        return (lengths[:, None] * axes)[:count], float(np.sqrt(variance))
 
     def without_diffraction(self, spectra: np.ndarray) -> tuple[np.ndarray, float]:
         """The bundles less their diffraction, if the scene has these spectra; and the misfit."""
