@@ -260,7 +260,7 @@ def _bridged(
     bends = np.abs(scene[4:] + scene[:-4] - 2 * scene[2:-2])[light[2:-2] <= np.median(light)]
     detail = bends.mean() + 1e-12
     trust = (
-        1 / (1 + (STREAK_DOUBT * light / detail) ** 2) * ~_patches(clipped.any(axis=0))
+        1 / (1 + (STREAK_DOUBT * light / detail) ** 2) * ~_patches(clipped.max(axis=0))
     ).astype("f4")
     weights = trust**2 * ~clipped
     sums = total = np.zeros_like(left)

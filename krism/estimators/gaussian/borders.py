@@ -92,9 +92,11 @@ def likeliest_border(
         if len(alive) == 1:
             break
         scores[np.setdiff1d(range(len(scores)), alive)] = -np.inf
-        evidence = in_parallel(partial(side.evidence, channel), [candidates[i] for i in alive])
+        evidence = in_parallel(
+            partial(side.evidence, channel), [candidates[i] for i in alive.tolist()]
+        )
         scores[alive] += TRUST[channel] * np.array(evidence)
-    return candidates[np.argmax(scores)]
+    return candidates[int(np.argmax(scores))]
 
 
 class _Lines:

@@ -51,7 +51,9 @@ def diagnose(cube: LowRankCube, fit: Fit, glints: Glints, tolerance: float | Non
             "diffuse the light, or tilt the sample"
         )
 
-    fault = fit.implausible**0.5 if fit.basis.implausible > LARGE_FAULT else 0.0
+    # What a cube of high rank lacks passes for any fault, and a wedge's channels for gradients.
+    is_faulty = fit.basis.implausible > LARGE_FAULT and not is_high_rank
+    fault = fit.implausible**0.5 if is_faulty else 0.0
     if fault > LARGE_MOTION and _likeness_to_motion(fit.deblurring.sharp()) > LIKE_MOTION:
         said.append(f"the images lie apart, and so differ by {fault:.0%}: keep the scene still")
     elif fit.diffraction is not None and fit.diffraction < NO_DIFFRACTION and fit.diffracts:
@@ -59,12 +61,11 @@ def diagnose(cube: LowRankCube, fit: Fit, glints: Glints, tolerance: float | Non
             "the model has the codes diffract, and the images plainly do not: reconstruct with "
             "pattern_diffraction=False, or set allow_for_diffraction = false in the profile"
         )
-    elif fault > LARGE_UNKNOWN_FAULT and not is_high_rank:
+    elif fault > LARGE_UNKNOWN_FAULT:
         said.append(
             f"the images differ by {fault:.0%} in a way that no spectrum explains: acquire again, "
             "and calibrate again if that recurs"
         )
-    # The components that a cube lacks pass for disagreement too.
     said += fit.mismatch.warnings(excused=beyond**0.5 / 3 if is_high_rank else 0.0)
     channels = fit.channels
     if channels.gain_variance * np.mean(channels.images[0] ** 2) > LARGE_GAIN_SHARE:

@@ -9,8 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
-from krism.estimators.gaussian.cells import Cells, from_cosines, to_cosines
-from krism.estimators.gaussian.prior import inverse
+from krism.estimators.gaussian.prior import Cells, from_cosines, inverse, to_cosines
 from krism.threads import in_parallel
 
 # The side of a block and the step between blocks, in pixels, for each pass. The first pass is

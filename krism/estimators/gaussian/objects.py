@@ -18,6 +18,7 @@ from krism.model.frames import FOR_CUBE, Frame
 from krism.model.noise import bridged
 from krism.model.optics import Optics
 from krism.model.stray import SCATTER_DOUBT, scatter_matrix
+from krism.threads import in_parallel
 
 # A spot differs from the ground by this many times the ground's own light, by this many times the
 # usual pixel's difference, and by this share of the brightest spot's.
@@ -80,7 +81,7 @@ def find_objects(fit: Fit, suspects: Sequence[Suspect], looks: Sequence[Frame]) 
 
 def _bright_spots(sharp: np.ndarray, spectra: np.ndarray, most: int) -> list[np.ndarray]:
     """Each spot's brightness, if the scene is at most so many of one colour on a dim ground."""
-    root = np.linalg.qr(spectra.T, mode="r").astype(sharp.dtype)
+    root = np.linalg.qr(spectra.T).R.astype(sharp.dtype)
     step = 1 + sharp[0].size // SAMPLE_PIXELS
     sample = root @ sharp.reshape(len(sharp), -1)[:, ::step]
     ground = np.median(sample, axis=1)
@@ -104,7 +105,8 @@ def _outline(sharp: np.ndarray, place: Suspect) -> np.ndarray:
     """(rows, columns) the pixels near a suspect that share its colour and not its surround's."""
     reach = int(2.5 * place.radius_px + 3)
     window = tuple(slice(max(round(at) - reach, 0), round(at) + reach + 1) for at in place[:2])
-    near, (down, across) = sharp[:, *window].astype(float), np.indices(sharp.shape[1:])[:, *window]
+    near = sharp[:, *window].astype(float)
+    down, across = np.indices(near.shape[1:]) + np.reshape([w.start for w in window], (2, 1, 1))
     distances = np.hypot(down - place.row, across - place.column) / place.radius_px
     inside, around = distances <= 0.8, near[:, distances > 1.6]
     near -= around.mean(axis=1)[:, None, None]
@@ -145,16 +147,18 @@ def measure_objects(
     # The normal equations of the change to each spectrum: from the masks, and from the images.
     light = np.maximum(np.tensordot(basis.sum(axis=1).astype(sharp.dtype), sharp, 1), 0)
     blur = optics.spectral_blur * fit.mismatch.spectrum_gains.mean()
-    normal, pull = np.zeros((present.size, present.size)), np.zeros(present.size)
-    for frame, one in zip(frames, sums, strict=True):
-        passed, amounts = np.sum(one[: len(basis)] * basis, axis=0), one[len(basis) :]
-        scatter = np.eye(len(blur))
+
+    def seen_by(index: int) -> np.ndarray:
+        frame, (of_channels, of_shapes) = frames[index], np.split(sums[index], [len(basis)])
+        passed, scatter = np.sum(of_channels * basis, axis=0), np.eye(len(blur))
         if not (frame.corrected or frame.purpose == FOR_CUBE):
             scatter = scatter_matrix(optics, frame.pattern, light)
-        other = passed - np.sum(amounts * held, axis=0)
-        moments = _moments(frame, blur, scatter, passed, other, nm)
-        normal += np.outer(amounts, amounts) * np.tile(moments[:-1, :-1], (len(held), len(held)))
-        pull += np.ravel(amounts * moments[-1, :-1])
+        return _moments(frame, blur, scatter, passed, passed - np.sum(of_shapes * held, axis=0), nm)
+
+    moments, amounts = np.array(in_parallel(seen_by, range(len(frames)))), sums[:, len(basis) :]
+    normal = np.einsum("fib,fjc,fbc->ibjc", amounts, amounts, moments[:, :-1, :-1])
+    normal = normal.reshape(present.size, present.size)
+    pull = np.einsum("fib,fb->ib", amounts, moments[:, -1, :-1]).ravel()
     weights = fit.responses.weights
     doubts = 9 / areas[:, None] + (IMAGE_ERROR * np.abs(present) @ weights.T) ** 2
     normal += linalg.block_diag(*(weights.T / doubt @ weights for doubt in doubts))
@@ -162,7 +166,7 @@ def measure_objects(
     step = 1 + pixels.shape[1] // SAMPLE_PIXELS
     rest = pixels[:, ::step][:, ~flat[:, ::step].any(axis=0)].astype(float)
     usual = basis.T @ (rest @ rest.T / max(rest.shape[1], 1)) @ basis
-    is_speck = objects.lines.any(axis=1)
+    is_speck = objects.lines.max(axis=1) > 0
     roots = [
         _prior_root(spectrum, usual, nm) * (KNOWN_GROUND if speck else 1)
         for spectrum, speck in zip(present, is_speck, strict=True)
@@ -203,7 +207,7 @@ def _moments(
     if (freedom := len(blur) - len(nm)) >= 8:
         # What no spectrum could give shows how far the model itself is off.
         whitened = np.c_[blur, values - rainbow] / np.sqrt(variance)[:, None]
-        variance *= max(np.linalg.qr(whitened, mode="r")[-1, -1] ** 2 / freedom, 1.0)
+        variance *= max(linalg.qr(whitened, mode="r")[0][len(nm), -1] ** 2 / freedom, 1.0)
     moved = np.pad(through @ other, 1, "edge")
     steps = np.diff(moved[1:]), np.diff(moved, 2)
     faults = np.array([GAIN_ERROR * rainbow, SCATTER_DOUBT * (rainbow - blur @ passed), *steps])

@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from krism.estimators.gaussian.basis import first_guess
-from krism.estimators.gaussian.cells import Cells, to_cosines
 from krism.estimators.gaussian.channels import Channels
+from krism.estimators.gaussian.prior import Cells, to_cosines
 from krism.estimators.gaussian.responses import Responses
 from krism.estimators.gaussian.spectra import Spectra
 from krism.model.blur import PsfModes

@@ -133,7 +133,7 @@ def _suspect_errors(suspects: Sequence[Suspect], objects: Objects) -> np.ndarray
     """(rows, columns) the share by which the spectra of small odd objects may be wrong."""
     # An outline that was drawn around a suspect is a guess.
     specks = objects.shapes[objects.spots :][objects.spectra[objects.spots :].any(axis=1)]
-    shares = SUSPECT_ERRORS[1] * specks.any(axis=0)
+    shares = np.where(specks.any(axis=0), SUSPECT_ERRORS[1], 0.0)
     down, across = np.ogrid[: len(shares), : shares.shape[1]]
     for place in suspects:
         if place.score > DOUBTFUL_SCORE:

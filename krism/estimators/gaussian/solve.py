@@ -4,11 +4,17 @@ import numpy as np
 from scipy import fft
 
 from krism.estimators.gaussian.borders import Border
-from krism.estimators.gaussian.cells import Cells, from_cosines, to_cosines
 from krism.estimators.gaussian.channels import Channels
 from krism.estimators.gaussian.local import refine
 from krism.estimators.gaussian.positivity import non_negative
-from krism.estimators.gaussian.prior import first_precision, inverse, learn_precision
+from krism.estimators.gaussian.prior import (
+    Cells,
+    first_precision,
+    from_cosines,
+    inverse,
+    learn_precision,
+    to_cosines,
+)
 from krism.model.blur import ChannelBlur, PsfModes
 
 # What each solve may leave to its last step, against the noise. The first serves to learn from.

@@ -14,6 +14,7 @@ from scipy import ndimage
 
 from krism.estimators.gaussian.whitening import Whitened
 from krism.model.optics import Optics
+from krism.threads import in_parallel
 
 MOST_SPECTRA = 48
 # Above this signal-to-noise ratio, masks in single precision would show.
@@ -119,18 +120,21 @@ def misfit_spectra(
 
     Any amount of each misfit's (S, n) `ignored` rainbows is left out of it.
     """
-    even, spills, found = np.ones(blur.shape[1]), _spills(blur), []
+    even, spills = np.ones(blur.shape[1]), _spills(blur)
     kernels = rough_kernel(even, 0.3), _smooth_kernel(even, 0.015)
-    for misfit, variance, rainbows in zip(misfits, variances, ignored, strict=True):
-        weights = (np.maximum(variance, 1e-12 * rainbows.max() ** 2) + 1e-300)[:, None] ** -0.5
-        away = np.linalg.qr(np.c_[rainbows, spills] * weights)[0]
-        both = np.c_[blur, misfit] * weights
+
+    def explained(index: int) -> np.ndarray:
+        least = 1e-12 * ignored[index].max() ** 2 + 1e-300
+        weights = np.maximum(variances[index], least)[:, None] ** -0.5
+        away = np.linalg.qr(np.c_[ignored[index], spills] * weights)[0]
+        both = np.c_[blur, misfits[index]] * weights
         both -= away @ (away.T @ both)
         reachable, reduced = np.linalg.qr(both[:, :-1])
         data = both[:, -1:].T @ reachable
         excess = _excess_noise(both[:, -1:].T - data @ reachable.T, len(both) - len(reduced))
-        found.append(excess * _average([_fit(reduced, data / excess, k) for k in kernels]).values)
-    return np.vstack(found)
+        return excess * _average([_fit(reduced, data / excess, k) for k in kernels]).values
+
+    return np.vstack(in_parallel(explained, range(len(misfits))))
 
 
 def _spills(blur: np.ndarray) -> np.ndarray:
