@@ -71,7 +71,7 @@ def furnish(shell: InteractiveShell, session: Session) -> None:
 
     def wa(line: str) -> None:
         """List where every part stands. `%wa motors` lists the devices with that label."""
-        stock = BlueskyMagics()
+        stock: Any = BlueskyMagics()
         ours = [name for name in WORDED if name in names and shell.user_ns.get(name) is names[name]]
         worded = {name: _Worded(names[name]) for name in ours}
         stock.shell = SimpleNamespace(user_ns=shell.user_ns | worded)

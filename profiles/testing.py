@@ -54,7 +54,7 @@ def krism_true_scene(tmp_path_factory: pytest.TempPathFactory) -> Callable[[Sess
 def _krism_uncalibrated(
     krism_bench: dict[str, Any], tmp_path_factory: pytest.TempPathFactory
 ) -> Iterator[Session]:
-    with _opened(tmp_path_factory.mktemp("krism-catalog"), **krism_bench | {"seed": 0}) as session:
+    with _opened(tmp_path_factory.mktemp("krism-catalog"), krism_bench | {"seed": 0}) as session:
         yield session
 
 
@@ -62,16 +62,17 @@ def _krism_uncalibrated(
 def _krism_calibrated(
     krism_bench: dict[str, Any], tmp_path_factory: pytest.TempPathFactory
 ) -> Iterator[Session]:
-    with _opened(tmp_path_factory.mktemp("krism-catalog"), **{"seed": 1} | krism_bench) as session:
+    with _opened(tmp_path_factory.mktemp("krism-catalog"), {"seed": 1} | krism_bench) as session:
         session.run(plans.calibrate(session.instrument, quiet=True))
         yield session
 
 
-def _opened(catalog: Path, /, profile: str | Path = "sim-small", **options: Any) -> Session:
-    if not load_profile(profile).simulation:
-        raise InputError(f"tests must not move a real bench, and {profile} has no [simulation]")
+def _opened(catalog: Path, bench: dict[str, Any]) -> Session:
     # The simulator does at once whatever the operator is asked.
-    return open_session(profile, **{"catalog": catalog, "ask": lambda _: None} | options)
+    options = {"profile": "sim-small", "catalog": catalog, "ask": lambda _: None, **bench}
+    if not load_profile(profile := options["profile"]).simulation:
+        raise InputError(f"tests must not move a real bench, and {profile} has no [simulation]")
+    return open_session(**options)
 
 
 def _lent(session: Session) -> Iterator[Session]:

@@ -57,4 +57,4 @@ def test_the_manuals_tests_pass_and_leave_no_trace(tmp_path, monkeypatch):
 def test_a_real_bench_is_refused(krism_command, tmp_path):
     assert krism_command("init", tmp_path / "lab.toml")[0] == 0
     with pytest.raises(InputError, match="must not move a real bench"):
-        testing._opened(tmp_path, profile=tmp_path / "lab.toml")
+        testing._opened(tmp_path, {"profile": tmp_path / "lab.toml"})
