@@ -98,7 +98,7 @@ class Runs(ABC):
         for name in names:
             ends = RANGE.fullmatch(str(name))
             found += (
-                self._between(*map(int, ends.groups()), kind) if ends else [self.find(name, kind)]
+                self._between(int(ends[1]), int(ends[2]), kind) if ends else [self.find(name, kind)]
             )
         return list({run.uid: run for run in found}.values())
 

@@ -33,12 +33,14 @@ BORDER_ERROR = 0.04
 # The channels that share one map of their error begin at these.
 CHANNEL_GROUPS = (0, 1, 3)
 LOW_RANK = 6
-# Without held-out frames, the unseen components are taken to hold this share of the first one's
+# The components that no frame of the cube shows are taken to hold this share of the first one's
 # power if the fourth to sixth spectra have this many half waves, and more by this exponent if they
 # have more. That is what is usual in measured scenes.
 UNSEEN_SHARE, USUAL_HALF_WAVES, ROUGHNESS_EXPONENT = 1.9e-4, 10.0, 1.55
 # They hold no more than this many times the sixth component's power.
 MOST_UNSEEN = 60
+# This share of them is too fine, in space and in wavelength, for held-out frames to show.
+GRAIN_SHARE = 0.7
 # Components from this one on are faint, and show where a scene is unusual.
 FIRST_FAINT = 3
 # A pixel is marked if it is this many times as unusual as all but a fiftieth of the lit pixels,
@@ -83,14 +85,16 @@ def with_errors(
 
     terms = _deblurring_errors(basis.spectra, covariance, fit.doubts)
     of_spectra = basis.errors.sum() + fit.mismatch.fault**2 * powers.sum()
+    unseen = _unseen_power(scene, powers + noise[: scene.rank], basis.unseen)
     if coarse is None:
         of_spectra += 10 * fit.implausible * powers.sum()
-        unseen = _unseen_power(scene, powers + noise[: scene.rank], basis.unseen)
         terms.append((unseen * where, colour))
     else:
         # A few frames give each band's share only roughly.
         smooth = _shares(ndimage.gaussian_filter1d(coarse, bands / 64, mode="nearest"))
-        terms.append((pixels * coarse.sum() * where, 0.7 * smooth + 0.3 * colour))
+        measured = pixels * coarse.sum()
+        grain = max(GRAIN_SHARE * unseen - measured / 2, 0)
+        terms.append((where, measured * (0.7 * smooth + 0.3 * colour) + grain * colour))
         of_spectra = min(of_spectra, MEASURED_SPECTRA**2 * powers.sum())
     by_band = SPECTRA_SHARE * of_spectra * colour
     if bands > 1:
