@@ -18,7 +18,7 @@ EXAMPLE = BUILTIN_FOLDER / "lab-example.toml"
 
 def test_the_example_profile_loads_and_states_the_default_design():
     profile = load_profile(EXAMPLE)
-    assert profile.design == Design()
+    assert profile.design == Design(panel={"masks_scatter": True})
     assert profile.fitted == set(PART_SUFFIXES) - {"target_holder"}
 
 

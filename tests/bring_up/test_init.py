@@ -42,7 +42,7 @@ def test_it_lists_what_it_sees_and_writes_a_profile_that_loads(
     assert status == 0
     assert all(word in out for word in ("PANEL  480x270", "0815-0001", servers["shutter"].port))
     profile = load_profile(path)
-    assert (profile.name, profile.design) == (name, Design())
+    assert (profile.name, profile.design) == (name, Design(panel={"masks_scatter": True}))
     assert profile.drivers["panel"]["monitor"] == "PANEL"
     assert profile.drivers["camera"]["serial_number"] == "0815-0000"
     assert not any(server.emulator.commands for server in servers.values())

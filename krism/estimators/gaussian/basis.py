@@ -27,8 +27,6 @@ ROOM = 30.0
 SPILL = 0.03
 # How much likelier a fault must make the images, in log likelihood, before it is believed.
 FAULT_EVIDENCE = 10.0
-# No more spectra than this leave too little over to show the images' error.
-FEW_SPECTRA = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,8 +144,7 @@ def _from_spectra(
     sizes, axes = np.linalg.eigh(spectra.gram - mean @ mean.T)
     beside = (axes * np.maximum(sizes, 0)) @ axes.T
     covariance = (sums * powers) @ sums.mT + unseen * beside + np.diag(spectra.errors)
-    if len(spectra.values) > FEW_SPECTRA:
-        covariance += _mask_fault(spectra, covariance, powers.sum()) * spectra.gram
+    covariance += _mask_fault(spectra, covariance, powers.sum()) * spectra.gram
     gains = inverse(covariance) @ (sums * powers)
     doubts = np.maximum(powers - np.sum(gains * sums * powers, axis=1).mean(axis=0), 0)
     noise = spectra.errors @ np.mean(gains**2, axis=0)
@@ -157,14 +154,15 @@ def _from_spectra(
 def _mask_fault(spectra: Spectra, covariance: np.ndarray, power: float) -> float:
     """The likeliest power of an error of the images that any mask picks up.
 
-    Among many masks some mixtures nearly cancel, and hold little but that error.
+    Some mixtures of the masks nearly cancel, and their spectra hold little but that error.
     """
     bands = len(covariance)
     values = spectra.values.T[:: -(-bands // 32), :, None] * np.sqrt(bands)
-    faults = power * np.geomspace(1e-8, 1e-1, 15)
+    faults = power * np.r_[0, np.geomspace(1e-8, 1e-1, 15)]
     trials = covariance[:: -(-bands // 32)] + faults[:, None, None, None] * spectra.gram
-    costs = np.sum(values * np.linalg.solve(trials, values), axis=(1, 2, 3))
-    return float(faults[np.argmin(costs + np.linalg.slogdet(trials)[1].sum(axis=1))])
+    precisions = inverse(trials)
+    costs = np.sum(values * (precisions @ values), axis=(1, 2, 3))
+    return float(faults[np.argmin(costs - np.linalg.slogdet(precisions)[1].sum(axis=1))])
 
 
 def _from_images(

@@ -38,8 +38,9 @@ SHIFT_SAMPLES = 0.2
 # A line must stand this many deviations out, and is at most this wide.
 LINE_SIGMAS, WIDEST_LINE_NM, LINE_WIDTHS = 4.0, 30.0, 16
 LINES_EACH = 4
-# A line is a speck's own if it has this share of the light at its wavelength, over its surround's.
-OWN_LINE = 0.2
+# A line is a speck's own if it has this share of the light at its wavelength, and is no wider than
+# this. The images follow a wider one well enough.
+OWN_LINE, NARROW_NM = 0.2, 26.0
 # A change of a suspect's spectrum is kept if the frames favour it by this many deviations.
 CHANGE_SIGMAS = 5.0
 SAMPLE_PIXELS = 20_000
@@ -184,6 +185,7 @@ def measure_objects(
     is_changed = (gains > CHANGE_SIGMAS**2 * is_suspect) | is_speck
     is_own = is_changed & is_suspect
     is_own &= np.vecdot(lines, lines) > OWN_LINE * np.vecdot(lines, found)
+    is_own &= lines @ np.gradient(nm) < NARROW_NM * lines.max(axis=1) if len(nm) > 1 else False
     spectra = objects.lines + changes * is_changed[:, None]
     return replace(objects, spectra=spectra, variances=variances, lines=lines * is_own[:, None])
 

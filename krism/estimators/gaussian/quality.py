@@ -139,11 +139,12 @@ def _suspect_errors(suspects: Sequence[Suspect], objects: Objects) -> np.ndarray
     specks = objects.shapes[objects.spots :][objects.spectra[objects.spots :].any(axis=1)]
     shares = np.where(specks.any(axis=0), SUSPECT_ERRORS[1], 0.0)
     down, across = np.ogrid[: len(shares), : shares.shape[1]]
-    for place in suspects:
-        if place.score > DOUBTFUL_SCORE:
-            disc = np.hypot(down - place.row, across - place.column) <= 1.2 * place.radius_px + 0.5
-            if not objects.shapes[: objects.spots, disc].any():
-                shares[disc] = SUSPECT_ERRORS[int(objects.shapes[:, disc].any())]
+    for place in (place for place in suspects if place.score > DOUBTFUL_SCORE):
+        disc = np.hypot(down - place.row, across - place.column) <= 1.2 * place.radius_px + 0.5
+        is_looked_at = objects.shapes[:, disc].any()
+        # A mask settles a bright spot or a lesser suspect, and only lessens the doubt of the first.
+        if not is_looked_at or (place is suspects[0] and not objects.spots):
+            shares[disc] = SUSPECT_ERRORS[int(is_looked_at)]
     return shares
 
 
