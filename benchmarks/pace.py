@@ -94,12 +94,12 @@ class Report:
     def __init__(self, repeats: int) -> None:
         self.repeats = repeats
         self.peaks_gb: dict[str, float] = {}
-        print("| Work | Time | Beside | Ratio | Must be | Aim |\n|---|--:|---|--:|--:|--:|")
+        print("| Work | Time | Beside | Ratio |\n|---|--:|---|--:|")
 
-    def row(self, work: str, timings: list[Timing], basis: str, must: str, aim: str) -> Timing:
+    def row(self, work: str, timings: list[Timing], basis: str) -> Timing:
         seconds, basis_s = (median(column) for column in zip(*timings, strict=True))
         ratio = median(timing.seconds / timing.basis_s for timing in timings)
-        cells = (work, f"{seconds:.2f} s", f"{basis}, {basis_s:.2f} s", f"{ratio:.2f} ×", must, aim)
+        cells = (work, f"{seconds:.2f} s", f"{basis}, {basis_s:.2f} s", f"{ratio:.2f} ×")
         print("|", " | ".join(cells), "|", flush=True)
         return Timing(seconds, basis_s)
 
@@ -112,9 +112,9 @@ class Report:
         return Timing(seconds, json.loads(output)["floor_seconds"])
 
     def memory(self) -> None:
-        print("\n| Peak memory of `krism acquire` | Measured | Must be under |\n|---|--:|--:|")
-        for name, limit_gb in (("ideal", 1.2), ("realistic", 1.5)):
-            print(f"| on the {name} bench | {self.peaks_gb[name]:.2f} GB | {limit_gb} GB |")
+        print("\n| Peak memory of `krism acquire` | Measured |\n|---|--:|")
+        for name, peak_gb in self.peaks_gb.items():
+            print(f"| on the {name} bench | {peak_gb:.2f} GB |")
 
 
 def measure_commands(report: Report, bench: list[object], folder: Path, nominal: bool) -> None:
@@ -130,12 +130,11 @@ def measure_commands(report: Report, bench: list[object], folder: Path, nominal:
         return Timing(command(*KRISM, "runs", *catalog)[0], importing_s)
 
     work = "The whole of `krism acquire --attach --out cube.npz`"
-    report.row(work, report.repeated(acquire), "the floor", "1.8 ×", "1.3 ×")
-    report.row("`krism runs`", report.repeated(runs), "importing NumPy and SciPy", "2 ×", "1 ×")
+    report.row(work, report.repeated(acquire), "the floor")
+    report.row("`krism runs`", report.repeated(runs), "importing NumPy and SciPy")
 
 
-def measure_session(report: Report, session: Session, folder: Path, nominal: bool) -> float:
-    """Returns the seconds of a reconstruction."""
+def measure_session(report: Report, session: Session, folder: Path, nominal: bool) -> None:
     stored = Acquisition.stored_in(session.runs[-1])
     stored.reconstruct()
 
@@ -149,11 +148,11 @@ def measure_session(report: Report, session: Session, folder: Path, nominal: boo
         return run_alone(session, nominal=nominal, **arguments)
 
     work = "The whole of `krism replay`"
-    replayed = report.row(work, report.repeated(replay), "its reconstruction", "3 ×", "2 ×")
+    report.row(work, report.repeated(replay), "its reconstruction")
     run()
-    alone = report.row("The run alone", report.repeated(run), "the floor", "1.1 ×", "1.05 ×")
+    alone = report.row("The run alone", report.repeated(run), "the floor")
     plain = Timing(plain_scan_seconds(session, session.runs[-1], folder / "tiled"), alone.basis_s)
-    report.row("The same frames by `list_scan` and `TiledWriter`", [plain], "the floor", "", "")
+    report.row("The same frames by `list_scan` and `TiledWriter`", [plain], "the floor")
     with LiveView(folder / "view.png") as view:
         token = session.RE.subscribe(view)
 
@@ -165,9 +164,8 @@ def measure_session(report: Report, session: Session, folder: Path, nominal: boo
         watched()
         timings = report.repeated(watched)
         session.RE.unsubscribe(token)
-    report.row("The run with the live view", timings, "the run alone", "1.05 ×", "")
-    report.row("Hadamard's run", [run(method="hadamard")], "the floor", "1.25 ×", "1.1 ×")
-    return replayed.basis_s
+    report.row("The run with the live view", timings, "the run alone")
+    report.row("Hadamard's run", [run(method="hadamard")], "the floor")
 
 
 def measure_fast_parts(report: Report, folder: Path, scene: str) -> None:
@@ -176,17 +174,27 @@ def measure_fast_parts(report: Report, folder: Path, scene: str) -> None:
         run_alone(session, nominal=True)
         timings = report.repeated(lambda: run_alone(session, nominal=True))
     work = "The run with fast parts: rotators 1 ms, panel 20 ms, readout 10 ms"
-    report.row(work, timings, "the floor", "1.4 ×", "1.15 ×")
+    report.row(work, timings, "the floor")
 
 
-def measure_realistic(report: Report, folder: Path, scene: str, ideal_s: float) -> None:
-    bench = ("--profile", "sim", "--realistic", "--scene", scene, "--nominal")
-    catalog = folder / "realistic"
-    report.acquire_command("realistic", *bench, "--catalog", catalog, "--out", folder / "real.npz")
-    with profiles.open_catalog(catalog) as runs:
-        stored = Acquisition.stored_in(runs[-1])
-    timings = report.repeated(lambda: Timing(seconds_of(stored.reconstruct), ideal_s))
-    report.row("Reconstruction on the realistic bench", timings, "on the ideal one", "3 s", "1.5 s")
+def measure_realistic(report: Report, folder: Path, scene: str) -> None:
+    """With the basic effects, and with a simulator that each command starts for itself."""
+    flags = ("--realistic", "basic", "--scene", scene, "--nominal", "--catalog", folder / "real")
+
+    def whole() -> Timing:
+        (folder / "real.npz").unlink(missing_ok=True)
+        return report.acquire_command("realistic", *flags, "--out", folder / "real.npz")
+
+    report.row(
+        "The whole of `krism acquire --realistic basic`", report.repeated(whole), "the floor"
+    )
+    with profiles.open_session("sim", folder / "real", scene=scene, realistic="basic") as session:
+        floor_s = run_alone(session, nominal=True).basis_s
+
+        def to_cube() -> Timing:
+            return Timing(seconds_of(lambda: session.acquire(nominal=True)), floor_s)
+
+        report.row("`session.acquire()` on that bench", report.repeated(to_cube), "the floor")
 
 
 def main() -> None:
@@ -214,9 +222,9 @@ def main() -> None:
             report = Report(args.repeats)
             measure_commands(report, bench, folder, args.nominal)
             with profiles.open_session(profile, folder / "runs", attach=True) as session:
-                ideal_s = measure_session(report, session, folder, args.nominal)
+                measure_session(report, session, folder, args.nominal)
         measure_fast_parts(report, folder, scene)
-        measure_realistic(report, folder, scene, ideal_s)
+        measure_realistic(report, folder, scene)
     report.memory()
 
 
