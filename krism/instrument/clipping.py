@@ -17,6 +17,7 @@ _LEAST_NOISE_COUNTS = 3.0
 GLINT_PX, GLINT_OVER_WHITE = 7, 5.0
 # If most of the field is darker than this share of that, the bright points are the scene itself.
 _LEAST_USUAL_SHARE = 0.06
+_HALO_OVER_WHITE = 2.5
 # Noise and texture put the brightest pixel beside the glints this far above the broad light.
 _PEAK_OVER_BROAD = 1.2
 
@@ -56,9 +57,11 @@ def has_glints(light: np.ndarray) -> bool:
     pairs = np.minimum(light[:, 1:], light[:, :-1])  # a hot pixel stands alone
     peak = pairs.max(initial=0)
     # Most frames have too many pixels near their peak, and so are spared the filter.
-    if min(light.shape) < 32 or np.mean(pairs > peak / GLINT_OVER_WHITE) > 0.1:
+    if min(light.shape) < 32 or np.mean(pairs > peak / GLINT_OVER_WHITE) > 0.15:
         return False
-    white = broad_light(scipy.ndimage.uniform_filter(light, 2)).max()
+    broad = broad_light(scipy.ndimage.uniform_filter(light, 2))
+    # The halos of very bright glints are broad too, but they cover little of the field.
+    white = max(np.quantile(broad, 0.98), broad.max() / _HALO_OVER_WHITE)
     usual = np.quantile(scipy.ndimage.uniform_filter(light, GLINT_PX)[::2, ::2], 0.7)
     return bool(peak > GLINT_OVER_WHITE * white > 0 and usual > _LEAST_USUAL_SHARE * white)
 
