@@ -35,7 +35,7 @@ FEWEST_PIXELS_TO_CHECK = 64
 # A spectrum sums hundreds of the camera's rows, so its mask gains nothing from a full exposure.
 CUBE_LIGHT, HELD_OUT_LIGHT = 0.25, 0.6
 # A look is exposed for so many times as long as the open mask, by its best suspect's score.
-LOOK_SCORES, LOOK_EXPOSURES = (4.5, 7.5), (4.0, 10.0)
+LOOK_SCORES, LOOK_EXPOSURES = (4.5, 7.5), (4.0, 24.0)
 # About what a black panel lets through.
 BLACK_SHARE = 0.003
 # No image is exposed for more than so many times as long as an open code would be.
