@@ -198,8 +198,11 @@ def test_a_series_needs_fewer_frames_after_its_first_run_and_each_replays_alone(
 
 
 def test_a_series_that_is_interrupted_keeps_its_cubes_and_is_resumed(
-    krism_command, tmp_path, monkeypatch
+    krism_command, tmp_path, monkeypatch, request
 ):
+    # Tests that were started in the background have inherited an ignored Ctrl-C.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     starts = []
 
     def press_in_the_second_run(self, name, document):

@@ -27,6 +27,9 @@ ROOM = 30.0
 SPILL = 0.03
 # How much likelier a fault must make the images, in log likelihood, before it is believed.
 FAULT_EVIDENCE = 10.0
+# The most of the scene's power that the images' error under a mask is allowed. With more, the
+# spectra could no longer refute images that moved.
+MOST_MASK_FAULT = 3e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,7 +161,7 @@ def _mask_fault(spectra: Spectra, covariance: np.ndarray, power: float) -> float
     """
     bands = len(covariance)
     values = spectra.values.T[:: -(-bands // 32), :, None] * np.sqrt(bands)
-    faults = power * np.r_[0, np.geomspace(1e-8, 1e-1, 15)]
+    faults = power * np.r_[0, np.geomspace(1e-8, MOST_MASK_FAULT, 10)]
     trials = covariance[:: -(-bands // 32)] + faults[:, None, None, None] * spectra.gram
     precisions = inverse(trials)
     costs = np.sum(values * (precisions @ values), axis=(1, 2, 3))

@@ -16,8 +16,9 @@ HIGH_RANK_SHARE = 0.02
 # Images hold a fault if its power is this many times their noise's. It is worth a warning from
 # this RMS share of them on if it is motion, and from the second if its cause is not known.
 LARGE_FAULT, LARGE_MOTION, LARGE_UNKNOWN_FAULT = 3.0, 0.01, 0.05
-# A fault is motion if this share of some channel's detail is the first channel's gradient.
-LIKE_MOTION = 0.45
+# The images moved if this share of some channel's detail is the first channel's gradient: in a
+# cube that only has a notable error, and in one whose images hold a fault.
+LIKE_MOTION, NOTABLE_ERROR = (0.75, 0.45), 0.05
 # Pixel gains are worth a warning if they are this share of the first channel's noise.
 LARGE_GAIN_SHARE = 0.7
 # The pilot's evidence is below this if the images plainly hold no diffraction.
@@ -54,8 +55,11 @@ def diagnose(cube: LowRankCube, fit: Fit, glints: Glints, tolerance: float | Non
     # What a cube of high rank lacks passes for any fault, and a wedge's channels for gradients.
     is_faulty = fit.basis.implausible > LARGE_FAULT and not is_high_rank
     fault = fit.implausible**0.5 if is_faulty else 0.0
-    if fault > LARGE_MOTION and _likeness_to_motion(fit.deblurring.sharp()) > LIKE_MOTION:
-        said.append(f"the images lie apart, and so differ by {fault:.0%}: keep the scene still")
+    has_fault = bool(fault > LARGE_MOTION)
+    may_move = has_fault or (error > NOTABLE_ERROR and not is_high_rank and not len(glints.shapes))
+    if may_move and _likeness_to_motion(fit.deblurring.sharp()) > LIKE_MOTION[has_fault]:
+        worst = max(fault, error)
+        said.append(f"the images lie apart, which costs {worst:.0%} or more: keep the scene still")
     elif fit.diffraction is not None and fit.diffraction < NO_DIFFRACTION and fit.diffracts:
         said.append(
             "the model has the codes diffract, and the images plainly do not: reconstruct with "
