@@ -1,7 +1,7 @@
 """The default run on hard scenes, scored feature by feature on calibrated realistic benches.
 
 Run it with ``python -m benchmarks.hard_scenes``. With --write it fills the manual's table. Scene
-seeds below 20 were in view while the method was tuned, so it reports on those from 21 on.
+seeds below 30 were in view while the method was tuned, so it reports on those from 31 on.
 """
 
 import argparse
@@ -26,7 +26,7 @@ from sim_iocs.direct import DirectRig
 from sim_iocs.effects import Effects
 from sim_iocs.scenes import Scene
 
-FIRST_SEED = 21
+FIRST_SEED = 31
 KINDS = (
     *("smooth", "lamp-lines", "dyes", "absorption", "lasers", "speck"),
     *("glints", "glints-100", "glints-1000"),
