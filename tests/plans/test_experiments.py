@@ -1,7 +1,6 @@
 """The user's choices of light, and series in time, in a real session."""
 
 import json
-import os
 import signal
 import threading
 import warnings
@@ -198,18 +197,16 @@ def test_a_series_needs_fewer_frames_after_its_first_run_and_each_replays_alone(
 
 
 def test_a_series_that_is_interrupted_keeps_its_cubes_and_is_resumed(
-    krism_command, tmp_path, monkeypatch, request
+    krism_command, tmp_path, monkeypatch
 ):
-    # Tests that were started in the background have inherited an ignored Ctrl-C.
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     starts = []
 
     def press_in_the_second_run(self, name, document):
         starts.extend([document] * (name == "start"))
         if len(starts) == 2 and name == "event" and "tag_group" in document["data"]:
             monkeypatch.undo()
-            os.kill(os.getpid(), signal.SIGINT)
+            # At the main thread, which a signal that another thread sends may not wake.
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
 
     monkeypatch.setattr(FrameProgress, "__call__", press_in_the_second_run)
     out = ("--catalog", tmp_path / "runs", "--out", tmp_path / "series.nc")
