@@ -376,6 +376,8 @@ def _series(
         following["full_frames"] = full
 
     uids, acquired, due_s = [], None, time.monotonic()
+    if cube is not None:
+        due_s += series["every_s"] - max(time.time() - cube.provenance["time"], 0.0)
     for index in range(series["index"], series["count"]):
         while (left_s := due_s - time.monotonic()) > 0:
             yield from bps.checkpoint()
