@@ -1,11 +1,12 @@
 """The built-in scenes: a colour chart, a texture, and the kinds that are hard to measure.
 
 A name may end in a seed, as in "lasers:3". It draws the scene, and has nothing to do with the
-bench's seed. Reflectances and lamps are the measured ones that colour-science carries.
+bench's seed. Reflectances and lamps are measured ones, copied from colour-science, which takes a
+second to import.
 """
 
+import json
 import re
-import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
@@ -23,6 +24,7 @@ from sim_iocs.scenes import Scene, Window, resample, scene_from_cube, scene_from
 
 SceneSource = str | PathLike[str] | np.ndarray | Scene
 
+MEASURED_SPECTRA = Path(__file__).with_name("measured_spectra.json")
 CHART_GRID = (4, 6)
 TILE_GRID = (5, 6)
 CARD_REFLECTANCE = 0.04
@@ -33,35 +35,33 @@ DYE_BRIGHTNESS = 0.1
 
 def colour_checker(optics: OpticsDesign, seed: int = 0) -> Scene:
     """The 24 patches on a dark card, under tungsten. It is the same for every seed."""
-    return _chart(optics, _sampled([_colour_science().SDS_ILLUMINANTS["A"]], optics)[0])
+    return _chart(optics, measured("A", optics)[1][0])
 
 
 def texture(optics: OpticsDesign, seed: int = 0) -> Scene:
     """A weave of the chart's colours, with detail down to a pixel, under a fluorescent tube."""
-    colour = _colour_science()
     rng, shape = np.random.default_rng(seed), optics.shape
-    reflectances = _sampled(colour.SDS_COLOURCHECKERS["ColorChecker N Ohta"].values(), optics)
+    reflectances = measured("ColorChecker N Ohta", optics)[1]
     blotches = [_roughness(rng, shape, (1.5, 5.0, 15.0)) for _ in reflectances]
     owner = np.argmax(blotches, axis=0)
     row, column = np.ogrid[: shape[0], : shape[1]]
     weave = np.sin(2 * np.pi * row / 5.3) * np.sin(2 * np.pi * column / 4.1)
     shading = np.clip(0.7 + 0.15 * weave + 0.1 * _roughness(rng, shape, (0.7, 3.0)), 0.05, 1)
     images = np.stack([shading * (owner == k) for k in range(len(blotches))], dtype=np.float32)
-    lamp = _sampled([colour.SDS_LIGHT_SOURCES["Philips TL-84"]], optics)
+    lamp = measured("Philips TL-84", optics)[1]
     return Scene(images, reflectances * lamp, shape, lamp[0])
 
 
 def smooth(optics: OpticsDesign, seed: int = 0) -> Scene:
     """An ordinary scene: shaded areas of white and seven other chart colours, in daylight."""
-    colour = _colour_science()
     rng, shape = np.random.default_rng([seed, 1]), optics.shape
-    chart = _sampled(colour.SDS_COLOURCHECKERS["BabelColor Average"].values(), optics)
+    chart = measured("BabelColor Average", optics)[1]
     reflectances = chart[[18, *rng.choice(18, 7, replace=False)]]
     side = min(shape)
     areas = [_roughness(rng, shape, (side / 14,)) for _ in reflectances]
     shading = np.clip(0.7 + 0.12 * _roughness(rng, shape, (side / 60, side / 12)), 0.2, 1)
     images = shading * special.softmax(np.multiply(areas, side / 8), axis=0)
-    lamp = _sampled([colour.SDS_ILLUMINANTS["D50"]], optics)[0]
+    lamp = measured("D50", optics)[1][0]
     lamp /= lamp.max()
     return Scene(images.astype(np.float32), reflectances * lamp, shape, lamp)
 
@@ -203,26 +203,21 @@ def load_scene(scene: SceneSource, optics: OpticsDesign, stretch: bool = False) 
     return scene_from_file(scene, optics, stretch)
 
 
-def _colour_science() -> Any:
-    with np.printoptions(), warnings.catch_warnings(action="ignore"):
-        import colour
-    return colour
-
-
-def _sampled(distributions: Iterable[Any], optics: OpticsDesign) -> np.ndarray:
-    return np.vstack(
-        [resample(sd.values[None], sd.wavelengths, optics.wavelengths_nm) for sd in distributions]
-    )
+def measured(table: str, optics: OpticsDesign) -> tuple[list[str], np.ndarray]:
+    """The names and the spectra (n, bands) of a chart's patches, or of one lamp."""
+    rows = json.loads(MEASURED_SPECTRA.read_bytes())[table]
+    nm = np.array(rows.pop("nm"), dtype=float)
+    return list(rows), resample(np.array(list(rows.values())), nm, optics.wavelengths_nm)
 
 
 def _chart(optics: OpticsDesign, lamp: np.ndarray) -> Scene:
-    chart, shape = _colour_science().SDS_COLOURCHECKERS["BabelColor Average"], optics.shape
-    patches = dict(zip(chart, _windows(shape, CHART_GRID), strict=True))
+    (names, chart), shape = measured("BabelColor Average", optics), optics.shape
+    patches = dict(zip(names, _windows(shape, CHART_GRID), strict=True))
     maps = _maps(patches.values(), shape)
     images = np.array([*maps, ~np.any(maps, axis=0)], dtype=np.float32)
     card = np.full(optics.bands, CARD_REFLECTANCE)
-    spectra = np.vstack([_sampled(chart.values(), optics), card]) * lamp
-    features = dict(zip(chart, maps, strict=True))
+    spectra = np.vstack([chart, card]) * lamp
+    features = dict(zip(names, maps, strict=True))
     return Scene(images, spectra, shape, lamp, patches=patches, features=features)
 
 

@@ -1,13 +1,16 @@
 """The image plane, where the scene is blurred by the coded aperture at each wavelength."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 from scipy import fft, linalg, sparse
 
 from krism.diffraction import psf_half_shape
 from krism.instrument.design import Design
+from krism.threads import in_parallel
 from sim_iocs.hidden import HiddenErrors
 from sim_iocs.scenes import Scene, centred
 
@@ -21,6 +24,9 @@ TOLERANCE = 3e-4
 SHADED_COMPONENTS = 32
 # This many frequencies at a time stay in the processor's cache.
 _FREQUENCIES = 16
+_THREADED_PIXELS = 2**18
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,6 +152,11 @@ class _Canvas:
         self.padded = [fft.next_fast_len(size, real=True) for size in sizes]
         self._reach = np.minimum(reach, (np.array(self.padded) - 1) // 2)
 
+    def each(self, work: Callable[[int], T], items: range) -> list[T]:
+        """The work for each item, on several threads if the grid is large enough to gain by it."""
+        is_large = np.prod(self.padded) > _THREADED_PIXELS
+        return in_parallel(work, items) if is_large else list(map(work, items))
+
     def along_rows(self, image: np.ndarray) -> np.ndarray:
         """(frequencies, rows): the transform of each row."""
         return fft.rfft(centred(self._scene.with_margin(image), self.shape), self.padded[1]).T
@@ -182,7 +193,9 @@ class BlurredScene:
 
         # A target is one picture, whose transform serves every band.
         only = transformed(scene.images[0]) if len(scene.images) == 1 else None
-        for layer, band in zip(self._layers, bands, strict=True):
+
+        def blur(index: int) -> None:
+            layer, band = self._layers[index], bands[index]
             used = _support(scene.spectra[:, band])
             shares = scene.spectra[used, band].astype(np.float32)
             if only is None:
@@ -194,6 +207,8 @@ class BlurredScene:
                 for first in range(0, len(transform), _FREQUENCIES)
             ]
             layer[:] = canvas.image(np.concatenate(rows) * (share * across[band, :, None])).ravel()
+
+        canvas.each(blur, range(len(bands)))
 
     def image(self, weights: np.ndarray) -> np.ndarray:
         """(..., rows, columns) the sum of the bands under weights (..., bands)."""
@@ -219,8 +234,8 @@ class SharpScene:
         self._canvas = canvas = _Canvas(scene, spreads)
         shape = (canvas.padded[1] // 2 + 1, len(images), canvas.shape[0])
         self._transforms = np.empty(shape, dtype=np.complex64)
-        for index, image in enumerate(images):
-            self._transforms[:, index] = canvas.along_rows(image)
+        by_image = self._transforms.swapaxes(0, 1)
+        canvas.each(lambda n: np.copyto(by_image[n], canvas.along_rows(images[n])), range(shape[1]))
         # The open slot's spread changes so smoothly with wavelength that a few shapes span it.
         mixtures, values, shapes = np.linalg.svd(spreads.down.astype(float), full_matrices=False)
         kept = values > TOLERANCE * values[0]
@@ -234,8 +249,9 @@ class SharpScene:
         filters = shares.reshape(-1, len(weights)).astype(np.float32) @ transfer.view(np.float32)
         # Real products are the quicker: a filter's real and imaginary parts are applied apart.
         by_frequency = np.ascontiguousarray(filters.T).reshape(-1, 2 * len(shares), shares.shape[1])
-        canvas, rows = self._canvas, []
-        for first in range(0, len(by_frequency), _FREQUENCIES):
+        canvas = self._canvas
+
+        def rows_of(first: int) -> np.ndarray:
             some = slice(first, first + _FREQUENCIES)
             parts = (by_frequency[some] @ self._transforms[some].view(np.float32)).view("c8")
             real, imaginary = np.split(parts, 2, axis=1)
@@ -243,7 +259,9 @@ class SharpScene:
             real += imaginary
             transforms = fft.fft(real, canvas.padded[0])
             transforms *= self._down
-            rows.append(canvas.rows(transforms.sum(axis=1)))
+            return canvas.rows(transforms.sum(axis=1))
+
+        rows = canvas.each(rows_of, range(0, len(by_frequency), _FREQUENCIES))
         return canvas.image(np.concatenate(rows))
 
 

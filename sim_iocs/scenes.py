@@ -6,7 +6,6 @@ from os import PathLike
 from pathlib import Path
 
 import numpy as np
-from scipy import interpolate
 
 import krism
 from krism.errors import InputError
@@ -91,14 +90,23 @@ def resample(values: np.ndarray, from_nm: np.ndarray, to_nm: np.ndarray) -> np.n
     lit = np.abs(inside - to_nm) < 1e-3
     if len(from_nm) == 1:
         return values * lit
-    curves = interpolate.make_interp_spline(from_nm, values, k=1, axis=1)
-    band_nm, bands = to_nm[1] - to_nm[0], curves(inside)
+    band_nm = to_nm[1] - to_nm[0]
+    # SciPy's splines would do this, but take a third of a second to import.
+    light = np.cumsum(np.diff(from_nm) * (values[:, 1:] + values[:, :-1]) / 2, axis=1)
+    light = np.pad(light, ((0, 0), (1, 0)))
+
+    def at(nm: np.ndarray) -> np.ndarray:
+        return np.array([np.interp(nm, from_nm, spectrum) for spectrum in values])
+
+    def light_below(nm: np.ndarray) -> np.ndarray:
+        last = np.searchsorted(from_nm, nm, side="right") - 1
+        return light[:, last] + (nm - from_nm[last]) * (values[:, last] + at(nm)) / 2
+
     low, high = np.clip([inside - band_nm / 2, inside + band_nm / 2], from_nm[0], from_nm[-1])
     close = np.diff(from_nm) < 0.999 * band_nm
     finer = ((from_nm[:-1][close, None] < high) & (from_nm[1:][close, None] > low)).any(axis=0)
-    light = curves.antiderivative()
-    means = np.maximum(light(high) - light(low), 0) / (high - low)
-    return np.where(finer, means, bands) * lit
+    means = np.maximum(light_below(high) - light_below(low), 0) / (high - low)
+    return np.where(finer, means, at(inside)) * lit
 
 
 def scene_from_file(path: str | PathLike[str], optics: OpticsDesign, stretch: bool) -> Scene:

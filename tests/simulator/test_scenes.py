@@ -1,11 +1,19 @@
 """Scenes from files, arrays and colour-science, and the calibrated lamp."""
 
+import json
+
 import numpy as np
 import pytest
 
 from krism.errors import InputError
 from sim_iocs.bench import OpticalBench
-from sim_iocs.builtin_scenes import BUILTIN_SCENES, colour_checker, load_scene, texture
+from sim_iocs.builtin_scenes import (
+    BUILTIN_SCENES,
+    MEASURED_SPECTRA,
+    colour_checker,
+    load_scene,
+    texture,
+)
 from sim_iocs.scenes import scene_from_file
 from sim_iocs.targets import lamp_spectrum
 
@@ -163,3 +171,17 @@ def test_the_lamp_stays_for_a_like_scene_and_is_set_anew_for_another(lab, small_
     assert bench.light("image").sum() == pytest.approx(0.8 * first, rel=0.01)
     bench.bench.set_scene(4000 * blocks)
     assert bench.light("image").sum() == pytest.approx(first, rel=0.01)
+
+
+@pytest.mark.slow
+def test_the_measured_spectra_are_those_of_colour_science():
+    import colour
+
+    tables = json.loads(MEASURED_SPECTRA.read_bytes())
+    del tables["credit"]
+    for title, rows in tables.items():
+        lamps = colour.SDS_ILLUMINANTS if title in ("A", "D50") else colour.SDS_LIGHT_SOURCES
+        source, nm = colour.SDS_COLOURCHECKERS.get(title, lamps), rows.pop("nm")
+        assert len(rows) == (1 if source is lamps else 24)
+        for name, values in rows.items():
+            assert (nm, values) == (source[name].wavelengths.tolist(), source[name].values.tolist())
