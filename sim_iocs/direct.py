@@ -21,11 +21,13 @@ class DirectRig:
 
     def __init__(self, bench: OpticalBench) -> None:
         self.bench = bench
-        self.now_s = 0.0
+        # Another rig may have used the bench. Its moves must lie in the past, or they would recur.
+        earlier_s = bench.turning_points(-np.inf, np.inf)
+        self.now_s = max(earlier_s, default=0.0)
         self.cap_moves, self._capped = 0, False
         self._path = Setpoints.nominal(bench.design).image
         self._levels = np.zeros(bench.design.panel.shape, dtype=np.uint8)
-        self._moved_s = {"panel": -1000.0, "rotators": -1000.0}
+        self._moved_s = dict.fromkeys(("panel", "rotators"), self.now_s if earlier_s else -1000.0)
 
     def set_fault(self, name: str, value: float) -> None:
         """Set one of the bench's faults, from now on."""
