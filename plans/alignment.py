@@ -235,14 +235,11 @@ def _next_s(exposure_s: float, score: Sharpness) -> float:
         return exposure_s / 3
     if score.fill >= _LEAST_FILL:
         return exposure_s
-    change = min(_AIMED_FILL / max(score.fill, 1e-6), _LARGEST_CHANGE)
-    return exposure_s * change
+    return exposure_s * min(_AIMED_FILL / max(score.fill, 1e-6), _LARGEST_CHANGE)
 
 
 def _ratio(white: Scores, dark: Scores) -> float:
-    if white.fill < _LIT_FILL or white.saturated_pixels or dark.saturated_pixels:
+    bright, is_clipped = white.light_counts_per_s, white.saturated_pixels or dark.saturated_pixels
+    if white.fill < _LIT_FILL or is_clipped or not bright > 0:
         return math.nan
-    bright = white.light_counts_per_s
-    return (
-        bright / max(dark.light_counts_per_s, bright / _LARGEST_RATIO) if bright > 0 else math.nan
-    )
+    return bright / max(dark.light_counts_per_s, bright / _LARGEST_RATIO)

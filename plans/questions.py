@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from bluesky.preprocessors import subs_wrapper
@@ -66,20 +67,15 @@ def classify(
     calibration = calibration_in_force(instrument, nominal).calibration
     white, optics = calibration.white and calibration.white.spectrum, calibration.optics()
     arguments = materials.library_arguments(optics, library, max_frames, reflectance, white)
-    spec, md, detectors = spec_of("classify", arguments | {"repeat": repeat}, md, options)
+    arguments["repeat"], show = repeat, each or (lambda _: None)
+    run = partial(_run, instrument, "classify", arguments, nominal, md, options)
     if repeat == 1:
-        found = yield from _answered(instrument, spec, md, detectors, nominal)
-        if each:
-            each(found)
+        show(found := _answer((yield from run())))
         return found
-    frames: list[Frame] = []
-    waiting: deque[Future[MaterialMap]] = deque()
-    makers: list[_MapMaker] = []
+    maker, frames, waiting = _MapMaker(calibration), [], deque[Future[MaterialMap]]()
 
     def make(taken: list[Frame], at_s: float) -> MaterialMap:
-        found = makers[0](taken, at_s)
-        if each:
-            each(found)
+        show(found := maker.make(taken, at_s))
         return found
 
     def add(frame: Frame) -> None:
@@ -91,14 +87,9 @@ def classify(
             waiting.popleft().result()
 
     with ThreadPoolExecutor(1, "maps") as worker:
-        run = run_method(
-            instrument, spec, nominal=nominal, detectors=detectors, md=md, on_frame=add
-        )
-        noting = {"start": lambda _, start: makers.append(_MapMaker(start, calibration))}
-        acquired = yield from subs_wrapper(run, noting)
+        acquired = yield from subs_wrapper(run(on_frame=add), {"start": maker.begin})
         made = [one.result() for one in waiting]
-    acquisition = acquired.acquisition
-    return _timed(acquisition.labelled(made[-1]) if made else acquisition.reconstruct(), acquired)
+    return _answer(acquired, *made[-1:])
 
 
 @plan
@@ -126,9 +117,7 @@ def measure_image(
     """
     optics = calibration_in_force(instrument, nominal).calibration.optics()
     arguments = filters.filter_arguments(optics, response, max_frames)
-    return (
-        yield from _answered(instrument, *spec_of("measure_image", arguments, md, options), nominal)
-    )
+    return _answer((yield from _run(instrument, "measure_image", arguments, nominal, md, options)))
 
 
 @plan
@@ -156,11 +145,8 @@ def measure_spectrum(
     """
     optics = calibration_in_force(instrument, nominal).calibration.optics()
     arguments = regions.region_arguments(optics, region, max_frames)
-    return (
-        yield from _answered(
-            instrument, *spec_of("measure_spectrum", arguments, md, options), nominal
-        )
-    )
+    acquired = yield from _run(instrument, "measure_spectrum", arguments, nominal, md, options)
+    return _answer(acquired)
 
 
 def read_maps(run: Any) -> Iterator[MaterialMap]:
@@ -176,7 +162,8 @@ def read_maps(run: Any) -> Iterator[MaterialMap]:
     header, calibration = record.header_of(run, results.KIND), results.calibration_of(run)
     if header["method"] != "classify":
         raise InputError(f"run {run.uid[:8]} did not classify, so it holds no maps; replay it")
-    make, log = _MapMaker(run.metadata["start"], calibration), FrameLog(calibration, "classify")
+    maker, log = _MapMaker(calibration), FrameLog(calibration, "classify")
+    maker.begin("start", run.metadata["start"])
     count, shots = header["arguments"]["frames"], record.stored_shots(run)
     coded = [shot for shot in shots if "tag_group" in shot.row]
     # A frame that is taken again counts at its last shot.
@@ -185,7 +172,7 @@ def read_maps(run: Any) -> Iterator[MaterialMap]:
         log.add(record.capture_of(shot))
         group = shot.row.get("tag_group", 0)
         if ends.get(group) is shot and group % count == count - 1:
-            yield make(log.frames[-count:], shot.document["time"])
+            yield maker.make(log.frames[-count:], shot.document["time"])
 
 
 def spec_of(
@@ -199,28 +186,39 @@ def spec_of(
     return spec, labels | (md or {}), options.get("detectors", ())
 
 
-def _answered(
-    instrument: Instrument, spec: RunSpec, md: dict[str, Any], detectors: Any, nominal: bool
-) -> Plan[Any]:
-    acquired = yield from run_method(instrument, spec, nominal=nominal, detectors=detectors, md=md)
-    return _timed(acquired.acquisition.reconstruct(), acquired)
+def _run(
+    instrument: Instrument,
+    method: str,
+    arguments: Mapping[str, Any],
+    nominal: bool,
+    md: dict | None,
+    options: Mapping[str, Any],
+    **hooks: Any,
+) -> Plan[Acquired]:
+    spec, md, detectors = spec_of(method, arguments, md, options)
+    return run_method(instrument, spec, nominal=nominal, detectors=detectors, md=md, **hooks)
+
+
+def _answer(acquired: Acquired, made: Any = None) -> Any:
+    """The run's answer, with its warnings and its times. It may be `made` already."""
+    found = acquired.acquisition.labelled(made) if made else acquired.acquisition.reconstruct()
+    took = {name: round(getattr(acquired, name), 4) for name in ("floor_seconds", "seconds")}
+    return replace(found, provenance={**found.provenance, **took})
 
 
 class _MapMaker:
-    def __init__(self, start: Mapping[str, Any], calibration: Calibration) -> None:
-        self._run = results.Acquisition(start, calibration, [], (*start["krism"]["warnings"],))
+    """Makes a map of each round of frames, in the run that it has seen `begin`."""
+
+    def __init__(self, calibration: Calibration) -> None:
+        self._calibration = calibration
+
+    def begin(self, _: str, start: Mapping[str, Any]) -> None:
+        self._run = results.Acquisition(start, self._calibration, [], start["krism"]["warnings"])
         self._read = materials.MapReader(self._run.optics, start["krism"]["arguments"])
 
     @one_blas_thread()
-    def __call__(self, frames: list[Frame], at_s: float) -> MaterialMap:
-        found, made = (
-            self._read(frames),
-            {"method": "classify", "frames": len(frames), "time": at_s},
-        )
+    def make(self, frames: list[Frame], at_s: float) -> MaterialMap:
+        found = self._read(frames)
+        made = {"method": "classify", "frames": len(frames), "time": at_s}
         doubts = tuple(dict.fromkeys((*self._run.warnings, *found.warnings)))
         return replace(found, warnings=doubts, provenance=self._run.origin() | made)
-
-
-def _timed(answer: Any, acquired: Acquired) -> Any:
-    took = {name: round(getattr(acquired, name), 4) for name in ("floor_seconds", "seconds")}
-    return replace(answer, provenance={**answer.provenance, **took})

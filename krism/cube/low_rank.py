@@ -423,13 +423,11 @@ class LowRankCube:
             raise InputError("give the row and the column at which the spectrum was taken")
         return comparison.compare_cubes(self, reference)
 
-    def to_reflectance(
-        self, region: np.ndarray, standard: float | SpectrumLike = 1.0
-    ) -> "LowRankCube":
+    def to_reflectance(self, region: Any, standard: float | SpectrumLike = 1.0) -> "LowRankCube":
         """The cube as reflectance, by a white or grey tile in the scene, which must be evenly lit.
 
         Args:
-            region: True at the tile's pixels, (rows, columns).
+            region: True at the tile's pixels, (rows, columns); or a box (R0, R1, C0, C1).
             standard: The tile's own reflectance: a share such as 0.5, one for each band, or a
                 spectrum or its file, which may be in percent.
         """

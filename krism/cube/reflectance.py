@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from krism.cube.selection import edited
+from krism.cube.selection import edited, mask_of
 from krism.errors import InputError, KrismWarning
 from krism.files.spectra import MOST_REFLECTANCE, SpectrumLike, as_spectrum, on_bands
 
@@ -46,11 +46,11 @@ def standard_reflectance(standard: float | SpectrumLike, wavelengths_nm: np.ndar
     return values
 
 
-def by_tile(cube: LowRankCube, mask: np.ndarray, standard: float | SpectrumLike) -> LowRankCube:
+def by_tile(cube: LowRankCube, region: Any, standard: float | SpectrumLike) -> LowRankCube:
+    mask, variance = mask_of(region, cube.shape[:2]), np.zeros(cube.shape[2])
     shares, tile = standard_reflectance(standard, cube.wavelengths_nm), cube.region(mask)
-    if mask is None or not tile.mean.mean() > 0:
+    if not tile.mean.mean() > 0:
         raise InputError("the region holds no lit tile; give a mask that is True on the tile")
-    mask, variance = np.asarray(mask, bool), np.zeros(cube.shape[2])
     if cube.error_images is not None and cube.error_spectra is not None:
         variance = cube.error_images[:, mask].mean(axis=1) @ cube.error_spectra
     doubts = []

@@ -100,13 +100,7 @@ def region(cube: LowRankCube, mask: np.ndarray | None, rows: Span, columns: Span
     y, x = _box(cube, rows, columns)
     chosen = cube.images[:, y, x]
     if mask is not None:
-        mask = np.asarray(mask)
-        if mask.shape != cube.shape[:2] or not np.isin(mask, (0, 1)).all():
-            raise InputError(
-                f"a mask must be {cube.shape[:2]} values, each True or False; give a box as "
-                "rows=(start, stop), columns=(start, stop)"
-            )
-        chosen = chosen[:, mask.astype(bool)[y, x]]
+        chosen = chosen[:, mask_of(mask, cube.shape[:2])[y, x]]
     count = int(np.prod(chosen.shape[1:]))
     if count == 0:
         raise InputError("the region is empty; choose at least one pixel")
@@ -115,6 +109,31 @@ def region(cube: LowRankCube, mask: np.ndarray | None, rows: Span, columns: Span
     centred = chosen - mean[:, None]
     variance = np.sum(weighted * (centred @ centred.T / count @ weighted), axis=0)
     return Region(mean @ weighted, np.sqrt(np.maximum(variance, 0)), count)
+
+
+def mask_of(region: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """A boolean map, from one, from two slices, or from a box: (R0, R1, C0, C1)."""
+    if isinstance(region, tuple) and [type(side) for side in region] == [slice, slice]:
+        slices, region = region, np.zeros(shape, dtype=bool)
+        region[slices] = True
+    try:
+        given = np.asarray(region)
+    except ValueError:
+        given = np.empty(0)
+    if given.shape == (4,) and given.dtype.kind in "iu":
+        top, bottom, left, right = given
+        if not (0 <= top < bottom <= shape[0] and 0 <= left < right <= shape[1]):
+            raise InputError(
+                f"the region {top} {bottom} {left} {right} is empty or leaves the field; give "
+                f"0 <= R0 < R1 <= {shape[0]} and 0 <= C0 < C1 <= {shape[1]}"
+            )
+        given = np.zeros(shape, dtype=bool)
+        given[top:bottom, left:right] = True
+    if given.shape != shape or given.dtype.kind not in "buif" or not np.isin(given, (0, 1)).all():
+        raise InputError(f"a region is {shape} values, each True or False, or (R0, R1, C0, C1)")
+    if not given.any():
+        raise InputError("the region is empty; choose at least one pixel")
+    return given.astype(bool)
 
 
 def mean_over_disc(images: np.ndarray, row: int, column: int, radius_px: int) -> np.ndarray:

@@ -40,7 +40,7 @@ def check_writable(path: PathLike, overwrite: bool = False) -> Path:
 
 
 @contextmanager
-def drafts_of(*paths: Path, overwrite: bool = False) -> Iterator[list[Path]]:
+def drafts_of(*paths: PathLike, overwrite: bool = False) -> Iterator[list[Path]]:
     """Yield a scratch file for each path. They take the paths' places if the block succeeds."""
     # Writing through a link keeps the link.
     targets = [check_writable(path, overwrite).resolve() for path in paths]

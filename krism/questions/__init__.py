@@ -19,11 +19,6 @@ READERS = {
     "measure_image": "krism.questions.filters:read_image",
     "measure_spectrum": "krism.questions.regions:read_region",
 }
-_ANSWERS = {
-    "classify": "MaterialMap",
-    "measure_image": "FilteredImage",
-    "measure_spectrum": "RegionSpectrum",
-}
 
 
 def answer(
@@ -41,4 +36,6 @@ def answer(
 
 def check_destination(method: str, path: "PathLike", overwrite: bool = False) -> None:
     """Refuse a file that the method's answer could not be saved as."""
-    resolve_name(f"krism.questions.answers:{_ANSWERS[method]}").check_destination(path, overwrite)
+    from krism.questions.answers import Answer, RegionSpectrum
+
+    (RegionSpectrum if method == "measure_spectrum" else Answer).check_destination(path, overwrite)

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 NONE_OF_THEM = "none of them"
 _PIXELS = ("row", "column")
+_ORIGIN = ("uid", "method", "frames", "calibration", "exposure_seconds", "floor_seconds", "seconds")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -108,16 +109,7 @@ class Answer:
 
     def summary(self) -> dict[str, Any]:
         """What `--json` prints."""
-        kept = (
-            "uid",
-            "method",
-            "frames",
-            "calibration",
-            "exposure_seconds",
-            "floor_seconds",
-            "seconds",
-        )
-        origin = {key: self.provenance[key] for key in kept if key in self.provenance}
+        origin = {key: self.provenance[key] for key in _ORIGIN if key in self.provenance}
         shape = np.shape(getattr(self, next(iter(self._ARRAYS))))
         return origin | {"answer": str(self), "shape": list(shape), "warnings": list(self.warnings)}
 
@@ -147,8 +139,7 @@ class MaterialMap(Answer):
 
     def picture(self) -> np.ndarray:
         """(rows, columns, 3) 8-bit RGB, in the colours of the figure's legend."""
-        colours = [list(bytes.fromhex(colour[1:])) for _, colour in legend(self.names)]
-        return np.array(colours, dtype=np.uint8).take(self.labels, axis=0)
+        return np.round(255 * self._colours()).astype(np.uint8).take(self.labels, axis=0)
 
     def draw(self, axes: "Axes") -> None:
         """Draw the labels, with a legend.
@@ -158,10 +149,10 @@ class MaterialMap(Answer):
         """
         from matplotlib.patches import Patch
 
-        names, colours = zip(*legend(self.names), strict=True)
+        names = [*self.names, NONE_OF_THEM]
         axes.imshow(self.picture(), interpolation="nearest")
         axes.legend(
-            [Patch(color=colour) for colour in colours],
+            [Patch(color=colour) for colour in self._colours()],
             [name[:40].replace("$", r"\$") for name in names],
             loc="upper left",
             bbox_to_anchor=(1, 1),
@@ -174,6 +165,14 @@ class MaterialMap(Answer):
         """What `--json` prints. `pixels` counts those of each name, and `unlabelled` the rest."""
         *pixels, none = self._counts.tolist()
         return super().summary() | {"names": self.names, "pixels": pixels, "unlabelled": none}
+
+    def _colours(self) -> np.ndarray:
+        """The colour of each name, and last black, for the label -1."""
+        from matplotlib import colormaps
+
+        usual = colormaps["tab20"](range(20))
+        palette = [*usual[::2], *usual[1::2], *colormaps["turbo"](np.arange(1, 45) * 0.382 % 1)]
+        return np.array([*palette[: len(self.names)], np.zeros(4)])[:, :3]
 
     @cached_property
     def _counts(self) -> np.ndarray:
@@ -247,31 +246,22 @@ class RegionSpectrum(Answer):
         low, high = self.values - 2 * self.error, self.values + 2 * self.error
         axes.fill_between(self.wavelengths_nm, low, high, alpha=0.3, linewidth=0)
         axes.plot(self.wavelengths_nm, self.values)
-        axes.set(xlabel="wavelength (nm)", ylabel="radiance")
+        axes.set(xlabel="Wavelength (nm)", ylabel="Relative radiance")
 
     def __str__(self) -> str:
         return f"a spectrum of {len(self.values)} bands, good to {_share(self.error, self.values)}"
 
 
-def save_series(maps: Sequence[MaterialMap], path: PathLike, overwrite: bool = False) -> None:
+def save_series(maps: Sequence[MaterialMap], path: PathLike, overwrite: bool = False) -> Path:
     """Write the maps of one run as a NetCDF file with a time axis, in UTC."""
     import xarray
 
     times = np.array([round(1e6 * one.provenance["time"]) for one in maps], "datetime64[us]")
-    whole = xarray.concat(
-        [one.to_xarray() for one in maps], "time", ["labels", "confidence"], "minimal"
-    )
-    with drafts_of(Path(path).expanduser(), overwrite=overwrite) as (draft,):
+    each = [one.to_xarray() for one in maps]
+    whole = xarray.concat(each, "time", ["labels", "confidence"], "minimal")
+    with drafts_of(path, overwrite=overwrite) as (draft,):
         draft.write_bytes(whole.assign_coords(time=times).to_netcdf(engine="h5netcdf"))
-
-
-def legend(names: Sequence[str]) -> list[tuple[str, str]]:
-    """Each name with its colour, and last that of the label -1."""
-    from matplotlib import colormaps, colors
-
-    usual = colormaps["tab20"](range(20))
-    palette = [*usual[::2], *usual[1::2], *colormaps["turbo"](np.arange(1, 45) * 0.382 % 1)]
-    return [*zip(names, map(colors.to_hex, palette), strict=False), (NONE_OF_THEM, "#000000")]
+    return Path(path).expanduser()
 
 
 def _share(error: np.ndarray, values: np.ndarray) -> str:

@@ -1,4 +1,4 @@
-"""Put a question to any bench."""
+"""What the questions share: putting one to a bench, and its frames."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -12,15 +12,22 @@ from krism.plugins import check_count
 from krism.questions import answer
 
 MOST_FRAMES = 64
+# Where codes diffract, they stand on this level, which keeps the pupil open.
+_OFFSET = 13 / 255
 
 
 def ask(
-    bench: Bench, optics: Optics, method: str, arguments_for: Callable[[Optics], dict[str, Any]]
+    bench: Bench, optics: Optics, method: str, arguments_for: Callable[..., Any], *given: Any
 ) -> Any:
-    """Run a question's method on a bench, and read its frames."""
+    """Run a question's method, with the arguments for what the user has given, and read it."""
     optics = check_bench(bench, optics)
-    arguments = arguments_for(optics)
+    arguments = arguments_for(optics, *given)
     return answer(method, acquire(bench, optics, method=method, **arguments), optics, arguments)
+
+
+def least_level(optics: Optics) -> float:
+    """The darkest that a code may be."""
+    return 0.0 if optics.pupil is None else _OFFSET
 
 
 def merged(frames: Sequence[Frame]) -> list[Frame]:

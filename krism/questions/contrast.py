@@ -4,13 +4,12 @@ import numpy as np
 from scipy import ndimage
 
 from krism.model.optics import Optics
+from krism.questions.asking import least_level
 from krism.questions.library import Library
 from krism.questions.sharpening import departures
 
 # A code is white or dim in each of so many parts of the rainbow.
 PARTS = 32
-# Where codes diffract, this level keeps the pupil open.
-DIM = 13 / 255
 ROUNDS = 4
 # What the codes are planned for: a well and a read noise in electrons, the share of the well that
 # an ordinary pixel fills, and the factor by which deblurring raises the noise.
@@ -18,14 +17,14 @@ WELL_E, READ_E, FILL, DEBLURRING = 1e4, 10.0, 0.3, 3.0
 # The RMS share by which a material's light is expected to differ from the library's spectrum.
 SLACK = 0.01
 # Spare frames are aimed at made-up strangers, which differ from a material by this share.
-STRANGERS, STRANGENESS, STRANGERS_WEIGHT = 160, 0.1, 1.0
+STRANGERS, STRANGENESS = 160, 0.1
 
 
 def best_codes(library: Library, optics: Optics, count: int) -> np.ndarray:
     """(count, S) codes. Each in turn takes the one change, of a run of parts, that helps most."""
     parts = min(PARTS, optics.samples)
     owner = np.arange(optics.samples) * parts // optics.samples
-    dim = 0.0 if optics.pupil is None else DIM
+    dim = least_level(optics)
     singles = np.vstack([np.zeros(optics.samples), owner == np.arange(parts)[:, None]])
     dark, *lit = optics.band_weights(np.maximum(singles, dim))
     added = np.array(lit) - dark
@@ -37,7 +36,7 @@ def best_codes(library: Library, optics: Optics, count: int) -> np.ndarray:
     changes *= STRANGENESS / np.sqrt(np.mean(changes**2, axis=1, keepdims=True))
     contrast = _Contrast(library, optics, spectra[parents] * np.exp(changes))
     first, second = np.triu_indices(len(spectra), 1)
-    worth = np.r_[np.ones(len(first)), np.full(STRANGERS, STRANGERS_WEIGHT / STRANGERS)]
+    worth = np.r_[np.ones(len(first)), np.full(STRANGERS, 1 / STRANGERS)]
     pairs = np.r_[first, parents], np.r_[second, len(spectra) + np.arange(STRANGERS)]
 
     places = np.arange(parts)

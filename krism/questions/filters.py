@@ -16,13 +16,11 @@ from krism.model.frames import Bench, Frame, Requests
 from krism.model.optics import Optics
 from krism.model.stray import corrected
 from krism.questions.answers import FilteredImage
-from krism.questions.asking import ask, check_frames, merged
+from krism.questions.asking import ask, check_frames, least_level, merged
 from krism.questions.sharpening import ANYTHING, MOST_CODES, Sharpener, flattened, likely_spectra
 from krism.reconstruction import reconstruct
 
 FRAMES = 2
-# Where codes diffract, they stand on this level, which keeps the pupil open.
-OFFSET = 13 / 255
 # What a code's size and its roughness cost, against a wrong response.
 SIZE_COST, ROUGHNESS_COST = 0.01, 0.01
 # A response that is further than this from the one asked for gets a warning.
@@ -54,7 +52,7 @@ def measure_image(
         >>> round(float(measure_image(bench, optics, [-1, 0, 1]).values.mean()))
         -4
     """
-    return ask(bench, optics, "measure_image", lambda o: filter_arguments(o, response, max_frames))
+    return ask(bench, optics, "measure_image", filter_arguments, response, max_frames)
 
 
 def filter_arguments(optics: Optics, response: Any, frames: int) -> dict[str, Any]:
@@ -99,7 +97,7 @@ def filter_pair(optics: Optics, *, response: Sequence[float], frames: int) -> Re
     gain = np.linalg.norm(blur, 2) ** 2
     stiffness = ROUGHNESS_COST * (optics.samples / 100) ** 2
     code_for = SpectralInverse(blur.T, stiffness * gain, SIZE_COST * gain)
-    signed, offset = code_for(wanted), 0.0 if optics.pupil is None else OFFSET
+    signed, offset = code_for(wanted), least_level(optics)
     if frames == 1:
         signed = optimize.nnls(code_for.root, code_for.root @ signed * np.sign(wanted.sum()))[0]
     aim = signed @ blur
@@ -116,11 +114,8 @@ def filter_pair(optics: Optics, *, response: Sequence[float], frames: int) -> Re
         count = len(range(index, min(frames, MOST_CODES), len(lit)))
         places = np.cumsum(code - offset + 1e-9) / np.sum(code - offset + 1e-9)
         hats = [np.interp(places, np.linspace(0.2, 0.8, count), one) for one in np.eye(count)]
-        parts = (code - offset) * np.array(hats)
-        shown += [
-            np.minimum(offset + part * (code.max() - offset) / (part.max() or 1), 1)
-            for part in parts
-        ]
+        for part in (code - offset) * np.array(hats):
+            shown.append(np.minimum(offset + part * (code.max() - offset) / (part.max() or 1), 1))
     yield from measure_each([], "image", (shown * frames)[:frames], frames_after=0)
 
 

@@ -225,11 +225,10 @@ def _with_neighbours(costs: np.ndarray) -> np.ndarray:
     for sweep in range(1 + SWEEPS):
         # One class at a time stays in the cache.
         for chance, cost in zip(chances, costs, strict=True):
-            evidence = (
-                NEIGHBOURS_NATS / 8 * (_around(chance) - chance) - cost
-                if sweep
-                else _around(cost) / -3
-            )
+            if sweep:
+                evidence = NEIGHBOURS_NATS / 8 * (_around(chance) - chance) - cost
+            else:
+                evidence = _around(cost) / -3
             np.exp(evidence, out=chance)
         chances /= chances.sum(axis=0)
     return chances

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from krism.cube import LowRankCube
+from krism.cube.selection import mask_of
 from krism.errors import InputError
 from krism.files.spectra import Spectrum, on_bands, read_spectra
 
@@ -27,7 +28,7 @@ class Library:
         scatter: (M, n, B) how each varies, brightness aside. The covariance is its Gram matrix.
     """
 
-    names: tuple[str, ...]
+    names: list[str]
     spectra: np.ndarray
     scatter: np.ndarray
 
@@ -47,21 +48,18 @@ class Library:
             except InputError as error:
                 raise InputError(f"{name!r} in the library: {error}") from None
         spectra, scatter = map(np.array, zip(*materials, strict=True))
-        return cls(tuple(named), spectra, scatter[:, scatter.any(axis=(0, 2))])
+        return cls(list(named), spectra, scatter[:, scatter.any(axis=(0, 2))])
 
     def arguments(self) -> dict[str, Any]:
         """As plain values, which a run can store, and from which `stored` makes it again."""
-        return {
-            "names": list(self.names),
-            "spectra": self.spectra.tolist(),
-            "scatter": self.scatter.tolist(),
-        }
+        arrays = {"spectra": self.spectra.tolist(), "scatter": self.scatter.tolist()}
+        return {"names": self.names, **arrays}
 
     @classmethod
     def stored(cls, names: Sequence[str], spectra: Any, scatter: Any) -> "Library":
         """The library that gave these `arguments`."""
         count, bands = np.shape(spectra)
-        return cls(tuple(names), np.array(spectra), np.reshape(scatter, (count, -1, bands)))
+        return cls(list(names), np.array(spectra), np.reshape(scatter, (count, -1, bands)))
 
 
 def entries(source: Any) -> dict[str, Any]:
@@ -93,7 +91,7 @@ def _examples(name: str, entry: Any, wavelengths_nm: np.ndarray) -> tuple[np.nda
     if isinstance(entry, Spectrum):
         return on_bands(entry, wavelengths_nm)[None], entry.is_reflectance
     if isinstance(entry, tuple) and len(entry) == 2 and isinstance(cube := entry[0], LowRankCube):
-        rows, columns = np.nonzero(region_of(entry[1], cube.shape[:2]))
+        rows, columns = np.nonzero(mask_of(entry[1], cube.shape[:2]))
         step = len(rows) // _MOST_EXAMPLES + 1
         shapes = [Spectrum(cube.wavelengths_nm, one) for one in cube.weighted_spectra]
         spectra = np.array([on_bands(shape, wavelengths_nm) for shape in shapes])
@@ -133,28 +131,3 @@ def _mean_and_scatter(examples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         _, sizes, directions = np.linalg.svd(left, full_matrices=False)
         scatter[: len(sizes)] = (sizes[:, None] * directions)[:SCATTER_RANK]
     return np.maximum(mean, 0), scatter
-
-
-def region_of(region: Any, shape: tuple[int, ...]) -> np.ndarray:
-    """A boolean map, from one, from two slices, or from a box: (R0, R1, C0, C1)."""
-    if isinstance(region, tuple) and [type(side) for side in region] == [slice, slice]:
-        slices, region = region, np.zeros(shape, dtype=bool)
-        region[slices] = True
-    try:
-        given = np.asarray(region)
-    except ValueError:
-        given = np.empty(0)
-    if given.shape == (4,) and given.dtype.kind in "iu":
-        top, bottom, left, right = given
-        if not (0 <= top < bottom <= shape[0] and 0 <= left < right <= shape[1]):
-            raise InputError(
-                f"the region {top} {bottom} {left} {right} is empty or leaves the field; give "
-                f"0 <= R0 < R1 <= {shape[0]} and 0 <= C0 < C1 <= {shape[1]}"
-            )
-        given = np.zeros(shape, dtype=bool)
-        given[top:bottom, left:right] = True
-    if given.shape != shape or given.dtype.kind not in "buif" or not np.isin(given, (0, 1)).all():
-        raise InputError(f"a region is {shape} values, each True or False, or (R0, R1, C0, C1)")
-    if not given.any():
-        raise InputError("the region is empty; choose at least one pixel")
-    return given.astype(bool)

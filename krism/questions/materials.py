@@ -64,11 +64,8 @@ def classify(
         >>> classify(ArrayBench(scene, optics), optics, library).labels[0].tolist()
         [0, 0, 0, 0, 0, 1, 1, 1]
     """
-
-    def arguments(optics: Optics) -> dict[str, Any]:
-        return library_arguments(optics, library, max_frames, reflectance, white)
-
-    return ask(bench, optics, "classify", arguments)
+    given = library, max_frames, reflectance, white
+    return ask(bench, optics, "classify", library_arguments, *given)
 
 
 def library_arguments(
@@ -117,7 +114,7 @@ class MapReader:
             self._labeller = Labeller(means, self._optics, self._library)
             weights = np.array([self._optics.band_weights(frame) for frame in frames])
             self._doubts = _doubts(self._library, self._optics, weights)
-        return MaterialMap([*self._library.names], *self._labeller(means), warnings=self._doubts)
+        return MaterialMap(self._library.names, *self._labeller(means), warnings=self._doubts)
 
 
 def read_map(frames: Sequence[Frame], optics: Optics, arguments: Mapping[str, Any]) -> MaterialMap:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import fft, linalg, ndimage
 
+from krism.cube.selection import mask_of
 from krism.errors import InputError
 from krism.methods.signed import measure_each
 from krism.model.blur import Convolution, SpectralInverse
@@ -21,7 +22,6 @@ from krism.model.optics import Optics
 from krism.model.stray import LEAST_SCATTER, corrected, scatter_matrix, scatter_strength
 from krism.questions.answers import RegionSpectrum
 from krism.questions.asking import ask, check_frames, merged
-from krism.questions.library import region_of
 from krism.questions.sharpening import known, line_power
 
 FRAMES = 9
@@ -67,13 +67,13 @@ def measure_spectrum(
         >>> found.values.round().tolist()
         [1.0, 9.0, 2.0]
     """
-    return ask(bench, optics, "measure_spectrum", lambda o: region_arguments(o, region, max_frames))
+    return ask(bench, optics, "measure_spectrum", region_arguments, region, max_frames)
 
 
 def region_arguments(optics: Optics, region: Any, frames: int) -> dict[str, Any]:
     """The arguments of `region_masks`. `edges` are the raveled places where the region flips."""
     check_frames(frames, least=3)
-    inside = region_of(region, optics.shape).ravel()
+    inside = mask_of(region, optics.shape).ravel()
     return {"edges": np.flatnonzero(np.diff(inside, prepend=False)).tolist(), "frames": frames}
 
 
@@ -170,17 +170,16 @@ def _expected(colours: np.ndarray, weights: np.ndarray, nm: np.ndarray) -> np.nd
 
     It has fine structure where these spectra (n, B) have it, and little elsewhere.
     """
-    broad, near = (np.exp(-0.5 * ((nm[:, None] - nm) / span) ** 2) for span in (BROAD_NM, FINE_NM))
-    finest = np.exp(-0.5 * ((nm[:, None] - nm) / FINEST_NM) ** 2)
+    spans_nm = np.reshape([BROAD_NM, FINE_NM, FINEST_NM], (3, 1, 1))
+    broad, near, finest = np.exp(-0.5 * ((nm[:, None] - nm) / spans_nm) ** 2)
     smoothing = near / near.sum(axis=0)
     colours = np.abs(colours) / (np.abs(colours) @ weights + 1e-60)[:, None]
     size = np.sqrt(np.mean(colours**2, axis=0))
     size += 0.1 * size.mean()
     detail = np.mean((colours - colours @ smoothing) ** 2, axis=0) @ smoothing
     detail = np.sqrt(DETAIL**2 * detail + (LEAST_DETAIL * size) ** 2)
-    return np.outer(size, size) * broad + np.outer(detail, detail) * (
-        near + finest + 0.01 * np.eye(len(nm))
-    )
+    fine = near + finest + 0.01 * np.eye(len(nm))
+    return np.outer(size, size) * broad + np.outer(detail, detail) * fine
 
 
 def _sums(
@@ -192,11 +191,8 @@ def _sums(
     """
     nodes = np.unique(np.linspace(0, optics.bands - 1, NODES).round().astype(int))
     strength = ndimage.uniform_filter(light, 5) + 0.1 * light.mean()
-    rows, columns = optics.shape
-    power = np.outer(
-        line_power(fft.fftfreq(rows), COLOUR_SPAN_PX),
-        line_power(fft.rfftfreq(columns), COLOUR_SPAN_PX),
-    )
+    cycles = fft.fftfreq(optics.shape[0]), fft.rfftfreq(optics.shape[1])
+    power = np.outer(*(line_power(one, COLOUR_SPAN_PX) for one in cycles))
     power[:, 1:] *= 2
 
     def waves_of(weights: np.ndarray) -> np.ndarray:

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 _UNWATCHED_S = 60.0
 _LINE_EVERY_S = 0.3
 _HISTOGRAM_BINS = 8
+_PASSED_ON = ("pattern", "path", "target", "filter", "frames")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -75,10 +76,7 @@ def run(args: Namespace) -> None:
                 exposure_s=args.exposure,
                 duration_s=duration_s if args.duration is None else args.duration,
                 view=log,
-                **{
-                    key: vars(args)[key]
-                    for key in ("pattern", "path", "target", "filter", "frames")
-                },
+                **{key: getattr(args, key) for key in _PASSED_ON},
             )
             session.run(plan)
     summary = log.summary()

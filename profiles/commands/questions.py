@@ -3,13 +3,10 @@
 from argparse import ArgumentParser, Namespace
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from krism.methods.spec import OPTIONS, RunSpec, check_series
 from profiles.commands import options, results
-
-if TYPE_CHECKING:
-    from krism.questions.answers import MaterialMap
 
 _LIGHT = ("average", "exposure_s", "total_exposure_s", "max_open_s", "filter")
 
@@ -71,80 +68,52 @@ class Classify:
 
     @staticmethod
     def run(args: Namespace) -> None:
-        from krism.questions.answers import legend
+        from tqdm import tqdm
+
+        from krism.questions.answers import MaterialMap, save_series
         from krism.questions.library import entries
 
-        keywords, output = _keywords(args), _MapOutput(args)
-        library = entries(args.library)
+        keywords, count = _keywords(args), 1 if args.repeat is None else args.repeat
+        check_series(count, 0.0)
+        is_one_file = args.repeat and args.out and Path(args.out).suffix.lower() == ".nc"
+        is_numbered = args.repeat and args.out and not is_one_file
+        paths = [_numbered(args.out, n, count) for n in range(count)] if is_numbered else []
+        for path in paths or filter(None, [args.out]):
+            MaterialMap.check_destination(path, args.overwrite)
+        library, view = entries(args.library), None
+        maps: list[MaterialMap] = []
+        summaries: list[dict[str, Any]] = []
+
+        def add(found: MaterialMap) -> None:
+            summaries.append(summary := found.summary())
+            if view:
+                view.show(found, f"map {len(summaries)} of {count}")
+            if paths:
+                summary["out"] = str(found.save(paths.pop(0), overwrite=args.overwrite))
+            elif is_one_file:
+                maps.append(found)
+            if args.repeat and not args.json:
+                tqdm.write(f"{len(summaries)}/{count} {results.describe(summary)}")
+
         with ExitStack() as undo:
             if args.live is not None:
                 from profiles.views import MapView, on_show
 
-                colours = dict(legend([*library]))
-                output.view = undo.enter_context(
-                    on_show(MapView, args.live or None, legend=colours)
-                )
+                view = undo.enter_context(on_show(MapView, args.live or None))
             session = undo.enter_context(options.session_of(args))
-            undo.callback(output.write_series)
-            keywords |= {"reflectance": args.reflectance, "repeat": output.count}
-            last = session.classify(library, each=output.add, **keywords)
-            output.finish(last)
-
-
-class _MapOutput:
-    """Shows and writes each map as it comes. If a series stops, those that are made are kept."""
-
-    def __init__(self, args: Namespace) -> None:
-        from krism.questions.answers import MaterialMap
-
-        self.count = 1 if args.repeat is None else args.repeat
-        check_series(self.count, 0.0)
-        self.view: Any = None
-        self._args, self._is_series = args, args.repeat is not None
-        self._summaries: list[dict[str, Any]] = []
-        self._kept: list[MaterialMap] = []
-        self._paths: list[Path] = []
-        if self._is_series and args.out and Path(args.out).suffix.lower() != ".nc":
-            self._paths = [_numbered(args.out, index, self.count) for index in range(self.count)]
-        for path in self._paths or filter(None, [args.out]):
-            MaterialMap.check_destination(path, args.overwrite)
-
-    def add(self, found: "MaterialMap") -> None:
-        args, index = self._args, len(self._summaries)
-        if self.view:
-            self.view.show(found.picture(), f"map {index + 1} of {self.count}")
-        if not self._is_series:
-            return
-        summary = found.summary()
-        if self._paths:
-            summary["out"] = str(found.save(self._paths[index], overwrite=args.overwrite))
-        elif args.out:
-            self._kept.append(found)
-        self._summaries.append(summary)
-        if not args.json:
-            from tqdm import tqdm
-
-            tqdm.write(f"{index + 1}/{self.count} {results.describe(summary)}")
-
-    def write_series(self) -> None:
-        from krism.questions.answers import save_series
-
-        kept, self._kept = self._kept, []
-        if kept:
-            save_series(kept, self._args.out, self._args.overwrite)
-
-    def finish(self, last: Any) -> None:
-        args = self._args
-        if not self._is_series:
-            results.deliver(args, last)
-            return
-        whole = last.summary() | ({"out": str(Path(args.out).expanduser())} if self._kept else {})
-        whole["frames"] = sum(one["frames"] for one in self._summaries)
-        self.write_series()
-        if args.json:
-            options.print_json(whole | {"runs": self._summaries})
-        else:
-            print(results.describe(whole | {"answer": f"{len(self._summaries)} maps"}))
+            keywords |= {"reflectance": args.reflectance, "repeat": count}
+            try:
+                last = session.classify(library, each=add, **keywords)
+            finally:
+                # If a series stops, the maps that are made are kept.
+                out = {"out": str(save_series(maps, args.out, args.overwrite))} if maps else {}
+            whole = last.summary() | out | {"frames": sum(one["frames"] for one in summaries)}
+            if not args.repeat:
+                results.deliver(args, last)
+            elif args.json:
+                options.print_json(whole | {"runs": summaries})
+            else:
+                print(results.describe(whole | {"answer": f"{len(summaries)} maps"}))
 
 
 def _numbered(out: str, index: int, count: int) -> Path:
@@ -180,15 +149,13 @@ class Measure:
     @staticmethod
     def run(args: Namespace) -> None:
         from krism import questions
+        from krism.cube.selection import mask_of
         from krism.questions.filters import weights_of
-        from krism.questions.library import region_of
 
         keywords, optics = _keywords(args), options.profile_of(args).design.optics
+        shape = optics.rows, optics.columns
         if args.region:
-            method, subject = (
-                "measure_spectrum",
-                region_of(args.region, (optics.rows, optics.columns)),
-            )
+            method, subject = "measure_spectrum", mask_of(args.region, shape)
         else:
             response = tuple(args.band) if args.band else args.response
             method, subject = "measure_image", weights_of(response, optics.wavelengths_nm)

@@ -11,6 +11,7 @@ from krism.files.source import PathLike
 from krism.instrument.focus import KEYS, Scores
 from krism.instrument.shots import Capture
 from krism.questions import READERS
+from krism.questions.answers import MaterialMap
 from plans.records.record import ATTACHMENT_SUFFIX, PATTERN_KEY
 from plans.records.results import CALIBRATION_STREAM, KIND
 from profiles.views.viewer import Viewer
@@ -78,29 +79,25 @@ class LiveView(Viewer):
 
 
 class MapView(Viewer):
-    """Shows coloured maps as they come, such as those of `krism classify --live`.
+    """Shows maps of materials as they come. Give its `show` to `classify` as `each`.
 
     Args:
         png: A file to draw into, in place of a window or a notebook's cell.
-        legend: The colour of each name, such as ``{"leaf": "#009e73"}``.
     """
 
-    def __init__(
-        self, png: PathLike | None = None, *, legend: Mapping[str, str] | None = None
-    ) -> None:
+    def __init__(self, png: PathLike | None = None) -> None:
         super().__init__("MapPainter", png, low_priority=False)
-        self._legend = dict(legend or {})
         self.begin("")
 
-    def show(self, rgb: np.ndarray, title: str = "") -> None:
+    def show(self, found: MaterialMap, title: str = "") -> None:
         """Show a map. This never waits, and drops the map if the drawing is far behind.
 
         Args:
-            rgb: The picture, (rows, columns, 3).
+            found: The map.
             title: Its heading.
         """
         if self.backlog < _MOST_WAITING_MAPS:
-            self.send("show", rgb, title, self._legend)
+            self.send("show", found, title)
 
 
 class AlignmentView(Viewer):

@@ -32,8 +32,7 @@ class _Offscreen:
         self._figure.savefig(buffer, format="png", dpi=90, pil_kwargs={"compress_level": 3})
         return buffer.getvalue()
 
-    def idle(self) -> bool:
-        time.sleep(_IDLE_S)
+    def was_just_closed(self) -> bool:
         return False
 
     def begin(self, title: str) -> None:
@@ -43,10 +42,10 @@ class _Offscreen:
 class _Window:
     """Once closed, it stays so until the next run."""
 
-    def __init__(self, keys: str, on_key: Callable[[str], None]) -> None:
+    def __init__(self, keys: str, reply: Callable[..., None]) -> None:
         from matplotlib import pyplot
 
-        self._pyplot, self._keys, self._on_key = pyplot, set(keys), on_key
+        self._pyplot, self._keys, self._reply = pyplot, set(keys), reply
         # Matplotlib has uses of its own for most letters.
         for action, bound in pyplot.rcParams.find_all("^keymap").items():
             pyplot.rcParams[action] = [key for key in bound if key not in self._keys]
@@ -59,9 +58,7 @@ class _Window:
             self._figure.canvas.flush_events()
         return None
 
-    def idle(self) -> bool:
-        """Tell whether the user has just closed it."""
-        time.sleep(_IDLE_S)
+    def was_just_closed(self) -> bool:
         if self._figure is None:
             return False
         self._figure.canvas.flush_events()
@@ -82,7 +79,7 @@ class _Window:
 
     def _pressed(self, event: Any) -> None:
         if event.key in self._keys:
-            self._on_key(event.key)
+            self._reply("key", 0, event.key)
 
 
 def _read(messages: "queue.Queue[Any]") -> None:
@@ -107,7 +104,8 @@ def _serve(painter: Painter, outlet: _Offscreen | _Window, reply: Any) -> None:
             count += 1
         if painter.advance() or count > before:
             reply("drawn" if painter.is_busy() else "finished", count, outlet.draw(painter))
-        if outlet.idle():
+        time.sleep(_IDLE_S)
+        if outlet.was_just_closed():
             reply("closed", count, None)
 
 
@@ -122,10 +120,7 @@ def main(painter_name: str, outlet: str) -> None:
 
     try:
         painter = getattr(painters, painter_name)()
-        if outlet == "window":
-            _serve(painter, _Window(painter.keys, lambda key: reply("key", 0, key)), reply)
-        else:
-            _serve(painter, _Offscreen(), reply)
+        _serve(painter, _Window(painter.keys, reply) if outlet == "window" else _Offscreen(), reply)
     except Exception as error:
         reply("failed", 0, str(error) or repr(error))
         raise

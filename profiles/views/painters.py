@@ -4,14 +4,12 @@ import math
 import textwrap
 from collections import deque
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from krism.colourimetry import linear_rgb_weights
@@ -21,6 +19,7 @@ from krism.instrument.frame_log import PRIMARY, FrameLog
 from krism.instrument.shots import Capture
 from krism.model.frames import FOR_CUBE, Frame
 from krism.model.optics import Optics
+from krism.questions.answers import MaterialMap
 from krism.reconstruction import reconstruct
 from krism.report.pictures import RED
 from plans.records.record import capture_from
@@ -28,7 +27,6 @@ from plans.records.results import optics_of, region_of
 
 _LONGEST_SIDE_PX = 720
 _MOST_TRACES = 8
-_MOST_IN_LEGEND = 24
 _HISTORY = 300
 _CENTRE_PX = 80
 _GREY_OR_RED = colormaps["gray"].with_extremes(over=RED)
@@ -58,13 +56,6 @@ class Painter:
         raise NotImplementedError
 
 
-@dataclass(frozen=True)
-class _Estimate:
-    frames: int
-    singular_values: np.ndarray
-    rgb: np.ndarray
-
-
 class RunPainter(Painter):
     """The live view. It reduces each frame as the run does, and reconstructs the newest."""
 
@@ -81,9 +72,10 @@ class RunPainter(Painter):
         self._waiting: dict[int, Capture] = {}
         self._next_shot = self._skipped = 0
         self._has_news = self._has_image = False
-        self._pending: Future[_Estimate] | None = None
+        self._pending: Future[tuple[int, np.ndarray, np.ndarray]] | None = None
+        # The singular values by the number of frames, and the newest picture.
         self._estimates: dict[int, np.ndarray] = {}
-        self._estimate: _Estimate | None = None
+        self._rgb: np.ndarray | None = None
 
     def calibrate(self, stored: bytes, header: dict[str, Any]) -> None:
         calibration = Calibration.from_bytes(stored)
@@ -121,8 +113,8 @@ class RunPainter(Painter):
             if error := self._pending.exception():
                 self._note = textwrap.fill(f"no picture: {error}", 45, max_lines=5)
             else:
-                self._estimate = self._pending.result()
-                self._estimates[self._estimate.frames] = self._estimate.singular_values
+                frames, sizes, self._rgb = self._pending.result()
+                self._estimates[frames] = sizes
             self._pending = None
         if self._log is not None and self._pending is None and self._has_news and self._has_image:
             self._has_news = False
@@ -157,56 +149,49 @@ class RunPainter(Painter):
         kind = "Pattern" if purpose == FOR_CUBE else f"Pattern ({purpose})"
         show_picture(pattern, shot.levels, kind + path, vmin=0, vmax=255)
         title = f"Frame: {1e3 * self._newest.exposure_s:.3g} ms, peak {_peak(counts)} counts"
-        show_picture(
-            frame, counts, title, vmin=counts.min(), vmax=np.percentile(counts[::2, ::2], 99.9)
-        )
+        top = np.percentile(counts[::2, ::2], 99.9)
+        show_picture(frame, counts, title, vmin=counts.min(), vmax=top)
 
     def _paint_estimate(self, values: Axes, picture: Axes) -> None:
-        if self._estimate is None:
+        if self._rgb is None:
             show_note(values, "singular values")
             show_note(picture, self._note)
             return
-        show_picture(picture, self._estimate.rgb, f"sRGB from {self._estimate.frames} frames")
+        frames = max(self._estimates)
+        show_picture(picture, self._rgb, f"sRGB from {frames} frames")
         values.clear()
-        for k in range(min(len(self._estimate.singular_values), _MOST_TRACES)):
+        for k in range(min(len(self._estimates[frames]), _MOST_TRACES)):
             trace = {n: s[k] for n, s in self._estimates.items() if len(s) > k and s[k] > 0}
             values.semilogy(list(trace), list(trace.values()), "o-", markersize=4)
         values.set_title("Singular values", size=11)
-        values.set(xlabel="Frames", xlim=(0, self._estimate.frames + 1))
+        values.set(xlabel="Frames", xlim=(0, frames + 1))
         values.xaxis.set_major_locator(MaxNLocator(integer=True))
 
 
-def _estimate(frames: list[Frame], optics: Optics) -> _Estimate:
+def _estimate(frames: list[Frame], optics: Optics) -> tuple[int, np.ndarray, np.ndarray]:
     cube = reconstruct(frames, optics)
-    return _Estimate(len(frames), cube.singular_values, cube.rgb())
+    return len(frames), cube.singular_values, cube.rgb()
 
 
 class MapPainter(Painter):
-    """A coloured map with its legend."""
+    """A map of materials with its legend."""
 
     def begin(self, title: str) -> None:
-        self._newest: tuple[np.ndarray, str, dict[str, str]] | None = None
+        self._newest: tuple[MaterialMap, str] | None = None
 
-    def show(self, rgb: np.ndarray, title: str, legend: dict[str, str]) -> None:
-        self._newest = rgb, title, legend
+    def show(self, found: MaterialMap, title: str) -> None:
+        self._newest = found, title
 
     def paint(self, figure: Figure) -> None:
-        axes = figure.axes[0] if figure.axes else figure.add_axes((0.03, 0.04, 0.72, 0.89))
+        axes = figure.axes[0] if figure.axes else figure.add_axes((0.05, 0.05, 0.68, 0.88))
         if self._newest is None:
             show_note(axes, "waiting for the first map")
             return
-        rgb, title, legend = self._newest
-        show_picture(axes, rgb, title, interpolation="nearest")
-        shown = list(legend.items())[:_MOST_IN_LEGEND]
-        key = axes.legend(
-            [Patch(facecolor=colour, edgecolor="0.3") for _, colour in shown],
-            [name[:28] for name, _ in shown],
-            loc="upper left",
-            bbox_to_anchor=(1, 1),
-            frameon=False,
-        )
-        for text in key.get_texts():
-            text.set_parse_math(False)
+        found, title = self._newest
+        if not axes.images:
+            axes.clear()
+            found.draw(axes)
+        show_picture(axes, found.picture(), title)
 
 
 class AlignmentPainter(Painter):
@@ -246,24 +231,19 @@ class AlignmentPainter(Painter):
         counts, exposure_s, scores = self._newest
         name = NUMBERS[scores.pattern].capitalize()
         heading = f"{name} {scores.number:.4g} (best {self._best:.4g})"
-        if scores.saturated_pixels:
-            heading = (
-                f"SATURATED: {scores.saturated_pixels} pixels. Dim the lamp, or expose for less"
-            )
+        if saturated := scores.saturated_pixels:
+            heading = f"SATURATED: {saturated} pixels. Dim the lamp, or expose for less"
         elif math.isnan(scores.number):
             heading = f"{name}: no reading"
-        colour = RED if scores.saturated_pixels else "black"
-        figure.suptitle(heading, weight="bold", size=16, color=colour)
-        top = int(counts.max()) - 0.5 if scores.saturated_pixels else _peak(counts)
+        figure.suptitle(heading, weight="bold", size=16, color=RED if saturated else "black")
+        top = int(counts.max()) - 0.5 if saturated else _peak(counts)
         scale = {"cmap": _GREY_OR_RED, "vmin": min(int(counts.min()), top - 1), "vmax": top}
-        shown = counts if scores.saturated_pixels else np.minimum(counts, top)
+        shown = counts if saturated else np.minimum(counts, top)
         tilt = "" if math.isnan(scores.tilt_deg) else f", edges tilted by {scores.tilt_deg:+.2f}°"
         light = f"{1e3 * exposure_s:.3g} ms, brightest pixel at {scores.fill:.0%}{tilt}"
         show_picture(whole, shown, f"{scores.setting}\n{light}", **scale)
-        middle = tuple(
-            slice(max(0, n - _CENTRE_PX) // 2, (n + _CENTRE_PX) // 2) for n in counts.shape
-        )
-        show_picture(centre, shown[middle], "Centre", interpolation="nearest", **scale)
+        middle = [slice(max(0, n - _CENTRE_PX) // 2, (n + _CENTRE_PX) // 2) for n in counts.shape]
+        show_picture(centre, shown[*middle], "Centre", interpolation="nearest", **scale)
         if not whole.lines:
             whole.axhline((counts.shape[0] - 1) / 2, color="cyan", linewidth=0.5)
             whole.axvline((counts.shape[1] - 1) / 2, color="cyan", linewidth=0.5)
@@ -301,8 +281,7 @@ def show_picture(axes: Axes, values: np.ndarray, title: str, **options: Any) -> 
         axes.images[0].set_clim(options.get("vmin"), options.get("vmax"))
     else:
         axes.clear()
-        options.setdefault("cmap", "gray")
-        axes.imshow(shown, extent=extent, **options)
+        axes.imshow(shown, extent=extent, **{"cmap": "gray", **options})
         axes.set(xticks=[], yticks=[])
     axes.set_title(title, size=11, parse_math=False)
 

@@ -10,11 +10,12 @@ import pickle
 import queue
 import subprocess
 import sys
-import threading
 import warnings
+from base64 import b64encode
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from threading import Condition, Thread
 from typing import Any, Self, TypeVar
 
 from krism.errors import InputError, KrismError, KrismWarning
@@ -39,20 +40,6 @@ def has_screen() -> bool:
     return sys.platform in ("win32", "darwin") or bool(desktop)
 
 
-class NotebookOutput:
-    """A picture in the cell that began the run. It keeps updating after that cell has ended."""
-
-    def __init__(self) -> None:
-        from IPython.display import display
-
-        self._handle: Any = display({"text/plain": "waiting for frames"}, raw=True, display_id=True)
-
-    def show(self, png: bytes) -> None:
-        from IPython.display import Image
-
-        self._handle.update(Image(png, format="png"))
-
-
 class Viewer:
     """Has a painter of `profiles.views.painters` draw in a process of its own.
 
@@ -70,15 +57,13 @@ class Viewer:
         self.keys: deque[str] = deque()
         self._png = None if png is None else check_writable(png, overwrite=True).resolve()
         self._in_notebook = png is None and in_notebook()
-        self._output: NotebookOutput | None = None
+        self._cell: Any = None
         self._queue: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        self._progress = threading.Condition()
+        self._progress = Condition()
         self._sent = self._drawn = self._begun_at = 0
         self._ended = False
         self._process = _start(painter, png is None and not self._in_notebook, low_priority)
-        self._threads = [
-            threading.Thread(target=f, daemon=True) for f in (self._feed, self._listen)
-        ]
+        self._threads = [Thread(target=work, daemon=True) for work in (self._feed, self._listen)]
         for thread in self._threads:
             thread.start()
         atexit.register(self.close)
@@ -97,7 +82,10 @@ class Viewer:
         """Start a new picture."""
         self._begun_at, self.window_is_closed = self._sent, False
         if self._in_notebook and not self._ended:
-            self._output = NotebookOutput()
+            from IPython.display import display
+
+            # The picture stays in the cell that began the run, and goes on after that has ended.
+            self._cell = display({"text/plain": "waiting for frames"}, raw=True, display_id=True)
         self.send("begin", title)
 
     def send(self, method: str, *arguments: Any) -> None:
@@ -170,8 +158,8 @@ class Viewer:
             if self._png is not None:
                 with drafts_of(self._png, overwrite=True) as (draft,):
                     draft.write_bytes(content)
-            if self._output is not None and is_current:
-                self._output.show(content)
+            if self._cell is not None and is_current:
+                self._cell.update({"image/png": b64encode(content).decode()}, raw=True)
         if kind == "finished":
             with self._progress:
                 self._drawn = count

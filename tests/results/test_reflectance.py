@@ -58,7 +58,7 @@ def test_what_cannot_be_a_standard_is_refused(tmp_path):
         (TILE, GREY[:5], "31 finite numbers"),
         (TILE, certificate(tmp_path, "nm\tReflectance (%)\n", 1), "says percent"),
         (TILE & False, 1, "empty"),
-        (TILE[:4], 1, "a mask must be"),
+        (TILE[:4], 1, "each True or False"),
     ):
         with pytest.raises(InputError, match=message):
             scene().to_reflectance(region, standard)

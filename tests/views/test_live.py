@@ -3,6 +3,7 @@ import io
 import os
 import sys
 import time
+from dataclasses import replace
 
 import numpy as np
 import psutil
@@ -14,6 +15,7 @@ from krism.errors import InputError, KrismWarning
 from krism.instrument.calibration import Calibration
 from krism.instrument.focus import Scores
 from krism.instrument.shots import Capture
+from krism.questions.answers import MaterialMap
 from plans.acquisition import acquire
 from profiles.views import AlignmentView, LiveView, MapView, on_show
 from profiles.views.painters import RunPainter
@@ -84,12 +86,15 @@ def test_without_a_screen_it_asks_for_a_file():
 
 
 def test_a_map_is_drawn_with_its_legend(tmp_path):
-    legend = {r"$\bad{$": "#009e73", "_soil": "#d55e00"}
-    with on_show(MapView, tmp_path / "map.png", legend=legend) as view:
-        view.show(np.full((4, 5, 3), (0, 158, 115), np.uint8), r"$\bad{$")
+    labels = np.zeros((4, 5), int)
+    found = MaterialMap([r"$\bad{$", "_soil"], labels - 1, labels)
+    with on_show(MapView, tmp_path / "map.png") as view:
+        view.show(found)
+        assert view.wait(PATIENCE_S)
+        view.show(replace(found, labels=labels), r"$\bad{$")
     drawn = pixels((tmp_path / "map.png").read_bytes())
-    assert np.all(drawn == (0, 158, 115), axis=2).mean() > 0.4
-    assert np.all(drawn == (213, 94, 0), axis=2).any()
+    assert np.all(drawn == (31, 119, 180), axis=2).mean() > 0.4
+    assert np.all(drawn == (255, 127, 14), axis=2).any()
 
 
 def test_a_window_opens_and_its_keys_and_closing_it_are_noticed(desktop, monkeypatch):
