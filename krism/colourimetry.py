@@ -62,6 +62,12 @@ def log_black_body(wavelengths_nm: np.ndarray, temperature_k: float) -> np.ndarr
     return -5 * np.log(wavelengths_nm) - x - np.log(-np.expm1(-x))
 
 
+def black_body(wavelengths_nm: np.ndarray, temperature_k: float) -> np.ndarray:
+    """Planck's energy per nanometre, over its largest value at these wavelengths."""
+    logs = log_black_body(wavelengths_nm, temperature_k)
+    return np.exp(logs - logs.max())
+
+
 def lamp_colour(wavelengths_nm: np.ndarray, linear: np.ndarray) -> np.ndarray:
     """An estimate of the colour (3,) of the light on a linear (..., 3) picture.
 
@@ -74,8 +80,8 @@ def lamp_colour(wavelengths_nm: np.ndarray, linear: np.ndarray) -> np.ndarray:
     # The very brightest may be glints.
     low, high = np.percentile(brightness, _BRIGHT_PERCENTILES, method="nearest")
     seen = pixels[(brightness >= low) & (brightness <= high)].mean(axis=0)
-    lamps = np.array([log_black_body(wavelengths_nm, k) for k in np.geomspace(*_LAMPS_K, 60)])
-    lamps = np.exp(lamps - lamps.max(axis=1, keepdims=True)) @ linear_rgb_weights(wavelengths_nm)
+    lamps = np.array([black_body(wavelengths_nm, k) for k in np.geomspace(*_LAMPS_K, 60)])
+    lamps = lamps @ linear_rgb_weights(wavelengths_nm)
     # A narrow waveband has no white.
     if seen.max() <= 0 or lamps.min() <= 0:
         return np.ones(3)

@@ -121,11 +121,8 @@ class Objective:
 
     def __post_init__(self) -> None:
         for name, most in (("bits", MAX_BITS), ("bands", MAX_BANDS)):
-            count = getattr(self, name)
-            check_count(name, count)
-            if count is None or count > most:
-                raise InputError(f"{name} must be from 1 to {most}, not {count}")
-            object.__setattr__(self, name, int(count))
+            check_count(name, getattr(self, name) or 0, most=most)
+            object.__setattr__(self, name, int(getattr(self, name)))
         if self.name not in OBJECTIVES:
             raise InputError(f"objective must be one of {', '.join(OBJECTIVES)}, not {self.name!r}")
         if not (isinstance(self.alpha, Real) and 0 < self.alpha <= 1):

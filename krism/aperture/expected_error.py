@@ -11,12 +11,13 @@ import time
 import numpy as np
 from tqdm import tqdm
 
-from krism.aperture.codes import m_sequence, mtf_at, open_aperture
+from krism.aperture.codes import Candidate, Objective, code_text, m_sequence, mtf_at, open_aperture
 from krism.array_bench import PEAK_FILL
 from krism.diffraction import spectral_blur
 from krism.errors import InputError
-from krism.instrument.design import CameraDesign, OpticsDesign
+from krism.instrument.design import CameraDesign, Design, OpticsDesign
 
+_CLIMBS = 6
 _IMAGES = 14
 _MOST_BANDS = 96
 _MOST_SAMPLES = 512
@@ -119,33 +120,32 @@ class ExpectedError:
         return float((_MEAN**2 + _CONTRAST**2) * np.mean(np.sum(self._detail.T * left, axis=0)))
 
 
-def least_error_code(
-    expected: ExpectedError,
-    min_ones: int,
+def error_search(
+    goal: Objective,
+    design: Design | None,
+    light: float | None,
     seed: int,
-    rounds: int,
     budget_s: float,
+    rounds: int | None,
     progress: bool,
-) -> tuple[np.ndarray, int]:
-    """Climb from several codes by flipping one bit, or swapping two neighbours, at a time.
+) -> tuple[Candidate, int]:
+    """The code of least expected error, and the climbs made. The arguments are those of `search`.
 
-    Args:
-        expected: The score.
-        min_ones: The fewest open bits allowed.
-        seed: The seed of the starting codes, after the open aperture and an M-sequence.
-        rounds: The most climbs.
-        budget_s: No climb is begun after this long.
-        progress: Show a bar on standard error.
-
-    Returns:
-        The best code, and the number of climbs that were made.
+    A climb flips one bit, or swaps two neighbours, at a time. The first two start from the open
+    aperture and an M-sequence, and the rest from random codes. None is begun after `budget_s`.
     """
+    if not isinstance(design := design or Design(), Design):
+        raise InputError(f"design must be a profile's Design, not a {type(design).__name__}")
+    sizes = {"aperture_code": "1" * goal.bits, "bands": max(goal.bands, 2)}
+    optics, min_ones = design.optics.model_copy(update=sizes), goal.min_ones
+    expected = ExpectedError(optics, design.camera, 1.0 if light is None else light)
     rng, bits, deadline = np.random.default_rng(seed), expected.bits, time.monotonic() + budget_s
     flips = np.eye(bits, dtype=int)
     moves = np.concatenate([flips, flips[1:] + flips[:-1]])
     customary = [open_aperture(bits), m_sequence(bits, _MOST_BANDS)]
     found: list[tuple[float, list[int]]] = []
-    for index in tqdm(range(rounds), "climbs", disable=None if progress else True, leave=False):
+    climbs = range(rounds or _CLIMBS)
+    for index in tqdm(climbs, "climbs", disable=None if progress else True, leave=False):
         code = customary[index] if index < len(customary) else rng.binomial(1, 0.75, bits)
         code[rng.permutation(np.flatnonzero(code == 0))[: max(min_ones - code.sum(), 0)]] = 1
         score, has_risen = expected.psnr_db(code), True
@@ -158,4 +158,5 @@ def least_error_code(
         found.append((round(score, 6), max(code.tolist(), code[::-1].tolist())))
         if time.monotonic() > deadline:
             break
-    return np.array(max(found)[1]), len(found)
+    code = np.array(max(found)[1])
+    return Candidate(expected.psnr_db(code), int(code.sum()), code_text(code)), len(found)

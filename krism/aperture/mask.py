@@ -85,7 +85,7 @@ def size_aperture(
         min_bit_width_um=max(1000 * narrowest_mm / open_bits, 2 * pixel_um),
         max_bit_width_um=1000 * widest_mm / open_bits,
         warnings=(
-            *_vignetting(optics, width_mm, spread_mm, clear_mm),
+            *_vignetting(optics, width_mm, clear_mm),
             *_undersampling(optics, width_mm, narrowest_mm, pixel_um),
         ),
     )
@@ -103,10 +103,8 @@ def _spread_mm(optics: OpticsDesign) -> float:
     return 2 * optics.focal_length_mm * math.tan(fan / 2)
 
 
-def _vignetting(
-    optics: OpticsDesign, width_mm: float, spread_mm: float, clear_mm: float
-) -> list[str]:
-    found = []
+def _vignetting(optics: OpticsDesign, width_mm: float, clear_mm: float) -> list[str]:
+    found, spread_mm = [], _spread_mm(optics)
     if spread_mm + width_mm > clear_mm:
         fewer_bits = "fewer or narrower bits, " if spread_mm < clear_mm else ""
         found.append(
@@ -156,6 +154,8 @@ def mask_svg(optics: OpticsDesign, beam_mm: float) -> str:
     caption = _caption(optics, side_mm)
     page_width_mm = _mm(max(side_mm, _CAPTION_WIDTH_MM) + 2 * _MARGIN_MM)
     page_height_mm = _mm(side_mm + (len(caption) + 2) * _LINE_MM + 2 * _MARGIN_MM)
+    side, cut = _mm(side_mm), _mm(side_mm / 5)
+    outline = f"M{cut},0 H{side} V{side} H0 V{cut} Z"
     corner = f"{-_MARGIN_MM:g} {-_MARGIN_MM:g}"
     texts = [
         f'<text x="0" y="{_mm(side_mm + (2.5 + n) * _LINE_MM)}">{escape(line)}</text>'
@@ -166,7 +166,7 @@ def mask_svg(optics: OpticsDesign, beam_mm: float) -> str:
             f'<svg xmlns="http://www.w3.org/2000/svg" width="{page_width_mm}mm" '
             f'height="{page_height_mm}mm" viewBox="{corner} {page_width_mm} {page_height_mm}">',
             f"<title>Coded aperture {optics.aperture_code}</title>",
-            f'<path id="mask" fill="black" fill-rule="evenodd" d="{_outline(side_mm)}',
+            f'<path id="mask" fill="black" fill-rule="evenodd" d="{outline}',
             *_slots(optics, (side_mm - width_mm) / 2, (side_mm - optics.aperture_height_mm) / 2),
             '"/>',
             '<g id="caption" font-family="sans-serif" font-size="1.8">',
@@ -177,11 +177,6 @@ def mask_svg(optics: OpticsDesign, beam_mm: float) -> str:
             "</svg>\n",
         ]
     )
-
-
-def _outline(side_mm: float) -> str:
-    side, cut = _mm(side_mm), _mm(side_mm / 5)
-    return f"M{cut},0 H{side} V{side} H0 V{cut} Z"
 
 
 def _slots(optics: OpticsDesign, left_mm: float, top_mm: float) -> list[str]:

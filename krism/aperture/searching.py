@@ -16,7 +16,6 @@ from krism.plugins import check_count
 if TYPE_CHECKING:
     from krism.instrument.design import Design
 
-_CLIMBS = 6
 _EXACT_BUDGET_S = 3600.0
 _HEURISTIC_BUDGET_S = 10.0
 
@@ -115,43 +114,18 @@ def search(
     check_count("rounds", rounds)
     if rounds and not heuristic:
         raise InputError("only the heuristic search has rounds: ask for it, or leave them out")
-    if heuristic:
-        if rounds is None and time_budget_s == math.inf:
-            raise InputError(
-                "the heuristic search needs a finite time budget or a number of rounds"
-            )
-        budget_s = time_budget_s or (math.inf if rounds else _HEURISTIC_BUDGET_S)
-        if by_error:
-            walk = (seed or 0, rounds or _CLIMBS, budget_s, progress)
-            return _least_error(goal, design, 1.0 if light is None else light, *walk)
+    if heuristic and rounds is None and time_budget_s == math.inf:
+        raise InputError("the heuristic search needs a finite time budget or a number of rounds")
+    budget_s = time_budget_s or (math.inf if rounds else _HEURISTIC_BUDGET_S)
+    if by_error:
+        # The other objectives need none of the optics, which take long to import.
+        from krism.aperture.expected_error import error_search
+
+        best, rounds = error_search(goal, design, light, seed or 0, budget_s, rounds, progress)
+    elif heuristic:
         best, rounds = heuristic_search(goal, seed or 0, budget_s, rounds, progress)
     else:
         best = exact_search(goal, time_budget_s or _EXACT_BUDGET_S, progress)
     code = parse_code(best.text)
-    return SearchResult(
-        code, float(goal.scores(code)), float(min_dft(code, goal.bands)), not heuristic, rounds
-    )
-
-
-def _least_error(
-    goal: Objective,
-    design: "Design | None",
-    light: float,
-    seed: int,
-    rounds: int,
-    budget_s: float,
-    progress: bool,
-) -> SearchResult:
-    # The other objectives need none of the optics, which take long to import.
-    from krism.aperture.expected_error import ExpectedError, least_error_code
-    from krism.instrument.design import Design
-
-    if not isinstance(design, Design | None):
-        raise InputError(f"design must be a profile's Design, not a {type(design).__name__}")
-    design = design or Design()
-    sizes = {"aperture_code": "1" * goal.bits, "bands": max(goal.bands, 2)}
-    expected = ExpectedError(design.optics.model_copy(update=sizes), design.camera, light)
-    code, rounds = least_error_code(expected, goal.min_ones, seed, rounds, budget_s, progress)
-    return SearchResult(
-        code, expected.psnr_db(code), float(min_dft(code, goal.bands)), False, rounds
-    )
+    score = best.score if by_error else float(goal.scores(code))
+    return SearchResult(code, score, float(min_dft(code, goal.bands)), not heuristic, rounds)

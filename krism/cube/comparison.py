@@ -11,7 +11,7 @@ from krism.colourimetry import band_widths_nm
 from krism.cube.maps import coordinates, squared_norms
 from krism.cube.selection import multiply
 from krism.errors import InputError
-from krism.files.spectra import Spectrum, SpectrumLike, as_spectrum, band_means
+from krism.files.spectra import SpectrumLike, as_spectrum, band_means
 from krism.metrics import decibels, fit_gain, psnr, sam
 
 if TYPE_CHECKING:
@@ -46,17 +46,7 @@ class Comparison:
     psnr_db: float
 
     def __repr__(self) -> str:
-        first_nm, last_nm = self.wavelengths_nm[[0, -1]]
-        return (
-            f"SAM {self.sam_deg:.2f} deg, PSNR {self.psnr_db:.1f} dB at row {self.row}, column "
-            f"{self.column} ({len(self.wavelengths_nm)} bands, {first_nm:.4g}-{last_nm:.4g} nm, "
-            f"gain {self.gain:.4g})"
-        )
-
-
-def spectrum_at(cube: LowRankCube, row: int, column: int, radius_px: int) -> Spectrum:
-    order = np.argsort(cube.wavelengths_nm)
-    return Spectrum(cube.wavelengths_nm[order], cube.spectrum(row, column, radius_px)[order])
+        return _summary(self, f"at row {self.row}, column {self.column}")
 
 
 def compare(
@@ -75,16 +65,8 @@ def compare(
     expected = band_means(spectrum, centres_nm, band_widths_nm(cube.wavelengths_nm)[shared])
     # A negative gain would make an upside-down spectrum look right.
     gain = abs(fit_gain(expected, measured))
-    return Comparison(
-        row,
-        column,
-        centres_nm,
-        expected,
-        gain * measured,
-        gain,
-        sam_deg=sam(expected, measured),
-        psnr_db=psnr(expected, measured, gain=gain),
-    )
+    scores = sam(expected, measured), psnr(expected, measured, gain=gain)
+    return Comparison(row, column, centres_nm, expected, gain * measured, gain, *scores)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -117,12 +99,15 @@ class CubeComparison:
         return self.cube.wavelengths_nm
 
     def __repr__(self) -> str:
-        first_nm, last_nm = self.wavelengths_nm[[0, -1]]
-        return (
-            f"SAM {self.sam_deg:.2f} deg, PSNR {self.psnr_db:.1f} dB over all pixels "
-            f"({len(self.wavelengths_nm)} bands, {first_nm:.4g}-{last_nm:.4g} nm, "
-            f"gain {self.gain:.4g})"
-        )
+        return _summary(self, "over all pixels")
+
+
+def _summary(found: Comparison | CubeComparison, where: str) -> str:
+    nm = found.wavelengths_nm
+    return (
+        f"SAM {found.sam_deg:.2f} deg, PSNR {found.psnr_db:.1f} dB {where} "
+        f"({len(nm)} bands, {nm[0]:.4g}-{nm[-1]:.4g} nm, gain {found.gain:.4g})"
+    )
 
 
 def compare_cubes(cube: LowRankCube, reference: LowRankCube) -> CubeComparison:
@@ -178,13 +163,8 @@ def _on_shared_bands(cube: LowRankCube, reference: LowRankCube) -> tuple[LowRank
     def resampled(one: LowRankCube) -> LowRankCube:
         order = np.argsort(one.wavelengths_nm)
         spectra = [np.interp(nm, one.wavelengths_nm[order], s[order]) for s in one.spectra]
-        return replace(
-            one,
-            spectra=np.reshape(spectra, (one.rank, len(nm))),
-            wavelengths_nm=nm,
-            error_images=None,
-            error_spectra=None,
-        )
+        bare = replace(one, error_images=None, error_spectra=None)
+        return replace(bare, spectra=np.reshape(spectra, (one.rank, len(nm))), wavelengths_nm=nm)
 
     return resampled(cube), resampled(reference)
 

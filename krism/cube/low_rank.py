@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self, overload
 
@@ -15,7 +16,8 @@ from krism.cube.selection import Region, Span, multiply
 from krism.errors import InputError
 from krism.files.export import export
 from krism.files.source import PathLike
-from krism.files.spectra import SpectrumLike, on_bands
+from krism.files.spectra import Spectrum, SpectrumLike, on_bands
+from krism.plugins import check_count
 
 if TYPE_CHECKING:
     import xarray
@@ -178,9 +180,8 @@ class LowRankCube:
 
     def band(self, wavelength_nm: float) -> np.ndarray:
         """The image, (rows, columns), in the band nearest to `wavelength_nm`."""
-        return np.tensordot(
-            self.weighted_spectra[:, self.band_index(wavelength_nm)], self.images, 1
-        )
+        weights = self.weighted_spectra[:, self.band_index(wavelength_nm)]
+        return np.tensordot(weights, self.images, 1)
 
     def band_std(self, wavelength_nm: float) -> np.ndarray:
         """The standard deviation of the error of each value of `band(wavelength_nm)`."""
@@ -214,8 +215,7 @@ class LowRankCube:
         """
         images, spectra = self.error_factors()
         variance = np.tensordot(spectra.sum(axis=1), images, 1)
-        parts = np.tensordot(np.linalg.qr(self.weighted_spectra.T, mode="r"), self.images, 1)
-        power = np.einsum("kyx,kyx->yx", parts, parts)
+        power = maps.pixel_power(self.images, self.weighted_spectra)
         return np.sqrt(variance / np.where(power > 0, power, np.nan))
 
     def mean_spectrum(self) -> np.ndarray:
@@ -257,8 +257,7 @@ class LowRankCube:
 
     def truncated(self, rank: int) -> Self:
         """The first `rank` components, or all if there are no more. The rest count as error."""
-        if not isinstance(rank, int | np.integer) or rank < 1:
-            raise InputError(f"rank must be a whole number of 1 or more, not {rank!r}")
+        check_count("rank", rank or 0)
         rmse, snr_db = self.estimated_rmse, self.component_snr_db
         if rmse is not None:
             dropped = np.sum(self.singular_values[rank:] ** 2) / np.prod(self.shape)
@@ -317,7 +316,12 @@ class LowRankCube:
             columns: The same for columns.
             wavelengths_nm: Keep the bands from the first of these to the second, both included.
         """
-        return selection.crop(self, rows, columns, wavelengths_nm)
+        y, x = selection.box(self, rows, columns)
+        span_nm = (-np.inf, np.inf) if wavelengths_nm is None else wavelengths_nm
+        bands = selection.bands_between(self, *span_nm)
+        spans = {"rows": y.indices(self.shape[0]), "columns": x.indices(self.shape[1])}
+        cuts = (lambda images: images[:, y, x]), (lambda spectra: spectra[:, bands])
+        return selection.mapped(self, *cuts, crop={**spans, "wavelengths_nm": wavelengths_nm})
 
     def bin(self, pixels: int = 1, bands: int = 1) -> "LowRankCube":
         """A smaller cube of means over blocks. What does not fill a block at an end is left out.
@@ -328,7 +332,10 @@ class LowRankCube:
             pixels: A block's height and width.
             bands: The number of bands in a block.
         """
-        return selection.binned(self, pixels, bands)
+        check_count("pixels", pixels or 0, most=min(self.shape[:2]))
+        check_count("bands", bands or 0, most=self.shape[2])
+        means = (partial(selection.block_means, size=size) for size in (pixels, bands))
+        return selection.mapped(self, *means, bin={"pixels": pixels, "bands": bands})
 
     def region(
         self, mask: np.ndarray | None = None, *, rows: Span = None, columns: Span = None
@@ -366,7 +373,8 @@ class LowRankCube:
         Returns:
             (rows, columns), with NaN where the denominator is not above zero.
         """
-        return maps.band_ratio(self, numerator_nm, denominator_nm)
+        above, below = maps.image_in(self, numerator_nm), maps.image_in(self, denominator_nm)
+        return np.divide(above, below, out=np.full(above.shape, np.nan), where=below > 0)
 
     def unmix(
         self,
@@ -417,7 +425,8 @@ class LowRankCube:
         """
         if row is not None and column is not None:
             if isinstance(reference, LowRankCube):
-                reference = comparison.spectrum_at(reference, row, column, radius_px)
+                nm, values = reference.wavelengths_nm, reference.spectrum(row, column, radius_px)
+                reference = Spectrum(np.sort(nm), values[np.argsort(nm)])
             return comparison.compare(self, reference, row, column, radius_px)
         if not isinstance(reference, LowRankCube) or (row, column) != (None, None):
             raise InputError("give the row and the column at which the spectrum was taken")

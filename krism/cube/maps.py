@@ -34,6 +34,12 @@ def squared_norms(vectors: np.ndarray) -> np.ndarray:
     return np.einsum("kp,kp->p", vectors, vectors)
 
 
+def pixel_power(images: np.ndarray, spectra: np.ndarray) -> np.ndarray:
+    """(rows, columns): the sum of squares of each pixel's spectrum, from any factors."""
+    parts = np.tensordot(np.linalg.qr(spectra.T, mode="r"), images, 1)
+    return np.einsum("kyx,kyx->yx", parts, parts)
+
+
 def spectral_angle(cube: LowRankCube, spectrum: np.ndarray) -> np.ndarray:
     if not spectrum.any():
         raise InputError("the spectrum is all zeros, which makes no angle; give one with light")
@@ -45,12 +51,8 @@ def spectral_angle(cube: LowRankCube, spectrum: np.ndarray) -> np.ndarray:
     return np.degrees(angles).reshape(cube.shape[:2])
 
 
-def band_ratio(cube: LowRankCube, numerator_nm: Band, denominator_nm: Band) -> np.ndarray:
-    above, below = _image(cube, numerator_nm), _image(cube, denominator_nm)
-    return np.divide(above, below, out=np.full(above.shape, np.nan), where=below > 0)
-
-
-def _image(cube: LowRankCube, band: Band) -> np.ndarray:
+def image_in(cube: LowRankCube, band: Band) -> np.ndarray:
+    """The image at a wavelength, or the mean of those in a range."""
     if not isinstance(band, tuple | list):
         return cube.band(band)
     weights = cube.weighted_spectra[:, bands_between(cube, *band)].mean(axis=1)

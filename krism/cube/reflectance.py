@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from krism.cube.maps import pixel_power
 from krism.cube.selection import edited, mask_of
 from krism.errors import InputError, KrismWarning
 from krism.files.spectra import MOST_REFLECTANCE, SpectrumLike, as_spectrum, on_bands
@@ -96,10 +97,7 @@ def in_light(
         where, colours = cube.error_images / shading**2, cube.error_spectra / lamp**2
         if lamp_variance is not None:
             # The lamp's relative error becomes each pixel's, in step with that pixel's RMS.
-            mean_square = np.einsum(
-                "kyx,kyx->yx", images, np.tensordot(spectra @ spectra.T, images, 1)
-            )
-            where = np.concatenate([where, mean_square[None].clip(0) / lit.sum()])
+            where = np.concatenate([where, pixel_power(images, spectra)[None] / lit.sum()])
             colours = np.vstack([colours, lamp_variance / lamp**2])
         rmse = float(np.sqrt(where.mean(axis=(1, 2)) @ colours.mean(axis=1)))
         changes |= {"error_images": where.astype(np.float32), "error_spectra": colours}

@@ -71,33 +71,8 @@ def index(cube: LowRankCube, key: Any) -> np.ndarray:
     return values.astype(np.float32)[()]
 
 
-def crop(
-    cube: LowRankCube, rows: Span, columns: Span, wavelengths_nm: tuple[float, float] | None
-) -> LowRankCube:
-    y, x = _box(cube, rows, columns)
-    bands = np.s_[:] if wavelengths_nm is None else bands_between(cube, *wavelengths_nm)
-    spans = {"rows": y.indices(cube.shape[0]), "columns": x.indices(cube.shape[1])}
-    record = {"crop": {**spans, "wavelengths_nm": wavelengths_nm}}
-    return _mapped(cube, lambda images: images[:, y, x], lambda spectra: spectra[:, bands], record)
-
-
-def binned(cube: LowRankCube, pixels: int, bands: int) -> LowRankCube:
-    for name, size, most in (
-        ("pixels", pixels, min(cube.shape[:2])),
-        ("bands", bands, cube.shape[2]),
-    ):
-        if not isinstance(size, int | np.integer) or not 1 <= size <= most:
-            raise InputError(f"{name} must be a whole number from 1 to {most}, not {size!r}")
-    return _mapped(
-        cube,
-        lambda images: _block_means(_block_means(images, pixels, 1), pixels, 2),
-        lambda spectra: _block_means(spectra, bands, 1),
-        {"bin": {"pixels": pixels, "bands": bands}},
-    )
-
-
 def region(cube: LowRankCube, mask: np.ndarray | None, rows: Span, columns: Span) -> Region:
-    y, x = _box(cube, rows, columns)
+    y, x = box(cube, rows, columns)
     chosen = cube.images[:, y, x]
     if mask is not None:
         chosen = chosen[:, mask_of(mask, cube.shape[:2])[y, x]]
@@ -163,7 +138,7 @@ def bands_between(cube: LowRankCube, low_nm: float, high_nm: float) -> np.ndarra
     return bands
 
 
-def _box(cube: LowRankCube, rows: Span, columns: Span) -> tuple[slice, slice]:
+def box(cube: LowRankCube, rows: Span, columns: Span) -> tuple[slice, slice]:
     slices = []
     for name, span, size in zip(("rows", "columns"), (rows, columns), cube.shape, strict=False):
         try:
@@ -177,15 +152,16 @@ def _box(cube: LowRankCube, rows: Span, columns: Span) -> tuple[slice, slice]:
     return slices[0], slices[1]
 
 
-def _block_means(values: np.ndarray, size: int, axis: int) -> np.ndarray:
-    whole = values.shape[axis] // size * size
-    before = (np.s_[:],) * axis
-    return np.asarray(sum(values[*before, start:whole:size] * (1 / size) for start in range(size)))
+def block_means(values: np.ndarray, size: int) -> np.ndarray:
+    """The means over blocks of `size` along each axis but the first."""
+    for axis in range(1, values.ndim):
+        before, whole = (np.s_[:],) * axis, values.shape[axis] // size * size
+        parts = (values[*before, start:whole:size] * (1 / size) for start in range(size))
+        values = np.asarray(sum(parts))
+    return values
 
 
-def _mapped(
-    cube: LowRankCube, in_space: _Map, in_bands: _Map, record: dict[str, Any]
-) -> LowRankCube:
+def mapped(cube: LowRankCube, in_space: _Map, in_bands: _Map, **record: Any) -> LowRankCube:
     """The cube with each image and each spectrum cut or averaged, and its error bars likewise."""
     changes: dict[str, Any] = {"wavelengths_nm": in_bands(cube.wavelengths_nm[None])[0]}
     if cube.error_images is not None and cube.error_spectra is not None:

@@ -19,7 +19,15 @@ from scipy.io import loadmat, whosmat
 from krism.errors import InputError
 from krism.files.layout import CubeOptions, StoredCube, choose_band_axis, roughness
 from krism.files.pictures import changes_values, sidecar_bands
-from krism.files.source import check_complete, check_size, option_hint, shape_text, warn
+from krism.files.source import (
+    check_complete,
+    check_size,
+    likeliest,
+    listing,
+    option_hint,
+    shape_text,
+    warn,
+)
 from krism.files.units import OPTICAL_NM, names_wavelength, unit_in
 
 _MAYBE_WAVELENGTHS = re.compile(
@@ -32,6 +40,7 @@ _NOT_SPECTRAL = re.compile(
 )
 _NO_SCENE = re.compile(r"dark|white|flat|mask|noise|err|std|uncert|qual")
 _NOT_CENTRES = re.compile(r"fwhm|width|unit|range|error|step|min|max", re.I)
+# The names of the scalars that give a picture's rows and columns.
 _IMAGE_SIZES = (
     ("nrow", "ncol"),
     ("nrows", "ncols"),
@@ -77,6 +86,14 @@ class Variable:
     packing: Callable[[], dict[str, Any]] = dict
 
     @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def is_vector(self) -> bool:
+        return self.size in self.shape
+
+    @property
     def leaf(self) -> str:
         return self.name.rpartition(".")[2].lower()
 
@@ -95,14 +112,14 @@ class Variable:
 
 def assemble(variables: list[Variable], options: CubeOptions, pixel_order: str) -> StoredCube:
     """pixel_order: how this format's users flatten a picture, by "rows" or by "columns"."""
-    variables = [variable for variable in variables if math.prod(variable.shape) > 0]
+    variables = [variable for variable in variables if variable.size]
     axes = _wavelength_variables(variables, options)
     size = options.image_shape() or _image_size(variables, options)
     cube = _choose_cube(variables, axes, size, options)
     if not axes and options.wavelengths is None:
         axes = _unnamed_wavelengths(variables, cube, options)
     axis = _choose_axis(axes, cube, options)
-    bands = math.prod(axis.shape) if axis else None
+    bands = axis.size if axis else None
     if len(cube.extents) == 2:
         data = _unflatten(cube, size, options, pixel_order)
     elif options.band_axis is None and cube.band_axis is not None:
@@ -129,19 +146,18 @@ def _named(variables: list[Variable], name: str) -> Variable:
 
 
 def _listing(variables: list[Variable]) -> str:
-    largest = sorted(variables, key=lambda variable: -math.prod(variable.shape))
-    return ", ".join(map(str, largest[:8])) + (", ..." if len(largest) > 8 else "") or "none"
+    return listing(sorted(variables, key=lambda variable: -variable.size), 8) or "none"
 
 
 def _wavelength_variables(variables: list[Variable], options: CubeOptions) -> list[Variable]:
     if options.wavelengths is not None:
         return [] if options.wavelengths == "none" else [_named(variables, options.wavelengths)]
-    vectors = [v for v in variables if v.shape and max(v.shape) == math.prod(v.shape)]
+    vectors = [v for v in variables if v.is_vector]
     if ours := [v for v in vectors if v.name == "wavelengths_nm"]:
         return ours
     # A lone number is a laser's wavelength, unless the file says that there is one band.
     least = min([2, *(v.shape[v.band_axis] for v in variables if v.band_axis is not None)])
-    vectors = [v for v in vectors if max(v.shape) >= least and not _NOT_CENTRES.search(v.leaf)]
+    vectors = [v for v in vectors if v.size >= least and not _NOT_CENTRES.search(v.leaf)]
     named = [v for v in vectors if v.leaf != "w" and names_wavelength(v.leaf)]
     # "bands" may hold wavelengths, or only the numbers of the bands that were kept.
     return named or [
@@ -158,9 +174,9 @@ def _unnamed_wavelengths(
     lengths = cube.extents if cube.band_axis is None else [cube.extents[cube.band_axis]]
     found = []
     for v in variables:
-        vector = len(v.shape) > 0 and max(v.shape) == math.prod(v.shape) > 2
         known = _NOT_CENTRES.search(v.leaf) or _NOT_SPECTRAL.search(v.leaf)
-        if vector and max(v.shape) in lengths and not known and (not v.unit or unit_in(v.unit)):
+        fits = v.is_vector and v.size > 2 and v.size in lengths
+        if fits and not known and (not v.unit or unit_in(v.unit)):
             values = v.read(options).astype(float).ravel()
             # Detectors that overlap step back once or twice.
             rising = np.mean(np.diff(values) > 0) > 0.97 and np.ptp(values) > 0.02 * values[0]
@@ -176,7 +192,7 @@ def _unnamed_wavelengths(
         return []
     # Were it a map's coordinate, it would put the bands on a wrong axis.
     guessed = cube.band_axis is None and len(cube.extents) == 3 and options.band_axis is None
-    if found and guessed and max(found[0].shape) != cube.extents[2]:
+    if found and guessed and found[0].size != cube.extents[2]:
         warn(
             f"{found[0].name} was taken for the wavelengths by its values alone; confirm with "
             f"{option_hint('wavelengths', found[0].name)}, or ignore it with 'none'"
@@ -190,12 +206,11 @@ def _are_optical(values: np.ndarray) -> bool:
 
 
 def _image_size(variables: list[Variable], options: CubeOptions) -> tuple[int, int] | None:
-    scalars = {v.leaf.replace("_", ""): v for v in variables if math.prod(v.shape) == 1}
+    scalars = {v.leaf.replace("_", ""): v for v in variables if v.size == 1}
     for rows, columns in _IMAGE_SIZES:
         if rows in scalars and columns in scalars:
-            return int(scalars[rows].read(options).item()), int(
-                scalars[columns].read(options).item()
-            )
+            height, width = (int(scalars[name].read(options).item()) for name in (rows, columns))
+            return height, width
     return None
 
 
@@ -211,7 +226,7 @@ def _choose_cube(
             raise InputError(f"{cube} is not a cube; choose from {_listing(variables)}")
         return cube
     matrices = [v for v in variables if len(v.extents) == 2]
-    found = [v for v in variables if len(v.extents) == 3 and max(v.shape) < math.prod(v.shape)]
+    found = [v for v in variables if len(v.extents) == 3 and not v.is_vector]
     found += [v for v in matrices if size and math.prod(size) in v.extents]
     found = found or [v for v in variables if len(v.extents) == 3]
     if not found:
@@ -220,27 +235,27 @@ def _choose_cube(
             f"it holds no three-axis array of real numbers (it has: {_listing(variables)})"
             + (remedy if matrices else "; save one as rows x columns x bands")
         )
-    counts = {math.prod(axis.shape) for axis in axes}
-    for is_likely in (
+    counts = {axis.size for axis in axes}
+    found = likeliest(
+        found,
         lambda v: v.name == "cube",
         lambda v: bool(counts & set(v.extents)),
         # A colour preview, or a few abundance maps, often sit beside the cube.
         lambda v: min(v.extents) > _MOST_COLOUR_CHANNELS,
-    ):
-        found = [v for v in found if is_likely(v)] or found
+    )
     if len(found) > 1:
-        likeliest = min(found, key=lambda v: bool(_NO_SCENE.search(v.leaf)))
+        scene = min(found, key=lambda v: bool(_NO_SCENE.search(v.leaf)))
         raise InputError(
             f"several arrays could be the cube ({_listing(found)}); choose with "
-            f"{option_hint('variable', likeliest.name)}"
+            f"{option_hint('variable', scene.name)}"
         )
     return found[0]
 
 
 def _choose_axis(axes: list[Variable], cube: Variable, options: CubeOptions) -> Variable | None:
     parent = cube.name.rpartition(".")[0]
-    axes = [axis for axis in axes if math.prod(axis.shape) in cube.extents] or axes[:1]
-    axes = [axis for axis in axes if axis.name.rpartition(".")[0] == parent] or axes
+    axes = [axis for axis in axes if axis.size in cube.extents] or axes[:1]
+    axes = likeliest(axes, lambda axis: axis.name.rpartition(".")[0] == parent)
     if any(not np.array_equal(axis.read(options), axes[0].read(options)) for axis in axes[1:]):
         raise InputError(
             f"several arrays could be the wavelengths ({_listing(axes)}); choose with "
@@ -289,17 +304,16 @@ def read_npz(path: Path, options: CubeOptions) -> StoredCube:
     if not zipfile.is_zipfile(path):
         raise InputError(f"the archive is truncated at {path.stat().st_size} bytes; copy it again")
     with zipfile.ZipFile(path) as archive:
-        members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
-        if not members:
-            raise InputError("an archive with no NumPy arrays; unpack it, and open what is inside")
-        described = (
+        variables = [
             _npy_variable(member.filename[:-4], partial(archive.open, member), member.file_size)
-            for member in members
-        )
-        variables = [variable for variable in described if variable]
+            for member in archive.infolist()
+            if member.filename.endswith(".npy")
+        ]
         if not variables:
+            raise InputError("an archive with no NumPy arrays; unpack it, and open what is inside")
+        if not any(variables):
             raise InputError(_NO_NUMBERS)
-        return assemble(variables, options, "rows")
+        return assemble([*filter(None, variables)], options, "rows")
 
 
 def _npy_variable(

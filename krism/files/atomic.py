@@ -33,7 +33,8 @@ def check_writable(path: PathLike, overwrite: bool = False) -> Path:
         if path.exists() and not path.is_file():
             raise InputError(f"{path} is not an ordinary file; give a file name")
         # Permission bits do not tell about read-only disks, or about Windows.
-        _new_draft(path).unlink()
+        (probe := _draft_name(path)).touch(exist_ok=False)
+        probe.unlink()
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}; write elsewhere") from None
     return path
@@ -88,7 +89,7 @@ class ForgivingFile(io.FileIO):
 
 def write_whole(path: Path, data: bytes) -> None:
     """Put these bytes at `path`, on the disk itself, in one step. A failure is an `OSError`."""
-    draft = _new_draft(path)
+    draft = _draft_name(path)
     try:
         draft.write_bytes(data)
         force_to_disk(draft)
@@ -123,16 +124,14 @@ def replace_patiently(source: Path, target: Path) -> Path:
     return source.replace(target)
 
 
-def _new_draft(path: Path) -> Path:
-    draft = path.with_name(f".{path.name[:40]}.{secrets.token_hex(4)}.part")
-    draft.touch(exist_ok=False)
-    return draft
+def _draft_name(path: Path, suffix: str = ".part") -> Path:
+    return path.with_name(f".{path.name[:40]}.{secrets.token_hex(4)}{suffix}")
 
 
 @contextmanager
 def _locked_draft(path: Path) -> Iterator[Path]:
     """The lock ends with the process, so it tells a draft in use from a killed writer's."""
-    draft = path.with_name(f".{path.name[:40]}.{secrets.token_hex(4)}{_LOCKED_DRAFT}")
+    draft = _draft_name(path, _LOCKED_DRAFT)
     with ExitStack() as stack:
         stack.callback(_discard, draft)
         # Some network file systems have no locks. Then nothing is swept there either.

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline, PchipInterpolator
 from scipy.optimize import minimize_scalar
 
-from krism.colourimetry import log_black_body, xyz_weights
+from krism.colourimetry import black_body, log_black_body, xyz_weights
 from krism.errors import InputError, KrismWarning
 from krism.files.source import PathLike, option_hint, reading, split_options, warn
 from krism.files.spectra import OPTIONS, Spectrum, parse_spectra
@@ -160,21 +160,17 @@ def inspect_certificate(
     wanted_nm = np.asarray(wavelengths_nm, dtype=float)
     if not (wanted_nm.size and wanted_nm.ndim < 2 and np.isfinite(wanted_nm).all()):
         raise InputError("wavelengths_nm must be a list of one or more numbers")
-    file, written = split_options(path, dict.fromkeys(("unit", *OPTIONS), str))
-    unit = unit or written.get("unit")
-    options = {name: written.get(name) for name in OPTIONS} | {
-        name: value for name, value in options.items() if value is not None
-    }
+    file, options = split_options(path, {"unit": str, **OPTIONS}, unit=unit or None, **options)
     with reading(file, issue=False) as doubts:
-        spectrum = parse_spectra(file, False, **options)[0]
-        if options["column"] is None:
+        spectrum = parse_spectra(file, options)[0]
+        if "column" not in options:
             _check_column(spectrum)
-        quantity = _quantity(spectrum, unit)
+        quantity = _quantity(spectrum, options.get("unit"))
         points_nm, points = _merged(spectrum)
         points = quantity.as_energy_per_nm(points_nm, points)
         nm, values = _around(points_nm, points, wanted_nm)
         smooth = incandescent_curve(nm, values)
-        doubts += check_steps(nm, np.atleast_1d(wanted_nm), smooth is not None)
+        check_steps(nm, np.atleast_1d(wanted_nm), smooth is not None)
         curve = smooth or (lambda at: np.interp(at, nm, values))
         nearest = nearest_temperature_k if smooth else colour_temperature_k
         temperature_k = nearest(nm, values)
@@ -288,13 +284,7 @@ def _band_means(curve: Curve, nm: np.ndarray, centres_nm: np.ndarray) -> np.ndar
 def nearest_temperature_k(nm: np.ndarray, values: np.ndarray) -> float:
     """The temperature of the black body whose shape is closest, by least squares."""
     weights, values = np.gradient(nm), values / values.max()
-
-    def misfit(log_k: float) -> float:
-        shape = log_black_body(nm, np.exp(log_k))
-        shape = np.exp(shape - shape.max())
-        return -((weights @ (shape * values)) ** 2) / (weights @ shape**2)
-
-    return float(np.exp(minimize_scalar(misfit, bounds=np.log(_SEARCHED_K)).x))
+    return _best_k(nm, lambda shape: -((weights @ (shape * values)) ** 2) / (weights @ shape**2))
 
 
 def colour_temperature_k(nm: np.ndarray, values: np.ndarray) -> float:
@@ -310,12 +300,16 @@ def colour_temperature_k(nm: np.ndarray, values: np.ndarray) -> float:
         x, y, z = spectrum @ weights
         return np.array([4 * x, 6 * y]) / ((x + 15 * y + 3 * z) or 1)
 
-    def distance(log_k: float) -> float:
-        shape = log_black_body(nm, np.exp(log_k))
-        return float(np.linalg.norm(chromaticity(np.exp(shape - shape.max())) - seen))
-
     seen = chromaticity(values)
-    return float(np.exp(minimize_scalar(distance, bounds=np.log(_SEARCHED_K)).x))
+    return _best_k(nm, lambda shape: np.linalg.norm(chromaticity(shape) - seen))
+
+
+def _best_k(nm: np.ndarray, misfit: Callable[[np.ndarray], Any]) -> float:
+    """The temperature of the black body whose spectrum has the least misfit."""
+    found = minimize_scalar(
+        lambda log_k: misfit(black_body(nm, np.exp(log_k))), bounds=np.log(_SEARCHED_K)
+    )
+    return float(np.exp(found.x))
 
 
 def incandescent_curve(nm: np.ndarray, values: np.ndarray) -> Curve | None:
@@ -336,11 +330,11 @@ def incandescent_curve(nm: np.ndarray, values: np.ndarray) -> Curve | None:
     return lambda at: np.exp(log_black_body(at, temperature_k) + trend(-1 / at) + rest(-1 / at))
 
 
-def check_steps(nm: np.ndarray, wanted_nm: np.ndarray, incandescent: bool) -> list[str]:
-    """Refuse a gap that holds a wanted wavelength. Returns doubts about steps that are coarse."""
+def check_steps(nm: np.ndarray, wanted_nm: np.ndarray, incandescent: bool) -> None:
+    """Refuse a gap that holds a wanted wavelength, and warn of steps that are coarse."""
     after = np.searchsorted(nm, wanted_nm).clip(1, len(nm) - 1)
     between = np.minimum(wanted_nm - nm[after - 1], nm[after] - wanted_nm) > 0.5
-    steps, doubts = np.diff(nm), []
+    steps, coarse_nm = np.diff(nm), None
     usual_nm = np.median(steps)
     regular = np.mean(np.abs(steps - usual_nm) < 0.2 * usual_nm) > 0.6
     for index in np.unique(after[between]) - 1:
@@ -353,16 +347,17 @@ def check_steps(nm: np.ndarray, wanted_nm: np.ndarray, incandescent: bool) -> li
             # A table with no regular step has its points where its maker saw the curve bend.
             bridged = step_nm <= _COARSE_STEP_NM + 5 and not (regular and step_nm > 2.5 * usual_nm)
             if regular or step_nm > 2 * _FINE_STEP_NM:
-                doubts = [
-                    f"it is no incandescent lamp's, and straight lines between points {step_nm:g} "
-                    "nm apart may miss its shape; ask for a finer table"
-                ]
+                coarse_nm = step_nm
         if not bridged:
             raise InputError(
                 f"it has a gap from {low_nm:g} to {high_nm:g} nm, too wide to bridge; give a "
                 "certificate with values there"
             )
-    return doubts
+    if coarse_nm:
+        warn(
+            f"it is no incandescent lamp's, and straight lines between points {coarse_nm:g} nm "
+            "apart may miss its shape; ask for a finer table"
+        )
 
 
 def oddity(nm: np.ndarray, values: np.ndarray, incandescent: bool) -> str | None:

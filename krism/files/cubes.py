@@ -67,10 +67,10 @@ def read_cube(path: PathLike, **options: Any) -> StoredCube:
     parsers = {f.name: int if f.name in _WHOLE_NUMBERS else str for f in fields(CubeOptions)}
     if unknown := options.keys() - parsers.keys():
         raise InputError(f"{unknown.pop()!r} is no option; choose from {', '.join(parsers)}")
-    file, written = split_options(path, parsers)
+    file, options = split_options(path, parsers, **options)
     with reading(file):
         read = _read_folder if file.is_dir() else _read_file
-        cube = read(file, CubeOptions(**written | options))
+        cube = read(file, CubeOptions(**options))
         data = cube.data
         if data.dtype.kind not in "uif":
             raise InputError(f"its values are {data.dtype}; save them as real numbers")

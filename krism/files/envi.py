@@ -13,7 +13,7 @@ import numpy as np
 from krism.errors import InputError
 from krism.files.layout import CubeOptions, StoredCube, roughness
 from krism.files.pictures import read_tiff, with_sidecar
-from krism.files.source import check_complete, check_size, option_hint, shape_text, warn
+from krism.files.source import check_complete, check_size, likeliest, option_hint, shape_text, warn
 from krism.files.text import read_text
 from krism.files.units import labelled_wavelengths
 
@@ -63,8 +63,9 @@ class Header:
     def packing(self, bands: int) -> dict[str, Any]:
         """The fields of `StoredCube` that say what the values stand for, where they are stated."""
         packing: dict[str, Any] = {}
-        if (mark := self._ignore_value()) is not None:
-            packing["ignore_value"] = mark
+        mark = self.fields.get("data ignore value", "")
+        if re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", mark, re.I):
+            packing["ignore_value"] = float(mark)
         if (good := self._factors("bbl", bands)) is not None:
             packing["bad_bands"] = tuple(np.flatnonzero(np.broadcast_to(good, bands) == 0).tolist())
         # Radiance and reflectance may each have their own. The first that changes anything counts.
@@ -91,10 +92,6 @@ class Header:
                 return values if np.ptp(values) else float(values[0])
         warn(f"the header's {key} is not 1 or {bands} numbers, so physical() leaves it out")
         return None
-
-    def _ignore_value(self) -> float | None:
-        text = self.fields.get("data ignore value", "")
-        return float(text) if re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", text, re.I) else None
 
     def wavelengths_nm(self, bands: int, options: CubeOptions) -> np.ndarray | None:
         if options.wavelengths == "none":
@@ -139,13 +136,13 @@ def data_beside(header: Path, expected_bytes: int | None) -> Path:
         and not _OTHER_SUFFIXES.fullmatch(file.suffix.lower())
         and file.is_file()
     )
-    for is_likely in (
+    files = likeliest(
+        files,
         lambda file: header.stem in (file.name, file.stem),
         lambda file: header_beside(file) == header,
         lambda file: file.stat().st_size == expected_bytes,
         lambda file: file.name.lower().removeprefix(stem) in _DATA_SUFFIXES,
-    ):
-        files = [file for file in files if is_likely(file)] or files
+    )
     if not files:
         raise InputError(
             f"its data file is missing; put it beside the header as {header.stem} or "
@@ -164,9 +161,8 @@ def read_envi(header_path: Path, options: CubeOptions, data: Path | None = None)
         bands = cube.data.shape[2]
         wavelengths_nm = header.wavelengths_nm(bands, options)
         return replace(cube, wavelengths_nm=wavelengths_nm, **header.packing(bands))
-    if re.search(
-        "[1-9]", "".join(header.fields.get(f"{m} frame offsets", "") for m in ("major", "minor"))
-    ):
+    paddings = [header.fields.get(f"{kind} frame offsets", "") for kind in ("major", "minor")]
+    if re.search("[1-9]", "".join(paddings)):
         raise InputError("its frames are padded (frame offsets); save it as plain ENVI")
     offset = _setting(header, options, "header offset")
     sizes = [header.whole_number(key) for key in _SIZE_KEYS]
@@ -179,7 +175,8 @@ def read_envi(header_path: Path, options: CubeOptions, data: Path | None = None)
         _check_length(data, shape, dtype, offset)
     check_size(shape, dtype.itemsize, options.max_bytes)
     wavelengths_nm = header.wavelengths_nm(shape[2], options)
-    values = _read_values(data, math.prod(shape), dtype, offset or 0, compressed)
+    read: Any = _read_packed if compressed else np.fromfile
+    values = read(data, dtype=dtype, count=math.prod(shape), offset=offset or 0)
     byte_order = _setting(header, options, "byte order")
     if byte_order not in (0, 1, None):
         raise InputError(f"the header's byte order is {byte_order}; make it 0 or 1")
@@ -239,11 +236,7 @@ def _check_length(data: Path, shape: list[int], dtype: np.dtype, offset: int | N
         warn(f"{cause}; the rest was ignored")
 
 
-def _read_values(
-    data: Path, count: int, dtype: np.dtype, offset: int, compressed: bool
-) -> np.ndarray:
-    if not compressed:
-        return np.fromfile(data, dtype, count, offset=offset)
+def _read_packed(data: Path, count: int, dtype: np.dtype, offset: int) -> np.ndarray:
     raw = bytearray()
     expected = count * dtype.itemsize
     with gzip.open(data) as file:

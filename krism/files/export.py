@@ -29,11 +29,22 @@ Points = Mapping[str, tuple[int, int]] | Iterable[tuple[int, int]]
 
 # Both earlier releases wrote version 1, which lacks `error_measured` and the held-out frames.
 FORMAT_VERSION = 3
+# The arrays of a result that some formats hold beside the dense cube, and their axes.
+FACTORS = {
+    "wavelengths_nm": ("wavelength",),
+    "images": ("component", "row", "column"),
+    "singular_values": ("component",),
+    "spectra": ("component", "wavelength"),
+    "component_snr_db": ("component",),
+    "error_images": ("error_term", "row", "column"),
+    "error_spectra": ("error_term", "wavelength"),
+    "unexplained": ("row", "column"),
+}
+_HELD_OUT_AXES = ("held_out_frame", "rainbow_sample")
 _FLOAT = np.dtype("<f4")
 _BANDS_AT_ONCE = 8
 _PIXELS_AT_ONCE = 4096
 _MATLAB_MAX_BYTES = 2**31 - 1024
-_HELD_OUT_AXES = ("held_out_frame", "rainbow_sample")
 _JSON_STRING = re.compile(r'"(?:[^"\\]|\\.)*"')
 _ENVI_LINE = 9000
 _ENVI_PLAIN = r'[^={}\s"]([^={}]*[^={}\s])?'
@@ -121,7 +132,7 @@ def write_npz(cube: LowRankCube, path: Path) -> None:
             header = {"descr": _FLOAT.str, "fortran_order": False, "shape": cube.shape}
             np.lib.format.write_array_header_1_0(member, header)
             _write_blocks(file, cube.row_blocks(_FLOAT), member)
-        for name, value in _companions(cube).items():
+        for name, value in (_factors(cube) | description(cube)).items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, np.asarray(value), allow_pickle=False)
 
@@ -155,17 +166,7 @@ def write_envi(cube: LowRankCube, data: Path, header: Path, interleave: str = "b
 
 def write_netcdf(cube: LowRankCube, path: Path) -> None:
     """NetCDF-4, which is also plain HDF5."""
-    dimensions = {
-        "wavelengths_nm": ("wavelength",),
-        "images": ("component", "row", "column"),
-        "singular_values": ("component",),
-        "spectra": ("component", "wavelength"),
-        "component_snr_db": ("component",),
-        "error_images": ("error_term", "row", "column"),
-        "error_spectra": ("error_term", "wavelength"),
-        "unexplained": ("row", "column"),
-    }
-    arrays = {name: (dimensions.get(name, _HELD_OUT_AXES), a) for name, a in _factors(cube).items()}
+    arrays = {name: (FACTORS.get(name, _HELD_OUT_AXES), a) for name, a in _factors(cube).items()}
     with netcdf_file(path) as (file, check):
         file.dimensions = {
             axis: size
@@ -179,11 +180,7 @@ def write_netcdf(cube: LowRankCube, path: Path) -> None:
             file.create_variable(name, axes, data=array)
         dense = file.create_variable("cube", ("row", "column", "wavelength"), _FLOAT)
         dense.attrs["units"] = cube.units
-        row = 0
-        for block in cube.row_blocks(_FLOAT):
-            dense[row : row + len(block)] = block
-            row += len(block)
-            check()
+        write_rows(dense, cube, check)
 
 
 def write_matlab(cube: LowRankCube, path: Path) -> None:
@@ -198,7 +195,7 @@ def write_matlab(cube: LowRankCube, path: Path) -> None:
         )
     int8, int32, uint32, single, matrix, single_class = 1, 5, 6, 7, 14, 7
     padding = bytes(-data_bytes % 8)
-    description = b"".join(
+    tags = b"".join(
         [
             struct.pack("=4I", uint32, 8, single_class, 0),
             struct.pack("=2I3i4x", int32, 12, *cube.shape),
@@ -207,9 +204,9 @@ def write_matlab(cube: LowRankCube, path: Path) -> None:
         ]
     )
     with path.open("wb") as file:
-        savemat(file, _companions(cube), oned_as="column")
-        file.write(struct.pack("=2I", matrix, len(description) + data_bytes + len(padding)))
-        file.write(description)
+        savemat(file, _factors(cube) | description(cube), oned_as="column")
+        file.write(struct.pack("=2I", matrix, len(tags) + data_bytes + len(padding)))
+        file.write(tags)
         _write_blocks(file, (band.T.astype("=f4", copy=False) for band in band_images(cube)))
         file.write(padding)
 
@@ -229,6 +226,63 @@ def write_tiff(cube: LowRankCube, path: Path) -> None:
         file.write(
             _band_bytes(cube), shape=(bands, rows, columns, 1), dtype=_FLOAT, metadata=metadata
         )
+
+
+def write_geotiff(cube: LowRankCube, path: Path) -> None:
+    """One picture with a sample for each band. It has no place on a map."""
+    import tifffile
+
+    rows, columns, bands = cube.shape
+    root = ElementTree.Element("GDALMetadata")
+
+    def add(name: str, value: object, **keys: Any) -> None:
+        # GDAL unescapes a value once more after it has parsed the XML.
+        ElementTree.SubElement(root, "Item", name=name, **keys).text = escape(str(value), False)
+
+    for name, value in description(cube).items():
+        add(f"krism_{name}", value)
+    add("wavelength_units", "Nanometers")
+    for band, nm in enumerate(cube.wavelengths_nm.tolist()):
+        add("DESCRIPTION", f"{nm:.6g} nm", sample=str(band), role="description")
+        add("wavelength", nm, sample=str(band))
+        add("wavelength_units", "Nanometers", sample=str(band))
+        add("CENTRAL_WAVELENGTH_UM", nm / 1000, sample=str(band), domain="IMAGERY")
+    metadata = ElementTree.tostring(root, "unicode").encode(errors="backslashreplace")
+    is_big = 4 * rows * columns * bands > _CLASSIC_TIFF_BYTES
+    with tifffile.TiffWriter(path, bigtiff=is_big) as file:
+        file.write(
+            _band_bytes(cube),
+            shape=(bands, rows, columns),
+            dtype="<f4",
+            photometric="minisblack",
+            planarconfig="separate" if bands > 1 else None,
+            rowsperstrip=rows,
+            metadata=None,
+            extratags=[(_GDAL_METADATA_TAG, "s", 0, metadata, True)],
+        )
+
+
+def write_raster_netcdf(cube: LowRankCube, path: Path) -> None:
+    """The dense cube alone, over (wavelength, y, x). GDAL would list the factors as rasters too."""
+    rows, columns, bands = cube.shape
+    # GDAL turns a picture upside down unless y falls from row to row.
+    axes = {
+        "wavelength": (cube.wavelengths_nm, {"units": "nm"}),
+        "y": (-0.5 - np.arange(rows), {"axis": "Y", "standard_name": "projection_y_coordinate"}),
+        "x": (0.5 + np.arange(columns), {"axis": "X", "standard_name": "projection_x_coordinate"}),
+    }
+    with netcdf_file(path) as (file, check):
+        file.dimensions = {"wavelength": bands, "y": rows, "x": columns}
+        file.attrs.update(description(cube))
+        for name, (values, attributes) in axes.items():
+            axis = file.create_variable(name, (name,), data=values)
+            # GDAL reads only attributes of a fixed length.
+            axis.attrs.update({key: np.bytes_(text) for key, text in attributes.items()})
+        dense = file.create_variable("cube", tuple(axes), "<f4")
+        dense.attrs["units"] = cube.units
+        for band, image in enumerate(band_images(cube)):
+            dense[band] = image
+            check()
 
 
 def write_png(cube: LowRankCube, path: Path) -> None:
@@ -309,6 +363,15 @@ def netcdf_file(path: Path) -> Iterator[tuple[Any, Callable[[], None]]]:
             disk.check()
 
 
+def write_rows(variable: Any, cube: LowRankCube, check: Callable[[], None], *place: int) -> None:
+    """Write the dense cube into a NetCDF variable, at a `place` along any axes ahead of its own."""
+    row = 0
+    for block in cube.row_blocks(_FLOAT):
+        variable[*place, row : row + len(block)] = block
+        row += len(block)
+        check()
+
+
 def band_images(cube: LowRankCube) -> Iterator[np.ndarray]:
     rows, columns, bands = cube.shape
     pixels, weighted = cube.images.reshape(cube.rank, rows * columns), cube.weighted_spectra
@@ -327,16 +390,9 @@ def _band_bytes(cube: LowRankCube) -> Iterator[bytes]:
 
 
 def _factors(cube: LowRankCube) -> dict[str, np.ndarray]:
-    factors = {
-        "wavelengths_nm": cube.wavelengths_nm,
-        "images": cube.images,
-        "singular_values": cube.singular_values,
-        "spectra": cube.spectra,
-        "component_snr_db": cube.component_snr_db,
-        "error_images": cube.error_images,
-        "error_spectra": cube.error_spectra,
-        "unexplained": None if cube.unexplained is None else cube.unexplained.astype(np.uint8),
-    }
+    factors = {name: getattr(cube, name) for name in FACTORS}
+    if cube.unexplained is not None:
+        factors["unexplained"] = cube.unexplained.astype(np.uint8)
     if cube.held_out is not None:
         factors |= {f"held_out_{name}": array for name, array in vars(cube.held_out).items()}
     return {name: array for name, array in factors.items() if array is not None}
@@ -349,70 +405,6 @@ def description(cube: LowRankCube) -> dict[str, Any]:
 def _parsed_description(cube: LowRankCube) -> dict[str, Any]:
     texts = description(cube)
     return texts | {name: json.loads(texts[name]) for name in ("warnings", "provenance")}
-
-
-def _companions(cube: LowRankCube) -> dict[str, Any]:
-    return {**_factors(cube), **description(cube)}
-
-
-def write_geotiff(cube: LowRankCube, path: Path) -> None:
-    """One picture with a sample for each band. It has no place on a map."""
-    import tifffile
-
-    rows, columns, bands = cube.shape
-    root = ElementTree.Element("GDALMetadata")
-
-    def add(name: str, value: object, **keys: str) -> None:
-        # GDAL unescapes a value once more after it has parsed the XML.
-        ElementTree.SubElement(root, "Item", {"name": name, **keys}).text = escape(
-            str(value), False
-        )
-
-    for name, value in description(cube).items():
-        add(f"krism_{name}", value)
-    add("wavelength_units", "Nanometers")
-    for band, nm in enumerate(cube.wavelengths_nm.tolist()):
-        add("DESCRIPTION", f"{nm:.6g} nm", sample=str(band), role="description")
-        add("wavelength", nm, sample=str(band))
-        add("wavelength_units", "Nanometers", sample=str(band))
-        add("CENTRAL_WAVELENGTH_UM", nm / 1000, sample=str(band), domain="IMAGERY")
-    metadata = ElementTree.tostring(root, "unicode").encode(errors="backslashreplace")
-    with tifffile.TiffWriter(
-        path, bigtiff=4 * rows * columns * bands > _CLASSIC_TIFF_BYTES
-    ) as file:
-        file.write(
-            _band_bytes(cube),
-            shape=(bands, rows, columns),
-            dtype="<f4",
-            photometric="minisblack",
-            planarconfig="separate" if bands > 1 else None,
-            rowsperstrip=rows,
-            metadata=None,
-            extratags=[(_GDAL_METADATA_TAG, "s", 0, metadata, True)],
-        )
-
-
-def write_raster_netcdf(cube: LowRankCube, path: Path) -> None:
-    """The dense cube alone, over (wavelength, y, x). GDAL would list the factors as rasters too."""
-    rows, columns, bands = cube.shape
-    # GDAL turns a picture upside down unless y falls from row to row.
-    axes = {
-        "wavelength": (cube.wavelengths_nm, {"units": "nm"}),
-        "y": (-0.5 - np.arange(rows), {"axis": "Y", "standard_name": "projection_y_coordinate"}),
-        "x": (0.5 + np.arange(columns), {"axis": "X", "standard_name": "projection_x_coordinate"}),
-    }
-    with netcdf_file(path) as (file, check):
-        file.dimensions = {"wavelength": bands, "y": rows, "x": columns}
-        file.attrs.update(description(cube))
-        for name, (values, attributes) in axes.items():
-            axis = file.create_variable(name, (name,), data=values)
-            # GDAL reads only attributes of a fixed length.
-            axis.attrs.update({key: np.bytes_(text) for key, text in attributes.items()})
-        dense = file.create_variable("cube", tuple(axes), "<f4")
-        dense.attrs["units"] = cube.units
-        for band, image in enumerate(band_images(cube)):
-            dense[band] = image
-            check()
 
 
 _FORMATS: dict[str, tuple[Callable[..., None], tuple[str, ...]]] = {

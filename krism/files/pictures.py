@@ -9,8 +9,10 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
+import imagecodecs
 import numpy as np
 import tifffile
+from PIL import Image
 
 from krism.errors import InputError
 from krism.files.layout import CubeOptions, StoredCube, choose_band_axis
@@ -20,6 +22,7 @@ from krism.files.units import labelled_wavelengths, names_wavelength
 
 # What GDAL says of each band, by its position from 0. Under -1 is what it says of all.
 GdalBands = dict[int, dict[str, str]]
+Stack = list[tifffile.TiffPageSeries]
 
 PICTURE_SUFFIXES = (".png", ".tif", ".tiff", ".bmp", ".pgm", ".jpg", ".jpeg")
 _NUMBER = re.compile(r"\d+(?:\.\d+)?")
@@ -155,9 +158,7 @@ def _check_pages_are_present(path: Path) -> None:
             position = page + count.size + tags * (20 if big else 12)
 
 
-def _check_values_are_present(
-    file: tifffile.TiffFile, stack: list[tifffile.TiffPageSeries]
-) -> None:
+def _check_values_are_present(file: tifffile.TiffFile, stack: Stack) -> None:
     ends = [series.dataoffset + series.nbytes for series in stack if series.dataoffset]
     for page in file.pages:
         ends += [a + b for a, b in zip(page.dataoffsets, page.databytecounts, strict=False)]
@@ -170,7 +171,7 @@ def _check_values_are_present(
         raise InputError("some of its bands are in other files; save them as one stack")
 
 
-def _choose_series(file: tifffile.TiffFile, options: CubeOptions) -> list[tifffile.TiffPageSeries]:
+def _choose_series(file: tifffile.TiffFile, options: CubeOptions) -> Stack:
     """The one stack in the file, or its single pictures of one size. Previews are passed over."""
     every = file.series
     if options.variable is not None:
@@ -179,8 +180,7 @@ def _choose_series(file: tifffile.TiffFile, options: CubeOptions) -> list[tifffi
         return [every[int(options.variable) - 1]]
     full = [series for series in every if not series.keyframe.is_reduced] or every
     kinds = Counter((series.shape, series.dtype) for series in full)
-    sizes = {kind: count * math.prod(kind[0]) for kind, count in kinds.items()}
-    largest = max(sizes, key=lambda kind: sizes[kind])
+    largest = max(kinds, key=lambda kind: kinds[kind] * math.prod(kind[0]))
     stack = [series for series in full if (series.shape, series.dtype) == largest]
     rivals = [s for s in full if s not in stack and s.ndim > 2 and not s.axes.endswith("S")]
     if rivals or (len(stack) > 1 and stack[0].ndim > 2 and "S" not in stack[0].axes):
@@ -194,7 +194,7 @@ def _choose_series(file: tifffile.TiffFile, options: CubeOptions) -> list[tifffi
 
 
 def _wavelengths(
-    file: tifffile.TiffFile, stack: list[tifffile.TiffPageSeries], bands: GdalBands
+    file: tifffile.TiffFile, stack: Stack, bands: GdalBands
 ) -> tuple[np.ndarray, str] | None:
     for metadata in (*(file.shaped_metadata or ()), file.imagej_metadata or {}):
         for key, value in metadata.items():
@@ -324,14 +324,10 @@ def _read_picture(file: Path, bands: int, options: CubeOptions) -> np.ndarray:
         picture = cube.data
         check_size((*picture.shape[:2], bands), picture.itemsize, options.max_bytes)
         return picture
-    from PIL import Image
-
     with Image.open(file) as image:
         item_bytes = 2 if image.mode.startswith("I") else 1
         check_size((image.height, image.width, bands), item_bytes, options.max_bytes)
         if image.format != "PNG":
             return np.atleast_3d(np.asarray(image.convert("RGB") if image.mode == "P" else image))
     # Pillow would cut 16-bit colour to 8 bits.
-    from imagecodecs import png_decode
-
-    return np.atleast_3d(png_decode(file.read_bytes()))
+    return np.atleast_3d(imagecodecs.png_decode(file.read_bytes()))

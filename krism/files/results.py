@@ -5,28 +5,20 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
+from scipy.io import loadmat, whosmat
 
 from krism.cube import HeldOut, LowRankCube
 from krism.errors import InputError
-from krism.files.export import FORMAT_VERSION
+from krism.files.export import FACTORS, FORMAT_VERSION
 from krism.files.source import MAX_CUBE_BYTES, PathLike, reading, size_text
 
 RESULT_SUFFIXES = (".npz", ".nc", ".nc4", ".h5", ".hdf5", ".mat")
 _REQUIRED = ("format_version", "images", "singular_values", "spectra", "wavelengths_nm")
-_ERRORS = ("error_images", "error_spectra", "unexplained")
 _HELD_OUT = tuple(f"held_out_{name}" for name in HeldOut.__dataclass_fields__)
-_FIELDS = (
-    *_REQUIRED,
-    *_ERRORS,
-    *_HELD_OUT,
-    "error_measured",
-    "component_snr_db",
-    "estimated_rmse",
-    "units",
-    "warnings",
-    "provenance",
-)
+_DESCRIPTION = ("format_version", "units", "warnings", "provenance")
+_FIELDS = (*FACTORS, *_HELD_OUT, *_DESCRIPTION, "estimated_rmse", "error_measured")
 
 
 def read_result(path: PathLike) -> LowRankCube:
@@ -54,16 +46,12 @@ def _npz_fields(path: Path) -> dict[str, Any]:
 
 
 def _matlab_fields(path: Path) -> dict[str, Any]:
-    from scipy.io import loadmat, whosmat
-
     with path.open("rb") as file:
         _check_sizes({name: 8 * np.prod(shape, dtype=float) for name, shape, _ in whosmat(file)})
         return loadmat(file, variable_names=_FIELDS)
 
 
 def _hdf5_fields(path: Path) -> dict[str, Any]:
-    import h5py
-
     with path.open("rb") as raw, h5py.File(raw) as file:
         arrays = {name: file[name] for name in _FIELDS if name in file}
         _check_sizes({name: array.nbytes for name, array in arrays.items()})
@@ -78,23 +66,20 @@ def _check_sizes(sizes: Mapping[str, float]) -> None:
 def _cube_from(fields: Mapping[str, Any]) -> LowRankCube:
     if any(name not in fields for name in _REQUIRED):
         raise InputError("it holds no factors; read its values with krism.read_cube")
-    vectors = {name: np.ravel(fields[name]) for name in _FIELDS if name in fields}
+    vectors = {name: np.ravel(value) for name, value in fields.items() if name not in FACTORS}
     if vectors["format_version"][0] > FORMAT_VERSION:
         raise InputError("a later release of KRISM wrote it; upgrade KRISM")
-    rmse, flags = vectors.get("estimated_rmse"), fields.get("unexplained")
+    # MATLAB adds an axis to a vector, and drops a last axis of length 1.
+    shaped: dict[int, Any] = {1: np.ravel, 2: np.asarray, 3: np.atleast_3d}
+    arrays = {n: shaped[len(axes)](fields[n]) for n, axes in FACTORS.items() if n in fields}
+    if "unexplained" in arrays:
+        arrays["unexplained"] = arrays["unexplained"].astype(bool)
     return LowRankCube(
-        np.atleast_3d(fields["images"]),
-        vectors["singular_values"],
-        fields["spectra"],
-        vectors["wavelengths_nm"],
+        **arrays,
         units="".join(vectors["units"]),
-        component_snr_db=vectors.get("component_snr_db"),
-        estimated_rmse=None if rmse is None else float(rmse[0]),
+        estimated_rmse=float(vectors["estimated_rmse"][0]) if "estimated_rmse" in fields else None,
         warnings=tuple(json.loads(vectors["warnings"][0])),
         provenance=json.loads(vectors["provenance"][0]),
-        error_images=np.atleast_3d(fields["error_images"]) if "error_images" in fields else None,
-        error_spectra=fields.get("error_spectra"),
-        unexplained=None if flags is None else flags.astype(bool),
         error_measured=bool(vectors.get("error_measured", [False])[0]),
         held_out=HeldOut(*map(fields.__getitem__, _HELD_OUT)) if _HELD_OUT[0] in fields else None,
     )

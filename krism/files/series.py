@@ -6,14 +6,13 @@ import json
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from krism.errors import InputError
 from krism.files.atomic import drafts_of
-from krism.files.export import FORMAT_VERSION, netcdf_file
+from krism.files.export import FORMAT_VERSION, netcdf_file, write_rows
 from krism.files.source import PathLike
 
 if TYPE_CHECKING:
@@ -92,6 +91,7 @@ class Series:
 
     def __init__(self, file: Any, check: Callable[[], None], axes: Mapping[str, Any]) -> None:
         self._file, self._check, self._axes = file, check, axes
+        self._outer = tuple(axes) or ("time",)
         self._records: dict[tuple[int, ...], dict[str, Any]] = {}
         self._kind: tuple[Any, ...] = ()
 
@@ -111,11 +111,7 @@ class Series:
         if place is None:
             place = (len(self),)
             self._file.resize_dimension("time", len(self) + 1)
-        row = 0
-        for block in cube.row_blocks():
-            self._file["cube"][*place, row : row + len(block)] = block
-            row += len(block)
-            self._check()
+        write_rows(self._file["cube"], cube, self._check, *place)
         self._records[place] = _record(cube)
 
     def _begin(self, cube: LowRankCube) -> None:
@@ -127,21 +123,13 @@ class Series:
             file.dimensions[name] = len(values)
             self._put(name, (name,), np.asarray(values))
         file["wavelength"].attrs["units"] = "nm"
-        outer = tuple(self._axes) or ("time",)
-        chunks = (
-            *[1] * len(outer),
-            int(np.clip(_CHUNK_VALUES // (columns * bands), 1, rows)),
-            columns,
-            bands,
-        )
-        dense = file.create_variable(
-            "cube", outer + CUBE_AXES, "<f4", chunks=chunks, fillvalue=np.nan
-        )
+        block = int(np.clip(_CHUNK_VALUES // (columns * bands), 1, rows)), columns, bands
+        axes, chunks = self._outer + CUBE_AXES, (1,) * len(self._outer) + block
+        dense = file.create_variable("cube", axes, "<f4", chunks=chunks, fillvalue=np.nan)
         dense.attrs["units"] = cube.units
         file.attrs["format_version"] = FORMAT_VERSION
 
     def _end(self) -> None:
-        outer = tuple(self._axes) or ("time",)
         shape = tuple(map(len, self._axes.values())) or (len(self),)
         if not self._axes:
             # A cube may have been cut off by Ctrl-C.
@@ -149,8 +137,8 @@ class Series:
         records = [self._records.get(place, _BLANK) for place in np.ndindex(shape)]
         found = _coordinates(records, tuple(self._axes))
         for name, values in found.items():
-            self._put(name, outer, values.reshape(shape))
-        self._file["cube"].attrs["coordinates"] = " ".join(n for n in found if n not in outer)
+            self._put(name, self._outer, values.reshape(shape))
+        self._file["cube"].attrs["coordinates"] = " ".join(n for n in found if n not in self._outer)
 
     def _put(self, name: str, axes: tuple[str, ...], values: np.ndarray) -> None:
         import h5py
@@ -185,7 +173,7 @@ def series_file(
     """
     with (
         suppress(_NoCubeError),
-        drafts_of(Path(path).expanduser(), overwrite=overwrite) as (draft,),
+        drafts_of(path, overwrite=overwrite) as (draft,),
         netcdf_file(draft) as (file, check),
     ):
         yield (series := Series(file, check, axes or {}))

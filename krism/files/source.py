@@ -7,11 +7,12 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from krism.errors import InputError, KrismError, KrismWarning
 
 PathLike = str | os.PathLike[str]
+T = TypeVar("T")
 
 MAX_CUBE_BYTES = 4 * 2**30
 MAX_TEXT_BYTES = 16 * 2**20
@@ -20,9 +21,12 @@ _doubts: ContextVar[list[str]] = ContextVar("doubts")
 
 
 def split_options(
-    source: PathLike, parsers: Mapping[str, Callable[[str], Any]]
+    source: PathLike, parsers: Mapping[str, Callable[[str], Any]], **given: Any
 ) -> tuple[Path, dict[str, Any]]:
-    """Part ``FILE::name=value::...``, which lets a command line or a profile give options."""
+    """Part ``FILE::name=value::...``, which lets a command line or a profile give options.
+
+    Those that are `given` as keywords, and are not None, take the place of those written.
+    """
     text = os.fspath(source)
     name, *settings = [text] if os.path.lexists(text) else text.split(_OPTION_MARK)
     options = {}
@@ -37,6 +41,7 @@ def split_options(
             options[key] = parsers[key](value)
         except ValueError:
             raise InputError(f"{name}: {value!r} is not a value for {key}") from None
+    options |= {key: value for key, value in given.items() if value is not None}
     return Path(name).expanduser(), options
 
 
@@ -56,8 +61,19 @@ def shape_text(shape: Sequence[int]) -> str:
     return "x".join(str(length) for length in shape)
 
 
-def check_size(shape: Sequence[int], item_bytes: int, max_bytes: int) -> int:
-    """The bytes that an array needs. Call this before allocating it."""
+def listing(items: Sequence[object], most: int) -> str:
+    return ", ".join(map(str, items[:most])) + (", ..." if len(items) > most else "")
+
+
+def likeliest(items: list[T], *signs: Callable[[T], object]) -> list[T]:
+    """Those that show each sign in turn. A sign that none of them shows is passed over."""
+    for sign in signs:
+        items = list(filter(sign, items)) or items
+    return items
+
+
+def check_size(shape: Sequence[int], item_bytes: int, max_bytes: int) -> None:
+    """Refuse an array that is too large. Call this before allocating it."""
     needed = math.prod(int(length) for length in shape) * item_bytes
     if needed > max_bytes:
         raise InputError(
@@ -65,7 +81,6 @@ def check_size(shape: Sequence[int], item_bytes: int, max_bytes: int) -> int:
             f"{size_text(max_bytes)}; crop it, or raise the limit with "
             f"{option_hint('max_bytes', needed)}"
         )
-    return needed
 
 
 def check_complete(what: str, expected_bytes: int, actual_bytes: int) -> None:

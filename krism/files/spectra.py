@@ -8,6 +8,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from krism.colourimetry import band_widths_nm
 from krism.errors import InputError
 from krism.files.atomic import drafts_of
 from krism.files.sheets import Sheet, unit_of
-from krism.files.source import PathLike, option_hint, reading, split_options, warn
+from krism.files.source import PathLike, listing, option_hint, reading, split_options, warn
 from krism.files.spectrum_formats import FORMULA, read_sheets
 from krism.files.tables import (
     Table,
@@ -38,7 +39,9 @@ from krism.files.units import (
     unit_in,
 )
 
-OPTIONS = ("column", "wavelength_column", "wavelength_unit", "decimal", "table", "encoding")
+OPTIONS = dict.fromkeys(
+    ("column", "wavelength_column", "wavelength_unit", "decimal", "table", "encoding"), str
+)
 # Beyond this, wavelengths with no unit are as likely in angstroms as in nanometres.
 _LONGEST_UNMARKED_NM = 3000
 # A unit is suggested only if it puts the whole axis in here.
@@ -125,11 +128,10 @@ def read_spectrum(
         ...     read_spectrum(file)
         <Spectrum 'T', 2 points, 400-700 nm>
     """
-    file, written = split_options(path, dict.fromkeys(OPTIONS, str))
     given = (column, wavelength_column, wavelength_unit, decimal, table, encoding)
-    written |= {k: value for k, value in zip(OPTIONS, given, strict=True) if value is not None}
+    file, options = split_options(path, OPTIONS, **dict(zip(OPTIONS, given, strict=True)))
     with reading(file):
-        return parse_spectra(file, False, **written)[0]
+        return parse_spectra(file, options)[0]
 
 
 def read_spectra(path: PathLike) -> dict[str, Spectrum]:
@@ -139,9 +141,9 @@ def read_spectra(path: PathLike) -> dict[str, Spectrum]:
         path: Any file that `read_spectrum` reads, which its options may follow. A column NAME_std
             is the error of the column NAME, and no spectrum.
     """
-    file, options = split_options(path, dict.fromkeys(OPTIONS, str))
+    file, options = split_options(path, OPTIONS)
     with reading(file):
-        spectra = parse_spectra(file, True, **options)
+        spectra = parse_spectra(file, options, several=True)
     if len(spectra) == 1 and spectra[0].label != options.get("column"):
         return {file.stem: spectra[0]}
     return {spectrum.label: spectrum for spectrum in spectra}
@@ -201,17 +203,9 @@ def description_beside(table: Path) -> Path:
     return table.with_name(f"{table.name}-metadata.json")
 
 
-def parse_spectra(
-    file: Path,
-    several: bool,
-    column: str | int | None = None,
-    wavelength_column: str | int | None = None,
-    wavelength_unit: str | None = None,
-    decimal: str | None = None,
-    table: str | int | None = None,
-    encoding: str | None = None,
-) -> list[Spectrum]:
+def parse_spectra(file: Path, options: Mapping[str, Any], several: bool = False) -> list[Spectrum]:
     """The work of `read_spectrum` and `read_spectra`, for a caller that is inside `reading`."""
+    column, wavelength_column, wavelength_unit, decimal, table, encoding = map(options.get, OPTIONS)
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal must be '.' or ',', not {decimal!r}")
     found = _choose_table(read_sheets(file, encoding), table)
@@ -249,14 +243,14 @@ def _choose_table(sheets: list[Sheet], wanted: str | int | None) -> Table:
             "no table of numbers found; a spectrum needs a column of wavelengths and a column of "
             "values, with at least two rows"
         )
-    listing = ", ".join(f"{n} = {table}" for n, table in enumerate(tables[:12], 1))
+    every = listing([f"{n} = {table}" for n, table in enumerate(tables, 1)], 12)
     if wanted is not None:
         name = str(wanted).casefold()
         named = [table for table in tables if table.sheet.name.casefold() == name]
         tables = named or [table for n, table in enumerate(tables, 1) if str(n) == name]
     if len(tables) != 1:
         cause = "it holds several tables" if tables else f"it has no table {wanted!r}"
-        raise InputError(f"{cause} ({listing}); choose with {option_hint('table', 1)}")
+        raise InputError(f"{cause} ({every}); choose with {option_hint('table', 1)}")
     return tables[0]
 
 
@@ -335,10 +329,8 @@ def band_means(spectrum: Spectrum, centres_nm: np.ndarray, widths_nm: np.ndarray
     """The mean over each band where the spectrum is finer, so that no narrow line is missed."""
     nm, values = spectrum.wavelengths_nm, spectrum.values
     resampled = np.interp(centres_nm, nm, values)
-    for band, (centre_nm, width_nm) in enumerate(zip(centres_nm, widths_nm, strict=True)):
-        low_nm, high_nm = np.clip(
-            [centre_nm - width_nm / 2, centre_nm + width_nm / 2], *nm[[0, -1]]
-        )
+    edges_nm = np.clip([centres_nm - widths_nm / 2, centres_nm + widths_nm / 2], nm[0], nm[-1])
+    for band, (low_nm, high_nm) in enumerate(edges_nm.T):
         inside = nm[(nm > low_nm) & (nm < high_nm)]
         if len(inside) > 1:
             knots_nm = np.concatenate([[low_nm], inside, [high_nm]])

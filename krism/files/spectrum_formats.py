@@ -5,10 +5,11 @@ import io
 import re
 import zipfile
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from itertools import zip_longest
 from pathlib import Path
+from typing import AnyStr
 from xml.etree import ElementTree
 
 import numpy as np
@@ -106,20 +107,19 @@ def read_sheets(path: Path, encoding: str | None = None) -> list[Sheet]:
     with path.open("rb") as file:
         start = file.read(128)
     if start.startswith(b"PK\x03\x04"):
-        _check_archive(path)
+        with zipfile.ZipFile(path) as archive:
+            if "xl/workbook.xml" not in (names := archive.namelist()):
+                _refuse_known(_ARCHIVE_MEMBERS, *names)
+                raise InputError("an archive, but no .xlsx workbook; export the spectrum as text")
         return [upright(sheet) for sheet in read_workbook(path)]
-    for signature, refusal in _SIGNATURES.items():
-        if re.match(signature, start):
-            raise InputError(refusal)
+    _refuse_known(_SIGNATURES, start)
     # Numbers are the same in every code page, so inferring one deserves no warning.
     text = read_text(path, encoding=encoding, warn=False)
     if plain := _plain_sheet(text):
         return [plain]
     head = text[:4096]
-    if path.suffix.lower() == ".sli" or len(re.findall(r"[\x01-\x08\x0e-\x19]", head)) > 0.02 * len(
-        head
-    ):
-        suffix = path.suffix[1:].lower()
+    suffix, controls = path.suffix[1:].lower(), re.findall(r"[\x01-\x08\x0e-\x19]", head)
+    if suffix == "sli" or len(controls) > 0.02 * len(head):
         kind = next((k for s, k in _BINARY_SUFFIXES.items() if re.fullmatch(s, suffix)), "a binary")
         raise InputError(f"{kind} file; {_AS_TEXT}")
     if re.search(r"<(\w+:)?(IESTM27|SpectralData wavelength=)", head):
@@ -128,15 +128,21 @@ def read_sheets(path: Path, encoding: str | None = None) -> list[Sheet]:
     if re.search(r"(?im)^\W*##\s*(JCAMP|XY ?DATA|XY ?POINTS|[XY] ?FACTOR)[^=\n]*=", text[:65536]):
         return read_jcamp(text)
     if "indicates a deleted number" in head:
-        text = _with_usgs_headings(text)
+        # The USGS library's older files describe their three columns in a paragraph.
+        headings = '"wavelength (um)" reflectance "standard deviation"\n'
+        text = re.sub(r"(?m)^(?= *[-\d]\S*\d +\S+ +\S+ *$)", headings, text, count=1)
     if "Spectra Vista" in head:
         text = re.sub(r"(?m)^data= *$", 'wavelength reference target "reflectance (%)"', text)
     sheet = stepped_sheet(text) or upright(split_text(text))
     if (sheet.numbers_in_row > 1).sum() < 2 or head.lstrip().startswith(("ENVI\n", "IESNA")):
-        for opening, refusal in _TEXT_FORMATS.items():
-            if re.match(opening, head.lstrip()):
-                raise InputError(refusal)
+        _refuse_known(_TEXT_FORMATS, head.lstrip())
     return [sheet]
+
+
+def _refuse_known(refusals: Mapping[AnyStr, str], *starts: AnyStr) -> None:
+    for pattern, refusal in refusals.items():
+        if any(re.match(pattern, start) for start in starts):
+            raise InputError(refusal)
 
 
 def _plain_sheet(text: str) -> Sheet | None:
@@ -158,17 +164,6 @@ def _plain_sheet(text: str) -> Sheet | None:
     return Sheet(enumerate([*notes, [], *points.tolist()], 1), headings=headings)
 
 
-def _check_archive(path: Path) -> None:
-    with zipfile.ZipFile(path) as archive:
-        names = archive.namelist()
-    if "xl/workbook.xml" in names:
-        return
-    for member, refusal in _ARCHIVE_MEMBERS.items():
-        if any(re.match(member, name) for name in names):
-            raise InputError(refusal)
-    raise InputError("an archive, but no .xlsx workbook; export the spectrum as text")
-
-
 def _read_tm27(text: str) -> Sheet:
     """IES TM-27 (.spdx), which is XML with one element for each point."""
     if "<!ENTITY" in text:
@@ -182,12 +177,6 @@ def _read_tm27(text: str) -> Sheet:
         [point.get("wavelength", "").strip() for point in points],
         [(point.text or "").strip() for point in points],
     )
-
-
-def _with_usgs_headings(text: str) -> str:
-    """The USGS library's older files describe their three columns in a paragraph."""
-    headings = '"wavelength (um)" reflectance "standard deviation"\n'
-    return re.sub(r"(?m)^(?= *[-\d]\S*\d +\S+ +\S+ *$)", headings, text, count=1)
 
 
 def upright(sheet: Sheet) -> Sheet:
@@ -218,8 +207,7 @@ def stepped_sheet(text: str) -> Sheet | None:
             heading = f"Wavelength ({unit})" if unit else "Wavelength"
             return sheet_of_points(header, [heading, ""], axis.tolist(), values)
     if end - first > 3 and not any("," in line for line in lines[first:end]):
-        stated = _sweeps("\n".join(lines[:first][-_HEADER_ROWS:]))
-        for low, high, step in stated:
+        for low, high, step in _sweeps("\n".join(lines[:first][-_HEADER_ROWS:])):
             if low >= 100 and 0 < step < high - low:
                 raise InputError(
                     f"its header announces {low:g} to {high:g} in steps of {step:g}, which does "
@@ -308,12 +296,10 @@ def _unlabelled(sheet: Sheet) -> Sheet | None:
         return None
     nm = np.array([value_of(cell) for cell in wavelengths])
     # Sekonic gives the same sweep twice, in steps of 5 nm and of 1 nm.
-    again = np.flatnonzero(nm == nm[0])[1:]
+    again, above = np.flatnonzero(nm == nm[0])[1:], rows[0]
     if len(again) == 1 and nm[again[0] - 1] == nm[-1] and 2 * again[0] != len(nm):
         finer = slice(again[0], None) if 2 * again[0] < len(nm) else slice(again[0])
-        above, rows, wavelengths = rows[0], rows[finer], wavelengths[finer]
-    else:
-        above = rows[0]
+        rows, wavelengths = rows[finer], wavelengths[finer]
     header = [sheet.row(index) for index in range(max(0, above - _HEADER_ROWS), above)]
     points = [sheet.row(index) for index in rows]
     headings: Sequence[Cell] = [words] * (len(points[0].cells) - 1)
@@ -422,10 +408,8 @@ def _sheet(labels: dict[str, str], form: str, table: str) -> Sheet:
     first, last = number("FIRSTX"), number("LASTX")
     if len(x) > 1 and np.isfinite(first + last):
         step = abs(last - first) / (len(x) - 1)
-        if (
-            np.isfinite(x[-1])
-            and np.abs(np.sort(x[[0, -1]]) - sorted((first, last))).max() > 2 * step
-        ):
+        astray = np.abs(np.sort(x[[0, -1]]) - sorted((first, last))).max()
+        if np.isfinite(x[-1]) and astray > 2 * step:
             raise InputError("its table does not run from ##FIRSTX to ##LASTX; export it again")
         # The position that starts a line is rounded, and only a check.
         even = np.linspace(first, last, len(x))
@@ -434,9 +418,8 @@ def _sheet(labels: dict[str, str], form: str, table: str) -> Sheet:
     header = [f"{key}: {labels[key]}" for key in ("TITLE", "DATATYPE", "XUNITS") if key in labels]
     headings = [labels.get("XUNITS", ""), labels.get("YUNITS", "")]
     values = [value if np.isfinite(value) else "" for value in y.tolist()]
-    return sheet_of_points(
-        header, headings, x.round(9).tolist(), values, name=labels.get("TITLE", "")
-    )
+    title = labels.get("TITLE", "")
+    return sheet_of_points(header, headings, x.round(9).tolist(), values, name=title)
 
 
 def _pairs(table: str, form: str) -> tuple[np.ndarray, np.ndarray]:

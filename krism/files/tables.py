@@ -21,7 +21,7 @@ from krism.files.sheets import (
     unit_of,
     value_of,
 )
-from krism.files.source import option_hint, warn
+from krism.files.source import listing, option_hint, warn
 from krism.files.units import names_reciprocal, names_wavelength, quantity_in, unit_in
 
 _UNITS_CELL = re.compile(r"[(\[].*[)\]]|nm|[μu]m|microns?|Å|%|cm\^?-1|1/cm", re.I)
@@ -80,9 +80,9 @@ class Table:
     def above(self) -> list[Row]:
         return [self.sheet.row(i) for i in range(max(0, self.rows[0] - _HEADER_ROWS), self.rows[0])]
 
-    @property
-    def next_row(self) -> Row | None:
-        return self.sheet.row(self.rows[-1] + 1) if self.rows[-1] + 1 < len(self.sheet) else None
+    @cached_property
+    def below(self) -> list[Row]:
+        return [*map(self.sheet.row, range(self.rows[-1] + 1, len(self.sheet))[:_FOOTER_ROWS])]
 
     @cached_property
     def header(self) -> str:
@@ -92,11 +92,7 @@ class Table:
     def notes(self) -> str:
         """The text around the numbers: above them, beside the first of them, and below."""
         beside = [str(cell) for cell in self.row(0).cells if not is_number(cell) and cell != ""]
-        end = self.rows[-1] + 1
-        below = [
-            self.sheet.row(i).text for i in range(end, min(end + _FOOTER_ROWS, len(self.sheet)))
-        ]
-        return "\n".join([*beside, *below, self.header])
+        return "\n".join([*beside, *(row.text for row in self.below), self.header])
 
     @cached_property
     def names(self) -> dict[int, str]:
@@ -104,9 +100,10 @@ class Table:
         return dict(enumerate(self.sheet.headings)) or _names(self.sheet, self.above, self.columns)
 
     @cached_property
-    def marks(self) -> frozenset[str]:
-        """The decimal marks that some column proves."""
-        return frozenset(filter(None, (self.numbers(c).proven_mark() for c in self.columns)))
+    def mark(self) -> str | None:
+        """The decimal mark that some columns prove, if they agree."""
+        marks = {self.numbers(column).proven_mark() for column in self.columns} - {None}
+        return marks.pop() if len(marks) == 1 else None
 
     def row(self, index: int) -> Row:
         return self.sheet.row(self.rows[index])
@@ -124,13 +121,10 @@ class Table:
 
 def find_tables(sheets: list[Sheet]) -> list[Table]:
     tables = [table for sheet in sheets for table in _tables_of(sheet)]
-    least = _fewest_rows(max((len(table.rows) for table in tables), default=0))
-    return [table for table in tables if len(table.rows) >= least]
-
-
-def _fewest_rows(longest: int) -> int:
+    longest = max((len(table.rows) for table in tables), default=0)
     # Headers and footers hold a few rows of numbers too: coefficients, peaks, totals.
-    return min(longest, max(3, min(longest // 20, 12)))
+    least = min(longest, max(3, min(longest // 20, 12)))
+    return [table for table in tables if len(table.rows) >= least]
 
 
 def _column_counts(sheet: Sheet, rows: np.ndarray) -> np.ndarray:
@@ -418,8 +412,7 @@ def _find(table: Table, wanted: str | int) -> int:
 
 
 def _listing(table: Table, columns: list[int]) -> str:
-    entries = [f"{c + 1} {table.names[c][:40]!r}".removesuffix(" ''") for c in columns]
-    return ", ".join(entries[:12]) + (", ..." if len(entries) > 12 else "")
+    return listing([f"{c + 1} {table.names[c][:40]!r}".removesuffix(" ''") for c in columns], 12)
 
 
 def check_cells(table: Table) -> None:
@@ -465,8 +458,7 @@ def read_points(table: Table, x: int, y: int, decimal: str | None) -> np.ndarray
     for column in (x, y):
         _check_whole(table, column)
     xs, ys = table.numbers(x), table.numbers(y)
-    marks = set(table.marks)
-    x_mark = decimal or xs.axis_mark() or (marks.pop() if len(marks) == 1 else None)
+    x_mark = decimal or xs.axis_mark() or table.mark
     y_mark = decimal or ys.proven_mark() or x_mark or ys.assumed_mark(table.sheet.separator)
     wavelengths, values = xs.values(x_mark or y_mark), ys.values(y_mark)
     fills = [float(number) for number in _DECLARED_FILL.findall(table.header)]
@@ -484,8 +476,7 @@ def read_points(table: Table, x: int, y: int, decimal: str | None) -> np.ndarray
     if usable.sum() < 2:
         raise InputError("fewer than two lines have both a wavelength and a value; export it again")
     if lines := sorted(row.line for row in rows if (row[x], row[y]) != ("", "")):
-        listing = ", ".join(map(str, lines[:5])) + (", ..." if len(lines) > 5 else "")
-        warn(f"left out {len(lines)} of its points for lack of a number (line {listing})")
+        warn(f"left out {len(lines)} of its points for lack of a number (line {listing(lines, 5)})")
     errors = [c for c, name in table.names.items() if name == f"{table.names[y]}_std"][:1]
     stds = [table.numbers(column).values(y_mark) for column in errors]
     return np.array([wavelengths, values, *stds])[:, usable]
@@ -526,11 +517,9 @@ def _damaged_neighbours(table: Table, x: int, y: int, wavelengths: np.ndarray) -
     if len(wavelengths) < 2:
         return []
     damaged = []
-    for row, (end, inner) in (
-        (table.above[-1] if table.above else None, wavelengths[:2]),
-        (table.next_row, wavelengths[:-3:-1]),
-    ):
-        if row is not None:
+    sides = (table.above[-1:], wavelengths[:2]), (table.below[:1], wavelengths[:-3:-1])
+    for neighbours, (end, inner) in sides:
+        for row in neighbours:
             number = re.search(r"\d+([.,]\d+)?", str(row[x]))
             fits = number and abs(value_of(number[0]) - end) <= 2 * abs(inner - end)
             if is_number(row[y]) and (fits or is_missing(row[x])):

@@ -16,21 +16,11 @@ from krism.files.source import PathLike
 from krism.methods.signed import combine
 from krism.model.frames import FOR_CUBE, Frame
 from krism.model.noise import unknown
-from krism.report import figures
+from krism.report import figures, pictures
 from krism.report.comparison import against_truth
 from krism.report.explorer import render_explorer
-from krism.report.page import MOST_WARNINGS, heading_and_details, in_notebook, render, write_page
-from krism.report.pictures import (
-    BLUE,
-    RED,
-    HeatMap,
-    SignedCurve,
-    colour_picture,
-    flagged_picture,
-    lit_pixels,
-    signed_curve,
-    signed_picture,
-)
+from krism.report.page import in_notebook, render, write_page
+from krism.report.pictures import BLUE, RED, HeatMap
 
 _MOST_COMPONENTS = 12
 _MOST_PRODUCTS = 32
@@ -92,8 +82,8 @@ def explore(cube: LowRankCube) -> Path | None:
 
 def card(cube: LowRankCube) -> str:
     """A cube in a notebook: a few lines and a thumbnail, with no script or style sheet."""
-    picture = colour_picture(cube.rgb("auto"), 220)
-    return render("card.html", cube=cube, picture=picture, **heading_and_details(cube.provenance))
+    picture = pictures.colour_picture(cube.rgb("auto"), 220)
+    return render("card.html", cube.provenance, cube=cube, picture=picture)
 
 
 def _page(
@@ -114,15 +104,15 @@ def _page(
         [cube],
         white,
         truth=found.reference if found else None,
-        **heading_and_details({**cube.provenance, **details}),
+        provenance={**cube.provenance, **details},
         cube=cube,
         found=found,
-        warnings=cube.warnings[:MOST_WARNINGS],
+        warnings=cube.warnings,
         rms=np.sqrt(np.sum(cube.singular_values**2) / np.prod(cube.shape)),
         exposure_s=cube.provenance.get("exposure_seconds")
         or sum(frame.exposure_s or 0 for frame in frames),
         errors=_errors(cube),
-        flagged=None if flags is None else flagged_picture(cube.rgb(white), flags),
+        flagged=None if flags is None else pictures.flagged_picture(cube.rgb(white), flags),
         check=cube.held_out and _check(cube.held_out),
         chart=figures.figure_picture(chart),
         components=[_component(cube, k) for k in range(min(cube.rank, _MOST_COMPONENTS))],
@@ -136,7 +126,7 @@ def _page(
 def _errors(cube: LowRankCube) -> dict[str, Any] | None:
     if cube.error_images is None or cube.error_spectra is None:
         return None
-    relative, lit = cube.relative_error(), lit_pixels(cube)
+    relative, lit = cube.relative_error(), pictures.lit_pixels(cube)
     variance = np.tensordot(cube.error_spectra.mean(axis=1), cube.error_images, 1)
     return {
         "absolute": HeatMap.of(np.sqrt(variance)),
@@ -183,8 +173,8 @@ def _check(held_out: HeldOut) -> dict[str, Any] | None:
 def _component(cube: LowRankCube, index: int) -> dict[str, Any]:
     energy = np.sum(cube.singular_values**2)
     return {
-        "image": signed_picture(cube.images[index], 280),
-        "spectrum": signed_curve(cube.spectra[index]),
+        "image": pictures.signed_picture(cube.images[index], 280),
+        "spectrum": pictures.signed_curve(cube.spectra[index]),
         "singular_value": cube.singular_values[index],
         "energy_percent": 100 * cube.singular_values[index] ** 2 / energy if energy else 0.0,
         "snr_db": None if cube.component_snr_db is None else cube.component_snr_db[index],
@@ -214,5 +204,7 @@ def _product(frames: list[Frame]) -> dict[str, Any]:
     }
 
 
-def _drawn(values: np.ndarray) -> str | SignedCurve:
-    return signed_picture(values, 160) if values.ndim == 2 else signed_curve(values)
+def _drawn(values: np.ndarray) -> str | pictures.SignedCurve:
+    if values.ndim == 2:
+        return pictures.signed_picture(values, 160)
+    return pictures.signed_curve(values)

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from krism.files.atomic import check_writable
 from krism.files.source import PathLike
 from krism.report.figures import figure_picture
-from krism.report.page import heading_and_details, render, write_page
+from krism.report.page import render, write_page
 from krism.report.pictures import data_uri
 
 
@@ -56,11 +56,11 @@ def write_calibration_report(
     steps = list(steps)
     page = render(
         "calibration.html",
+        details or {},
         steps=steps,
         pictures=[_embedded(step.picture) for step in steps],
         failed=[step.title for step in steps if step.passed is not None and not step.passed],
         warnings=warnings,
-        **heading_and_details(details or {}),
     )
     return write_page(path, page, overwrite)
 

@@ -16,7 +16,7 @@ from krism.files.atomic import check_writable
 from krism.files.source import PathLike
 from krism.metrics import reconstruction_snr
 from krism.report import figures
-from krism.report.page import MOST_WARNINGS, heading_and_details, render, write_page
+from krism.report.page import heading_and_details, render, write_page
 from krism.report.pictures import BLUE, RED, HeatMap, colour_picture, lit_pixels
 
 _STYLES: list[dict[str, Any]] = [
@@ -75,6 +75,7 @@ def write_comparison(
     vectors.draw(side_by_side := figures.new_figure(13, 6))
     page = render(
         "comparison.html",
+        {"sample": " against ".join(titles) if all(titles) else ""},
         found=found,
         change=change,
         vectors=vectors,
@@ -82,10 +83,7 @@ def write_comparison(
         curves=figures.figure_picture(curves),
         side_by_side=figures.figure_picture(side_by_side),
         differences=[row for row in differences if row[1] != row[2]],
-        warnings=[
-            f"{n}: {w}" for n, c in zip("AB", (cube, reference), strict=True) for w in c.warnings
-        ][:MOST_WARNINGS],
-        **heading_and_details({"sample": " against ".join(titles) if all(titles) else ""}),
+        warnings=[*(f"A: {w}" for w in cube.warnings), *(f"B: {w}" for w in reference.warnings)],
     )
     return write_page(path, page, overwrite)
 
@@ -114,7 +112,7 @@ def write_spot_comparison(
     picture, spectra = figure.subplots(1, 2, width_ratios=[1, 1.7])
     figures.draw_picture(picture, cube.rgb("auto"), f"Row {found.row}, column {found.column}")
     figures.ring(picture, found.row, found.column)
-    nm, std = found.wavelengths_nm, _std(cube, found.row, found.column, radius_px)
+    nm, std = found.wavelengths_nm, figures.std_at(cube, found.row, found.column, radius_px)
     if std is not None:
         std = found.gain * std[np.isin(cube.wavelengths_nm, nm)]
     label = f"KRISM × {found.gain:.3g}"
@@ -124,9 +122,8 @@ def write_spot_comparison(
     figures.label_chart(spectra, title, "The reference's units")
     if _is_png(path):
         return figures.write_figure(path, figure, overwrite)
-    context = {"found": found, "curves": figures.figure_picture(figure)}
-    warnings = cube.warnings[:MOST_WARNINGS]
-    page = render("spot.html", warnings=warnings, **context, **heading_and_details(cube.provenance))
+    curves = figures.figure_picture(figure)
+    page = render("spot.html", cube.provenance, warnings=cube.warnings, found=found, curves=curves)
     return write_page(path, page, overwrite)
 
 
@@ -233,7 +230,8 @@ class SingularVectors:
             spectra[k].set_yticks([])
             spectra[k].tick_params(labelsize=8)
             figures.label_chart(spectra[k], f"{self.spectral_deg[k]:.1f}° apart", "", "nm")
-        figures.hide(panels[:, count:])
+        for axes in panels[:, count:].flat:
+            axes.set_axis_off()
 
 
 def _draw_spectra(figure: FigureBase, found: CubeComparison, difference: HeatMap) -> None:
@@ -241,7 +239,7 @@ def _draw_spectra(figure: FigureBase, found: CubeComparison, difference: HeatMap
     nm, units, pair = found.wavelengths_nm, found.reference.units, (found.cube, found.reference)
     point = difference.row, difference.column
     for cube, style in zip(pair, _STYLES, strict=True):
-        figures.draw_curve(worst, nm, cube.spectrum(*point), _std(cube, *point), **style)
+        figures.draw_curve(worst, nm, cube.spectrum(*point), figures.std_at(cube, *point), **style)
         figures.draw_curve(means, nm, cube.mean_spectrum(), **style)
     figures.label_chart(worst, "Where they differ most: row {}, column {}".format(*point), units)
     figures.label_chart(means, "Mean spectra", units)
@@ -255,10 +253,6 @@ def _draw_spectra(figure: FigureBase, found: CubeComparison, difference: HeatMap
     if 0 < _TALLEST_BAND * usual < bands.get_ylim()[1]:
         bands.set_ylim(0, 2 * usual)
     figures.label_chart(bands, "RMS difference in each band", units)
-
-
-def _std(cube: LowRankCube, row: int, column: int, radius_px: int = 0) -> np.ndarray | None:
-    return None if cube.error_images is None else cube.spectrum_std(row, column, radius_px)
 
 
 def _is_png(path: PathLike) -> bool:

@@ -1,29 +1,19 @@
 """What the Matplotlib figures share: spectra on an honest axis, maps, and singular vectors."""
 
 import io
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import LinearSegmentedColormap, ListedColormap
 from matplotlib.figure import Figure, FigureBase, SubFigure
 from matplotlib.ticker import MaxNLocator
 
+from krism.cube import LowRankCube
 from krism.files.atomic import drafts_of
 from krism.files.source import PathLike
 from krism.report.page import brief
-from krism.report.pictures import (
-    BLUE,
-    HEAT,
-    NO_VALUE,
-    RED,
-    HeatMap,
-    data_uri,
-    reach_of,
-    signed_palette,
-)
+from krism.report.pictures import HEAT, SIGNED, HeatMap, data_uri, reach_of
 
 DEVIATIONS = 1.96
 """The half width of a 95% interval."""
@@ -50,7 +40,7 @@ def figure_picture(figure: Figure) -> str:
 
 
 def write_figure(path: PathLike, figure: Figure, overwrite: bool, **notes: str) -> Path:
-    with drafts_of(Path(path), overwrite=overwrite) as (draft,):
+    with drafts_of(path, overwrite=overwrite) as (draft,):
         figure.savefig(draft, format="png", dpi=100, metadata=notes)
     return Path(path).expanduser()
 
@@ -63,16 +53,18 @@ def draw_curve(
     fitted = values
     if std is not None:
         reach = DEVIATIONS * std
-        axes.fill_between(
-            x, values - reach, values + reach, color=line.get_color(), alpha=0.22, lw=0
-        )
+        low, high = values - reach, values + reach
+        axes.fill_between(x, low, high, color=line.get_color(), alpha=0.22, lw=0)
         quiet = std <= _NOISY * np.nanpercentile(std, 75)
-        fitted = np.concatenate(
-            [(values - reach)[quiet], (values + reach)[quiet], values[np.abs(values) > reach]]
-        )
+        fitted = np.concatenate([low[quiet], high[quiet], values[np.abs(values) > reach]])
     before = (0.0, 0.0) if axes.get_autoscaley_on() else axes.get_ylim()
     low, high = np.nanmin([*1.05 * fitted, before[0]]), np.nanmax([*1.08 * fitted, before[1]])
     axes.set_ylim(low, high if high > low else 1)
+
+
+def std_at(cube: LowRankCube, row: int, column: int, radius_px: int = 0) -> np.ndarray | None:
+    """A spectrum's deviation, for `draw_curve`, if the cube has error bars."""
+    return None if cube.error_images is None else cube.spectrum_std(row, column, radius_px)
 
 
 def label_chart(axes: Axes, title: str, units: str, x: str = "Wavelength (nm)") -> None:
@@ -98,8 +90,7 @@ def draw_picture(axes: Axes, rgb: np.ndarray, title: str) -> None:
 
 def draw_map(axes: Axes, heat: HeatMap, title: str, units: str) -> None:
     """The map with its scale, and a ring at its largest value."""
-    colours = LinearSegmentedColormap.from_list("heat", HEAT).with_extremes(bad=NO_VALUE)
-    image = axes.imshow(heat.values, cmap=colours, vmin=0, vmax=heat.top)
+    image = axes.imshow(heat.values, cmap=HEAT, vmin=0, vmax=heat.top)
     ring(axes, heat.row, heat.column)
     axes.set(xticks=[], yticks=[])
     place = f"{brief(heat.largest)} at row {heat.row}, column {heat.column}"
@@ -124,20 +115,6 @@ def draw_singular_values(axes: Axes, singular_values: np.ndarray, **style: Any) 
 
 def draw_signed_image(axes: Axes, image: np.ndarray, title: str = "") -> None:
     reach = reach_of(image)
-    axes.imshow(image, cmap=ListedColormap(signed_palette()), vmin=-reach, vmax=reach)
+    axes.imshow(image, cmap=SIGNED, vmin=-reach, vmax=reach)
     axes.set(xticks=[], yticks=[])
     axes.set_title(title, size=10)
-
-
-def draw_signed_spectrum(axes: Axes, wavelengths_nm: np.ndarray, spectrum: np.ndarray) -> None:
-    for part, colour in ((np.maximum, RED), (np.minimum, BLUE)):
-        axes.fill_between(wavelengths_nm, part(spectrum, 0), color=colour, lw=0)
-    axes.set_yticks([])
-    axes.margins(x=0)
-    axes.tick_params(labelsize=8)
-    axes.spines[["top", "right", "left"]].set_visible(False)
-
-
-def hide(unused: Sequence[Axes] | np.ndarray) -> None:
-    for axes in np.ravel(np.array(unused, object)):
-        axes.set_axis_off()

@@ -19,18 +19,18 @@ from markupsafe import Markup
 from krism.files.atomic import drafts_of
 from krism.files.source import PathLike
 
-MOST_WARNINGS = 50
 _LONGEST_TEXT = 10_000
 _ALL_DETAILS_TEXT = 200_000
 _MOST_DETAILS = 300
 
 
-def render(template: str, **context: Any) -> str:
-    return _environment().get_template(template).render(context)
+def render(template: str, provenance: Mapping[str, Any], **context: Any) -> str:
+    """A page, which is headed by what `heading_and_details` finds in the provenance."""
+    return _environment().get_template(template).render(heading_and_details(provenance) | context)
 
 
 def write_page(path: PathLike, page: str, overwrite: bool) -> Path:
-    with drafts_of(Path(path), overwrite=overwrite) as (draft,):
+    with drafts_of(path, overwrite=overwrite) as (draft,):
         # A name from a file system may hold bytes that are not Unicode.
         draft.write_bytes(page.encode(errors="backslashreplace"))
     return Path(path).expanduser()

@@ -4,18 +4,21 @@ import base64
 import io
 import math
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
-from PIL import Image, ImageFilter
+from matplotlib.colors import LinearSegmentedColormap
+from PIL import Image
+from scipy import ndimage
 
 from krism.cube import LowRankCube
+from krism.cube.maps import pixel_power
 
 # Positive is red and negative is blue, as in the paper.
 RED, BLUE = "#c8322b", "#1f5fbf"
+SIGNED = LinearSegmentedColormap.from_list("signed", (BLUE, "white", RED), 255)
 # Dark to bright, with a lightness that rises all the way.
-HEAT = ("#0a0c30", "#60227a", "#cc424e", "#f8a030", "#fffac8")
-NO_VALUE = "#808080"
+_HEATS = ("#0a0c30", "#60227a", "#cc424e", "#f8a030", "#fffac8")
+HEAT = LinearSegmentedColormap.from_list("heat", _HEATS).with_extremes(bad="#808080")
 
 _MAP_PX = 600
 _FLAG_COLOUR = (1.0, 0.0, 1.0)
@@ -42,7 +45,7 @@ def signed_picture(values: np.ndarray, longest_px: int) -> str:
     small = np.asarray(image)
     levels = np.round(127 + 127 * np.clip(small / reach_of(small), -1, 1)).astype(np.uint8)
     picture = Image.fromarray(levels)
-    picture.putpalette(np.round(255 * signed_palette()).astype(np.uint8).tobytes())
+    picture.putpalette(np.round(255 * SIGNED(range(255))[:, :3]).astype(np.uint8).tobytes())
     return _encode(picture)
 
 
@@ -50,12 +53,6 @@ def reach_of(values: np.ndarray) -> float:
     """The size that gets the full colour. A few outliers must not bleach or darken the rest."""
     sizes = np.abs(values[np.isfinite(values)])
     return float(max(np.percentile(sizes, 99.5), sizes.max() / 20)) if sizes.any() else 1.0
-
-
-@cache
-def signed_palette() -> np.ndarray:
-    """(255, 3) in 0..1, from blue through white to red."""
-    return _blend(np.linspace(0, 1, 255), (BLUE, "#ffffff", RED))
 
 
 @dataclass(frozen=True)
@@ -75,7 +72,7 @@ class HeatMap:
     largest: float
     row: int
     column: int
-    gradient = ", ".join(HEAT)
+    gradient = ", ".join(_HEATS)
 
     @classmethod
     def of(cls, values: np.ndarray) -> "HeatMap":
@@ -85,32 +82,21 @@ class HeatMap:
 
     @property
     def picture(self) -> str:
-        rgb = _blend(self.values / self.top, HEAT)
-        rgb[np.isnan(self.values)] = _blend(np.zeros(1), (NO_VALUE,))
-        return colour_picture(rgb, _MAP_PX)
+        return colour_picture(HEAT(self.values / self.top)[..., :3], _MAP_PX)
 
 
 def flagged_picture(rgb: np.ndarray, flags: np.ndarray) -> str:
     """The scene in grey, with flagged pixels in their colour and a line around them."""
     reach = 2 * max(1, max(flags.shape) // 200) + 1
-    near = np.asarray(
-        Image.fromarray(255 * flags.astype(np.uint8)).filter(ImageFilter.MaxFilter(reach))
-    )
     picture = np.repeat(0.7 * rgb.mean(axis=2, keepdims=True), 3, axis=2)
-    picture[near > 0] = _FLAG_COLOUR
+    picture[ndimage.maximum_filter(flags, reach)] = _FLAG_COLOUR
     picture[flags] = rgb[flags]
     return colour_picture(picture, _MAP_PX)
 
 
-def brightness(cube: LowRankCube) -> np.ndarray:
-    """Each pixel's RMS value."""
-    squares = np.einsum("k,kyx,kyx->yx", cube.singular_values**2, cube.images, cube.images)
-    return np.sqrt(squares / cube.shape[2])
-
-
 def lit_pixels(cube: LowRankCube) -> np.ndarray:
     """True where the scene is not black. Neither glints nor a wide black field set the level."""
-    levels = brightness(cube)
+    levels = np.sqrt(pixel_power(cube.images, cube.weighted_spectra))
     if cube.error_images is None:
         return levels > _LIT_SHARE * reach_of(levels)
     sure = levels[cube.relative_error() < _WELL_MEASURED]
@@ -119,11 +105,9 @@ def lit_pixels(cube: LowRankCube) -> np.ndarray:
 
 def lit_points(rgb: np.ndarray, lit: np.ndarray, count: int) -> list[tuple[int, int]]:
     """Lit pixels in even patches, whose colours are far from each other and from grey."""
-    from scipy.ndimage import uniform_filter
-
-    window = max(3, round(math.sqrt(lit.sum()) / 24))
+    window = (max(3, round(math.sqrt(lit.sum()) / 24)),) * 2
     # With black beyond it, the picture's border is uneven, as any other edge is.
-    mean, square = (uniform_filter(v, (window, window, 1), mode="constant") for v in (rgb, rgb**2))
+    mean, square = (ndimage.uniform_filter(v, (*window, 1), mode="constant") for v in (rgb, rgb**2))
     spread = np.abs(square - mean**2)
     # The halo that blur spreads over black has some light, but is no part of the scene.
     seen = lit & (mean.max(axis=2) >= mean[lit].max(initial=0) / 4)
@@ -164,13 +148,6 @@ def signed_curve(values: np.ndarray) -> SignedCurve:
         return f"0,{zero:.1f} {outline} 1000,{zero:.1f}"
 
     return SignedCurve(polygon(np.maximum(values, 0)), polygon(np.minimum(values, 0)), zero)
-
-
-def _blend(shares: np.ndarray, colours: tuple[str, ...]) -> np.ndarray:
-    """(..., 3) in 0..1: the colour that lies each share of the way through some colours."""
-    stops = np.array([list(bytes.fromhex(colour[1:])) for colour in colours]) / 255
-    places = np.linspace(0, 1, len(colours))
-    return np.stack([np.interp(shares, places, channel) for channel in stops.T], axis=-1)
 
 
 def _encode(image: Image.Image) -> str:

@@ -20,7 +20,7 @@ from krism.files.source import PathLike, reading
 from krism.report import figures
 from krism.report.comparison import Change, factorised
 from krism.report.explorer import render_explorer
-from krism.report.page import MOST_WARNINGS, heading_and_details, write_page
+from krism.report.page import write_page
 
 if TYPE_CHECKING:
     import xarray
@@ -71,28 +71,28 @@ def write_series_report(
     times = np.array([cube.provenance.get("time", np.nan) for cube in cubes])
     if not axes and np.isfinite(times).all():
         axes = {"Time (s)": (times - times[0]).round(2).tolist()}
-    axes = axes or {"Run": list(range(1, len(cubes) + 1))}
+    numbers = list(range(1, len(cubes) + 1))
+    axes = axes or {"Run": numbers}
     along, places = next(iter(axes.items()))
     if len(axes) > 1 or isinstance(places[0], str):
-        along, places = "Run", list(range(1, len(cubes) + 1))
+        along, places = "Run", numbers
     # Motors alone cannot reach each of several runs at one position.
     if len(set(zip(*axes.values(), strict=True))) < len(cubes):
-        axes["Run"] = list(range(1, len(cubes) + 1))
+        axes["Run"] = numbers
     change = Change.of(cubes[-1].compare(cubes[0]))
     point = change.difference.row, change.difference.column
-    warnings = [f"run {n}: {w}" for n, cube in enumerate(cubes, 1) for w in cube.warnings]
     page = render_explorer(
         "series.html",
         cubes,
         white,
         axes=[_slider(name, values) for name, values in axes.items()],
-        **heading_and_details(shared),
+        provenance=shared,
         runs=cubes,
         total=total,
         positions=axes,
         change=replace(change, rgbs=change.rgbs[::-1]),
         curves=figures.figure_picture(_curves(cubes, along, np.array(places), point)),
-        warnings=warnings[:MOST_WARNINGS],
+        warnings=[f"run {n}: {w}" for n, cube in enumerate(cubes, 1) for w in cube.warnings],
     )
     return write_page(path, page, overwrite)
 

@@ -9,7 +9,7 @@ from krism.cube import LowRankCube, White
 from krism.files.source import PathLike
 from krism.report import figures
 from krism.report.comparison import against_truth
-from krism.report.pictures import lit_pixels, lit_points
+from krism.report.pictures import BLUE, RED, lit_pixels, lit_points
 
 _COMPONENTS = 6
 _LETTERS = "ABCDE"
@@ -48,9 +48,8 @@ def write_summary(
     for letter, (row, column), spectrum in zip(_LETTERS, points, chosen, strict=False):
         label = {"boxstyle": "circle,pad=0.2", "facecolor": "white", "linewidth": 0.5}
         picture.text(column, row, letter, ha="center", va="center", size=8, bbox=label)
-        std = None if cube.error_images is None else cube.spectrum_std(row, column)
         style = {"color": 0.75 * rgb[row, column], "label": letter}
-        figures.draw_curve(spectra, nm, spectrum, std, **style)
+        figures.draw_curve(spectra, nm, spectrum, figures.std_at(cube, row, column), **style)
         # A scene of one hue gives curves of one colour, so each is named where it stands apart.
         band = np.sort(np.abs(chosen - spectrum), axis=0)[:2].sum(axis=0).argmax()
         spectra.annotate(letter, (nm[band], spectrum[band]), (-6, 3), textcoords="offset points")
@@ -72,11 +71,21 @@ def write_summary(
     images, curves = bottom.subplots(2, _COMPONENTS, height_ratios=[2.2, 1])
     for k in range(min(cube.rank, _COMPONENTS)):
         figures.draw_signed_image(images[k], cube.images[k], f"Component {k + 1}")
-        figures.draw_signed_spectrum(curves[k], cube.wavelengths_nm, cube.spectra[k])
-    figures.hide([*images[cube.rank :], *curves[cube.rank :]])
+        _draw_signed_spectrum(curves[k], nm, cube.spectra[k])
+    for axes in (*images[cube.rank :], *curves[cube.rank :]):
+        axes.set_axis_off()
     _enlarge(lit, picture, *images)
     provenance = str(cube.attributes()["provenance"])
     return figures.write_figure(path, figure, overwrite, provenance=provenance)
+
+
+def _draw_signed_spectrum(axes: Axes, wavelengths_nm: np.ndarray, spectrum: np.ndarray) -> None:
+    for part, colour in ((np.maximum, RED), (np.minimum, BLUE)):
+        axes.fill_between(wavelengths_nm, part(spectrum, 0), color=colour, lw=0)
+    axes.set_yticks([])
+    axes.margins(x=0)
+    axes.tick_params(labelsize=8)
+    axes.spines[["top", "right", "left"]].set_visible(False)
 
 
 def _enlarge(lit: np.ndarray, picture: Axes, *images: Axes) -> None:

@@ -13,15 +13,8 @@ if TYPE_CHECKING:
     from krism.aperture.comparison import Trial
     from krism.instrument.design import Design, OpticsDesign
 
-SEARCH_FLAGS = (
-    "objective",
-    "alpha",
-    "min_throughput",
-    "heuristic",
-    "time_budget_s",
-    "seed",
-    "rounds",
-)
+_HEURISTIC_FLAGS = ("heuristic", "seed", "rounds")
+SEARCH_FLAGS = ("objective", "alpha", "min_throughput", "time_budget_s", *_HEURISTIC_FLAGS)
 OPTICS_FLAGS = {
     "focal_length_mm": "of the relay lenses (100)",
     "grooves_per_mm": "of the grating (300)",
@@ -101,9 +94,11 @@ def _add_bench(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     from krism.aperture.mask import profile_lines
+    from krism.instrument.design import Design
+    from profiles.profile import load_profile
 
     _check_flags(args)
-    design = _starting_design(args)
+    design = Design() if args.profile is None else load_profile(args.profile).design
     optics = _optics(args, design.optics)
     pixel_um = design.camera.pixel_um if args.pixel_um is None else args.pixel_um
     # Whatever can be refused is refused before a search that may be long.
@@ -111,7 +106,8 @@ def run(args: Namespace) -> None:
     comparing = args.compare or args.figure or args.against
     rivals = _rivals(args, optics, pixel_um) if comparing else {}
     if not args.sizing:
-        found = _code(args, _with_pixels(design, optics, pixel_um))
+        camera = design.camera.model_copy(update={"pixel_um": pixel_um})
+        found = _code(args, design.model_copy(update={"optics": optics, "camera": camera}))
         optics = optics.model_copy(update={"aperture_code": found["code"]})
         result = found | _sizing(args, optics, pixel_um, design)
         result["profile"] = profile_lines(optics)
@@ -153,16 +149,6 @@ def _check_flags(args: Namespace) -> None:
         raise InputError("--svg and --figure name the same file: give each its own")
 
 
-def _starting_design(args: Namespace) -> "Design":
-    if args.profile is None:
-        from krism.instrument.design import Design
-
-        return Design()
-    from profiles.profile import load_profile
-
-    return load_profile(args.profile).design
-
-
 def _optics(args: Namespace, start: "OpticsDesign") -> "OpticsDesign":
     """The design that the flags ask for. Unless a code is given, every bit is open."""
     from krism.aperture.codes import Objective, parse_code
@@ -176,9 +162,8 @@ def _optics(args: Namespace, start: "OpticsDesign") -> "OpticsDesign":
             raise InputError("--resolution-nm must be above 0, and no wider than the waveband")
         width_um = float(f"{args.resolution_nm * optics.dispersion_um_per_nm:.6g}")
         optics = _changed(optics, {"bit_width_um": width_um})
-    return _changed(
-        optics, {"aperture_code": args.code or "1" * Objective(bits, optics.bands).bits}
-    )
+    code = args.code or "1" * Objective(bits, optics.bands).bits
+    return _changed(optics, {"aperture_code": code})
 
 
 def _changed(optics: "OpticsDesign", changes: dict[str, Any]) -> "OpticsDesign":
@@ -220,11 +205,6 @@ def _rivals(args: Namespace, optics: "OpticsDesign", pixel_um: float) -> dict[st
     return rivals
 
 
-def _with_pixels(design: "Design", optics: "OpticsDesign", pixel_um: float) -> "Design":
-    camera = design.camera.model_copy(update={"pixel_um": pixel_um})
-    return design.model_copy(update={"optics": optics, "camera": camera})
-
-
 def _code(args: Namespace, design: "Design") -> dict[str, Any]:
     from krism.aperture import search
     from krism.aperture.codes import measures
@@ -257,14 +237,13 @@ def _write_files(args: Namespace, optics: "OpticsDesign", trials: list["Trial"])
     from krism.files.atomic import drafts_of
 
     if args.svg:
-        with drafts_of(Path(args.svg), overwrite=args.overwrite) as (draft,):
+        with drafts_of(args.svg, overwrite=args.overwrite) as (draft,):
             draft.write_text(mask_svg(optics, args.lens_aperture_mm), encoding="utf-8")
     if args.figure:
         from krism.aperture.comparison import comparison_figure
 
-        path = Path(args.figure)
-        with drafts_of(path, overwrite=args.overwrite) as (draft,):
-            comparison_figure(trials).savefig(draft, format=path.suffix[1:].lower())
+        with drafts_of(args.figure, overwrite=args.overwrite) as (draft,):
+            comparison_figure(trials).savefig(draft, format=Path(args.figure).suffix[1:].lower())
 
 
 def _describe(result: dict[str, Any]) -> str:

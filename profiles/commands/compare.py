@@ -103,9 +103,8 @@ def _names_result(name: str) -> bool:
     from krism.files.results import RESULT_SUFFIXES
 
     path = Path(name.partition("::")[0]).expanduser()
-    return path.suffix.lower() in (*RESULT_SUFFIXES, ".krism") or not (
-        path.suffix or path.is_file()
-    )
+    is_run = not (path.suffix or path.is_file())
+    return is_run or path.suffix.lower() in (*RESULT_SUFFIXES, ".krism")
 
 
 def _cube(name: str, args: Namespace) -> "LowRankCube":

@@ -80,11 +80,10 @@ def runs_named(names: Sequence[str], args: Namespace) -> Iterator[list["StoredRu
     with options.catalog_of(args) as catalog:
         # Right after a calibration, that is what its user means by the last run.
         is_last = args.command == "report" and list(names) == ["last"]
-        newest = catalog.find("last") if is_last else None
-        is_calibration = newest is not None and kind_of(newest) == "calibration"
-        yield _without_questions(
-            [newest] if newest and is_calibration else acquisitions(catalog, names)
-        )
+        if is_last and kind_of(newest := catalog.find("last")) == "calibration":
+            yield [newest]
+        else:
+            yield _without_questions(acquisitions(catalog, names))
 
 
 def destination(args: Namespace, stem: str) -> Path:
@@ -121,10 +120,9 @@ def _is_pack(name: str) -> bool:
 def _without_questions(found: list["StoredRun"]) -> list["StoredRun"]:
     from krism.questions import READERS
 
-    methods = [(one.metadata["start"].get("krism") or {}).get("method") for one in found]
-    if not (
-        cubes := [one for one, name in zip(found, methods, strict=True) if name not in READERS]
-    ):
+    headers = [one.metadata["start"].get("krism") or {} for one in found]
+    cubes = [one for one, h in zip(found, headers, strict=True) if h.get("method") not in READERS]
+    if not cubes:
         raise InputError("no cube was acquired there; `krism replay` gives a question's answer")
     return cubes
 
