@@ -103,7 +103,7 @@ class Classify:
             session = undo.enter_context(options.session_of(args))
             keywords |= {"reflectance": args.reflectance, "repeat": count}
             try:
-                last = session.classify(library, each=add, **keywords)
+                last: Any = session.classify(library, each=add, **keywords)
             finally:
                 # If a series stops, the maps that are made are kept.
                 out = {"out": str(save_series(maps, args.out, args.overwrite))} if maps else {}

@@ -143,9 +143,9 @@ def test_two_cubes_are_compared_as_the_metrics_would(cube, dense):
     [
         (lambda c: c.crop((20, 30)), "selects none"),
         (lambda c: c.crop(wavelengths_nm=(800, 900)), "no band lies"),
-        (lambda c: c.bin(0), "whole number from 1 to 15"),
+        (lambda c: c.bin(0), "whole number, from 1 to 15"),
         (lambda c: c.region(np.zeros(c.shape[:2], bool)), "empty"),
-        (lambda c: c.region((1, 5)), "a mask must be"),
+        (lambda c: c.region((1, 5)), "each True or False"),
         (lambda c: c.spectral_angle([1, 2]), "31 finite numbers"),
         (lambda c: c.unmix([c[0, n].astype(float) for n in range(4)]), "not unique"),
         (lambda c: c.compare(c.bin(2)), "crop or bin"),
