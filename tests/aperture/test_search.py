@@ -1,5 +1,6 @@
 import functools
 import itertools
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -110,9 +111,10 @@ def test_a_search_of_hours_is_refused(bits):
 
 
 def test_a_search_that_proves_slow_is_refused(monkeypatch):
-    monkeypatch.setattr(exact, "_TRIAL_CPU_S", 0.2)
+    # By this clock, each job takes a second.
+    monkeypatch.setattr(exact, "time", SimpleNamespace(process_time=itertools.count().__next__))
     with pytest.raises(InputError, match="would take about"):
-        search(40, 256, objective="compact", alpha=1e-3, time_budget_s=200, progress=False)
+        search(24, 64, time_budget_s=20, progress=False)
 
 
 @pytest.mark.parametrize(

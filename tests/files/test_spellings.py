@@ -73,11 +73,13 @@ def test_no_spelling_changes_a_value_silently(tmp_path):
     for seed in range(600):
         choose = random.Random(seed).choice
         text, nm, values = spelt_table(choose)
-        (tmp_path / "a.txt").write_bytes(text.encode(choose(["utf-8", "utf-8-sig", "utf-16"])))
+        (path := tmp_path / f"{seed}.txt").write_bytes(
+            text.encode(choose(["utf-8", "utf-8-sig", "utf-16"]))
+        )
         with warnings.catch_warnings(record=True) as doubts:
             warnings.simplefilter("always")
             try:
-                spectrum = read_spectrum(tmp_path / "a.txt")
+                spectrum = read_spectrum(path)
             except InputError as error:
                 assert "damaged" not in str(error), text
                 continue

@@ -106,10 +106,8 @@ def test_the_live_bench_is_one_run_that_reads_back(session, library, scene, monk
         with pytest.raises(InputError, match=r"shape \(92,\)"):
             bench.image(np.ones(3))
         found = krism.classify(bench, optics, library)
-        give_up_s = time.monotonic() + 10
-        while session.instrument.shutter.position and time.monotonic() < give_up_s:
+        while session.instrument.shutter.position:
             time.sleep(0.02)
-        assert not session.instrument.shutter.position
         mask = scene.features["red"] - 0.5 * scene.features["blue"]
         spectrum = krism.linear_operator(bench, optics).T @ mask.ravel()
     assert_found(found.labels, scene)

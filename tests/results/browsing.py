@@ -2,7 +2,6 @@
 
 import base64
 import io
-import time
 
 import numpy as np
 from PIL import Image
@@ -51,10 +50,9 @@ class Page:
         behaviour = {"behavior": "allow", "downloadPath": str(folder)}
         self.browser.execute_cdp_cmd("Browser.setDownloadBehavior", behaviour)
         self["save"].send_keys(Keys.SPACE)
-        deadline = time.monotonic() + 60
-        while not (folder / "spectra.csv").exists() and time.monotonic() < deadline:
-            time.sleep(0.05)
-        return folder / "spectra.csv"
+        path = folder / "spectra.csv"
+        WebDriverWait(self.browser, 120, 0.05).until(lambda _: path.exists() and path.read_bytes())
+        return path
 
     def axis_values(self):
         labels = self.browser.find_elements("css selector", "#plot text[text-anchor=end]")

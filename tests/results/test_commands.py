@@ -93,9 +93,7 @@ def test_report_refuses_a_run_of_another_kind(command, session, tmp_path):
     status, _, error = command("report", uid)
     assert status == 1
     assert "'alignment'" in error
-    region = np.zeros((112, 120), bool)
-    region[40:60, 40:60] = True
-    session.measure_spectrum(region, nominal=True)
+    session.classify({"grey": np.ones(session.instrument.design.optics.bands)}, nominal=True)
     assert "question's answer" in command("report", "last")[2]
     assert not list(tmp_path.iterdir())
 

@@ -15,7 +15,6 @@ from krism.instrument.darks import DarkLevel
 from krism.instrument.focus import pattern_of, sharpness
 from krism.instrument.shots import Shot
 from plans.alignment import align
-from profiles.cli import build_parser
 from profiles.views import AlignmentView
 from profiles.views.painters import AlignmentPainter
 from sim_iocs.bench import OpticalBench
@@ -149,5 +148,13 @@ def test_the_manuals_command_prints_the_numbers_with_no_screen(krism_command, tm
     assert re.match(r"white, spectrum path, camera: focus .* contrast .* extinction ", first)
     assert all(re.search(r"tilt -1.3\d deg, .* clipped 0.00%", line) for line in others)
     assert histogram.startswith("histogram") and best.startswith("best focus")
-    steps = re.findall(r"\| `(--.*?)` \|", text_of("building.md"))
-    assert len([build_parser("align").parse_args(["align", *s.split()]) for s in steps]) == 6
+
+
+def test_each_step_of_the_manual_shows_what_it_says_to_watch(krism_command, session, monkeypatch):
+    monkeypatch.setattr("profiles.commands.options.session_of", lambda _: nullcontext(session))
+    steps = re.findall(r"\| `(--.*?)` \| (.*) \|", text_of("building.md"))
+    assert len(steps) == 6
+    for flags, watched in steps:
+        status, out, _ = krism_command("align", "--target", "white", *flags.split(), "--frames", 1)
+        assert status == 0
+        assert all(f" {number} " in out.splitlines()[0] for number in watched.split(", ")), out

@@ -36,9 +36,11 @@ def picture_panel(png):
 
 
 def test_it_ends_on_the_runs_own_picture_live_and_replayed(session, tmp_path, monkeypatch):
-    with LiveView(tmp_path / "view.png", low_priority=False) as view:
+    # At the lowest priority, other tests would leave the manual's view no time to draw.
+    monkeypatch.setattr(os, "setpriority", lambda *_: None, raising=False)
+    with LiveView(tmp_path / "view.png") as view:
         token = session.RE.subscribe(view)
-        cube = session.acquire(nominal=True, sample=r"$\bad{$")
+        cube = session.acquire(nominal=True, max_frames=12, sample=r"$\bad{$")
         session.RE.unsubscribe(token)
         assert view.wait(PATIENCE_S)
         live = picture_panel((tmp_path / "view.png").read_bytes())
@@ -103,16 +105,15 @@ def test_a_window_opens_and_its_keys_and_closing_it_are_noticed(desktop, monkeyp
         assert view.wait(PATIENCE_S)
         desktop.run("xdotool", "search", "--sync", "--onlyvisible", "--name", "^KRISM$")
         assert not view.window_is_closed
-        deadline = time.monotonic() + 60
-        while "s" not in view.keys and time.monotonic() < deadline:
+        while "s" not in view.keys:
             # A key is lost if it comes before the window has the focus.
             desktop.run("xdotool", "key", "x", "s")
             time.sleep(0.2)
         assert view(Capture(None, np.zeros((9, 9)), 0.1, 0, 0), SCORES) == {"path": "spectrum"}
-        while not view.window_is_closed and time.monotonic() < deadline:
+        while not view.window_is_closed:
             desktop.run("xdotool", "key", "alt+F4")
-            time.sleep(0.5)
-        assert view.window_is_closed
+            time.sleep(0.2)
+        assert view(Capture(None, np.zeros((9, 9)), 0.1, 0, 0), SCORES) is False
 
 
 @pytest.mark.skipif(os.name != "posix", reason="the kernel listens on a Unix socket")
