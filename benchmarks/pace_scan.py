@@ -7,7 +7,11 @@ from typing import Any
 import numpy as np
 from bluesky import RunEngine
 from bluesky import plans as bp
+from bluesky_tiled_plugins import TiledWriter
 from ophyd import Signal
+from tiled.catalog import from_uri
+from tiled.client import Context, from_context
+from tiled.server.app import build_app
 
 from plans.records import record
 from profiles.session import Session
@@ -30,10 +34,6 @@ def plain_scan_seconds(session: Session, run: Any, folder: Path) -> float:
 
     It is handed the run's patterns and exposures, and so computes nothing.
     """
-    from bluesky_tiled_plugins import TiledWriter
-    from tiled.client import from_uri
-    from tiled.server import SimpleTiledServer
-
     instrument = session.instrument
     shots = [capture.shot for capture in record.captures_of(run)]
 
@@ -48,9 +48,14 @@ def plain_scan_seconds(session: Session, run: Any, folder: Path) -> float:
         )
 
     folder.mkdir()
-    with SimpleTiledServer(folder) as server:
+    # As `SimpleTiledServer` does, but with SQLite for the tables, since that one needs DuckDB.
+    storage = [str(folder / "arrays"), f"sqlite:///{folder / 'tables.db'}"]
+    tree = from_uri(
+        f"sqlite:///{folder / 'catalog.db'}", init_if_not_exists=True, writable_storage=storage
+    )
+    with Context.from_app(build_app(tree)) as context:
         engine = RunEngine(context_managers=[])
-        engine.subscribe(TiledWriter(from_uri(server.uri)))
+        engine.subscribe(TiledWriter(from_context(context)))
         # The first write imports much of Tiled.
         engine(scan(1))
         instrument.mode.set("image").wait()

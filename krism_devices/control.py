@@ -30,6 +30,7 @@ LAST_ATTEMPT_PAUSE_S = 1.0
 RETRY_WINDOW_S = 8.0
 MOVE_DEADLINE_S = 60.0
 CONCLUDE_DEADLINE_S = 20.0
+PARK_DEADLINE_S = 8.0
 # For this long, parking tries a part again whose cable was loose or whose reply was late.
 PARK_WINDOW_S = 5.0
 PARK_RETRY_S = 0.2
@@ -263,7 +264,7 @@ class ShotControl:
         self._link.await_connection(self._link.request, 0)
         self.doubts += self._link.send(CONCLUDE_DEADLINE_S, conclude=True)().doubts
 
-    def park(self, deadline_s: float) -> None:
+    def park(self) -> None:
         """Close the shutter and blank the panel, overtaking any request in flight. Blocks."""
         black = np.zeros(self._design.panel.shape, np.uint8)
         pattern = self._parts["panel"].pattern.remember(black)
@@ -274,7 +275,8 @@ class ShotControl:
 
         def attempt() -> None:
             self._link.await_connection(self._link.request, 0)
-            self._link.send(deadline_s, force=True, **fields)()
+            # Nothing is gained by waiting for a blank panel to settle.
+            self._link.send(PARK_DEADLINE_S, force=True, dark=True, **fields)()
 
         self.persisting(attempt)
 

@@ -4,7 +4,6 @@ import time
 import warnings
 from collections.abc import Collection, Mapping
 from contextlib import suppress
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +19,7 @@ from krism_devices.camera import Camera
 from krism_devices.control import (
     CONCLUDE_DEADLINE_S,
     MOVE_DEADLINE_S,
+    PARK_DEADLINE_S,
     PARK_WINDOW_S,
     IOCLink,
     ShotControl,
@@ -34,7 +34,6 @@ TRIGGER_DEADLINE_S = 3600.0
 JSON_TYPES = {"b": "boolean", "i": "integer", "f": "number", "U": "string"}
 
 OPTIONAL_PARTS = ("aux_camera", "filter_wheel", "target_holder")
-PARK_DEADLINE_S = 8.0
 
 
 class Values:
@@ -388,9 +387,7 @@ class Instrument(IOCLink):
     def park(self) -> DeviceStatus:
         """Close the shutter and blank the panel, without waiting for any action in flight."""
         self.control.halt()
-        deadline_s = PARK_DEADLINE_S + self.drive.panel_settle_s
-        park = partial(self.control.park, deadline_s)
-        status, run = self.job(park, PARK_WINDOW_S + deadline_s)
+        status, run = self.job(self.control.park, PARK_WINDOW_S + PARK_DEADLINE_S)
         in_background(run, "park")
         return status
 

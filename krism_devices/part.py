@@ -146,8 +146,9 @@ class Part(Device):
         except (OSError, caproto.CaprotoError) as error:
             raise self._no_answer() from error
 
-    def await_connection(self, signal: Any, deadline_s: float = RECONNECT_DEADLINE_S) -> None:
-        """Wait until `signal` is connected, for `deadline_s` at most."""
+    def await_connection(self, signal: Any, deadline_s: float | None = None) -> None:
+        """Wait until `signal` is connected, by default for as long as an IOC takes to restart."""
+        deadline_s = RECONNECT_DEADLINE_S if deadline_s is None else deadline_s
         give_up_s, search_s = time.monotonic() + deadline_s, 0.0
         while not signal.connected:
             if (now_s := time.monotonic()) > give_up_s:
@@ -157,7 +158,7 @@ class Part(Device):
                 search_s = now_s + SEARCH_PERIOD_S
             time.sleep(0.005)
 
-    def connect_signals(self, deadline_s: float = RECONNECT_DEADLINE_S) -> None:
+    def connect_signals(self, deadline_s: float | None = None) -> None:
         """Wait up to `deadline_s` for each of its own PVs."""
         for walk in self.walk_signals():
             self.await_connection(walk.item, deadline_s)

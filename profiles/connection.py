@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 from contextlib import ExitStack, suppress
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -147,8 +148,9 @@ class Connection:
         self.profile, self.origin = profile, profile.origin
         self.simulator: Simulator | None = None
         self.notices: list[str] = []
+        self._is_loading = bool(profile.simulation) and not attach
         self._undo = ExitStack()
-        if profile.simulation and not attach:
+        if self._is_loading:
             self.simulator = Simulator(profile, restarts=restarts)
             self._undo.callback(self.simulator.stop)
         self.endpoint = self.simulator.endpoint if self.simulator else profile.ioc
@@ -159,13 +161,15 @@ class Connection:
         self._undo.callback(network.stop_searching, addresses)
 
     def open(self, catalog: Any = None, *, wait: bool = True) -> "Instrument":
-        """The instrument. With `wait`, a part that does not answer is refused by name."""
+        """The instrument. With `wait`, a part that does not answer is refused by name.
+
+        Without it, call `await_server` before using the instrument.
+        """
         from krism_devices.instrument import Instrument
         from krism_devices.part import forget_server
 
         profile = self.profile
         if self.simulator:
-            self.notices = self.simulator.await_ready()
             self._undo.callback(forget_server, self.endpoint.port, self.endpoint.prefix)
         instrument = Instrument(
             self.endpoint.prefix,
@@ -179,8 +183,21 @@ class Connection:
         )
         self._undo.callback(instrument.destroy)
         if wait:
+            self.await_server()
             instrument.connect(CONNECT_DEADLINE_S)
         return instrument
+
+    def await_server(self) -> None:
+        """Wait until a simulated bench of its own has loaded."""
+        if self.simulator and self._is_loading:
+            self.notices, self._is_loading = self.simulator.await_ready(), False
+
+    def import_meanwhile(self, *modules: str) -> None:
+        """Import these, unless a simulated bench refuses its settings first."""
+        for module in modules:
+            if self.simulator and self.simulator.process.poll() is not None:
+                self.await_server()
+            import_module(module)
 
     def set_scene(self, scene: str | Path, *, stretch: bool | None = None) -> list[str]:
         """Put a built-in scene or a file before the simulated bench, and return its notices."""

@@ -8,13 +8,14 @@ from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from numbers import Real
+from types import SimpleNamespace
 from typing import Any
 
 from bluesky import Msg, RunEngine
 from bluesky import preprocessors as bpp
 from bluesky.bundlers import RunBundler
 from bluesky.run_engine import TransitionError
-from bluesky.utils import DuringTask, RequestAbort, RequestStop
+from bluesky.utils import DefaultDuringTask, DuringTask, RequestAbort, RequestStop
 
 from krism.errors import KrismError
 from krism.instrument.shots import Shot
@@ -28,6 +29,7 @@ Plan = Generator[Msg, Any, Any]
 Document = dict[str, Any]
 
 ABORT_DEADLINE_S = 8.0
+WAKE_S = 0.05
 # The keys by which a document names the one that it belongs to.
 _PARENT_KEYS = ("run_start", "descriptor", "resource")
 
@@ -55,6 +57,24 @@ def _unchecked_stream(compose_descriptor: Any, *arguments: Any, **options: Any) 
     return stream
 
 
+class _Wakeful(DuringTask):
+    """Waits for a plan as another task does, but in short naps.
+
+    The system may give Ctrl-C to any thread, and Python handles it only once the main one wakes.
+    """
+
+    def __init__(self, task: DuringTask) -> None:
+        self._task = task
+
+    def block(self, blocking_event: threading.Event) -> None:
+        def wait(timeout_s: float | None = None) -> bool:
+            while timeout_s is None and not blocking_event.wait(WAKE_S):
+                pass
+            return blocking_event.wait(timeout_s)
+
+        self._task.block(SimpleNamespace(wait=wait))
+
+
 class _Engine(RunEngine):
     RunBundler = _Bundler
 
@@ -69,7 +89,7 @@ def new_engine(
         scan_id_source=lambda _: next_scan_id(),
         context_managers=None if interactive else [_pausing_at_first_ctrl_c],
         # The default keeps Matplotlib's windows alive, and a command has none.
-        during_task=None if interactive else DuringTask(),
+        during_task=_Wakeful(DefaultDuringTask() if interactive else DuringTask()),
     )
     engine.log.logger.addFilter(_is_unexplained)
     try:

@@ -28,6 +28,10 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 RECONSTRUCTION_KEYWORDS = ("reflectance", "estimator", "rank", "spectral", "spatial")
+NEEDED_BY_A_RUN = (
+    *("scipy.fft", "scipy.linalg", "scipy.ndimage", "scipy.sparse", "plans.acquisition"),
+    *("krism.methods.block", "krism.estimators.gaussian.estimate", "profiles.catalog.layout"),
+)
 
 
 class Session:
@@ -69,6 +73,7 @@ class Session:
                 Connection(profile, attach=attach, restarts=restarts)
             )
             # These are slow to import, and meanwhile the simulated bench loads.
+            self.connection.import_meanwhile("bluesky", "krism_devices.instrument", "plans.stubs")
             from profiles import engine
             from profiles.catalog.runs import next_scan_id, open_runs
             from profiles.catalog.writer import CatalogWriter
@@ -78,11 +83,9 @@ class Session:
             self.writer = CatalogWriter(self.runs)
             undo.callback(self.writer.close)
             self.instrument = self.connection.open(self.runs, wait=False)
-            # The PVs connect while the plans load, with what a run needs of SciPy.
-            import scipy.sparse  # noqa: F401
-
-            from plans.in_force import calibration_in_force
-
+            if interactive or self.connection.simulator:
+                self._prepare_first_run()
+            self.connection.await_server()
             self.instrument.connect(CONNECT_DEADLINE_S)
             self.operator = Operator(ask, StandIn(self.instrument) if profile.simulation else None)
             self.RE = RE or undo.enter_context(
@@ -103,11 +106,6 @@ class Session:
                 )
             )
             undo.enter_context(guarded(self._make_safe, self.close))
-            # For `mode`, which else uses the design's voltages. KRISM's plans bring their own.
-            if interactive:
-                with suppress(KrismError):
-                    active = calibration_in_force(self.instrument, nominal=False)
-                    self.instrument.drive = active.calibration.drive
             self._doubt_what_was_left_in_the_beam()
             self._undo = undo.pop_all()
         for notice in self.connection.notices:
@@ -119,6 +117,20 @@ class Session:
         from profiles.catalog.opening import open_catalog
 
         return self.own(open_catalog(self.location, create=True))
+
+    def _prepare_first_run(self) -> None:
+        """Load what an acquisition needs, while a simulated bench loads or the PVs connect."""
+        self.connection.import_meanwhile(*NEEDED_BY_A_RUN)
+        from krism.instrument.reduction import Reducer
+        from plans.in_force import calibration_in_force
+
+        for nominal in (False, True):
+            with suppress(KrismError):
+                calibration = calibration_in_force(self.instrument, nominal).calibration
+                # For `mode`. KRISM's plans bring their own voltages.
+                self.instrument.drive = calibration.drive
+                calibration.optics()
+                return Reducer(calibration).prepare(patterns=True)
 
     def _make_safe(self) -> None:
         from profiles.engine import abort
@@ -173,6 +185,7 @@ class Session:
             The cube.
         """
         from plans.acquisition import acquire, check_reconstruction, method_of
+        from plans.records.results import HeadStart
 
         method, own = method_of(arguments)
         options = {
@@ -181,7 +194,9 @@ class Session:
             if name in arguments and name not in own
         }
         check_reconstruction(self.instrument, method, arguments.get("nominal", False), options)
-        return self.run(acquire(self.instrument, **arguments)).acquisition.reconstruct(**options)
+        early = HeadStart(**options)
+        acquired = self.run(acquire(self.instrument, **{"on_frames": early} | arguments))
+        return early.cube_of(acquired.acquisition)
 
     def classify(self, library: Any, **arguments: Any) -> "MaterialMap":
         """Find which material of a library is at each pixel, and store the run.

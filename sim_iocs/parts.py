@@ -45,6 +45,9 @@ class Lookahead:
         self._worker = ThreadPoolExecutor(2, thread_name_prefix="lookahead")
         self._queued = threading.Event()
         self.camera = CAMERAS[0]
+        # The bench builds some tables on first use, which should not hold up a run's first frames.
+        self._worker.submit(bench.prepare_target, 1)
+        self.start()
 
     def start(self) -> None:
         """Prepare the next frame, unless that is already waiting to be done."""

@@ -23,6 +23,7 @@ from krism_devices.iocs.part import PartGroup
 PARK_DEADLINE_S = 5.0
 CLOSE_DEADLINE_S = 3.0
 SWITCH_INTERVAL_S = 0.0005
+WAKE_S = 0.5
 
 log = logging.getLogger(__name__)
 
@@ -92,6 +93,9 @@ async def _run(
 ) -> None:
     async def announce(_: Any) -> None:
         on_ready()
+        # A signal that the system gives to another thread is handled only once this one wakes.
+        while True:
+            await asyncio.sleep(WAKE_S)
 
     await instrument.start()
     serving = asyncio.create_task(_Server(instrument, pvdb, interface).run(startup_hook=announce))

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -113,11 +114,7 @@ class Acquisition:
 
     def reconstruct(self, **options: Any) -> LowRankCube:
         """The cube. It takes the options of `replay`, of which `skip_damaged` is already spent."""
-        with warnings.catch_warnings():
-            # The cube carries them, and all are raised together.
-            warnings.simplefilter("ignore", KrismWarning)
-            cube = self.estimate(**options)
-        return self.labelled(cube)
+        return self.labelled(self.estimate(**options))
 
     def estimate(
         self,
@@ -154,9 +151,12 @@ class Acquisition:
 
     def labelled(self, cube: LowRankCube) -> LowRankCube:
         """An estimate with the run's provenance and warnings, which are also raised."""
+        from krism.estimators.gaussian.diagnosis import NOT_LOW_RANK
+
         doubts = tuple(dict.fromkeys((*self.warnings, *cube.warnings)))
         for warning in doubts:
-            warnings.warn(warning, KrismWarning, stacklevel=4)
+            if not warning.startswith(NOT_LOW_RANK):  # which the estimator has raised
+                warnings.warn(warning, KrismWarning, stacklevel=4)
         return replace(cube, warnings=doubts, provenance=self.origin() | {**cube.provenance})
 
     def with_white(self, white: Any = None) -> "Acquisition":
@@ -198,6 +198,7 @@ class HeadStart:
 
     def __init__(self, **options: Any) -> None:
         self._options = options
+        self._cube: Future[LowRankCube] | None = None
 
     def __call__(self, acquisition: Acquisition) -> None:
         # On a daemon thread, so that Ctrl-C need not wait for it.
@@ -205,7 +206,8 @@ class HeadStart:
 
     def cube_of(self, finished: Acquisition) -> LowRankCube:
         """The cube, with what the end of the run added to its warnings."""
-        return finished.labelled(self._cube.result())
+        cube = self._cube.result() if self._cube else finished.estimate(**self._options)
+        return finished.labelled(cube)
 
 
 class _Survivors:

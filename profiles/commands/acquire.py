@@ -15,18 +15,12 @@ if TYPE_CHECKING:
     from profiles.session import Session
 
 # --seed is the simulated bench's.
-_FLAGGED = {name: about for name, about in OPTIONS.items() if about["flag"]}
+_FLAGGED = [name for name, about in OPTIONS.items() if about["flag"]]
 _PLANS_OWN = ("method", "nominal", "sample", "notes", "md")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     options.add_session(parser)
-    parser.add_argument(
-        "--nominal", action="store_true", help="trust the design values, with no calibration"
-    )
-    parser.add_argument("--sample", default="", help="the sample's name")
-    parser.add_argument("--notes", default="", help="free text, stored with the run")
-    options.add_keywords(parser, "--metadata", "more to store with the run, such as batch=7")
     parser.add_argument(
         "--live",
         nargs="?",
@@ -43,16 +37,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         f"(default: {DEFAULT_METHOD}, or lanczos with --steps)",
     )
     options.add_keywords(run, "--argument", "an argument of the method, such as offset=0.1")
-    for name, about in _FLAGGED.items():
-        is_box = about["kind"] is tuple
-        run.add_argument(
-            about["flag"],
-            dest=name,
-            type=int if is_box else about["kind"],
-            nargs=4 if is_box else None,
-            metavar=about["metavar"],
-            help=about["meaning"],
-        )
+    options.add_run_options(parser, run, _FLAGGED)
     series = parser.add_argument_group(
         "time series", "--out FILE.nc gets a time axis. Any other FILE is numbered for each run."
     )
@@ -72,8 +57,7 @@ def run(args: Namespace) -> None:
         check_series(args.repeat, args.every_s or 0.0)
     elif args.every_s is not None:
         raise InputError("--every needs --repeat, which says how many runs to make")
-    keywords = {name: getattr(args, name) for name in (*_FLAGGED, *_PLANS_OWN[:-1])}
-    keywords |= {"md": dict(args.metadata), **dict(args.argument)}
+    keywords = options.run_options(args, ["method", *_FLAGGED]) | dict(args.argument)
     method = _checked_spec(args, keywords).name
     if args.repeat is not None:
         output = SeriesOutput(args, method, args.repeat)
@@ -97,7 +81,7 @@ def run(args: Namespace) -> None:
 def _checked_spec(args: Namespace, keywords: dict[str, Any]) -> RunSpec:
     """Refuse at once what needs no instrument to be found wrong."""
     given = {name: value for name, value in keywords.items() if name not in _PLANS_OWN}
-    spec = RunSpec.of(keywords["method"], **given)
+    spec = RunSpec.of(keywords.get("method"), **given)
     if keywords["md"]:
         from profiles.catalog.values import check_metadata
 

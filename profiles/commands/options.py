@@ -2,10 +2,13 @@
 
 import json
 from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+from krism.methods.spec import OPTIONS
 
 if TYPE_CHECKING:
     from argparse import _ActionsContainer
@@ -63,6 +66,35 @@ def add_session(parser: ArgumentParser, **profile: str) -> None:
     parser.add_argument(
         "--attach", action="store_true", help="use a simulated profile's running `krism ioc`"
     )
+
+
+def add_run_options(
+    parser: ArgumentParser, group: "_ActionsContainer", names: Iterable[str]
+) -> None:
+    """The flags of every command that makes a run, and in `group` those of the named options."""
+    parser.add_argument(
+        "--nominal", action="store_true", help="trust the design values, with no calibration"
+    )
+    parser.add_argument("--sample", default="", help="the sample's name")
+    parser.add_argument("--notes", default="", help="free text, stored with the run")
+    add_keywords(parser, "--metadata", "more to store with the run, such as batch=7")
+    for name in names:
+        about = OPTIONS[name]
+        kind = {"type": int, "nargs": 4} if about["kind"] is tuple else {"type": about["kind"]}
+        described = {"metavar": about["metavar"], "help": about["meaning"], **kind}
+        group.add_argument(about["flag"], dest=name, **described)
+
+
+def run_options(args: Namespace, names: Iterable[str]) -> dict[str, Any]:
+    """The plan's keywords, from the flags of `add_run_options`."""
+    given = {name: getattr(args, name) for name in (*names, "nominal", "sample", "notes")}
+    return {k: v for k, v in given.items() if v is not None} | {"md": dict(args.metadata)}
+
+
+def numbered(out: str, index: int, count: int) -> Path:
+    """The file for the result at `index`, from 0, in a series of `count`."""
+    path = Path(out)
+    return path.with_stem(f"{path.stem}-{index + 1:0{max(len(str(count)), 3)}}")
 
 
 def add_json(parser: ArgumentParser) -> None:

@@ -34,7 +34,7 @@ class SeriesOutput:
             from krism.files.export import check_destination
 
             for index in range(first, count):
-                check_destination(self._numbered(index), args.overwrite)
+                check_destination(options.numbered(args.out, index, count), args.overwrite)
 
     def __enter__(self) -> Self:
         if self.is_one_file:
@@ -59,7 +59,7 @@ class SeriesOutput:
         if self.is_one_file:
             self._file.add(cube)
         elif args.out:
-            path = self._numbered(self._finished)
+            path = options.numbered(args.out, self._finished, self._count)
             summary["out"] = str(cube.save(path, overwrite=args.overwrite))
         self._summaries.append(summary)
         self._finished += 1
@@ -87,7 +87,3 @@ class SeriesOutput:
             if isinstance(error, KrismError):
                 raise KrismError(f"{error}; {note}") from error
             error.add_note(note)
-
-    def _numbered(self, index: int) -> Path:
-        path, digits = Path(self._args.out), max(len(str(self._count)), 3)
-        return path.with_stem(f"{path.stem}-{index + 1:0{digits}}")

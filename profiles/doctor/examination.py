@@ -60,6 +60,7 @@ def examine(profile: Profile, location: str, *, attach: bool = False) -> Iterato
         yield check_disk(profile, location)
         yield from _check_certificate(profile)
         instrument = connection.open(catalog, wait=False)
+        connection.await_server()
         yield _check_calibration(instrument)
         yield from examine_instrument(instrument, connection.endpoint.address)
 

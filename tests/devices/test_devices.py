@@ -137,12 +137,12 @@ def test_setpoints_state_their_limits_and_start_at_their_readbacks(instrument):
 
 
 def test_a_part_that_moves_during_every_exposure_fails_the_trigger(lit):
-    lit.camera.exposure_s.set(0.3).wait()
+    lit.camera.exposure_s.set(0.6).wait()
     trigger = lit.trigger()
     level = 0
     while not trigger.done:
         level += 1
         lit.lcos.set(level % 256).wait()
-        time.sleep(0.1)
+        time.sleep(0.02)
     with pytest.raises(HardwareError, match="lcos: it moved during the exposure"):
         trigger.wait()

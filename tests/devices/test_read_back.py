@@ -49,11 +49,12 @@ def test_a_part_that_stays_unplugged_is_named_to_any_plan(instrument, inject, en
     @bpp.stage_decorator([instrument])
     def plan():
         yield from bps.trigger(instrument, wait=True)
-        inject(instrument, "polarizer.unplug=4.5")
+        inject(instrument, "polarizer.unplug=1000")
         yield from bps.trigger(instrument, wait=True)
 
     with pytest.warns(KrismWarning, match="the polarizer could not be read back"):
         engine(plan())
+    inject(instrument, "polarizer.unplug=0")
 
     def is_back():
         instrument.put_and_wait(instrument.refresh, 1, 10)

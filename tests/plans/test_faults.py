@@ -1,10 +1,7 @@
 """Faults injected into the real IOC, with every run going to a catalog on disk."""
 
 import itertools
-import os
 import re
-import signal
-import threading
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -17,10 +14,12 @@ from bluesky.utils import RunEngineInterrupted
 
 import krism
 from krism.errors import HardwareError, KrismError, KrismWarning
+from krism_devices import part
 from plans import lanczos, parked, read_frames, replay, resume
 from plans.records import record
 from profiles import open_session
 from profiles.progress import FrameProgress
+from tests.plans.interrupting import at_frame, pause, press_ctrl_c
 
 
 @pytest.fixture(scope="module")
@@ -40,15 +39,8 @@ def acquire_with(bench, inject):
     """Acquires, and injects a fault once the third coded frame has been taken."""
 
     def acquire(fault):
-        def strike(_, event):
-            if event["seq_num"] == 3 and "tag_group" in event["data"]:
-                inject(bench.instrument, fault)
-
-        token = bench.RE.subscribe(strike, "event")
-        try:
+        with at_frame(bench.RE, 3, lambda: inject(bench.instrument, fault)):
             return bench.acquire(nominal=True, steps=2)
-        finally:
-            bench.RE.unsubscribe(token)
 
     return acquire
 
@@ -105,20 +97,24 @@ def test_a_lasting_fault_names_its_part_and_the_next_run_works(
         acquire_with(f"{fault}=1000")
     inject(bench.instrument, f"{fault}=0")
     assert_parked(bench.instrument)
-    failed = bench.catalog[-1]
+    failed = bench.runs[-1]
     assert named in failed.metadata["stop"]["reason"]
     with pytest.warns(KrismWarning, match="unfinished"):
         assert replay(failed).provenance["frames"] >= 3
     assert_sound(bench, bench.acquire(nominal=True, steps=2))
 
 
-def test_an_ioc_that_dies_fails_the_run_and_the_session_starts_another(bench, acquire_with):
+def test_an_ioc_that_dies_fails_the_run_and_the_session_starts_another(
+    bench, acquire_with, monkeypatch
+):
+    monkeypatch.setattr(part, "RECONNECT_DEADLINE_S", 0.5)
     with (
         pytest.warns(KrismWarning, match="shutter may still be open"),
         pytest.raises(HardwareError, match=r"the IOC does not answer.*`krism resume \w{8}`"),
     ):
         acquire_with("camera.die=1")
-    assert not record.is_finished(bench.catalog[-1])
+    monkeypatch.undo()
+    assert not record.is_finished(bench.runs[-1])
     assert_sound(bench, bench.acquire(nominal=True, steps=2))
 
 
@@ -144,17 +140,11 @@ def test_a_run_rides_out_an_ioc_that_restarts(bench):
 
 @pytest.mark.parametrize("ending", ["stop", "abort"])
 def test_a_run_ended_from_a_pause_is_parked_and_unfinished(bench, ending):
-    def pause(_, event):
-        if event["seq_num"] == 3 and "tag_group" in event["data"]:
-            threading.Thread(target=bench.RE.request_pause).start()
-
-    token = bench.RE.subscribe(pause, "event")
-    with pytest.raises(RunEngineInterrupted):
+    with at_frame(bench.RE, 3, lambda: pause(bench.RE)), pytest.raises(RunEngineInterrupted):
         bench.acquire(nominal=True)
-    bench.RE.unsubscribe(token)
     getattr(bench.RE, ending)()
     assert_parked(bench.instrument)
-    assert not record.is_finished(bench.catalog[-1])
+    assert not record.is_finished(bench.runs[-1])
 
 
 @pytest.mark.parametrize(("fails", "is_decorated"), [(True, False), (False, False), (False, True)])
@@ -209,8 +199,8 @@ def test_a_power_cut_spoils_no_cube_in_silence(bench, acquire_with):
 
 def test_ctrl_c_ends_a_command_cleanly(bench, krism_command, monkeypatch):
     def press(self, name, document):
-        if name == "event" and document["seq_num"] == 3:
-            os.kill(os.getpid(), signal.SIGINT)
+        if name == "event" and document["seq_num"] == 3 and "tag_group" in document["data"]:
+            press_ctrl_c(monkeypatch)
 
     monkeypatch.setattr(FrameProgress, "__call__", press)
     scene = ("--scene", bench.profile.simulation.scene, "--stretch")
@@ -218,7 +208,7 @@ def test_ctrl_c_ends_a_command_cleanly(bench, krism_command, monkeypatch):
         "acquire", "--profile", "sim-small", *scene, "--nominal", "--catalog", bench.location
     )
     assert (status, errors.splitlines()[-1]) == (130, "krism: interrupted")
-    assert bench.catalog[-1].metadata["stop"]["exit_status"] == "abort"
+    assert bench.runs[-1].metadata["stop"]["exit_status"] == "abort"
 
 
 @pytest.mark.parametrize(
@@ -231,7 +221,7 @@ def test_a_scene_that_changes_is_flagged_live_and_on_replay(
     with pytest.warns(KrismWarning, match=cause):
         live = acquire_with(fault)
     inject(bench.instrument, repair)
-    assert cause in record.attachment_of(bench.catalog[-1], "warnings").decode()
+    assert cause in record.attachment_of(bench.runs[-1], "warnings").decode()
     with pytest.warns(KrismWarning, match=cause):
         assert bench.replay().warnings == live.warnings
 
@@ -242,19 +232,19 @@ def test_darkness_and_glare_end_the_run_with_their_cause(bench, inject, level, c
     with pytest.raises(KrismError, match=cause):
         bench.acquire(nominal=True)
     inject(bench.instrument, "lamp_level=1")
-    assert cause in bench.catalog[-1].metadata["stop"]["reason"]
+    assert cause in bench.runs[-1].metadata["stop"]["reason"]
     assert_parked(bench.instrument)
 
 
 @pytest.mark.parametrize("md", [{"who": object()}, {"a.b": 1}, {"krism": 1}])
 def test_metadata_that_cannot_be_stored_is_refused_before_anything_moves(bench, md):
     bench.instrument.shutter.set("open").wait()
-    runs, before = len(bench.catalog), bench.instrument.read_states()
+    runs, before = len(bench.runs), bench.instrument.read_states()
     with pytest.raises(KrismError, match=next(iter(md))):
         bench.RE(lanczos(bench.instrument, nominal=True, md=md))
     after = bench.instrument.read_states()
     assert [state[:2] for state in after.values()] == [state[:2] for state in before.values()]
-    assert len(bench.catalog) == runs
+    assert len(bench.runs) == runs
 
 
 def test_numpy_values_and_paths_are_stored(bench, tmp_path):

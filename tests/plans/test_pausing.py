@@ -1,8 +1,7 @@
 """A pause at any message leaves each shot stored once, settled, and as the plan saw it."""
 
-import asyncio
 import contextlib
-import itertools
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -10,6 +9,7 @@ from bluesky.utils import RunEngineInterrupted
 
 from krism.instrument.shots import Shot
 from plans.stubs import Recorder, attach, instrument_run
+from tests.plans.interrupting import pause
 
 LEVELS = (255, 128, 64)
 
@@ -30,34 +30,41 @@ def calibration_step(shape):
     yield Shot("spectrum", white, 0.02, "aux", "aux_camera", filter="670", target="white")
 
 
-def run_with_pause(engine, instrument, step, position, inside):
-    """Pauses at message `position`. Gives (captures, messages sent, whether it paused)."""
-    captures, messages = [], itertools.count()
+def run_with_pauses(engine, instrument, step, places, inside):
+    """Gives the captures, the number of messages in each stretch of the run, and that of pauses.
+
+    A stretch is the opening, a shot, or the ending. `places` holds (stretch, message in it).
+    """
+    captures, sent, stretches = [], Counter(), [0]
 
     def procedure():
         for shot in step(instrument.lcos.shape):
+            stretches.append(len(stretches))
             captures.append((yield shot))
+        stretches.append(len(stretches))
 
     def body():
         yield from attach("notes", b"kept once")
         yield from Recorder(instrument).run(procedure())
 
-    def pause(_):
-        if next(messages) == position:
-            request = lambda: asyncio.ensure_future(engine._request_pause_coro())  # noqa: E731
+    def hook(_):
+        if (stretches[-1], sent[stretches[-1]]) in places:
             # Two turns of the loop later, a message that waits has begun its work.
-            engine.loop.call_soon(request) if inside else request()
+            engine.loop.call_soon(pause, engine) if inside else pause(engine)
+        sent[stretches[-1]] += 1
 
     engine.documents.clear()
-    engine.msg_hook = pause
+    engine.msg_hook, pauses = hook, 0
     with contextlib.suppress(RunEngineInterrupted):
         engine(instrument_run(instrument, body(), drive=instrument.drive, metadata={}))
-    if paused := engine.state == "paused":
+    while engine.state == "paused":
         # As a user might, who then forgets to put things back.
         instrument.input_rotator.set(4.0).wait()
         instrument.lcos.set(7).wait()
-        engine.resume()
-    return captures, next(messages), paused
+        pauses += 1
+        with contextlib.suppress(RunEngineInterrupted):
+            engine.resume()
+    return captures, sent, pauses
 
 
 def light(capture):
@@ -67,11 +74,14 @@ def light(capture):
 @pytest.mark.parametrize("inside", [False, True])
 @pytest.mark.parametrize("step", [acquisition_step, calibration_step])
 def test_a_pause_at_every_message_changes_nothing(engine, instrument, step, inside):
-    expected, message_count, _ = run_with_pause(engine, instrument, step, None, inside)
+    expected, lengths, _ = run_with_pauses(engine, instrument, step, (), inside)
     # A pause asked for inside the last messages comes after the plan has ended.
-    for position in range(message_count - 2 * inside):
-        captures, _, paused = run_with_pause(engine, instrument, step, position, inside)
-        assert paused, position
+    lengths[max(lengths)] -= 2 * inside
+    # One run tries the same message of every stretch.
+    for position in range(max(lengths.values())):
+        places = [(stretch, position) for stretch, length in lengths.items() if position < length]
+        captures, _, pauses = run_with_pauses(engine, instrument, step, places, inside)
+        assert pauses == len(places), position
         events = [document["data"] for name, document in engine.documents if name == "event"]
         assert [data.get("shot") for data in events] == [None, *range(len(expected))], position
         assert engine.documents[-1][1]["exit_status"] == "success"

@@ -3,7 +3,6 @@
 import json
 import subprocess
 import sys
-import time
 
 import numpy as np
 import psutil
@@ -14,6 +13,8 @@ import plans
 from krism.errors import InputError, KrismError, KrismWarning
 from plans.records import record
 from profiles import open_catalog
+from tests.plans.interrupting import at_frame, give_up
+from tests.servers import until
 
 # `krism acquire`, which kills itself as the seventh coded frame is handed to the catalog.
 DOOMED_ACQUISITION = """
@@ -52,11 +53,9 @@ def test_a_killed_run_replays_and_is_finished_without_retaking(tmp_path, krism_c
     command = [sys.executable, "-c", DOOMED_ACQUISITION, "acquire", *bench, *catalog]
     killed = subprocess.run(command, capture_output=True, text=True, check=False)
     assert killed.returncode == -9, killed.stderr
-    children, give_up_s = [int(pid) for pid in killed.stdout.split()], time.monotonic() + 20
-    while any(map(is_alive, children)) and time.monotonic() < give_up_s:
-        time.sleep(0.05)
+    children = [int(pid) for pid in killed.stdout.split()]
     assert children
-    assert not any(map(is_alive, children))
+    until(lambda: not any(map(is_alive, children)), 20)
 
     listed = json.loads(krism_command("runs", *catalog, "--json")[1])["runs"]
     assert [run["status"] for run in listed] == ["finished", "unfinished"]
@@ -81,14 +80,8 @@ def test_a_killed_run_replays_and_is_finished_without_retaking(tmp_path, krism_c
 def test_resuming_is_refused_until_the_scene_is_as_it_was(session, inject):
     instrument = session.instrument
 
-    def give_up(_, event):
-        if event["seq_num"] == 4:
-            raise KrismError("stopped by the test")
-
-    token = session.RE.subscribe(give_up, "event")
-    with pytest.raises(KrismError, match="stopped by the test"):
+    with at_frame(session.RE, 4, give_up), pytest.raises(KrismError, match="stopped by the test"):
         session.acquire(nominal=True, steps=2, sample="leaf")
-    session.RE.unsubscribe(token)
 
     inject(instrument, "scene_shift=3")
     try:
@@ -109,14 +102,8 @@ def test_resuming_is_refused_until_the_scene_is_as_it_was(session, inject):
 
 
 def test_damage_is_named_and_may_be_taken_again(session, krism_command):
-    def give_up(_, event):
-        if event["seq_num"] == 5:
-            raise KrismError("stopped by the test")
-
-    token = session.RE.subscribe(give_up, "event")
-    with pytest.raises(KrismError, match="stopped by the test"):
+    with at_frame(session.RE, 5, give_up), pytest.raises(KrismError, match="stopped by the test"):
         session.acquire(nominal=True, steps=2)
-    session.RE.unsubscribe(token)
     run = session.runs[-1]
     whole = raw_frames(run, "primary")
     (third,) = (session.runs.folder / "arrays" / run.uid).glob("primary/camera_image/c.2.*")
@@ -140,14 +127,8 @@ def with_purposes(optics):
 
 
 def test_a_frames_purpose_is_stored_and_carried(session):
-    def give_up(_, event):
-        if event["data"].get("tag_purpose") == "survey":
-            raise KrismError("stopped by the test")
-
-    token = session.RE.subscribe(give_up, "event")
-    with pytest.raises(KrismError, match="stopped by the test"):
+    with at_frame(session.RE, 3, give_up), pytest.raises(KrismError, match="stopped by the test"):
         session.acquire(nominal=True, method=with_purposes)
-    session.RE.unsubscribe(token)
     live = session.run(plans.resume(session.instrument)).acquisition.frames
     for frames in (live, plans.read_frames(session.catalog[-1])[0]):
         assert [one.purpose for one in frames] == ["cube", "held-out", "survey", "aimed", "cube"]

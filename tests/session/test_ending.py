@@ -5,6 +5,7 @@ import pty
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -13,8 +14,9 @@ from profiles.profile import BUILTIN_FOLDER
 pytestmark = pytest.mark.slow
 
 SCRIPT = """
-import signal, sys, threading, time
+import signal, sys, time
 import plans, profiles
+from tests.plans.interrupting import pause
 from bluesky import plan_stubs as bps
 from bluesky.utils import RunEngineInterrupted
 
@@ -23,18 +25,20 @@ signal.signal(signal.SIGHUP, signal.SIG_DFL)
 profile, catalog, state = sys.argv[1:]
 session = profiles.open_session(profile, catalog, attach=True)
 
-def at_third_frame(_, event):
-    if event["seq_num"] == 3 and "tag_group" in event["data"]:
+def from_third_frame(_, event):
+    if event["seq_num"] >= 3 and "tag_group" in event["data"]:
         if state == "paused":
-            threading.Thread(target=session.RE.request_pause).start()
+            pause(session.RE)
         else:
-            print("ready", flush=True)
+            if event["seq_num"] == 3:
+                print("ready", flush=True)
+            time.sleep(1)  # so that the run lasts until the signal comes
 
 if state == "idle":
     session.RE(bps.mv(session.instrument.shutter, "open"))
     print("ready", flush=True)
     time.sleep(200)
-session.RE.subscribe(at_third_frame, "event")
+session.RE.subscribe(from_third_frame, "event")
 try:
     session.RE(plans.acquire(session.instrument, method="hadamard", nominal=True))
 except RunEngineInterrupted:
@@ -52,7 +56,7 @@ def start(session, tmp_path):
 
     def child(state, **streams):
         command = [sys.executable, "-c", SCRIPT, profile, session.location, state]
-        children.append(subprocess.Popen(command, **streams))
+        children.append(subprocess.Popen(command, cwd=Path(__file__).parents[2], **streams))
         return children[-1]
 
     yield child

@@ -76,8 +76,10 @@ def follow(krism_command, tmp_path, monkeypatch):
     return follow
 
 
-def test_the_tutorial_prints_what_it_shows(follow):
-    for language, block in blocks_of("docs/tutorials/tutorial.md"):
+def test_the_tutorial_prints_what_it_shows(follow, after_calibrating):
+    (_, calibration), *rest = blocks_of("docs/tutorials/tutorial.md")
+    assert AnyFigures().check_output(calibration.partition("\n")[2], after_calibrating, 0)
+    for language, block in rest:
         follow(language, block)
     assert krism.read_cube("four.hdr").data.shape == np.load("checker.npz")["cube"].shape
     assert "colour checker" in text_of(Path("report.html"))

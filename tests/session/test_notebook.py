@@ -29,11 +29,16 @@ assert np.allclose(red, [0.05, 0.64], atol=0.1), red
 
 
 @pytest.mark.slow
-def test_the_notebook_goes_from_start_up_to_an_unmixed_map(tmp_path, monkeypatch):
+def test_the_notebook_goes_from_start_up_to_an_unmixed_map(
+    after_calibrating, tmp_path, monkeypatch
+):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(ROOT / "docs/tutorials/experiment.ipynb", as_version=4)
+    # The tutorial has calibrated the same bench, so only the last step is taken again.
+    (calibration,) = (cell for cell in notebook.cells if "RE(calibrate(" in cell.source)
+    calibration.source = calibration.source.replace("))", ', start="verification"))')
     checks = nbformat.v4.new_code_cell(CHECKS)
     notebook.cells.insert(-1, checks)
     NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
