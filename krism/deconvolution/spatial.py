@@ -1,9 +1,10 @@
 """Undo the aperture's blur of an image. Every method models the borders: nothing wraps."""
 
+from functools import partial
+
 import numpy as np
+import scipy  # it loads its parts on first use, so that a wrong option is refused at once
 from numpy.typing import ArrayLike
-from scipy import fft, ndimage
-from scipy.sparse.linalg import LinearOperator, cg
 
 from krism.deconvolution.spectral import check_choice, check_weight
 from krism.errors import InputError
@@ -85,7 +86,7 @@ def deconvolve_image(
 
 def ring_powers(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The image's cosine transform, and the mean power in the ring of each of its frequencies."""
-    transform = fft.dctn(image, norm="ortho")
+    transform = scipy.fft.dctn(image, norm="ortho")
     return transform, _ring_means(transform**2)
 
 
@@ -117,7 +118,8 @@ def _best_ratio(measured: np.ndarray, blur: Convolution, noise_power: float) -> 
 
 def _wiener(measured: np.ndarray, blur: Convolution, ratio: float, iterations: int) -> np.ndarray:
     """Conjugate gradients fit the borders. The Wiener filter, exact elsewhere, speeds them."""
-    shape, square = measured.shape, (measured.size, measured.size)
+    shape = measured.shape
+    operator = partial(scipy.sparse.linalg.LinearOperator, (measured.size,) * 2, dtype=float)
     inverse = 1 / (np.abs(blur.transfer) ** 2 + max(ratio, 1e-3))
 
     def normal(flat: np.ndarray) -> np.ndarray:
@@ -126,10 +128,10 @@ def _wiener(measured: np.ndarray, blur: Convolution, ratio: float, iterations: i
     def guess(flat: np.ndarray) -> np.ndarray:
         return blur.filter(flat.reshape(shape), inverse).ravel()
 
-    image, _ = cg(
-        LinearOperator(square, normal, dtype=float),
+    image, _ = scipy.sparse.linalg.cg(
+        operator(normal),
         blur.adjoint(measured).ravel(),
-        M=LinearOperator(square, guess, dtype=float),
+        M=operator(guess),
         rtol=float(np.clip(ratio / 100, 1e-8, 1e-4)),
         maxiter=iterations,
     )
@@ -144,7 +146,7 @@ def _richardson_lucy(
     pedestal = _PEDESTAL * max(-measured.min(), 0.0)
     lifted = np.maximum(measured + pedestal * blur(np.ones_like(measured)), tiny)
     seen = np.maximum(blur.adjoint(np.ones_like(measured)), tiny)
-    image = np.maximum(ndimage.uniform_filter(measured, 3) + pedestal, tiny)
+    image = np.maximum(scipy.ndimage.uniform_filter(measured, 3) + pedestal, tiny)
     for _ in range(iterations or LUCY_ITERATIONS):
         expected = np.maximum(blur(image), tiny)
         if not iterations and np.mean((lifted - expected) ** 2) < _LUCY_MISFIT * noise_power:

@@ -4,8 +4,8 @@ from collections.abc import Collection
 from numbers import Real
 
 import numpy as np
+import scipy  # it loads its parts on first use, so that a wrong option is refused at once
 from numpy.typing import ArrayLike
-from scipy import linalg, optimize
 
 from krism.errors import InputError
 from krism.model.blur import SpectralInverse
@@ -90,7 +90,9 @@ def smoothed(
     measured, blur = measured / deviation, blur / deviation[:, None]
     strength, noise = _most_probable_strength(measured, blur, model_error=1.0)
     inverse = SpectralInverse(blur, strength)
-    return inverse(measured), noise * float(np.sum(linalg.inv(inverse.root) ** 2)) / blur.shape[1]
+    return inverse(measured), noise * float(np.sum(np.linalg.inv(inverse.root) ** 2)) / blur.shape[
+        1
+    ]
 
 
 def check_choice(title: str, choice: str, choices: Collection[str]) -> None:
@@ -115,12 +117,12 @@ def _read_off(measured: np.ndarray, blur: np.ndarray) -> np.ndarray:
 
 
 def _largest_gain(blur: np.ndarray) -> float:
-    return float(np.sqrt(linalg.eigvalsh(blur.T @ blur)[-1]))
+    return float(np.sqrt(np.linalg.eigvalsh(blur.T @ blur)[-1]))
 
 
 def _least_error_strength(blur: np.ndarray, pilot: np.ndarray) -> float:
     """The Wiener constant that would best recover a spectrum like the pilot, under unit noise."""
-    gains, axes = linalg.eigh(blur.T @ blur)
+    gains, axes = np.linalg.eigh(blur.T @ blur)
     gains = np.maximum(gains, 0)
     strengths = _RELATIVE_WEIGHTS[:, None] * gains[-1]
     errors = ((strengths * (pilot @ axes)) ** 2 + gains) / (gains + strengths) ** 2
@@ -140,7 +142,7 @@ def _most_probable_strength(
     blur = np.cumsum(blur[:, :0:-1], axis=1)
     blur = blur - np.outer(level, level @ blur)
     measured = measured - level * (level @ measured)
-    gains, axes = linalg.eigh(blur.T @ blur)
+    gains, axes = np.linalg.eigh(blur.T @ blur)
     gains = np.maximum(gains, 0)
     overlaps = (measured @ blur @ axes) ** 2
     strengths = _RELATIVE_WEIGHTS[:, None] * (gains[-1] or 1.0)
@@ -162,6 +164,8 @@ def _solve_within(
         # The solver's tolerances are absolute, so it gets a problem of unit size.
         gain, size = np.abs(matrix).max(), np.abs(target).max()
         limits = (lowest[free] * gain / size, highest[free] * gain / size)
-        fit = optimize.lsq_linear(matrix[:, free] / gain, target / size, limits, method="bvls")
+        fit = scipy.optimize.lsq_linear(
+            matrix[:, free] / gain, target / size, limits, method="bvls"
+        )
         solution[free] = fit.x * size / gain
     return np.clip(solution, lowest, highest)

@@ -1,4 +1,4 @@
-"""A cube from images alone, whose codes span the spectrum: a scan, or Hadamard multiplexing.
+"""A cube from images, whose codes span the spectrum: a scan, or Hadamard multiplexing.
 
 The frames' principal components give the spectra. Under a clear pupil each component's image is
 then deconvolved alone. Where codes diffract, every frame has its own PSF, so the images are solved
@@ -16,7 +16,7 @@ from scipy import fft
 from krism.cube import LowRankCube
 from krism.deconvolution.recipe import Components, Recipe, mean_psf
 from krism.deconvolution.spatial import ring_powers
-from krism.deconvolution.spectral import smoothed
+from krism.deconvolution.spectral import deconvolve_spectrum, smoothed
 from krism.errors import InputError
 from krism.estimators.gaussian.borders import likeliest_border, possible_borders
 from krism.estimators.gaussian.channels import Channels
@@ -37,6 +37,9 @@ _CHANNELS = 40
 # It moves light only along the rows, so it is learnt from bundles of them: this many, or more.
 _LEAST_BUNDLES = 12
 _ROUNDS = 2
+# A mask that passes more than this share of the field counts as open.
+_OPEN_MASK = 0.9
+_MOST_FLICKERS = 5.0
 # The first look allows for so many smooth spectra.
 _SMOOTH_SPECTRA = 16
 # The model of a diffracting code is good to about this share of the frame's light.
@@ -47,8 +50,11 @@ _LEAST_NOISE = 0.01
 _DIFFRACTED_SHARE = 0.03
 # The local filter is expected to be wrong by about this share of each image.
 _MENDED_SHARE = 0.1
-# Frames deny that they diffract if a clear pupil leaves less than this share of the misfit.
-_CLEAR_SHARE = 0.9
+# Frames deny that they diffract if a clear pupil leaves less than this share of the misfit. It
+# takes more where calibration saw masks diffract, as shared noise also suits a clear pupil.
+_CLEAR_SHARE, _CLEAR_SHARE_IF_SEEN = 0.9, 0.5
+# If, beyond noise, no spectrum explains this share of a component, it is left from diffraction.
+_MOST_UNEXPLAINED = 0.05
 # A cube is no ground truth with an error above this share of its peak (33 dB), or of its RMS.
 LARGE_OF_PEAK, LARGE_OF_RMS = 0.0224, 0.15
 
@@ -59,7 +65,8 @@ def direct(
     """The frames' principal components that stand above the noise, each deconvolved.
 
     Args:
-        frames: Images whose codes span the spectrum. Any spectra among them are left out.
+        frames: Images whose codes span the spectrum. A spectrum through an open mask tells how
+            the light flickered between them. Any other is left out.
         optics: The instrument.
         rank: The components to keep. By default all that stand above the noise, up to 32.
         **options: Those of `ritz`.
@@ -68,71 +75,99 @@ def direct(
         The cube.
     """
     recipe, most = Recipe.of(options), max(rank or 0, MOST_COMPONENTS)
-    frames = [f for f in frames if f.product == "image" and not unknown(f.values, f.variance).all()]
-    if not frames:
+    frames = [frame for frame in frames if not unknown(frame.values, frame.variance).all()]
+    if not any(frame.product == "image" for frame in frames):
         raise InputError("the direct estimator needs images: use it on a scan or a Hadamard run")
-    noise = _Noise.of(frames)
-    cube = None
+    stack, cube = _Stack.of(frames, optics), None
     if optics.pupil is not None and frames[0].diffracts is not False:
         border = recipe.beyond if options.keys() & {"border", "surround"} else None
-        cube = _through_diffraction(frames, optics, noise, border)
+        cube = _through_diffraction(stack, optics, border)
     if cube is None:
-        cube = _one_by_one(frames, optics, noise, recipe, most)
+        cube = _one_by_one(stack, optics, recipe, most)
     elif recipe != Recipe(border=recipe.border):
         scene, clear = (cube.images, cube.weighted_spectra), replace(optics, pupil=None)
-        pairs = zip(predict(optics, frames, *scene), predict(clear, frames, *scene), strict=True)
-        frames = [
-            replace(f, values=f.values - a + b) for f, (a, b) in zip(frames, pairs, strict=True)
-        ]
-        cube = replace(_one_by_one(frames, optics, noise, recipe, most), warnings=cube.warnings)
+        shaded, unshaded = (predict(model, stack.frames, *scene) for model in (optics, clear))
+        for image, wrong, right in zip(stack.images, shaded, unshaded, strict=True):
+            image += right - wrong
+        cube = replace(_one_by_one(stack, optics, recipe, most), warnings=cube.warnings)
     return cube.truncated(rank or cube.rank)
 
 
 @dataclass(frozen=True, eq=False)
-class _Noise:
-    """What makes the frames' noise white.
+class _Stack:
+    """A run's images, and what makes their noise white.
 
     Attributes:
+        frames: The frames that they are from.
+        images: (frames, rows, columns) with unknown values filled in.
         deviations: (frames,) what each is divided by.
         power: What that leaves: 1, or 0 for frames without noise.
-        unevenness: Photon noise follows the image, which lets it mimic stronger components.
+        variance: (rows, columns) the mean of their variances after that. They differ little.
+        known: (rows, columns) False where most of them hold a guess.
+        flicker: The RMS error that is left in their gains.
     """
 
+    frames: Sequence[Frame]
+    images: np.ndarray
     deviations: np.ndarray
     power: float
-    unevenness: float
+    variance: np.ndarray
+    known: np.ndarray
+    flicker: float
 
     @classmethod
-    def of(cls, frames: Sequence[Frame]) -> Self:
-        powers = np.array([fill_unknown(frame.values, frame.variance)[1] for frame in frames])
-        middle = frames[len(frames) // 2]
-        variance = middle.variance[~unknown(middle.values, middle.variance)].astype(float)
-        unevenness = float(np.mean((variance / variance.mean()) ** 2)) if variance.any() else 1.0
+    def of(cls, taken: Sequence[Frame], optics: Optics) -> Self:
+        frames = [frame for frame in taken if frame.product == "image"]
+        images = np.empty((len(frames), *optics.shape), np.result_type(frames[0].values, "f4"))
+        powers, (variance, missing) = np.empty(len(frames)), np.zeros((2, *optics.shape))
+        for index, frame in enumerate(frames):
+            images[index], powers[index] = fill_unknown(frame.values, frame.variance)
+            gaps = unknown(frame.values, frame.variance)
+            variance += np.where(gaps, powers[index], frame.variance) / (powers[index] or 1.0)
+            missing += gaps
         deviations = np.sqrt(np.maximum(powers, 1e-6 * powers.max() or 1.0))
-        return cls(deviations, float(powers.any()), unevenness)
+        if (gains := _gains(taken, images.sum(axis=(1, 2), dtype=float), optics)) is not None:
+            images /= gains[:, None, None]
+        noise = (deviations, float(powers.any()), variance / len(frames))
+        flicker = optics.flicker if gains is None else 0.0
+        return cls(frames, images, *noise, 2 * missing <= len(frames), flicker)
 
-    def binned(self, frames: Sequence[Frame], down: int, across: int) -> np.ndarray:
+    def binned(self, down: int, across: int) -> np.ndarray:
         """(frames, rows, columns) the sums over cells of this size, with unit noise."""
-        images = (fill_unknown(frame.values, frame.variance)[0] for frame in frames)
-        cells = np.array([_binned(image, down, across) for image in images])
-        return cells / self.deviations[:, None, None]
+        return _binned(self.images, down, across) / self.deviations[:, None, None]
 
-    def mixed(self, frames: Sequence[Frame], axes: np.ndarray) -> np.ndarray:
-        """(J, rows, columns) the (J, frames) mixtures. The frames are never stacked whole."""
-        images = np.zeros((len(axes), *frames[0].values.shape))
-        for first in range(0, len(frames), 16):
-            some = slice(first, first + 16)
-            filled = [fill_unknown(frame.values, frame.variance)[0] for frame in frames[some]]
-            images += np.tensordot(axes[:, some] / self.deviations[some], filled, axes=1)
-        return images
+    def mixed(self, axes: np.ndarray) -> np.ndarray:
+        """(J, rows, columns) the (J, frames) mixtures."""
+        return np.tensordot((axes / self.deviations).astype(self.images.dtype), self.images, axes=1)
 
     def components(self, binned: np.ndarray, gain_error: float, most: int) -> Components:
         """Those above the noise. Here a spectrum is a component's weight in each frame."""
         flat = binned.reshape(len(binned), -1)
-        axes, variances = above_noise(flat, self.power, most, self.unevenness)
+        # Photon noise follows the image, which lets it mimic stronger components.
+        unevenness = np.mean(self.variance**2) / (self.variance.mean() ** 2 or 1.0)
+        axes, variances = above_noise(flat, self.power, most, max(float(unevenness), 1.0))
         # Flicker scales a whole frame, and so every component's weight in it.
         variances = variances + (gain_error * axes) ** 2
         return Components(axes @ flat, np.full(len(axes), self.power), axes, variances)
+
+
+def _gains(frames: Sequence[Frame], totals: np.ndarray, optics: Optics) -> np.ndarray | None:
+    """The light in each image, over what the whole field's spectrum foretells; or None.
+
+    Images alone cannot tell that, since a gain looks like a change in every pixel's spectrum.
+    """
+    spectra = [f for f in frames if f.product == "spectrum" and f.pattern.mean() > _OPEN_MASK]
+    if not (optics.flicker and spectra):
+        return None
+    colour = optics.mask_terms(spectra[0]).mean(axis=(1, 2), dtype=float) @ optics.mask_colours
+    blur = optics.spectral_blur * colour
+    light = deconvolve_spectrum(spectra[0].values, blur, variance=spectra[0].variance)
+    expected = np.array([optics.band_weights(f) for f in frames if f.product == "image"]) @ light
+    if min(expected.min(), totals.min()) <= 0:
+        return None
+    gains = totals / expected / np.mean(totals / expected)
+    # Far more than the flicker is no gain: the spectrum does not fit these codes.
+    return gains if gains.std() < _MOST_FLICKERS * optics.flicker + _MODEL_ERROR else None
 
 
 def _binned(images: np.ndarray, down: int, across: int) -> np.ndarray:
@@ -142,18 +177,16 @@ def _binned(images: np.ndarray, down: int, across: int) -> np.ndarray:
     return cells.sum(axis=(-3, -1), dtype=float) / np.sqrt(down * across)
 
 
-def _one_by_one(
-    frames: Sequence[Frame], optics: Optics, noise: _Noise, recipe: Recipe, most: int
-) -> LowRankCube:
+def _one_by_one(stack: _Stack, optics: Optics, recipe: Recipe, most: int) -> LowRankCube:
     # Binning lifts weak components, which are smooth in space, out of the noise.
+    frames, deviations = stack.frames, stack.deviations[:, None]
     spare = np.sqrt(np.prod(optics.shape) / (_BINS_PER_FRAME * len(frames)))
     side = int(np.clip(spare, 1, min(_WIDEST_BIN, *optics.shape)))
-    blurred = noise.components(noise.binned(frames, side, side), optics.flicker, most)
-    blurred = replace(blurred, images=noise.mixed(frames, blurred.spectra))
-    blur = np.array([optics.band_weights(frame) for frame in frames]) / noise.deviations[:, None]
+    blurred = stack.components(stack.binned(side, side), stack.flicker, most)
+    blurred = replace(blurred, images=stack.mixed(blurred.spectra).astype(float))
+    blur = np.array([optics.band_weights(frame) for frame in frames]) / deviations
     if recipe.spectral == "none":
-        codes = np.array([frame.pattern for frame in frames]) / noise.deviations[:, None]
-        to_samples = np.linalg.pinv(codes, 1e-3)
+        to_samples = np.linalg.pinv(np.array([f.pattern for f in frames]) / deviations, 1e-3)
         blur, blurred = to_samples @ blur, replace(blurred, spectra=blurred.spectra @ to_samples.T)
     spectra = recipe.spectra(blurred, blur)
 
@@ -186,20 +219,24 @@ def _narrow_axes(spectra: np.ndarray, optics: Optics) -> np.ndarray:
 
 
 def _through_diffraction(
-    frames: Sequence[Frame], optics: Optics, noise: _Noise, border_name: str | None
+    stack: _Stack, optics: Optics, border_name: str | None
 ) -> LowRankCube | None:
     """None if the frames are dark, or if nobody has said that they diffract and they deny it."""
-    sizes = np.array([np.abs(fill_unknown(f.values, f.variance)[0]).mean() for f in frames])
+    sizes = np.array([np.abs(image).mean() for image in stack.images])
     if not sizes.any():
         return None
     least = _LEAST_NOISE * np.maximum(sizes, 1e-3 * sizes.max())
-    noise = _Noise(np.maximum(noise.power * noise.deviations, least), 1.0, noise.unevenness)
-    joint = _Joint(frames, optics, noise, border_name)
+    deviations = np.maximum(stack.power * stack.deviations, least)
+    share = stack.power * np.mean((stack.deviations / deviations) ** 2)
+    variance = share * stack.variance + 1 - share
+    stack = replace(stack, deviations=deviations, power=1.0, variance=variance)
+    joint = _Joint(stack, optics, border_name)
     spectra = joint.smooth_spectra
+    clear_share = _CLEAR_SHARE_IF_SEEN if optics.scatter and optics.scatter.share else _CLEAR_SHARE
     for done in range(_ROUNDS):
         cleared, misfit = joint.without_diffraction(spectra)
-        is_in_doubt = not (done or frames[0].diffracts)
-        if is_in_doubt and joint.clear_misfit(spectra) < _CLEAR_SHARE * misfit:
+        is_in_doubt = not (done or stack.frames[0].diffracts)
+        if is_in_doubt and joint.clear_misfit(spectra) < clear_share * misfit:
             return None
         spectra, spectral_rmse = joint.spectra_of(cleared)
     cube, spatial_rmse = joint.cube(spectra)
@@ -218,7 +255,7 @@ def _doubts(cube: LowRankCube, rmse: float) -> tuple[str, ...]:
     return (
         f"with these codes' diffraction, the noise and any flicker, the cube's error is about "
         f"{rmse / rms:.0%} of its RMS, so it is a poor reference: use fewer steps, which makes "
-        "wider slots, or average the frames",
+        "wider slots, or the default method",
     )
 
 
@@ -229,20 +266,18 @@ class _Joint:
         smooth_spectra: (K, B) the first guess: the mean spectrum times ever finer waves.
     """
 
-    def __init__(
-        self, frames: Sequence[Frame], optics: Optics, noise: _Noise, border_name: str | None
-    ) -> None:
-        self._optics, self._noise = optics, noise
+    def __init__(self, stack: _Stack, optics: Optics, border_name: str | None) -> None:
+        self._optics, self._stack, frames = optics, stack, stack.frames
         self._pairings = int(np.log2(max(optics.shape[0] / _LEAST_BUNDLES, 1)))
-        self._bundles = bundles = noise.binned(frames, 2**self._pairings, 1)
+        self._bundles = bundles = stack.binned(2**self._pairings, 1)
         known = np.ones(bundles.shape[1:], dtype=bool)
-        whitened = Whitened(frames, bundles, np.ones_like(bundles), noise.deviations, known)
+        whitened = Whitened(frames, bundles, np.ones_like(bundles), stack.deviations, known)
         self._clear = Responses.of(whitened, optics, optics.psf_modes)
         self._shaded = shaded = self._clear.with_diffraction(whitened, optics)
 
         flat = bundles.reshape(len(frames), -1)
         self._axes = axes = np.linalg.eigh(flat @ flat.T)[1].T[::-1][:_CHANNELS]
-        self._channels = _channels(frames, noise, axes)
+        self._channels = _channels(stack, axes)
         coarse = np.tensordot(axes, bundles, axes=1).astype(np.float32)
         self._coarse = replace(self._channels, images=coarse, known=known)
 
@@ -261,12 +296,16 @@ class _Joint:
         They are (K, B), for images of unit RMS.
         """
         side = min(_WIDEST_BIN, bundles.shape[2])
-        gain_error = np.hypot(self._optics.flicker, _MODEL_ERROR)
-        found = self._noise.components(_binned(bundles, 1, side), gain_error, MOST_COMPONENTS)
+        gain_error = np.hypot(self._stack.flicker, _MODEL_ERROR)
+        found = self._stack.components(_binned(bundles, 1, side), gain_error, MOST_COMPONENTS)
         images = found.images / np.sqrt(found.images.shape[1] * side * 2**self._pairings)
         fits = map(partial(smoothed, self._clear.weights), found.spectra, found.variances)
-        spectra, variances = zip(*fits, strict=True)
-        _, lengths, axes = np.linalg.svd(images.T @ np.array(spectra), full_matrices=False)
+        spectra, variances = map(np.array, zip(*fits, strict=True))
+        unexplained = np.sum((spectra @ self._clear.weights.T - found.spectra) ** 2, axis=1)
+        is_real = unexplained < _MOST_UNEXPLAINED + 2 * found.variances.sum(axis=1)
+        is_real[0] = True
+        images, spectra, variances = images[is_real], spectra[is_real], variances[is_real]
+        _, lengths, axes = np.linalg.svd(images.T @ spectra, full_matrices=False)
         count = min(len(images), np.count_nonzero(lengths >= _MODEL_ERROR * lengths[0]))
         variance = np.sum(images**2, axis=1) @ variances
         return (lengths[:, None] * axes)[:count], float(np.sqrt(variance))
@@ -294,9 +333,7 @@ class _Joint:
         made = {"border": self._border.name, "pattern_diffraction": "removed"}
         images, nm = deblurring.sharp() + mending.sharp(), self._optics.wavelengths_nm
         variance = np.vdot(deblurring.error_covariance(), white @ white.T) / len(nm)
-        return LowRankCube.from_factors(images, white, nm, provenance=made), float(
-            np.sqrt(variance)
-        )
+        return LowRankCube.from_factors(images, white, nm, provenance=made), float(variance**0.5)
 
     def _roughly(
         self, responses: Responses, spectra: np.ndarray
@@ -327,13 +364,7 @@ class _Joint:
         return deblurring, spectra
 
 
-def _channels(frames: Sequence[Frame], noise: _Noise, axes: np.ndarray) -> Channels:
-    """The frames' noise differs little in where it lies, so all have the mean of theirs."""
-    mean, missing = np.zeros((2, *frames[0].values.shape), np.float32)
-    for frame, deviation in zip(frames, noise.deviations, strict=True):
-        gaps = unknown(frame.values, frame.variance)
-        mean += np.where(gaps, 1, frame.variance / deviation**2) / len(frames)
-        missing += gaps
-    variances = np.broadcast_to(mean + max(1 - mean.mean(), 0), (len(frames), *mean.shape))
-    images, known = noise.mixed(frames, axes).astype(np.float32), 2 * missing <= len(frames)
-    return Channels(images, axes, axes[:0], len(axes), variances, known, np.zeros_like(mean))
+def _channels(stack: _Stack, axes: np.ndarray) -> Channels:
+    images, variance = stack.mixed(axes).astype(np.float32), stack.variance.astype(np.float32)
+    variances = np.broadcast_to(variance, stack.images.shape)
+    return Channels(images, axes, axes[:0], len(axes), variances, stack.known, 0 * variance)

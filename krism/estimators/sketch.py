@@ -1,7 +1,7 @@
 """The paper's recipe and its rival: a low-rank matrix from a few products on each side."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,10 @@ from krism.model.noise import fill_unknown, unknown
 from krism.model.optics import Optics
 
 DEFAULT_RANK = 4
+IGNORES_DIFFRACTION = (
+    "this estimator ignores diffraction by the codes, which blurs edges and costs about 2 dB: "
+    'the estimator "gaussian" allows for it'
+)
 _HALF_CODE_COSINE = 0.99
 _ROUNDING = 1e-7
 # A spectral direction that the codes meet at a smaller cosine counts as not imaged.
@@ -36,7 +40,20 @@ def ritz(
     Returns:
         The cube.
     """
-    return Recipe.of(options).cube(ritz_components(frames, optics, rank or DEFAULT_RANK), optics)
+    recipe = Recipe.of(options)
+    return _as_published(
+        recipe, ritz_components(frames, optics, rank or DEFAULT_RANK), frames, optics
+    )
+
+
+def _as_published(
+    recipe: Recipe, blurred: Components, frames: Sequence[Frame], optics: Optics
+) -> LowRankCube:
+    """Under one PSF for every frame, with a warning unless the codes are known not to change it."""
+    cube = recipe.cube(blurred, optics)
+    if optics.pupil is None or frames[0].diffracts is False:
+        return cube
+    return replace(cube, warnings=(*cube.warnings, IGNORES_DIFFRACTION))
 
 
 def ritz_components(frames: Sequence[Frame], optics: Optics, rank: int) -> Components:
@@ -80,7 +97,8 @@ def rowcol(
     frames = achromatic(frames, optics)
     images, spectra = Side.of(frames, "image", optics), Side.of(frames, "spectrum", optics)
     to_basis = row_space(spectra.values)[: min(rank, len(images.values) or rank)]
-    return recipe.cube(fit_components(images, spectra, to_basis, rank, optics), optics)
+    blurred = fit_components(images, spectra, to_basis, rank, optics)
+    return _as_published(recipe, blurred, frames, optics)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

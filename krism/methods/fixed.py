@@ -32,9 +32,10 @@ def hadamard(
 ) -> Requests:
     """Images through half of the rainbow's slots at a time, by the rows of an S-matrix.
 
-    This is the paper's ground truth.
+    This is the paper's ground truth. Undoing the codes multiplies any flicker a hundredfold, so
+    where the light flickers, and `max_frames` allows, one open spectrum follows to measure it.
 
-    steps: the most slots, and frames; by default a few more than the bands. Fewer are wider.
+    steps: the most slots, and images; by default a few more than the bands. Fewer are wider.
     """
     most = frame_count(len(hadamard_row(optics.bands + EXTRA_SLOTS)), steps, max_frames)
     if most < 3:
@@ -43,7 +44,11 @@ def hadamard(
     rng = np.random.default_rng(seed)
     row, shuffled = hadamard_row(order), rng.permutation(slots(optics, order))
     codes = (np.roll(row, shift) @ shuffled for shift in rng.permutation(order))
-    return show((("image", np.minimum(code, 1)) for code in codes if code.any()), order)
+    images: Iterable[tuple[Product, np.ndarray]]
+    images = (("image", np.minimum(code, 1)) for code in codes if code.any())
+    if not optics.flicker or order == max_frames:
+        return show(images, order)
+    return show(chain(images, [("spectrum", np.ones(optics.shape))]), order + 1)
 
 
 def rowcol(

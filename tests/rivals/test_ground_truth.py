@@ -10,6 +10,7 @@ from benchmarks.paper import angles_deg, dice
 from krism.array_bench import ArrayBench
 from krism.instrument.calibration import Calibration
 from krism.instrument.exposure import shots_for
+from krism.instrument.shots import Shot
 from krism.methods import start
 from krism.metrics import fit_gain
 from sim_iocs.bench import OpticalBench
@@ -64,6 +65,41 @@ def test_frames_tell_whether_codes_diffract_where_the_bench_does_not(patches, di
         chosen = krism.reconstruct(frames, optics, spatial="tv")
         assert chosen.provenance["spatial"] == "tv"
         assert krism.psnr(cube, chosen) > 28
+
+
+@pytest.mark.slow
+def test_an_open_spectrum_takes_the_flicker_out_of_hadamards_images(patches):
+    cube, optics = patches[0], replace(patches[1], flicker=0.02)
+    frames = krism.acquire(ArrayBench(cube, optics), optics, method="hadamard")
+    assert [frame.product for frame in frames[-2:]] == ["image", "spectrum"]
+    steady = krism.acquire(ArrayBench(*patches), patches[1], method="hadamard")
+    assert len(steady) == len(frames) - 1
+    best = krism.psnr(cube, krism.reconstruct(steady, patches[1]))
+    assert krism.psnr(cube, krism.reconstruct(frames, optics)) > best - 0.5
+    assert krism.psnr(cube, krism.reconstruct(frames[:-1], optics)) < best - 2
+
+
+@pytest.mark.parametrize(("method", "estimator"), [("lanczos", "ritz"), ("rowcol", "rowcol")])
+@pytest.mark.parametrize("diffracts", [False, True])
+def test_the_published_recipes_warn_that_they_ignore_diffraction(
+    patches, method, estimator, diffracts
+):
+    bench = ArrayBench(*patches, pattern_diffraction=diffracts)
+    frames = krism.acquire(bench, patches[1], method=method, steps=3)
+    found = krism.reconstruct(frames, patches[1], estimator=estimator)
+    assert any("diffraction" in warning for warning in found.warnings) == diffracts
+
+
+def test_a_second_rig_does_not_meet_the_first_ones_moves(small_design):
+    bench, known = OpticalBench(small_design), Calibration.nominal(small_design)
+    white = np.full(small_design.panel.shape, 255, np.uint8)
+    paths = ["image"] * 5 + ["spectrum"] * 5 + ["image"]
+    first = DirectRig(bench)
+    wanted, *_ = [first.take(Shot(path, white, 0.002), known.drive).counts for path in paths]
+    second = DirectRig(bench)
+    for _ in range(20):
+        counts = second.take(Shot("image", white, 0.002), known.drive).counts
+        assert np.corrcoef(counts.ravel(), wanted.ravel())[0, 1] > 0.99
 
 
 def test_other_estimators_get_only_the_cubes_frames_and_get_them_corrected(small_design):
