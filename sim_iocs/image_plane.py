@@ -1,9 +1,9 @@
 """The image plane, where the scene is blurred by the coded aperture at each wavelength."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import fft, linalg, sparse
@@ -22,8 +22,8 @@ SLOT_CELLS = 256
 TOLERANCE = 3e-4
 # Beyond this many components, a scene's faintest keep the blur of the unshaded aperture.
 SHADED_COMPONENTS = 32
-# This many frequencies at a time stay in the processor's cache.
-_FREQUENCIES = 16
+# The frequencies that are worked on at a time have about this many values, to stay in the cache.
+_CHUNK_VALUES = 12_000
 _THREADED_PIXELS = 2**18
 
 T = TypeVar("T")
@@ -151,8 +151,10 @@ class _Canvas:
         sizes = np.maximum(margin + field + clear, self.shape)
         self.padded = [fft.next_fast_len(size, real=True) for size in sizes]
         self._reach = np.minimum(reach, (np.array(self.padded) - 1) // 2)
+        step = max(_CHUNK_VALUES // self.padded[0], 1)
+        self.chunks = [slice(n, n + step) for n in range(0, self.padded[1] // 2 + 1, step)]
 
-    def each(self, work: Callable[[int], T], items: range) -> list[T]:
+    def each(self, work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
         """The work for each item, on several threads if the grid is large enough to gain by it."""
         is_large = np.prod(self.padded) > _THREADED_PIXELS
         return in_parallel(work, items) if is_large else list(map(work, items))
@@ -202,10 +204,7 @@ class BlurredScene:
                 transform, share = transformed(np.tensordot(shares, scene.images[used], 1)), 1
             else:
                 transform, share = only, shares[0]
-            rows = [
-                canvas.rows(transform[first : first + _FREQUENCIES] * down[band])
-                for first in range(0, len(transform), _FREQUENCIES)
-            ]
+            rows = [canvas.rows(transform[some] * down[band]) for some in canvas.chunks]
             layer[:] = canvas.image(np.concatenate(rows) * (share * across[band, :, None])).ravel()
 
         canvas.each(blur, range(len(bands)))
@@ -251,8 +250,7 @@ class SharpScene:
         by_frequency = np.ascontiguousarray(filters.T).reshape(-1, 2 * len(shares), shares.shape[1])
         canvas = self._canvas
 
-        def rows_of(first: int) -> np.ndarray:
-            some = slice(first, first + _FREQUENCIES)
+        def rows_of(some: slice) -> np.ndarray:
             parts = (by_frequency[some] @ self._transforms[some].view(np.float32)).view("c8")
             real, imaginary = np.split(parts, 2, axis=1)
             imaginary *= 1j
@@ -261,8 +259,7 @@ class SharpScene:
             transforms *= self._down
             return canvas.rows(transforms.sum(axis=1))
 
-        rows = canvas.each(rows_of, range(0, len(by_frequency), _FREQUENCIES))
-        return canvas.image(np.concatenate(rows))
+        return canvas.image(np.concatenate(canvas.each(rows_of, canvas.chunks)))
 
 
 def _leading(scene: Scene) -> tuple[np.ndarray, np.ndarray]:

@@ -5,10 +5,13 @@ import dataclasses
 import numpy as np
 import pytest
 
-from benchmarks.calibration import acquire, calibrate, calibration_errors, cube_scores, run_step
+import krism
+from benchmarks.calibration import calibrate, calibration_errors, cube_scores, run_step
 from krism.calibration.names import STEP_NAMES
 from krism.calibration.transmission import phase_strength, swept_levels
 from krism.instrument.calibration import Calibration
+from krism.instrument.exposure import frames_from, shots_for
+from krism.methods import start
 from sim_iocs.bench import OpticalBench
 from sim_iocs.direct import DirectRig
 from sim_iocs.effects import Effects
@@ -184,12 +187,24 @@ def test_exchanged_ports_are_noticed_and_cost_the_cube_nothing(design):
     assert "exchange their ports" in outcome.notices[0]
 
 
-def test_with_no_shutter_the_cap_goes_on_once(design):
-    rig = new_rig(design, without=("shutter",))
-    found = calibrate(rig)["verification"].calibration
-    cube = acquire(rig, found)
+def test_a_modest_bench_ends_within_a_decibel_of_the_motorised_one(design, found):
+    """No polarizer motor, no shutter, a slow panel and a camera that clips early."""
+    modest = {"without": ("polarizer", "shutter"), "panel_settle_s": 0.25, "camera_ceiling": 4000}
+    rig = new_rig(design, realistic="basic", **modest)
+    known = calibrate(rig)["verification"].calibration
+    assert (known.warnings, known.ceiling_counts) == ((), 4000)
+    assert 0.23 < known.drive.panel_settle_s < 0.3
+    shots = shots_for(start("block", known.optics()), known, method="block", stored_darks=True)
+    captures = rig.run(shots, known.drive)[1]
     assert rig.cap_moves == 2
-    assert cube_scores(cube, rig.bench)[0] > 35 and not cube.warnings
+
+    # Both read the same frames, so that the noise favours neither.
+    cubes = [
+        krism.reconstruct(frames_from(captures, one, "block"), one.optics())
+        for one in (known, found)
+    ]
+    modest_db, motorised_db = (cube_scores(cube, rig.bench)[0] for cube in cubes)
+    assert modest_db > max(motorised_db - 1, 35) and not cubes[0].warnings
 
 
 @pytest.mark.parametrize(

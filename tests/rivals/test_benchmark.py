@@ -20,7 +20,10 @@ def test_cassi_recovers_a_chart_from_a_few_frames(patches):
 
 
 @pytest.mark.slow
-def test_the_benchmark_fills_its_page_and_keeps_the_rows_that_it_does_not_rerun(patches, tmp_path):
+def test_the_benchmark_fills_its_page_and_keeps_the_rows_that_it_does_not_rerun(
+    patches, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("benchmarks.methods.trials.LIMITS", (None, 1.0))
     folder, page = tmp_path / "cubes", tmp_path / "explanations/accuracy.md"
     folder.mkdir()
     page.parent.mkdir()

@@ -1,3 +1,4 @@
+import json
 import re
 from pathlib import Path
 
@@ -25,3 +26,10 @@ def test_the_pages_example_runs_and_its_assertion_holds():
     (example,) = re.findall(r"(?s)```python\n(.*?)```", PAGE)
     assert "assert " in example
     exec(example, {})
+
+
+@pytest.mark.slow
+def test_the_pages_command_runs(krism_command, tmp_path):
+    (line,) = re.findall(r"(?m)^krism (.*)", PAGE)
+    status, printed, _ = krism_command(*line.split(), "--catalog", tmp_path, "--json")
+    assert status == 0 and json.loads(printed)["frames"] >= 22

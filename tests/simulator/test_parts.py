@@ -13,8 +13,13 @@ from sim_iocs.parts import SimulatedParts
 
 
 @pytest.fixture(scope="module")
-def drivers(quiet_design, blocks):
-    parts = SimulatedParts(OpticalBench(quiet_design, scene=blocks))
+def bench(quiet_design, blocks):
+    return OpticalBench(quiet_design, scene=blocks)
+
+
+@pytest.fixture(scope="module")
+def drivers(bench):
+    parts = SimulatedParts(bench)
     drivers = {name: open_driver() for name, open_driver in parts.openers.items()}
     yield drivers
     closing = [threading.Thread(target=driver.close) for driver in drivers.values()]
@@ -69,16 +74,24 @@ def test_exposures_stop_at_the_cameras_limits(camera):
 
 
 @pytest.mark.slow
-def test_a_grab_takes_its_exposure_and_sees_a_command_that_comes_within_it(drivers, camera):
+def test_a_grab_takes_its_exposure_and_sees_a_command_that_comes_within_it(
+    bench, drivers, camera, monkeypatch
+):
     drivers["panel"].show(np.zeros(drivers["panel"].shape(), dtype=np.uint8))
     time.sleep(0.01)
     camera.set_exposure(0.1)
     per_s = (camera.grab() - 64.0).sum() / 0.1
-    camera.set_exposure(1.0)
-    closing = threading.Timer(0.2, drivers["shutter"].set_open, [False])
+    camera.set_exposure(0.4)
+    render = bench.render
+
+    def overtaken(name, start_s, exposure_s):
+        monkeypatch.undo()
+        counts = render(name, start_s, exposure_s)
+        bench.set_shutter(False, start_s + 0.2)
+        return counts
+
+    monkeypatch.setattr(bench, "render", overtaken)
     began_s = time.monotonic()
-    closing.start()
     lit_s = (camera.grab() - 64.0).sum() / per_s
-    closing.join()
-    assert time.monotonic() - began_s >= 1.002
-    assert 0 < lit_s < 0.95
+    assert time.monotonic() - began_s >= 0.402
+    assert lit_s == pytest.approx(0.2, rel=0.1)
