@@ -19,7 +19,7 @@ import numpy as np
 import krism
 from benchmarks.pages import DOCS, fill, table, write_csv
 from krism import methods, metrics
-from krism.calibration.certificate import read_certificate
+from krism.calibration.certificate import Lamp
 from krism.calibration.names import STEP_NAMES, VERIFICATION
 from krism.calibration.outcome import Outcome
 from krism.calibration.steps import STEPS
@@ -45,7 +45,7 @@ FIGURES = {
 def run_step(rig: DirectRig, name: str, calibration: Calibration) -> Outcome:
     step = STEPS[name]
     captures = rig.run(step.measure(calibration, rig.bench.without), step.drive(calibration))[1]
-    return step.fit(captures, calibration, read_certificate(calibration.design))
+    return step.fit(captures, calibration, Lamp.read(calibration.design))
 
 
 def calibrate(rig: DirectRig, names: Iterable[str] = STEP_NAMES) -> dict[str, Outcome]:

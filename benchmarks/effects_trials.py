@@ -12,7 +12,7 @@ import numpy as np
 
 import krism
 from krism import methods, metrics
-from krism.calibration.certificate import read_certificate
+from krism.calibration.certificate import Lamp
 from krism.calibration.names import STEP_NAMES
 from krism.calibration.steps import STEPS
 from krism.instrument.calibration import Calibration
@@ -76,7 +76,7 @@ class Score:
 def calibrate(bench: Bench, scene: str = "colour-checker") -> tuple[Calibration | None, str]:
     """The calibration, accepted past any limit; and the first refusal, if there was one."""
     rig, refusal = bench.rig(scene), ""
-    calibration, lamp = Calibration.nominal(bench.design), read_certificate(bench.design)
+    calibration, lamp = Calibration.nominal(bench.design), Lamp.read(bench.design)
     for step in (STEPS[name] for name in STEP_NAMES):
         captures = rig.run(step.measure(calibration), step.drive(calibration))[1]
         outcome = step.fit(captures, calibration, lamp)

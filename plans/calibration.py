@@ -136,7 +136,7 @@ def calibrate_step(
     """
     if accept and step == CHECK:
         raise InputError("a check puts nothing in force, so it has nothing to accept")
-    basis = _basis(instrument, step, STEPS[_known(step, tuple(STEPS))].needs)
+    basis = _basis(instrument, _known(step, tuple(STEPS)))
     options = _Options(certificate, accept, quiet, verbose, md)
     return (yield from _run_steps(instrument, (step,), basis, options))
 
@@ -165,9 +165,8 @@ def white_reference(
         The calibration in force, with the reference added.
     """
     shares = standard_reflectance(standard, instrument.design.optics.wavelengths_nm).tolist()
-    basis = _basis(instrument, WHITE, STEPS[WHITE].needs)
     options = _Options(None, accept, quiet, verbose, md, shares)
-    return (yield from _run_steps(instrument, (WHITE,), basis, options))
+    return (yield from _run_steps(instrument, (WHITE,), _basis(instrument, WHITE), options))
 
 
 @plan
@@ -191,9 +190,8 @@ def check_calibration(
     Returns:
         The calibration in force, and the check's outcome.
     """
-    basis = _basis(instrument, CHECK, STEPS[CHECK].needs)
     options = _Options(certificate, False, quiet, verbose, md)
-    return (yield from _run_steps(instrument, (CHECK,), basis, options))
+    return (yield from _run_steps(instrument, (CHECK,), _basis(instrument, CHECK), options))
 
 
 def _known(step: str, names: Sequence[str]) -> str:
@@ -202,7 +200,8 @@ def _known(step: str, names: Sequence[str]) -> str:
     return step
 
 
-def _basis(instrument: Instrument, step: str, needs: Sequence[str]) -> StoredCalibration:
+def _basis(instrument: Instrument, step: str, needs: Sequence[str] = ()) -> StoredCalibration:
+    needs = needs or STEPS[step].needs
     design, catalog, reason = instrument.design, instrument.catalog, ""
     found = records.stored_calibrations(catalog, instrument.label, needs, step in STEP_NAMES)
     for stored in () if catalog is None else found:

@@ -1,13 +1,12 @@
 """The simulated optical bench: timestamped commands in, raw frames out."""
 
-import dataclasses
 import itertools
 import math
 import threading
 import zlib
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from functools import lru_cache
 from typing import Self
 
@@ -72,10 +71,10 @@ class SceneFaults:
         if not math.isfinite(value) or (name == "lamp_level" and value < 0):
             raise InputError(f"the fault {name} cannot be {value}")
         reached = {"lamp_level": self.lamp(at_s), "scene_shift": self.shift_px(at_s)}
-        return dataclasses.replace(self, **reached | {name: value, "_since_s": at_s})
+        return replace(self, **reached | {name: value, "_since_s": at_s})
 
 
-SCENE_FAULTS = tuple(f.name for f in dataclasses.fields(SceneFaults) if f.name[0] != "_")
+SCENE_FAULTS = tuple(f.name for f in fields(SceneFaults) if f.name[0] != "_")
 # These change a part, and `OpticalBench.set_fault` explains them.
 PART_FAULTS = ("panel_settle_s", "camera_ceiling", "exchanged_rotators", "polarizer_deg")
 MAX_SETTLE_S = 2.0
@@ -153,7 +152,7 @@ class OpticalBench:
             realistic = Effects.draw(seed, realistic, effect_scales)
         scaled_away = (effect_scales or {}).get("pattern_diffraction") == 0
         realistic = realistic.with_stated(design, pattern_diffraction and not scaled_away)
-        self.errors = errors = dataclasses.replace(errors, effects=realistic)
+        self.errors = errors = replace(errors, effects=realistic)
         self.maps = TrueMaps(design, errors)
         self.scene = load_scene(scene, design.optics, stretch)
         self.sensors = {
@@ -319,7 +318,7 @@ class OpticalBench:
     def _set_part(self, name: str, value: float, at_s: float) -> None:
         _check_part_fault(name, value, self.design.camera)
         if name == "panel_settle_s":
-            self.errors = dataclasses.replace(self.errors, panel_settle_s=value)
+            self.errors = replace(self.errors, panel_settle_s=value)
         elif name == "camera_ceiling":
             self.sensors["camera"].ceiling = math.floor(value)
         elif name == "exchanged_rotators":
@@ -375,10 +374,10 @@ class OpticalBench:
         view = View(pattern, target=dict(enumerate(parts.targets, start=1)).get(target_slot, ""))
         if 1 < filter_slot <= len(parts.filter_names):
             fitted = (filter_slot - 2 + round(faults.wrong_filter)) % len(parts.filters)
-            view = dataclasses.replace(view, filter_index=fitted + 1)
+            view = replace(view, filter_index=fitted + 1)
         displaced_px = faults.target_out_of_view * self.design.optics.columns
         shift_px = faults.shift_px(at_s) if view.target == SCENE_TARGET else displaced_px
-        return dataclasses.replace(view, shift_px=shift_px)
+        return replace(view, shift_px=shift_px)
 
     def _drawers(self, camera: str) -> tuple[Callable[..., np.ndarray], ...]:
         """What draws the light of the image's path on a camera, the spectrum's, and any other."""

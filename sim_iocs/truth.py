@@ -1,6 +1,6 @@
 """The calibration that a perfect procedure would find. Only tests and benchmarks read it."""
 
-import dataclasses
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -28,7 +28,7 @@ def true_calibration(bench: OpticalBench) -> Calibration:
     spreads = Pupil(design, errors, nominal.blur.wavelengths_nm).spreads
     edges_um, passed = errors.aperture_profile(design)
     glare = Glare((effects.size("glare"),), (HALO_WIDTH * min(design.camera.shape),))
-    plain = dataclasses.replace(
+    plain = replace(
         nominal,
         drive=_setpoints(bench),
         sensor=_sensor(bench, "camera"),
@@ -70,7 +70,7 @@ def true_calibration(bench: OpticalBench) -> Calibration:
     changes = _rotators(bench, plain) | _panel(bench, plain)
     if effects.size("distortion"):
         changes["field_to_panel"] = SmoothMap.of(maps.distorted, [(0, 0), plain.shape], degree=3)
-    return dataclasses.replace(plain, **changes)
+    return replace(plain, **changes)
 
 
 def _dust(bench: OpticalBench) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The alignment step: the panel to the auxiliary camera, and then the image to the panel."""
 
-import dataclasses
+from dataclasses import replace
 
 import numpy as np
 
@@ -35,7 +35,7 @@ def measure(recording: Recording) -> Shots[None]:
     image = _pattern_pictures(recording)[0].values
     # As a negative, so that some light is left everywhere.
     mask = 1 - _SHOWN_DEPTH * np.clip(image / np.percentile(image, 99), 0, 1)
-    levels = Reducer(dataclasses.replace(found, flat=np.ones((2, 2)))).levels("spectrum", mask)
+    levels = Reducer(replace(found, flat=np.ones((2, 2)))).levels("spectrum", mask)
     yield from recording.take(on_aux, "shown back", levels=levels)
 
 
@@ -125,7 +125,7 @@ def register(recording: Recording) -> tuple[Calibration, list[Finding]]:
         ),
         Finding("pattern: correlation", correlation, least=_LEAST_CORRELATION),
     ]
-    return dataclasses.replace(known, panel_to_aux=panel_to_aux, field_to_panel=to_panel), findings
+    return replace(known, panel_to_aux=panel_to_aux, field_to_panel=to_panel), findings
 
 
 def _flips(to_panel: Affine) -> str:

@@ -74,8 +74,3 @@ class Lamp:
         points = None if read.get("points") is None else np.array(read["points"])
         doubts = tuple(read.get("warnings", ()))
         return cls(np.array(header["lamp"]), read.get("description", ""), points, doubts)
-
-
-def read_certificate(design: Design, path: str | None = None) -> np.ndarray:
-    """The certified lamp's energy per nanometre in each band, (B,). See `Lamp.read`."""
-    return Lamp.read(design, path).radiance

@@ -1,8 +1,7 @@
 """The panel step: the settling times of the panel and the rotators, and a first grey curve."""
 
-import dataclasses
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -73,9 +72,8 @@ class Settling:
                 yield from self._take(move.start, "before", move.number, min(back_s, LONGEST_S))
                 moving = yield from self._take(move.goal, "moving", move.number, wait_s)
                 age_s = self._age_s(moving)
-                resolution_s = np.clip(
-                    _RESOLUTION * max(self.designed_s, low_s), _FINEST_S, _COARSEST_S
-                )
+                scale_s = max(self.designed_s, low_s)
+                resolution_s = np.clip(_RESOLUTION * scale_s, _FINEST_S, _COARSEST_S)
                 if self._error(moving) > _TOLERANCE:
                     low_s = max(wait_s, age_s)
                     if low_s >= high_s:
@@ -98,13 +96,14 @@ class Settling:
                 return
             low_s = wait_s = max(high_s, low_s)
 
-    def fit(self) -> tuple[float, list[Finding], tuple[np.ndarray, np.ndarray, float]]:
-        """The settling time in seconds, its findings, and the curve (ages_s, errors, tolerance).
+    def fit(self) -> tuple[float, Finding, tuple[np.ndarray, np.ndarray, float]]:
+        """The settling time in seconds, its finding, and the curve (ages_s, errors, tolerance).
 
         It is the shortest wait that was seen to be enough, beyond every one that was not.
         """
-        moves = [c for camera in CAMERAS for c in self.recording.series(self._moving, camera)]
-        moves = moves or [self.recording.find(self._moving)]
+        role = f"{self.part} moving"
+        moves = [c for camera in CAMERAS for c in self.recording.series(role, camera)]
+        moves = moves or [self.recording.find(role)]
         errors = np.array([self._error(move) for move in moves])
         ages_s = np.array([self._age_s(move) for move in moves])
         too_short_s = ages_s[errors > _TOLERANCE].max(initial=-1.0)
@@ -123,11 +122,7 @@ class Settling:
             advice=f"check that the {self.part} follows its commands, and keep the lamp steady",
         )
         settle_s = min(_MARGIN * enough_s, LONGEST_S)
-        return float(settle_s), [finding], (ages_s, errors, _TOLERANCE)
-
-    @property
-    def _moving(self) -> str:
-        return f"{self.part} moving"
+        return float(settle_s), finding, (ages_s, errors, _TOLERANCE)
 
     def _take(self, like: Shot, stage: str, number: int, wait_s: float) -> Shots[Capture]:
         return self.recording.take(like, f"{self.part} {stage}", number, settle_s=float(wait_s))
@@ -158,10 +153,7 @@ def measure(recording: Recording) -> Shots[None]:
     metered = yield from recording.expose(recording.shot("start", settle_s=LONGEST_S))
     yield from recording.repeat(metered, _REPEATS)
     # The brightest level need not be the one that the exposure was found at.
-    limits = recording.design.camera
-    like = dataclasses.replace(
-        metered, exposure_s=max(0.8 * metered.exposure_s, limits.min_exposure_s)
-    )
+    like = replace(metered, exposure_s=0.8 * metered.exposure_s)
     yield from recording.take_dark(like)
     panel, rotators = _parts(recording)
     yield from rotators.measure(_rotator_moves(recording, like))
@@ -172,7 +164,7 @@ def measure(recording: Recording) -> Shots[None]:
     for index, level in enumerate(sorted(_LEVELS + _TEST_LEVELS)):
         state = {"levels": recording.uniform(level), "settle_s": max(waits_s[: 1 if index else 2])}
         like = (yield from recording.take_unclipped(like, "grey", level, **state)).shot
-    yield from _measure_infrared(recording, dataclasses.replace(like, settle_s=waits_s[0]))
+    yield from _measure_infrared(recording, replace(like, settle_s=waits_s[0]))
 
 
 def _measure_infrared(recording: Recording, like: Shot) -> Shots[None]:
@@ -213,11 +205,7 @@ def _rotator_moves(recording: Recording, like: Shot) -> list[Move]:
     """Each rotator alone, each way, from an open path to a dark one. Flicker hides little there."""
     drive = recording.calibration.drive
     moves = [
-        Move(
-            dataclasses.replace(like, path=path),
-            dataclasses.replace(like, path=crossed(drive, input_path)),
-            number,
-        )
+        Move(replace(like, path=path), replace(like, path=crossed(drive, input_path)), number)
         for number, input_path in enumerate(PRODUCTS)
         for path in PRODUCTS
     ]
@@ -240,9 +228,7 @@ def _panel_moves(recording: Recording, like: Shot) -> Shots[list[Move]]:
         patterns = [np.where(odd, *patterns), np.where(odd, *patterns[::-1])]
         like = yield from recording.expose(like, "stripes", camera="aux_camera", levels=patterns[0])
     # A long exposure would hide the end of a move.
-    shortest_s = recording.camera(like.camera)[0].min_exposure_s
-    like = dataclasses.replace(like, exposure_s=max(like.exposure_s / 3, shortest_s))
-    first, second = (dataclasses.replace(like, levels=levels) for levels in patterns)
+    first, second = (replace(like, levels=x, exposure_s=like.exposure_s / 3) for x in patterns)
     return [Move(first, second, 1), Move(second, first, 0)]
 
 
@@ -260,9 +246,8 @@ def fit(recording: Recording) -> Fit:
     curve = CubicSpline(levels, light)(np.arange(256))
     grey = np.maximum(curve, max(light.min(), 1e-5 * light.max())) / curve.max()
 
-    (panel_s, panel, panel_curve), (rotator_s, rotators, rotator_curve) = (
-        part.fit() for part in _parts(recording)
-    )
+    timed = [part.fit() for part in _parts(recording)]
+    (panel_s, panel, panel_curve), (rotator_s, rotators, rotator_curve) = timed
     findings = [
         Finding(
             "infrared",
@@ -293,20 +278,20 @@ def fit(recording: Recording) -> Fit:
             most=10 + 400 * recording.flicker("start"),
             advice="let the lamp warm up, and turn off the display's dithering and colour profile",
         ),
-        *panel,
-        *rotators,
+        panel,
+        rotators,
     ]
     known = recording.calibration
-    drive = dataclasses.replace(known.drive, panel_settle_s=panel_s, rotator_settle_s=rotator_s)
+    drive = replace(known.drive, panel_settle_s=panel_s, rotator_settle_s=rotator_s)
     curves = {
         "measured": (levels, light / curve.max()),
         "grey": grey,
         "settling": {"panel": panel_curve, "rotators": rotator_curve},
     }
-    found = dataclasses.replace(known, grey=grey, drive=drive, infrared=infrared)
+    found = replace(known, grey=grey, drive=drive, infrared=infrared)
     if bool(infrared) != bool(known.infrared) and "response" in known.steps:
         # The response step's tables are measured from black only where there is infrared.
-        found = dataclasses.replace(found, steps=STEP_NAMES[: STEP_NAMES.index("response")])
+        found = replace(found, steps=STEP_NAMES[: STEP_NAMES.index("response")])
     return Fit(found, findings, curves)
 
 

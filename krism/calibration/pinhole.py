@@ -5,8 +5,8 @@ a few wavelengths. So the pinhole fixes the parameters of the aperture's diffrac
 then gives the PSF everywhere. The residual tells how well that pattern describes the bench.
 """
 
-import dataclasses
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -69,8 +69,7 @@ _LEAST_SLIDE_PX = 0.2
 def measure(recording: Recording) -> Shots[None]:
     like = recording.shot("pinhole", target="pinhole")
     for band_pass in recording.design.calibration.filters:
-        spot = recording.expose(like, "pinhole", band_pass.centre_nm, filter=band_pass.name)
-        like = yield from spot
+        like = yield from recording.through(band_pass, like, "pinhole")
     yield from _measure_phase(recording, like, band_pass.centre_nm)
 
 
@@ -110,7 +109,7 @@ def fit(recording: Recording) -> Fit:
     down, across = (spread.shape[1] // 2 for spread in (known.blur.down, known.blur.across))
     nodes_nm = known.blur.wavelengths_nm
     blur = _Pattern(known, nodes_nm, down, across, slide_px * _along(known, nodes_nm)).blur(lens)
-    found = dataclasses.replace(known, blur=dataclasses.replace(blur, slide_px=slide_px))
+    found = replace(known, blur=replace(blur, slide_px=slide_px))
 
     if recording.series(_SAWTOOTH):
         strength = _fit_phase(
@@ -275,11 +274,10 @@ def _measure_phase(recording: Recording, pinhole: Shot, centre_nm: float) -> Sho
     period_um = centre_nm * optics.focal_length_mm / _FIRST_ORDER_PX / known.design.camera.pixel_um
     period_nm = min(period_um / optics.bit_width_um, len(known.aperture.bits) / 2)
     period_nm = max(period_nm * known.aperture.bit_nm, _FEWEST_SAMPLES * known.band_nm)
-    exposure_s = min(2 * pinhole.exposure_s, known.design.camera.max_exposure_s)
     reducer = Reducer(known)
     for direction in _DIRECTIONS:
         code = (direction * (known.samples_nm - centre_nm) / period_nm) % 1
-        state = {"levels": reducer.levels("image", code), "exposure_s": exposure_s}
+        state = {"levels": reducer.levels("image", code), "exposure_s": 2 * pinhole.exposure_s}
         yield from recording.take_unclipped(pinhole, _SAWTOOTH, direction, **state)
 
 

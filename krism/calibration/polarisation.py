@@ -4,9 +4,8 @@ With the two rotators set for different paths, the camera gets only what leaks. 
 settings adds its own leak, so each can be tuned alone to the darkest frame.
 """
 
-import dataclasses
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -48,8 +47,8 @@ class _Knob:
     def turned(self, drive: Setpoints, value: float) -> Setpoints:
         paths = PRODUCTS if self.setting == "polarizer_deg" else (self.path,)
         change = {self.setting: value}
-        changed = {path: dataclasses.replace(drive.light_path(path), **change) for path in paths}
-        return dataclasses.replace(drive, **changed)  # type: ignore[arg-type]
+        changed = {path: replace(drive.light_path(path), **change) for path in paths}
+        return replace(drive, **changed)  # type: ignore[arg-type]
 
 
 _KNOBS = (
@@ -64,7 +63,7 @@ _KNOBS = (
 def crossed(drive: Setpoints, input_path: Product) -> LightPath:
     """The input rotator on one path, and the output rotator on the other."""
     other = drive.spectrum if input_path == "image" else drive.image
-    return dataclasses.replace(drive.light_path(input_path), output_volts=other.output_volts)
+    return replace(drive.light_path(input_path), output_volts=other.output_volts)
 
 
 def polarizer_meter(calibration: Calibration) -> Shots[tuple[Shot, Meter]]:
@@ -81,7 +80,7 @@ def polarizer_meter(calibration: Calibration) -> Shots[tuple[Shot, Meter]]:
     # A polarizer that starts far from its best angle lets twice as much through here, or more.
     exposure_s = max(start.exposure_s / 4, calibration.design.camera.min_exposure_s)
     path = crossed(calibration.drive, "image")
-    shot = dataclasses.replace(start, path=path, exposure_s=exposure_s)
+    shot = replace(start, path=path, exposure_s=exposure_s)
     return shot, lambda counts, seconds: 100 * (float(counts.mean()) - black) / seconds / bright
 
 
@@ -126,7 +125,7 @@ def fit(recording: Recording) -> Fit:
         )
         for path, leak in leaks.items()
     ]
-    return Fit(dataclasses.replace(recording.calibration, drive=drive), findings + ports, curves)
+    return Fit(replace(recording.calibration, drive=drive), findings + ports, curves)
 
 
 def extinction(label: str, bright: float, leak: float, suspicion: str = "") -> Finding:
@@ -165,7 +164,7 @@ def _ports(recording: Recording) -> list[Finding]:
 
 def _with_enough_wait(recording: Recording, start: Shot) -> Shots[Shot]:
     """Lengthens the profile's wait until both rotators have done nearly all of a move."""
-    goal = dataclasses.replace(start, path="spectrum")
+    goal = replace(start, path="spectrum")
     states = [recording.find("start"), (yield from recording.take(goal, "at rest"))]
     rest = np.column_stack([recording.binned(state).ravel() for state in states])
     wait_s = max(PATIENCE * Setpoints.nominal(recording.design).rotator_settle_s, _LEAST_WAIT_S)
@@ -178,7 +177,7 @@ def _with_enough_wait(recording: Recording, start: Shot) -> Shots[Shot]:
         if max(errors) < 1:
             break
         wait_s *= 2
-    return dataclasses.replace(start, settle_s=min(wait_s, LONGEST_S))
+    return replace(start, settle_s=min(wait_s, LONGEST_S))
 
 
 def _search(

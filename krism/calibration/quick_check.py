@@ -22,9 +22,7 @@ _AGAIN = "if the right filter and targets were in, run `krism calibrate`"
 def measure(recording: Recording) -> Shots[None]:
     known = recording.calibration
     white = yield from recording.expose(recording.shot("white"))
-    grey_level = int(
-        min(known.pattern_levels, key=lambda level: abs(known.level_values[level] - 0.5))
-    )
+    grey_level = min(known.pattern_levels, key=lambda level: abs(known.level_values[level] - 0.5))
     yield from recording.take(white, "grey", levels=recording.uniform(grey_level))
     yield from measure_standard(recording, "white")
     yield from alignment.measure_stripes(recording)
@@ -58,26 +56,20 @@ def _light(recording: Recording) -> list[Finding]:
     flicker = 400 * max(known.flicker, recording.flicker("image"))
     expected = known.grey[grey.shot.levels[0, 0]] / known.grey[known.level_range[1]]
     if known.panel is not None:
-        light = fit_spline(
-            known.spectral_blur() * white.spectrum.mean(), white.spectrum, white.variance
-        )
-        light /= known.optics().mask_colours[0]
+        model = known.spectral_blur() * white.spectrum.mean()
+        light = fit_spline(model, white.spectrum, white.variance) / known.optics().mask_colours[0]
         passed = known.transmission[grey.shot.levels[0, 0]] / known.white_transmission
         expected = np.average(passed, weights=light)
     grey_error = parts.rate(grey).mean() / parts.image.mean() - expected
     flat = enlarge(smooth_shading(white.image)[0], known.shape)
     flat /= enlarge(known.flat, known.shape)
+    imbalance = white.gain / known.spectrum_gain - 1
     leak = max(recording.binned(recording.find(f"crossed {path}")).mean() for path in PRODUCTS)
     findings = [
         polarisation.extinction("extinction", bright, leak),
         _drift("grey response", 100 * abs(grey_error), "%", 1.5 + flicker / 2),
         _drift("flat field", 100 * float(flat.std() / flat.mean()), "%", 2),
-        _drift(
-            "balance of the paths",
-            100 * abs(white.gain / known.spectrum_gain - 1),
-            "%",
-            2 + flicker,
-        ),
+        _drift("balance of the paths", 100 * abs(imbalance), "%", 2 + flicker),
     ]
     if recording.lamp is not None:
         now = response.response_of(recording, response.fit_light(recording, white)[0])

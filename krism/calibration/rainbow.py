@@ -4,8 +4,7 @@ The main camera sees the rainbow on the spectrum's path. On the image's path it 
 where the auxiliary camera sees it.
 """
 
-import dataclasses
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -101,7 +100,7 @@ class LineImage:
 
     def _fit(self, mixtures: np.ndarray) -> Bars:
         count = len(mixtures)
-        scaled = self.profile / np.abs(self.profile).max()
+        scaled = self.profile / (peak := np.abs(self.profile).max())
 
         def solve(shape: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             column, bit_px, blur_px = shape
@@ -119,9 +118,7 @@ class LineImage:
         bits, model = solve(shape)
         residual = float(np.std(model - scaled))
         bits = bits / bits[bits >= bits.max() / 2].mean() if bits.max() > 0 else bits
-        return Bars(
-            shape[0], shape[1], shape[2], bits, residual, model * np.abs(self.profile).max()
-        )
+        return Bars(shape[0], shape[1], shape[2], bits, residual, model * peak)
 
 
 def _extent(profile: np.ndarray, share: float) -> tuple[float, float]:
@@ -180,8 +177,7 @@ def measure(recording: Recording) -> Shots[None]:
     likes = [recording.shot("line", camera=camera, path=path) for camera, path in PATHS.items()]
     for band_pass in references(recording.design):
         for index, like in enumerate(likes):
-            line = recording.expose(like, "line", band_pass.centre_nm, filter=band_pass.name)
-            likes[index] = yield from line
+            likes[index] = yield from recording.through(band_pass, like, "line")
         # The next filter starts on the path that this one ended on.
         likes.reverse()
 
@@ -263,7 +259,7 @@ def line_position(frame: np.ndarray, known: Calibration, to_pixels: Affine) -> n
 def _locate(recording: Recording) -> tuple[Calibration, dict[str, _Seen]]:
     seen = {camera: _see(recording, camera) for camera in PATHS}
     known = recording.calibration
-    found = dataclasses.replace(
+    found = replace(
         known,
         aperture=seen["camera"].aperture,
         wavelength_error_nm=float(np.sqrt(np.mean(seen["camera"].misses_nm ** 2))),
@@ -273,7 +269,7 @@ def _locate(recording: Recording) -> tuple[Calibration, dict[str, _Seen]]:
     if found.aperture.code != known.aperture.code:
         # The aperture has been turned round, and its PSF with it.
         steps = tuple(step for step in known.steps if step not in ("pinhole", "resolution"))
-        found = dataclasses.replace(found, steps=steps)
+        found = replace(found, steps=steps)
     return found, seen
 
 
@@ -297,9 +293,8 @@ def _see(recording: Recording, camera: str) -> _Seen:
     # The bars widen with the dispersion. That tells its curve far better than three filters can,
     # whose centres may each be off by a fifth of their width.
     widening, bit_px = np.polyfit((centres_nm - middle_nm) / half_nm, [b.bit_px for b in bars], 1)
-    curve_nm = _beyond_doubt(
-        np.clip(widening / bit_px * half_nm / 2, -_MOST_CURVE_NM, _MOST_CURVE_NM)
-    )
+    curve_nm = _beyond_doubt(widening / bit_px * half_nm / 2)
+    curve_nm = min(max(curve_nm, -_MOST_CURVE_NM), _MOST_CURVE_NM)
 
     def straightened(nm: np.ndarray) -> np.ndarray:
         return nm + curve_nm * ((nm - middle_nm) / half_nm) ** 2
@@ -377,7 +372,7 @@ def _shown_back_offset_nm(recording: Recording, found: Calibration) -> float:
     )
     codes = [reducer.shown("image", recording.find("shown back", n).shot.levels) for n in (-1, 1)]
     blur_nm = np.hypot(found.aperture.blur_nm, SIGMA_PER_FWHM * last.fwhm_nm)
-    line = dataclasses.replace(found.aperture, blur_nm=float(blur_nm))
+    line = replace(found.aperture, blur_nm=float(blur_nm))
     offsets_nm = np.linspace(-0.5, 0.5, 41) * line.bit_nm
     boxes_nm = (found.band_nm, found.pixel_nm, found.pixel_nm)
     passed = line.profile(found.samples_nm - last.centre_nm - offsets_nm[:, None], boxes_nm)

@@ -4,8 +4,8 @@ Each shot is tagged with a role and a number. Where an exposure was retaken, the
 """
 
 import copy
-import dataclasses
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -14,7 +14,8 @@ from krism.calibration.certificate import Lamp
 from krism.calibration.outcome import StepFailed
 from krism.instrument.calibration import Calibration, Sensor
 from krism.instrument.darks import DarkLevel
-from krism.instrument.design import OPEN_FILTER, CameraDesign
+from krism.instrument.design import OPEN_FILTER, CameraDesign, Filter
+from krism.instrument.geometry import block_means
 from krism.instrument.reduction import Reducer
 from krism.instrument.shots import Capture, Shot, Shots
 from krism.model.frames import PRODUCTS, Product
@@ -90,10 +91,11 @@ class Recording:
 
     def knowing(self, **found: Any) -> Self:
         """As `under`, for the calibration with these attributes replaced."""
-        return self.under(dataclasses.replace(self.calibration, **found))
+        return self.under(replace(self.calibration, **found))
 
-    def with_sensor(self, camera: str, sensor: Sensor) -> Self:
-        """As `under`, for the calibration with a new description of a camera."""
+    def with_sensor(self, camera: str, sensor: Sensor | None = None, **found: Any) -> Self:
+        """As `under`, with a new description of a camera, or with some of it replaced."""
+        sensor = replace(sensor or self.camera(camera)[1], **found)
         return self.knowing(**{"sensor" if camera == "camera" else "aux_sensor": sensor})
 
     @property
@@ -110,27 +112,37 @@ class Recording:
         return _vary(start, role, number, state)
 
     def take(self, like: Shot, role: str = "", number: float = 0, **changes: Any) -> Shots[Capture]:
-        """Takes a shot as it is, or in a new role with some of its state changed."""
-        self.captures.append((yield _vary(like, role, number, changes) if role else like))
+        """Takes a shot as it is, or in a new role with some of its state changed.
+
+        Its exposure is kept within the camera's limits.
+        """
+        shot = _vary(like, role, number, changes) if role else like
+        self.captures.append((yield self._exposed(shot, shot.exposure_s)))
         return self.captures[-1]
+
+    def _exposed(self, shot: Shot, exposure_s: float) -> Shot:
+        limits = self.camera(shot.camera)[0]
+        exposure_s = min(max(exposure_s, limits.min_exposure_s), limits.max_exposure_s)
+        return replace(shot, exposure_s=float(exposure_s))
 
     def take_unclipped(
         self, like: Shot, role: str, number: float = 0, **changes: Any
     ) -> Shots[Capture]:
         """As `take`, but with a shorter exposure for as long as the frame is nearly full."""
-        shot = _vary(like, role, number, changes)
-        shortest_s = self.camera(shot.camera)[0].min_exposure_s
-        while self.fill(capture := (yield from self.take(shot))) > _FULL_FILL:
-            if shot.exposure_s <= shortest_s:
+        capture = yield from self.take(like, role, number, **changes)
+        while self.fill(capture) > _FULL_FILL:
+            shot = capture.shot
+            if shot.exposure_s <= self.camera(shot.camera)[0].min_exposure_s:
                 self.require_light(capture)
                 break
-            shot = dataclasses.replace(shot, exposure_s=max(shot.exposure_s / 2, shortest_s))
+            capture = yield from self.take(replace(shot, exposure_s=shot.exposure_s / 2))
         return capture
 
     def repeat(self, like: Shot, count: int) -> Shots[None]:
         """Takes a shot again in the same role, until it has the numbers 0 to `count` - 1."""
-        for number in range(1, count):
-            yield from self.take(like, str(like.tags["role"]), number)
+        role = str(like.tags["role"])
+        for number in range(len(self.repeats(role, like.camera)), count):
+            yield from self.take(like, role, number)
 
     def take_dark(self, like: Shot) -> Shots[None]:
         """With no shutter, the darks that the sensor step stored serve instead."""
@@ -140,9 +152,7 @@ class Recording:
     def take_black(self, like: Shot) -> Shots[None]:
         """On a bench with infrared, a black panel on the path of a well exposed shot, just once."""
         if self.calibration.infrared and not self.series(role := f"black {like.path}"):
-            exposure_s = min(
-                _BLACK_LENGTHENING * like.exposure_s, self.design.camera.max_exposure_s
-            )
+            exposure_s = _BLACK_LENGTHENING * like.exposure_s
             levels = self.uniform(self.calibration.level_range[0])
             yield from self.take_unclipped(like, role, levels=levels, exposure_s=exposure_s)
 
@@ -158,19 +168,20 @@ class Recording:
     def expose(self, like: Shot, role: str = "", number: float = 0, **changes: Any) -> Shots[Shot]:
         """Retakes a shot until it fills the camera well, and returns it with that exposure."""
         shot = _vary(like, role, number, changes) if role else like
-        limits = self.camera(shot.camera)[0]
         for _ in range(_ATTEMPTS):
             capture = yield from self.take(shot)
             fill = self.fill(capture)
             factor = 0.1 if fill >= _CLIPPED_FILL else _AIMED_FILL / max(fill, 0.005)
-            next_s = np.clip(
-                capture.exposure_s * factor, limits.min_exposure_s, limits.max_exposure_s
-            )
-            if _GOOD_FILL[0] <= fill <= _GOOD_FILL[1] or abs(next_s / shot.exposure_s - 1) < 0.02:
+            shot = self._exposed(shot, capture.exposure_s * factor)
+            is_at_limit = abs(shot.exposure_s / capture.shot.exposure_s - 1) < 0.02
+            if is_at_limit or _GOOD_FILL[0] <= fill <= _GOOD_FILL[1]:
                 break
-            shot = dataclasses.replace(shot, exposure_s=float(next_s))
         self.require_light(capture)
         return capture.shot
+
+    def through(self, band_pass: Filter, like: Shot, role: str) -> Shots[Shot]:
+        """As `expose`, through a filter, whose wavelength is the shot's number."""
+        return self.expose(like, role, band_pass.centre_nm, filter=band_pass.name)
 
     def series(self, role: str, camera: str = "camera") -> list[Capture]:
         return [c for c in self.captures if (c.shot.tags["role"], c.shot.camera) == (role, camera)]
@@ -181,10 +192,8 @@ class Recording:
                 return capture
         for last in self.captures[-1:]:
             # Measuring stops at the first frame that no exposure can save.
-            limits = self.camera(last.shot.camera)[0]
-            between = (
-                1.05 * limits.min_exposure_s < last.shot.exposure_s < limits.max_exposure_s / 1.05
-            )
+            limits, exposure_s = self.camera(last.shot.camera)[0], last.shot.exposure_s
+            between = 1.05 * limits.min_exposure_s < exposure_s < limits.max_exposure_s / 1.05
             if last.shot.shutter_open and not between:
                 self.require_light(last)
         raise StepFailed(f"the step ended before its {role!r} frame: run it again")
@@ -214,10 +223,10 @@ class Recording:
         variance = (sensor.read_noise_counts**2 + photons) / _BLOCK_PX**2 + lines / _BLOCK_PX
         return float(np.sqrt(variance) / capture.exposure_s)
 
-    def repeats(self, role: str) -> list[Capture]:
-        """The main camera's frames in a role, one for each number."""
-        latest = {capture.shot.tags["number"]: capture for capture in self.series(role)}
-        return list(latest.values()) or [self.find(role)]
+    def repeats(self, role: str, camera: str = "camera") -> list[Capture]:
+        """A camera's frames in a role, one for each number."""
+        latest = {capture.shot.tags["number"]: capture for capture in self.series(role, camera)}
+        return list(latest.values()) or [self.find(role, camera=camera)]
 
     def flicker(self, role: str = "") -> float:
         """The RMS share by which the light differs between repeats of a shot; 0 if there are none.
@@ -266,10 +275,8 @@ class Recording:
             )
         limits, sensor = self.camera(shot.camera)
         # Pixels differ in their dark current, by as much as its mean.
-        if (
-            fill
-            < _DARK_FILL + 2 * sensor.dark_counts_per_s * capture.exposure_s / limits.max_counts
-        ):
+        uneven = 2 * sensor.dark_counts_per_s * capture.exposure_s / limits.max_counts
+        if fill < _DARK_FILL + uneven:
             raise StepFailed(
                 f"the {camera} sees no light from {seen} in {milliseconds}: check that the lamp "
                 "is on, the target is in view, the shutter and any lens cap are open, and no "
@@ -299,14 +306,7 @@ class Recording:
         return float(peak) / (top - sensor.black_counts)
 
 
-def block_means(frame: np.ndarray, block_px: int) -> np.ndarray:
-    """The mean of each whole square block."""
-    rows, columns = (size // block_px for size in frame.shape)
-    strips = frame[: rows * block_px, : columns * block_px].reshape(rows, block_px, -1).mean(axis=1)
-    return strips.reshape(rows, columns, -1).mean(axis=2, dtype=float)
-
-
 def _vary(shot: Shot, role: str, number: float, changes: dict[str, Any]) -> Shot:
     stream = _STREAMS[changes.get("camera", shot.camera)]
     tags: dict[str, Any] = {"role": role, "number": float(number)}
-    return dataclasses.replace(shot, **changes, stream=stream, tags=tags)
+    return replace(shot, **changes, stream=stream, tags=tags)

@@ -1,6 +1,6 @@
 """The white reference: a white standard in the scene's light, by which results are divided."""
 
-import dataclasses
+from dataclasses import replace
 
 import numpy as np
 
@@ -42,7 +42,7 @@ def fit(recording: Recording) -> Fit:
         ),
     ]
     curves = {"spectrum": (known.design.optics.wavelengths_nm, spectrum), "shading": shading}
-    found = dataclasses.replace(known, white=WhiteReference(spectrum, shading))
+    found = replace(known, white=WhiteReference(spectrum, shading))
     return Fit(found, findings, curves)
 
 

@@ -1,18 +1,22 @@
-"""The resolution step: the calibrated instrument's resolution, in the spectrum and in space."""
+"""The resolution step: the calibrated instrument's resolution, in the spectrum and in space.
 
-import dataclasses
-from collections.abc import Mapping
+It also finds what the lenses add: soft corners, and a size that changes with colour.
+"""
+
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from scipy import ndimage
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import ndimage, stats
 from scipy.interpolate import CubicSpline
 from scipy.optimize import minimize
 from scipy.signal import peak_widths
 
-from krism.calibration import lenses
 from krism.calibration.outcome import Finding, Fit, StepFailed
 from krism.calibration.rainbow import line_position, references
 from krism.calibration.recording import Recording
+from krism.calibration.registration import Picture, refine
 from krism.calibration.standard import fit_spline, with_model_error
 from krism.deconvolution import deconvolve_image, deconvolve_spectrum
 from krism.instrument.calibration import Calibration
@@ -20,6 +24,7 @@ from krism.instrument.design import Design, Filter
 from krism.instrument.geometry import Affine
 from krism.instrument.reduction import Reducer
 from krism.instrument.shots import Shots
+from krism.model.lens import Lens
 from krism.model.optics import Optics
 from krism.model.stray import LEAST_SCATTER, scatter_matrix
 
@@ -41,6 +46,14 @@ _NO_STAR = (
     "field allows, and that calibration.star_spokes is its number of dark spokes"
 )
 
+# The middle of each colour's window, along the waveband, and how far it reaches to each side.
+_PLACES, _REACH = (0.2, 0.85), 0.2
+# An edge is read this far to each side, and must span this share of the picture's range.
+_EDGE_PX, _LEAST_STEP = 2, 0.25
+_FEWEST_EDGES, _MOST_EDGES = 100, 1500
+# Smaller flaws cost a cube next to nothing. The colour's is the shift of a corner.
+_LEAST_BLUR_PX, _LEAST_FRINGE_PX = 0.5, 0.1
+
 
 def lines_to_test(design: Design) -> list[Filter]:
     """Filters that the wavelength axis was not fitted to, if there are any. The last comes first,
@@ -52,7 +65,7 @@ def lines_to_test(design: Design) -> list[Filter]:
 def measure(recording: Recording) -> Shots[None]:
     like = recording.shot("line", path="spectrum")
     for band_pass in lines_to_test(recording.design):
-        like = yield from recording.expose(like, "line", band_pass.centre_nm, filter=band_pass.name)
+        like = yield from recording.through(band_pass, like, "line")
     # Stripes in the image plane are a grating, which scatters the line along the rainbow.
     known, columns = recording.calibration, np.arange(recording.design.optics.columns)
     stripes = np.broadcast_to(columns // (_stripe_period_px(known) / 2) % 2, known.shape)
@@ -60,21 +73,24 @@ def measure(recording: Recording) -> Shots[None]:
     yield from recording.take(like, "striped line", levels=levels)
     # The filter stays in, so that one known PSF blurs the star.
     yield from recording.expose(like, "star", path="image", target="star")
-    yield from lenses.measure(recording)
+    white = yield from recording.expose(recording.shot("pattern", target="pattern"))
+    yield from recording.take_black(white)
+    for number, code in enumerate(_windows(known)):
+        levels = Reducer(known).levels("image", code)
+        yield from recording.expose(white, "coloured pattern", number, levels=levels)
 
 
 def fit(recording: Recording) -> Fit:
     known, filters = recording.calibration, lines_to_test(recording.design)
     reducer, optics = Reducer(known), known.optics()
     findings, lines, blur = [], {}, optics.spectral_blur * optics.mask_colours[0]
+    sharpest_nm = max(known.aperture.bit_nm, 2.5 * known.band_nm)
     for band_pass in filters:
         values, variance = recording.reduced(reducer, "spectrum", "line", band_pass.centre_nm)
         line = deconvolve_spectrum(values, blur, "nonnegative", variance=variance)
         centre_nm, fwhm_nm = _centre_and_width(optics.wavelengths_nm, line)
         lines[band_pass.name] = (optics.wavelengths_nm - band_pass.centre_nm, line / line.max())
-        widest_nm = np.hypot(
-            1.2 * band_pass.fwhm_nm, max(known.aperture.bit_nm, 2.5 * known.band_nm)
-        )
+        widest_nm = np.hypot(1.2 * band_pass.fwhm_nm, sharpest_nm)
         # This filter and the references may each be off by a fifth of their width.
         filters_nm = 0.2 * (band_pass.fwhm_nm + max(f.fwhm_nm for f in references(known.design)))
         error_nm = filters_nm + max(0.7, known.band_nm / 4)
@@ -106,11 +122,15 @@ def fit(recording: Recording) -> Fit:
     # Runs of formats 1 and 2 have no stripes and no pattern.
     if recording.series("striped line"):
         share = _scatter_share(recording, reducer, filters[-1])
-        found = dataclasses.replace(found, mask_scatter=float(share > LEAST_SCATTER))
+        found = replace(found, mask_scatter=float(share > LEAST_SCATTER))
         findings.append(Finding("scatter by a mask", 100 * share, "% of what diffraction predicts"))
-        blur_px, growth = lenses.corner_blur_px(recording), lenses.lateral_colour(recording)
-        found = dataclasses.replace(found, corner_blur_px=blur_px, lateral_colour=growth)
-        spatial += lenses.findings(found)
+        blur_px, growth = _corner_blur_px(recording), _lateral_colour(recording)
+        found = replace(found, corner_blur_px=blur_px, lateral_colour=growth)
+        fringe_px = abs(growth) * np.hypot(*found.shape) / 2
+        advice = "use lenses that are corrected over the field and the waveband, or a smaller field"
+        blurs: dict[str, Any] = {"unit": "pixels", "cost": "blurs the corners", "advice": advice}
+        spatial.append(Finding("blur at the corners", blur_px, warn_above=1.45, **blurs))
+        spatial.append(Finding("lateral colour at the corners", fringe_px, warn_above=3, **blurs))
     return Fit(found, findings + spatial, {"lines": lines, **curves})
 
 
@@ -128,25 +148,11 @@ def _scatter_share(recording: Recording, reducer: Reducer, band_pass: Filter) ->
     capture, optics = recording.find("striped line"), recording.calibration.optics()
     striped = reducer.frame("spectrum", capture.shot.levels, capture.counts, capture.exposure_s)
     assert optics.scatter is not None
-    optics = dataclasses.replace(optics, scatter=dataclasses.replace(optics.scatter, share=1.0))
+    optics = replace(optics, scatter=replace(optics.scatter, share=1.0))
     scattered = scatter_matrix(optics, striped.pattern, np.ones(optics.shape)) @ plain
     terms = np.column_stack([plain, scattered - plain])
     light, scatter = np.linalg.lstsq(terms, striped.values)[0]
     return float(scatter / light)
-
-
-def _with_corrected_axis(recording: Recording) -> tuple[Calibration, float]:
-    known, errors_nm = recording.calibration, {}
-    for band_pass in recording.design.calibration.filters:
-        if not band_pass.reference:
-            frame = recording.lit("line", band_pass.centre_nm)
-            try:
-                seen_nm = line_position(frame, known, known.rainbow_to_camera)[1]
-            except StepFailed:
-                # The filter is too wide to draw the aperture's bars.
-                return known, 0.0
-            errors_nm[band_pass.name] = seen_nm - band_pass.centre_nm
-    return _corrected(known, errors_nm)
 
 
 def _centre_and_width(bands_nm: np.ndarray, line: np.ndarray) -> tuple[float, float]:
@@ -192,38 +198,41 @@ def _sharpness(
     return findings, {"stars": pictures, "middle": middle, "cycles": cycles, "mtfs": mtfs}
 
 
-def _corrected(known: Calibration, errors_nm: Mapping[str, float]) -> tuple[Calibration, float]:
+def _with_corrected_axis(recording: Recording) -> tuple[Calibration, float]:
     """A calibration whose axis best fits every filter, and the most by which it moved, in nm.
 
-    A filter's centre is known to about a fifth of its width, so more filters make a better axis,
-    and narrow ones count for most.
-
-    Args:
-        known: The calibration, whose axis was fitted to the reference filters.
-        errors_nm: By name, how far beyond its stated centre each other filter's line was seen.
+    So far it was fitted to the references alone. A filter's centre is known to about a fifth of
+    its width, so more filters make a better axis, and narrow ones count for most.
     """
-    filters, bands_nm = known.design.calibration.filters, known.design.optics.wavelengths_nm
+    known, bands_nm = recording.calibration, recording.design.optics.wavelengths_nm
+    filters = recording.design.calibration.filters
     centres_nm, widths_nm = np.array([(f.centre_nm, f.fwhm_nm) for f in filters]).T
-    misses_nm = [0.0 if f.reference else errors_nm[f.name] for f in filters]
+    misses_nm = np.zeros(len(filters))
+    for index in np.flatnonzero([not band_pass.reference for band_pass in filters]):
+        frame = recording.lit("line", centres_nm[index])
+        try:
+            seen_nm = line_position(frame, known, known.rainbow_to_camera)[1]
+        except StepFailed:
+            # The filter is too wide to draw the aperture's bars.
+            return known, 0.0
+        misses_nm[index] = seen_nm - centres_nm[index]
     slope, at_zero = np.polyfit(centres_nm, misses_nm, 1, w=1 / widths_nm)
     left_nm = np.sqrt(np.mean((misses_nm - at_zero - slope * centres_nm) ** 2))
-    known = dataclasses.replace(
-        known, wavelength_error_nm=float(max(known.wavelength_error_nm, left_nm))
-    )
+    known = replace(known, wavelength_error_nm=float(max(known.wavelength_error_nm, left_nm)))
     moved_nm = float(np.abs(at_zero + slope * bands_nm).max())
     if not _LEAST_NM < moved_nm < _MOST_NM:
         return known, 0.0
     to_old = Affine.through(np.diag([1, 1 + slope]), (0, 0), (0, at_zero))
-    found = dataclasses.replace(
+    found = replace(
         known,
         rainbow_to_camera=to_old.then(known.rainbow_to_camera),
         rainbow_to_panel=to_old.then(known.rainbow_to_panel),
-        aperture=dataclasses.replace(known.aperture, bit_nm=known.aperture.bit_nm / (1 + slope)),
+        aperture=replace(known.aperture, bit_nm=known.aperture.bit_nm / (1 + slope)),
     )
 
     if known.fringes is not None:
         fringes = np.interp(at_zero + (1 + slope) * known.fine_nm, known.fine_nm, known.fringes)
-        found = dataclasses.replace(found, fringes=fringes)
+        found = replace(found, fringes=fringes)
 
     # The response made up for the old axis where the light ends. It must predict the same rainbow.
     light = known.response * known.white_transmission
@@ -237,7 +246,7 @@ def _corrected(known: Calibration, errors_nm: Mapping[str, float]) -> tuple[Cali
     variance = with_model_error(rainbow, np.zeros(len(rainbow)))
     change = fit_spline(found.spectral_blur() * even * known.white_transmission, rainbow, variance)
     response = even * np.clip(change, 0.2, 5)
-    return dataclasses.replace(found, response=response / response.max()), moved_nm
+    return replace(found, response=response / response.max()), moved_nm
 
 
 def _find_centre(image: np.ndarray, spokes: int) -> np.ndarray:
@@ -309,3 +318,48 @@ def _radius_px(spokes: int, cycles_per_px: np.ndarray | float) -> np.ndarray:
 
 def _reach_px(image: np.ndarray, middle: np.ndarray) -> float:
     return float(min(middle.min(), (np.array(image.shape) - 1 - middle).min()))
+
+
+def _corner_blur_px(recording: Recording) -> float:
+    """Variances add, so that of an edge's slope rises from the middle by the blur's own.
+
+    The target's picture is not known. It is taken only to have edges that are as sharp everywhere.
+    """
+    image = recording.reduced(recording.reducer(), "image", "pattern")[0]
+    # Edges that lie along the rows are the ones that the aperture leaves sharp.
+    down, across = np.diff(image, axis=0), np.gradient(image[1:] + image[:-1], axis=1) / 2
+    inner, offsets = np.s_[_EDGE_PX:-_EDGE_PX], np.arange(-_EDGE_PX, _EDGE_PX + 1)
+    slopes = sliding_window_view(down, len(offsets), axis=0)
+    steps = slopes.sum(axis=2)
+    is_edge = np.abs(slopes).argmax(axis=2) == _EDGE_PX
+    is_edge &= np.abs(steps) > _LEAST_STEP * np.ptp(np.percentile(image, (2, 98)))
+    is_edge &= np.abs(across[inner]) < np.abs(down[inner]) / 2
+    if np.count_nonzero(is_edge) < _FEWEST_EDGES:
+        return 0.0
+    profiles = slopes[is_edge] / steps[is_edge, None]
+    variances = profiles @ offsets**2 - (profiles @ offsets) ** 2
+    far = Lens.centred(down.shape, 0.0).share[inner][is_edge]
+    some = slice(None, None, len(far) // _MOST_EDGES + 1)
+    # Medians, as an edge with another close beside it has any width.
+    rise, _, least, _ = stats.theilslopes(variances[some], far[some], alpha=0.999)
+    return float(np.sqrt(rise)) if least > 0 and rise > _LEAST_BLUR_PX**2 else 0.0
+
+
+def _lateral_colour(recording: Recording) -> float:
+    """The share by which the image grows from the waveband's blue end to its red."""
+    known, reducer = recording.calibration, recording.reducer()
+    images = [recording.reduced(reducer, "image", "coloured pattern", n)[0] for n in range(2)]
+    blue, red = (Picture(image, np.ones(image.shape, dtype=bool)) for image in images)
+    to_red, correlation = refine(blue, red, Affine(np.eye(2, 3)), sigma_px=1.5)
+    weights = known.optics().band_weights(_windows(known))
+    along = weights @ np.linspace(0, 1, weights.shape[1]) / weights.sum(axis=1)
+    # Along the rows the aperture's blur differs too much between the colours.
+    growth = float((to_red.linear[0, 0] - 1) / np.ptp(along))
+    is_seen = abs(growth) * np.hypot(*known.shape) / 2 > _LEAST_FRINGE_PX
+    return growth if is_seen and correlation > 0.9 else 0.0
+
+
+def _windows(known: Calibration) -> np.ndarray:
+    """(2, S) a blue code and a red one."""
+    along = (known.samples_nm - known.design.optics.min_nm) / np.ptp(known.fine_nm)
+    return np.clip(2 - 2 * np.abs(along - np.array(_PLACES)[:, None]) / _REACH, 0, 1)

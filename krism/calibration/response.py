@@ -4,8 +4,7 @@ That is the lamp's flicker, the pixels' gains, the glare, the panel's colour, ea
 and leak, the flat field and the spectral response.
 """
 
-import dataclasses
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -13,7 +12,7 @@ from scipy.optimize import nnls
 
 from krism.calibration import transmission
 from krism.calibration.outcome import Finding, Fit, StepFailed
-from krism.calibration.recording import Recording, block_means
+from krism.calibration.recording import Recording
 from krism.calibration.standard import (
     Broadband,
     Separation,
@@ -26,7 +25,7 @@ from krism.calibration.standard import (
 )
 from krism.calibration.transmission import Transmission
 from krism.instrument.calibration import Calibration
-from krism.instrument.geometry import enlarge
+from krism.instrument.geometry import block_means, enlarge
 from krism.instrument.sensor import Glare
 from krism.instrument.shots import Capture, Shots
 
@@ -75,8 +74,7 @@ def measure(recording: Recording) -> Shots[None]:
     yield from recording.take_black(flat)
     if _pixel_gains(recording, recording.repeats("flat")) is not None:
         # A frame's photon noise is as large as the spread of the gains, so it takes many.
-        for number in range(_FLATS, _MOST_FLATS):
-            yield from recording.take(flat, "flat", number)
+        yield from recording.repeat(flat, _MOST_FLATS)
     recording = recording.knowing(flicker=recording.flicker("flat"))
     yield from transmission.measure(recording)
     recording = recording.under(_with_glare_and_panel(recording)[0])
@@ -90,8 +88,8 @@ def fit(recording: Recording) -> Fit:
     # Runs of format 1 have no sweep, and so describe a panel and paths without colour.
     swept = bool(recording.series("flat"))
     real = _real_parts(recording) if swept else Fit(recording.calibration, [], {})
-    recording, findings, curves = recording.under(real.calibration), real.findings, {**real.curves}
-    recording = recording.knowing(fringes=None)
+    recording = recording.under(real.calibration).knowing(fringes=None)
+    findings, curves = real.findings, {**real.curves}
     white = Broadband.of(recording)
     fringes = fit_fringes(recording.calibration, fit_light(recording, white)[0], white)
     recording = recording.knowing(fringes=fringes)
@@ -143,7 +141,7 @@ def fit(recording: Recording) -> Fit:
         ),
         *findings,
     ]
-    known = dataclasses.replace(
+    known = replace(
         recording.calibration,
         response=response,
         flat=flat / flat.max(),
@@ -220,15 +218,15 @@ def _real_parts(recording: Recording) -> Fit:
     white_level = int(recording.find("image").shot.levels[0, 0])
     even = [*recording.repeats("flat"), *recording.repeats("image")]
     shadows = _shadows(recording, even)
-    gains = _pixel_gains(recording, even + _window_frames(recording), shadows)
+    coloured = [one for n in range(_WINDOWS) for one in recording.repeats(f"window {n}")]
+    gains = _pixel_gains(recording, even + coloured, shadows)
     dust = _in_image_plane(recording, shadows)
     if np.any(dust != shadows):
         gains = np.ones(recording.design.camera.shape, np.float32) if gains is None else gains
         gains[recording.design.field] *= shadows / dust
     flicker = recording.flicker()
-    recording = recording.knowing(
+    recording = recording.with_sensor("camera", pixel_gain=gains).knowing(
         flicker=min(flicker, 0.5) if flicker > _LEAST_FLICKER else 0.0,
-        sensor=dataclasses.replace(recording.calibration.sensor, pixel_gain=gains),
         dust=dust.astype(np.float16) if dust.min() < 1 else None,
     )
     known, panel = _with_glare_and_panel(recording, white_level)
@@ -317,42 +315,35 @@ def _measure_paths(recording: Recording) -> Shots[None]:
     known, parts = recording.calibration, Separation(recording, "image")
     image, spectrum = (recording.find(role).shot for role in ("image", "spectrum"))
     light = parts.rainbow(parts.rate(recording.find("spectrum")))
-    limits, samples_nm = recording.design.camera, known.samples_nm
     centres_nm = np.linspace(known.design.optics.min_nm, known.design.optics.max_nm, _WINDOWS)
     windows = []
     for centre_nm in centres_nm:
         # Soft edges, as sharp ones would diffract.
-        offsets = (samples_nm - centre_nm) / (centres_nm[1] - centres_nm[0])
+        offsets = (known.samples_nm - centre_nm) / (centres_nm[1] - centres_nm[0])
         code = np.clip(1.5 - np.abs(offsets) * 1.5, 0, 1)
         factor = np.clip(0.9 * light.sum() / max(code @ light, 1e-9), 1, _MOST_LENGTHENING)
-        exposure_s = min(factor * image.exposure_s, limits.max_exposure_s)
         levels = parts.reducer.levels("image", code)
-        windows.append(dataclasses.replace(image, levels=levels, exposure_s=exposure_s))
+        windows.append(replace(image, levels=levels, exposure_s=factor * image.exposure_s))
 
     if parts.beside is not None:
         for index in _LEAK_WINDOWS:
-            exposure_s = min(3 * spectrum.exposure_s, limits.max_exposure_s)
-            state: dict[str, Any] = {"path": "spectrum", "exposure_s": exposure_s}
-            yield from recording.take_unclipped(windows[index], "window leak", index, **state)
+            leak = replace(
+                spectrum, levels=windows[index].levels, exposure_s=3 * spectrum.exposure_s
+            )
+            yield from recording.take_unclipped(leak, "window leak", index)
         # White above and below the rainbow lights the spectrum's path, and not the image's.
         height = known.rainbow_to_panel.inverse().grid(recording.design.panel.shape)[0]
         black, white = np.array(known.level_range, dtype=np.uint8)
         rim = np.where(np.abs(height) > 0.5 + _RIM_MARGIN, white, black)
-        direct = yield from recording.take(spectrum, "rim", levels=rim)
-        exposure_s = min(_MOST_LENGTHENING * spectrum.exposure_s, limits.max_exposure_s)
-        state = {"path": "image", "exposure_s": exposure_s}
-        yield from recording.take_unclipped(direct.shot, "rim leak", **state)
+        yield from recording.take(spectrum, "rim", levels=rim)
+        longer_s = _MOST_LENGTHENING * spectrum.exposure_s
+        yield from recording.take_unclipped(image, "rim leak", levels=rim, exposure_s=longer_s)
     for index, window in enumerate(windows):
         for number in range(recording.repeats_against_flicker):
             yield from recording.take_unclipped(window, f"window {index}", number)
 
 
-def _window_frames(recording: Recording) -> list[Capture]:
-    """The images of the white standard that were taken through the codes."""
-    return [one for index in range(_WINDOWS) for one in recording.repeats(f"window {index}")]
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class Paths:
     """What the codes found. Each curve is (B,).
 

@@ -5,7 +5,7 @@ every level of light at once. Frames are compared pixel against pixel, never by 
 so flicker does not matter.
 """
 
-import dataclasses
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from krism.calibration.outcome import Finding, Fit, StepFailed
 from krism.calibration.recording import CAMERA_LABELS, CAMERAS, Recording
 from krism.instrument.calibration import Sensor
 from krism.instrument.darks import DarkLevel
-from krism.instrument.shots import Shot, Shots
+from krism.instrument.shots import Shots
 
 _LONGEST_DARK_S = 2.0
 # Hot pixels may saturate in the longest dark, so a bench with no shutter stores a third.
@@ -33,38 +33,37 @@ _FEWEST_PIXELS = 100
 def measure(recording: Recording) -> Shots[None]:
     # All the darks come together, so that a lens cap goes on only once.
     for camera in CAMERAS:
-        limits = recording.camera(camera)[0]
         times_s = [0.0, 0.0, _LONGEST_DARK_S]
         if "shutter" in recording.absent and camera == "camera":
             times_s.append(_MIDDLE_DARK_S)
         dark = recording.shot("dark", camera=camera, shutter_open=False, path="spectrum")
-        for number, time_s in enumerate(
-            np.clip(times_s, limits.min_exposure_s, limits.max_exposure_s)
-        ):
-            yield from recording.take(dark, "dark", number, exposure_s=float(time_s))
+        for number, time_s in enumerate(times_s):
+            yield from recording.take(dark, "dark", number, exposure_s=time_s)
     for camera in CAMERAS:
-        limits, sensor = recording.camera(camera)
-        recording = recording.with_sensor(camera, dataclasses.replace(sensor, ceiling_counts=None))
-        like = recording.shot("metered", camera=camera, path="spectrum")
-        like = yield from _overexpose(recording, like)
-        plateau = _plateau_counts(recording, camera)
-        recording = recording.with_sensor(
-            camera, dataclasses.replace(sensor, ceiling_counts=plateau)
+        recording = recording.with_sensor(camera, ceiling_counts=None)
+        like = yield from recording.expose(
+            recording.shot("metered", camera=camera, path="spectrum")
         )
+        yield from recording.take(like, "over", exposure_s=_OVEREXPOSURE * like.exposure_s)
+        recording = recording.with_sensor(camera, ceiling_counts=_plateau_counts(recording, camera))
         bright = yield from recording.expose(like, "bright")
         yield from recording.repeat(bright, 2)
-        dim_s = max(bright.exposure_s * _DIM_SHARE, limits.min_exposure_s)
         for number in range(2):
-            yield from recording.take(bright, "dim", number, exposure_s=dim_s)
+            yield from recording.take(
+                bright, "dim", number, exposure_s=_DIM_SHARE * bright.exposure_s
+            )
         if camera == "camera":
-            yield from _expose_past_ceiling(recording)
+            # Only the brightest part of this one saturates.
+            first = recording.find("bright")
+            exposure_s = first.exposure_s * _RAMP_FILL / recording.fill(first)
+            yield from recording.take(bright, "ramp", exposure_s=exposure_s)
 
 
 def fit(recording: Recording) -> Fit:
     findings, curves = [], {}
     for camera in CAMERAS:
         plateau = _plateau_counts(recording, camera)
-        sensor = dataclasses.replace(_in_the_dark(recording, camera), ceiling_counts=plateau)
+        sensor = replace(_in_the_dark(recording, camera), ceiling_counts=plateau)
         recording = recording.with_sensor(camera, sensor)
         levels, variances = _photon_transfer(recording, camera, sensor)
         ratios = (variances - sensor.read_noise_counts**2) / levels
@@ -73,7 +72,7 @@ def fit(recording: Recording) -> Fit:
                 f"the {CAMERA_LABELS[camera]} shows no photon noise: "
                 "check that it sends live frames, with any noise reduction off"
             )
-        sensor = dataclasses.replace(sensor, electrons_per_count=float(1 / np.median(ratios)))
+        sensor = replace(sensor, electrons_per_count=float(1 / np.median(ratios)))
         if camera == "camera":
             sensor = _with_bend_and_knee(recording, sensor)
         recording = recording.with_sensor(camera, sensor)
@@ -91,7 +90,7 @@ def _in_the_dark(recording: Recording, camera: str) -> Sensor:
     rows, columns = difference.mean(axis=1, dtype=float), difference.mean(axis=0, dtype=float)
     variance = np.var(difference - rows[:, None] - columns)
     limits, known = recording.camera(camera)
-    sensor = dataclasses.replace(
+    sensor = replace(
         Sensor.nominal(limits),
         read_noise_counts=float(np.sqrt(variance)),
         row_noise_counts=_shared_noise(rows, variance / len(columns)),
@@ -107,7 +106,7 @@ def _in_the_dark(recording: Recording, camera: str) -> Sensor:
         for x in (level.black_counts, level.counts_per_s)
     )
     kept = [first, *middle, long] if (middle := recording.series("dark", camera)[3:]) else []
-    return dataclasses.replace(
+    return replace(
         sensor,
         black_counts=black,
         dark_counts_per_s=rate,
@@ -185,9 +184,8 @@ def _findings(
         Finding(f"{name}: ceiling", plateau or "not reached", "counts" if plateau else ""),
     ]
     if sensor.ceiling_counts != plateau:
-        findings.append(
-            Finding(f"{name}: saturation starts at", sensor.ceiling_counts or 0, "counts")
-        )
+        knee = sensor.ceiling_counts or 0
+        findings.append(Finding(f"{name}: saturation starts at", knee, "counts"))
     if camera == "camera":
         findings.append(
             Finding(
@@ -201,23 +199,6 @@ def _findings(
             )
         )
     return findings
-
-
-def _overexpose(recording: Recording, like: Shot) -> Shots[Shot]:
-    """Meters a shot and takes it again far too bright. Returns the metered one."""
-    metered = yield from recording.expose(like)
-    longest_s = recording.camera(like.camera)[0].max_exposure_s
-    exposure_s = min(_OVEREXPOSURE * metered.exposure_s, longest_s)
-    yield from recording.take(metered, "over", exposure_s=exposure_s)
-    return metered
-
-
-def _expose_past_ceiling(recording: Recording) -> Shots[None]:
-    """Takes the main camera's bright frame again, so that only its brightest part saturates."""
-    bright = recording.find("bright")
-    exposure_s = bright.exposure_s * _RAMP_FILL / recording.fill(bright)
-    exposure_s = min(exposure_s, recording.design.camera.max_exposure_s)
-    yield from recording.take(bright.shot, "ramp", exposure_s=exposure_s)
 
 
 def _plateau_counts(recording: Recording, camera: str) -> float | None:
@@ -264,16 +245,14 @@ def _with_bend_and_knee(recording: Recording, sensor: Sensor) -> Sensor:
     doubt = np.std(weighted @ fitted - wanted) * np.linalg.pinv(weighted.T @ weighted)[1, 1] ** 0.5
     bend = float(-fitted[1] / (fitted[0] * (fitted[0] - 1)))
     if abs(bend) > _LEAST_BEND and abs(fitted[1]) > 2 * doubt:
-        sensor = dataclasses.replace(sensor, bend=(bend,))
+        sensor = replace(sensor, bend=(bend,))
 
     at_top = readings.transpose(0, 2, 1)[even & (np.abs(terms @ fitted / top - 0.995) < 0.01)]
     # Where a camera clips sharply, noise takes a third of these pixels to the plateau.
-    if (
-        at_top.size > _FEWEST_PIXELS
-        and (shortfall := top - np.percentile(at_top, 80)) > _SOFT * top
-    ):
+    shortfall = top - np.percentile(at_top, 80) if at_top.size > _FEWEST_PIXELS else 0.0
+    if shortfall > _SOFT * top:
         knee = max(0.985 * top - 3 * shortfall, _STRAIGHT_FILL * top) + sensor.black_counts
-        sensor = dataclasses.replace(sensor, ceiling_counts=float(np.floor(knee)))
+        sensor = replace(sensor, ceiling_counts=float(np.floor(knee)))
     return sensor
 
 

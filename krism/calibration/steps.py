@@ -1,9 +1,10 @@
 """The steps of calibration, in order, and how any of them is measured and judged."""
 
-import dataclasses
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -22,7 +23,7 @@ from krism.calibration import (
 )
 from krism.calibration.certificate import Lamp
 from krism.calibration.names import CHECK, FITTED_STEPS, STEP_NAMES, VERIFICATION, WHITE
-from krism.calibration.outcome import UNFIT, Fit, Outcome, StepFailed
+from krism.calibration.outcome import UNFIT, Outcome, StepFailed
 from krism.calibration.recording import LONGEST_S, Recording
 from krism.errors import InputError
 from krism.instrument.calibration import Calibration
@@ -40,6 +41,7 @@ class Step:
     Attributes:
         name: What `--step` calls it.
         title: What it measures.
+        module: Has `measure`, which takes shots into a `Recording`, and `fit`, which gives a `Fit`.
         targets: The targets that it puts in view.
         needs: The steps that must have passed before it.
         uses_aux: Whether it needs the auxiliary camera.
@@ -49,8 +51,7 @@ class Step:
 
     name: str
     title: str
-    _measure: Callable[[Recording], Shots[None]]
-    _fit: Callable[[Recording], Fit]
+    module: Any
     targets: tuple[str, ...] = ("white",)
     needs: tuple[str, ...] = ()
     uses_aux: bool = False
@@ -76,9 +77,7 @@ class Step:
         if self.waits is None:
             return calibration.drive
         rotator_s = self.waits[1] * Setpoints.nominal(calibration.design).rotator_settle_s
-        return dataclasses.replace(
-            calibration.drive, panel_settle_s=self.waits[0], rotator_settle_s=rotator_s
-        )
+        return replace(calibration.drive, panel_settle_s=self.waits[0], rotator_settle_s=rotator_s)
 
     def measure(
         self, calibration: Calibration, absent: Collection[str] = ()
@@ -91,14 +90,14 @@ class Step:
         """
         recording = Recording(calibration, absent=absent)
         with suppress(*_UNFITTABLE):
-            yield from self._measure(recording)
+            yield from self.module.measure(recording)
         return recording.captures
 
     def fit(
         self,
         captures: Sequence[Capture],
         calibration: Calibration,
-        lamp: Lamp | np.ndarray | None = None,
+        lamp: Lamp | None = None,
         accept: bool = False,
         standard: np.ndarray | float = 1.0,
     ) -> Outcome:
@@ -107,28 +106,26 @@ class Step:
         Args:
             captures: The frames that `measure` asked for.
             calibration: The calibration that `measure` was given.
-            lamp: The certified lamp, or its energy per nanometre in each band (B,).
+            lamp: The certified lamp, for a step that needs it.
             accept: Pass whatever the limits say, provided that there is a fit at all.
             standard: For the white reference, its reflectance: a number, or one for each band.
 
         Returns:
             The verdict, with the findings and the new calibration.
         """
-        lamp = Lamp(lamp) if isinstance(lamp, np.ndarray) else lamp
+        outcome = partial(Outcome, self.name, self.title)
         try:
             with np.errstate(all="ignore"):
-                fit = self._fit(Recording(calibration, captures, lamp, standard=standard))
+                fit = self.module.fit(Recording(calibration, captures, lamp, standard=standard))
                 if accept:
                     _require_usable(fit.calibration)
         except _UNFITTABLE as failure:
             advice = str(failure) if isinstance(failure, StepFailed) else UNFIT
             seen = {"last frame": captures[-1]} if captures else {}
-            return Outcome(self.name, self.title, calibration, [], advice, seen)
+            return outcome(calibration, [], advice, seen)
         refusals = [f.message for f in fit.findings if f.verdict == "refused"]
         if refusals and not accept:
-            return Outcome(
-                self.name, self.title, calibration, fit.findings, refusals[0], fit.curves
-            )
+            return outcome(calibration, fit.findings, refusals[0], fit.curves)
         doubts = [*refusals, *(f.message for f in fit.findings if f.verdict == "warning")]
         doubts += fit.warnings
         accepted = accept and bool(doubts)
@@ -138,10 +135,8 @@ class Step:
         done = tuple(name for name in STEP_NAMES if name in (*fit.calibration.steps, self.name))
         kept = [entry for entry in fit.calibration.warnings if entry[0] != self.name]
         kept += [(self.name, warning) for warning in warnings]
-        found = dataclasses.replace(fit.calibration, steps=done, warnings=tuple(kept))
-        return Outcome(
-            self.name, self.title, found, fit.findings, "", fit.curves, warnings, accepted
-        )
+        found = replace(fit.calibration, steps=done, warnings=tuple(kept))
+        return outcome(found, fit.findings, "", fit.curves, warnings, accepted)
 
 
 def _require_usable(calibration: Calibration) -> None:
@@ -152,86 +147,42 @@ def _require_usable(calibration: Calibration) -> None:
         raise StepFailed(f"{UNFIT} ({error})") from None
 
 
+_PATIENT = (LONGEST_S, polarisation.PATIENCE)
+_PATTERN = ("white", "pattern")
 _ALL = (
-    Step(
-        "sensor",
-        "Darks, noise, ceiling and linearity",
-        sensor.measure,
-        sensor.fit,
-        uses_aux=True,
-        waits=(LONGEST_S, polarisation.PATIENCE),
-    ),
-    Step(
-        "polarisation",
-        "Polarizer and rotators",
-        polarisation.measure,
-        polarisation.fit,
-        waits=(LONGEST_S, polarisation.PATIENCE),
-    ),
-    Step("panel", "Grey response and settling", panel.measure, panel.fit, waits=(0.0, 0.0)),
-    Step(
-        "alignment",
-        "Cameras to panel",
-        alignment.measure,
-        alignment.fit,
-        targets=("white", "pattern"),
-        needs=("sensor",),
-        uses_aux=True,
-    ),
+    Step("sensor", "Darks, noise, ceiling and linearity", sensor, uses_aux=True, waits=_PATIENT),
+    Step("polarisation", "Polarizer and rotators", polarisation, waits=_PATIENT),
+    Step("panel", "Grey response and settling", panel, waits=(0.0, 0.0)),
+    Step("alignment", "Cameras to panel", alignment, _PATTERN, needs=("sensor",), uses_aux=True),
     Step(
         "rainbow",
         "Rainbow, aperture code and wavelengths",
-        rainbow.measure,
-        rainbow.fit,
+        rainbow,
         needs=STEP_NAMES[:4],
         uses_aux=True,
     ),
     Step(
         "response",
         "Spectral response, flat field and the panel's colour",
-        response.measure,
-        response.fit,
+        response,
         needs=STEP_NAMES[:5],
     ),
     Step(
         "pinhole",
         "Point-spread function and the panel's phase",
-        pinhole.measure,
-        pinhole.fit,
+        pinhole,
         targets=("pinhole",),
         needs=STEP_NAMES[:5],
     ),
     Step(
         "resolution",
         "Spectral and spatial resolution",
-        resolution.measure,
-        resolution.fit,
+        resolution,
         targets=("white", "star", "pattern"),
         needs=STEP_NAMES[:7],
     ),
-    Step(
-        VERIFICATION,
-        "End-to-end test",
-        verification.measure,
-        verification.fit,
-        needs=FITTED_STEPS,
-    ),
-    Step(
-        WHITE,
-        "White reference",
-        reflectance.measure,
-        reflectance.fit,
-        targets=("reference",),
-        needs=FITTED_STEPS,
-    ),
-    Step(
-        CHECK,
-        "Quick check",
-        quick_check.measure,
-        quick_check.fit,
-        targets=("white", "pattern"),
-        needs=FITTED_STEPS,
-        uses_aux=True,
-    ),
+    Step(VERIFICATION, "End-to-end test", verification, needs=FITTED_STEPS),
+    Step(WHITE, "White reference", reflectance, targets=("reference",), needs=FITTED_STEPS),
+    Step(CHECK, "Quick check", quick_check, _PATTERN, needs=FITTED_STEPS, uses_aux=True),
 )
 STEPS = {step.name: step for step in _ALL}

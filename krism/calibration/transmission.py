@@ -1,7 +1,6 @@
 """The panel's transmission against level and wavelength, from rainbows under uniform levels."""
 
-import dataclasses
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -29,19 +28,22 @@ _WHITE_SHARE = 0.98
 
 def measure(recording: Recording) -> Shots[None]:
     known = recording.calibration
-    span = swept_levels(known.grey)
-    levels = span[np.unique(np.rint(_STOPS * (len(span) - 1)).astype(int))][::-1]
+    levels = _stops(known.grey)[::-1]
     top = recording.shot("sweep", path="spectrum", levels=recording.uniform(int(levels[0])))
     top = yield from recording.expose(top)
     yield from recording.take_black(top)
     for level in levels:
         # An even fill keeps the noise low, and the camera's bend out of the curve.
         factor = np.clip(0.85 * known.grey[levels[0]] / known.grey[level], 1, _MOST_LENGTHENING)
-        exposure_s = min(factor * top.exposure_s, recording.design.camera.max_exposure_s)
-        shot = dataclasses.replace(top, levels=recording.uniform(level), exposure_s=exposure_s)
+        shot = replace(top, levels=recording.uniform(level), exposure_s=factor * top.exposure_s)
         for number in range(recording.repeats_against_flicker):
             yield from recording.take_unclipped(shot, f"level {level}", number)
     yield from recording.take_dark(shot)
+
+
+def _stops(grey: np.ndarray) -> np.ndarray:
+    span = swept_levels(grey)
+    return span[np.unique(np.rint(_STOPS * (len(span) - 1)).astype(int))]
 
 
 def swept_levels(grey: np.ndarray) -> np.ndarray:
@@ -75,8 +77,7 @@ class Transmission:
     @classmethod
     def of(cls, recording: Recording, parts: Separation) -> Self:
         known = recording.calibration
-        span = swept_levels(known.grey)
-        levels = span[np.unique(np.rint(_STOPS * (len(span) - 1)).astype(int))]
+        levels = _stops(known.grey)
         recording.lit("sweep")
         read = [parts.spectrum(recording.repeats(f"level {level}")) for level in levels]
         spectra, variances = np.transpose(read, (1, 0, 2))
@@ -102,9 +103,8 @@ class Transmission:
             misfits.append(np.std((model @ fitted - spectrum)[np.isfinite(variance)]))
 
         doubt = known.flicker / np.sqrt(len(recording.repeats(f"level {levels[0]}")))
-        measured = (
-            np.maximum(table, 1e-6) / _lamp_gains(levels, spectra.sum(axis=1), doubt)[:, None]
-        )
+        gains = _lamp_gains(levels, spectra.sum(axis=1), doubt)
+        measured = np.maximum(table, 1e-6) / gains[:, None]
         relative = measured / measured.max(axis=0)
         bright = np.interp(nodes_nm, bands_nm, light) > 0.1 * light.max()
         if not (bright.any() and np.isfinite(relative).all() and measured.min() > 0):
@@ -137,15 +137,13 @@ class Transmission:
     def applied_to(self, known: Calibration, white_level: int) -> Calibration:
         """A calibration with this panel, and with the phase that it had, if any."""
         table, strength = self.table, phase_strength(known)
-        found = dataclasses.replace(
-            known, black_level=int(self.levels[0]), white_level=white_level, panel=None
-        )
+        found = replace(known, black_level=int(self.levels[0]), white_level=white_level, panel=None)
         if len(self.nodes_nm) > 1:
-            found = dataclasses.replace(found, panel=PanelResponse(self.nodes_nm, table))
+            found = replace(found, panel=PanelResponse(self.nodes_nm, table))
         else:
             swept = np.abs(np.arange(256) - self.levels[[0, -1]].mean()) <= np.ptp(self.levels) / 2
             grey = np.where(swept, table[:, 0], known.grey)
-            found = dataclasses.replace(found, grey=grey / grey.max())
+            found = replace(found, grey=grey / grey.max())
         return with_phase(found, strength)
 
 
@@ -157,12 +155,10 @@ def with_phase(known: Calibration, strength: float) -> Calibration:
     ends_nm = known.design.optics.wavelengths_nm[[0, -1]]
     panel = known.panel or PanelResponse(ends_nm, np.column_stack([known.grey, known.grey]))
     if not strength:
-        plain = (
-            dataclasses.replace(panel, phase_rad=None) if len(panel.wavelengths_nm) > 2 else None
-        )
-        return dataclasses.replace(known, panel=plain)
+        plain = replace(panel, phase_rad=None) if len(panel.wavelengths_nm) > 2 else None
+        return replace(known, panel=plain)
     phase_rad = strength * _half_retardance(panel.transmission, known.level_range[0])
-    return dataclasses.replace(known, panel=dataclasses.replace(panel, phase_rad=phase_rad))
+    return replace(known, panel=replace(panel, phase_rad=phase_rad))
 
 
 def phase_strength(known: Calibration) -> float:

@@ -7,7 +7,6 @@ Nothing is fitted, and nothing in the calibration changes.
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -43,7 +42,7 @@ def patterns(known: Calibration, product: Product) -> Iterator[tuple[str, np.nda
 
 def measure(recording: Recording) -> Shots[None]:
     known = recording.calibration
-    reducer, longest_s = Reducer(known), recording.design.camera.max_exposure_s
+    reducer = Reducer(known)
     for product in PRODUCTS:
         for name, pattern in patterns(known, product):
             role, levels = f"{product}: {name}", reducer.levels(product, pattern)
@@ -52,11 +51,8 @@ def measure(recording: Recording) -> Shots[None]:
                 shot = white = yield from recording.expose(like)
                 yield from recording.take_black(white)
             else:
-                state: dict[str, Any] = {
-                    "levels": levels,
-                    "exposure_s": min(2 * white.exposure_s, longest_s),
-                }
-                shot = (yield from recording.take_unclipped(white, role, **state)).shot
+                like = replace(white, levels=levels, exposure_s=2 * white.exposure_s)
+                shot = (yield from recording.take_unclipped(like, role)).shot
             yield from recording.repeat(shot, min(recording.repeats_against_flicker, 2))
     yield from recording.take_dark(shot)
 
@@ -67,13 +63,7 @@ def fit(recording: Recording) -> Fit:
     recording.lit(f"image: {_WHITE}")
     recording.lit(f"spectrum: {_WHITE}")
     reducer = recording.reducer()
-    codes, masks = (
-        {
-            name: _frame(recording, reducer, parts, product, name)
-            for name, _ in patterns(known, product)
-        }
-        for product in PRODUCTS
-    )
+    codes, masks = (_frames(recording, reducer, parts, product) for product in PRODUCTS)
     white_code, white_mask = codes.pop(_WHITE), masks.pop(_WHITE)
 
     # The scene is one image times one spectrum, which is found through the model of a white mask.
@@ -105,31 +95,32 @@ def fit(recording: Recording) -> Fit:
         curves[name] = (known.samples_nm[known_samples], values, expected)
 
     findings = [Finding(label, 100 * float(error), "%") for label, error in errors.items()]
-    findings.append(
-        Finding(
-            "worst error of a predicted frame",
-            100 * float(np.max(list(errors.values()))),
-            "%",
-            most=5,
-            warn_above=2.5,
-            cost="is likely to cost 2 dB or more",
-            advice="the panel is uneven or its colour is not known, the rotators pass too little "
-            "of some colour, or the panel or the lamp has drifted; let them warm up, and run "
-            "`krism calibrate --from response`",
-        )
+    worst = Finding(
+        "worst error of a predicted frame",
+        100 * float(np.max(list(errors.values()))),
+        "%",
+        most=5,
+        warn_above=2.5,
+        cost="is likely to cost 2 dB or more",
+        advice="the panel is uneven or its colour is not known, the rotators pass too little "
+        "of some colour, or the panel or the lamp has drifted; let them warm up, and run "
+        "`krism calibrate --from response`",
     )
-    return Fit(known, findings, {"masks": curves, "errors": errors})
+    return Fit(known, [*findings, worst], {"masks": curves, "errors": errors})
 
 
-def _frame(
-    recording: Recording, reducer: Reducer, parts: Separation, product: Product, name: str
-) -> Frame:
-    """The mean of a pattern's frames, without the ghost of the other path."""
-    captures = recording.repeats(f"{product}: {name}")
-    first = captures[0]
-    counts = np.array([capture.counts for capture in captures], dtype=np.float32).mean(axis=0)
-    frame = reducer.frame(product, first.shot.levels, counts, first.exposure_s)
-    if product == "spectrum":
-        values = parts.rainbow(parts.mean_rate(captures)) / reducer.spectrum_scale
-        return replace(frame, values=values)
-    return frame
+def _frames(
+    recording: Recording, reducer: Reducer, parts: Separation, product: Product
+) -> dict[str, Frame]:
+    """By its name, the mean of each pattern's frames, without the ghost of the other path."""
+    frames = {}
+    for name, _ in patterns(recording.calibration, product):
+        captures = recording.repeats(f"{product}: {name}")
+        counts = np.mean([capture.counts for capture in captures], axis=0, dtype=np.float32)
+        frames[name] = reducer.frame(
+            product, captures[0].shot.levels, counts, captures[0].exposure_s
+        )
+        if product == "spectrum":
+            values = parts.rainbow(parts.mean_rate(captures)) / reducer.spectrum_scale
+            frames[name] = replace(frames[name], values=values)
+    return frames

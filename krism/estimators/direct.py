@@ -24,6 +24,7 @@ from krism.estimators.gaussian.responses import Responses
 from krism.estimators.gaussian.solve import FINE, ROUGH, Deblurring
 from krism.estimators.gaussian.whitening import Whitened
 from krism.estimators.sketch import above_noise
+from krism.instrument.geometry import block_means
 from krism.model.frames import Frame
 from krism.model.noise import fill_unknown, unknown
 from krism.model.operator import predict
@@ -171,10 +172,7 @@ def _gains(frames: Sequence[Frame], totals: np.ndarray, optics: Optics) -> np.nd
 
 
 def _binned(images: np.ndarray, down: int, across: int) -> np.ndarray:
-    rows, columns = images.shape[-2] // down, images.shape[-1] // across
-    cells = images[..., : rows * down, : columns * across]
-    cells = cells.reshape(*images.shape[:-2], rows, down, columns, across)
-    return cells.sum(axis=(-3, -1), dtype=float) / np.sqrt(down * across)
+    return block_means(images, down, across) * np.sqrt(down * across)
 
 
 def _one_by_one(stack: _Stack, optics: Optics, recipe: Recipe, most: int) -> LowRankCube:

@@ -1,9 +1,8 @@
 """All that is known of one instrument: its design, and what calibration has found."""
 
-import dataclasses
 import zipfile
 import zlib
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -331,7 +330,7 @@ class Calibration:
         focus_um = blur.defocus_um
         if focus_um is not None:
             focus_um = np.interp(optics.wavelengths_nm, blur.wavelengths_nm, focus_um)
-        return dataclasses.replace(
+        return replace(
             design_pupil(optics, self.design.camera.pixel_um, self.samples_nm),
             bits=(aperture.bits > 0.5).astype(int),
             bit_nm=aperture.bit_nm,
@@ -358,7 +357,7 @@ class Calibration:
 
     @cached_property
     def _stored(self) -> bytes:
-        tree = dataclasses.asdict(self) | {"design": self.design.model_dump(mode="json")}
+        tree = asdict(self) | {"design": self.design.model_dump(mode="json")}
         return archive.pack({"format_version": FORMAT_VERSION, **tree})
 
     @classmethod

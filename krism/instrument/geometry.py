@@ -250,6 +250,15 @@ def sample(coarse: np.ndarray, shape: tuple[int, int], points: np.ndarray) -> np
     return np.sum((down @ coarse) * across, axis=-1)
 
 
+def block_means(images: np.ndarray, down: int, across: int | None = None) -> np.ndarray:
+    """The mean of each whole block of (..., rows, columns). By default the blocks are square."""
+    across = across or down
+    *stack, rows, columns = images.shape
+    strips = images[..., : rows - rows % down, : columns - columns % across]
+    strips = strips.reshape(*stack, rows // down, down, -1).mean(axis=-2)
+    return strips.reshape(*stack, rows // down, -1, across).mean(axis=-1, dtype=float)
+
+
 def hat_weights(nodes: int, size: int) -> np.ndarray:
     """(size, nodes): linear interpolation from evenly spread nodes to pixels."""
     positions = np.linspace(0, nodes - 1, size)

@@ -209,11 +209,8 @@ class Reducer:
         light = self._light(counts, exposure_s, product)[0] * usable
         seconds, frames = np.float32(exposure_s) * usable + np.float32(1e-12), 1
         if before := self._blacks.get(product):
-            light, seconds, frames = (
-                light + before.light,
-                seconds + before.seconds,
-                before.frames + 1,
-            )
+            light, seconds = light + before.light, seconds + before.seconds
+            frames += before.frames
         updated, black = copy.copy(self), _Black(light, seconds, frames, self.calibration.sensor)
         updated._blacks = self._blacks | {product: black}
         if not before:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
+import scipy  # it loads scipy.ndimage on first use, so that a run need not wait for that to start
 
 from krism.instrument.design import CameraDesign
 
@@ -141,8 +142,8 @@ class RowOffsets:
         if self._variance == 0 or len(self._rows) < 2 * _SMOOTH_LINES:
             return self._variance
         means = np.einsum("ij,ij->i", frame[:, self._columns], self._weights)[self._rows]
-        means -= np.median(_windows(means, _SMOOTH_LINES // 2), axis=1)
-        scatter = _windows(means**2, _SMOOTH_LINES).mean(axis=1)
+        means -= scipy.ndimage.median_filter(means, _SMOOTH_LINES, mode="mirror")
+        scatter = scipy.ndimage.uniform_filter1d(means**2, 2 * _SMOOTH_LINES + 1, mode="mirror")
         trust = self._variance / np.maximum(self._expected, scatter)
         offsets = np.zeros(len(frame), dtype=np.float32)
         offsets[self._rows] = trust * means
@@ -150,7 +151,3 @@ class RowOffsets:
         # The running median takes a little of the offsets for stray light.
         removed = trust.sum() / len(frame) * (1 - 2 / _SMOOTH_LINES)
         return float(self._variance * (1 - removed))
-
-
-def _windows(values: np.ndarray, reach: int) -> np.ndarray:
-    return np.lib.stride_tricks.sliding_window_view(np.pad(values, reach, "reflect"), 2 * reach + 1)

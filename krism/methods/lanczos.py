@@ -13,7 +13,6 @@ from krism.model.frames import Frame, Product, Request, Requests
 from krism.model.noise import bridged, unknown
 from krism.model.optics import Optics
 
-DEFAULT_STEPS = 6
 # Lanczos may use this share of the frames, unless noise does not yet limit it.
 LANCZOS_SHARE = 0.73
 CLEAN_POWER_RATIO = 1e6

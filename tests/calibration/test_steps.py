@@ -8,7 +8,7 @@ import pytest
 import krism
 from benchmarks.calibration import acquire, calibrate, calibration_errors, cube_scores, run_step
 from krism import methods
-from krism.calibration.certificate import read_certificate
+from krism.calibration.certificate import Lamp
 from krism.calibration.names import STEP_NAMES
 from krism.calibration.pictures import draw
 from krism.calibration.reflectance import to_reflectance
@@ -222,7 +222,7 @@ def test_the_frames_that_format_1_stored_are_enough_to_fit(rig, calibration, nam
     step = STEPS[name]
     captures = rig.run(step.measure(calibration), step.drive(calibration))[1]
     older = [capture for capture in captures if capture.shot.tags["role"] in roles]
-    outcome = step.fit(older, calibration, read_certificate(calibration.design))
+    outcome = step.fit(older, calibration, Lamp.read(calibration.design))
     assert outcome.passed and draw(outcome)
     assert_accurate(outcome.calibration, rig.bench)
 
@@ -245,7 +245,7 @@ def test_an_unfit_certificate_is_refused(design, tmp_path, rows, message):
     table = "\n".join(f"{nm},{max(nm - 420, 0) ** 1.5:.1f}" for nm in rows)
     (tmp_path / "lamp.csv").write_text(f"wavelength (nm),radiance\n{table}\n")
     with pytest.raises(InputError, match=message):
-        read_certificate(design, str(tmp_path / "lamp.csv"))
+        Lamp.read(design, str(tmp_path / "lamp.csv"))
 
 
 def test_a_profile_that_lacks_a_part_is_refused(design):

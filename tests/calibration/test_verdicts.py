@@ -1,6 +1,7 @@
 """Refusals, warnings and `accept`."""
 
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -89,7 +90,8 @@ def test_a_mistake_in_a_step_is_not_blamed_on_the_lamp(design):
     def measuring(recording):
         yield mistaken(recording)
 
-    step, known = Step("sensor", "", measuring, mistaken), Calibration.nominal(design)
+    step = Step("sensor", "", SimpleNamespace(measure=measuring, fit=mistaken))
+    known = Calibration.nominal(design)
     for work in (lambda: step.fit([], known), lambda: next(step.measure(known))):
         with pytest.raises(ValueError, match="broadcast"):
             work()
