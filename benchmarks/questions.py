@@ -2,7 +2,7 @@
 
 python -m benchmarks.questions [materials] [images] [spectra] [pines] [pace] [picture]
 
-The questions were tuned on seeds below 10. `pines` needs the tensorly package, for its labels.
+The questions were tuned on seeds below 13. `pines` needs the tensorly package, for its labels.
 """
 
 import argparse
@@ -27,13 +27,15 @@ from krism.diffraction import design_optics
 from krism.instrument.calibration import Calibration
 from krism.instrument.exposure import shots_for
 from krism.questions import filters, materials, regions
+from krism.questions.contrast import best_codes
+from krism.questions.library import Library
 from profiles.profile import load_profile
 from sim_iocs.bench import OpticalBench
 from sim_iocs.builtin_scenes import colour_checker, load_scene
 from sim_iocs.direct import DirectRig
 from sim_iocs.effects import Effects
 
-BENCH_SEEDS = (11, 12)
+BENCH_SEEDS = (13, 14)
 PICTURE = Path(__file__).parents[1] / "docs" / "images" / "questions.png"
 
 
@@ -75,7 +77,7 @@ def patchwork(shape, spectra, rng, patch_px):
 
 @cache
 def calibrated(seed):
-    bench = Bench("sim-small", seed, Effects.draw(seed, "basic"))
+    bench = Bench("sim-small", seed, Effects.draw(seed, True))
     return bench, calibrate(bench)[0]
 
 
@@ -202,12 +204,15 @@ def score_pines(seeds):
                 training[label] = np.isin(fields, 1 + rng.permutation(count)[: (count + 1) // 2])
                 tested |= (truth == label) & ~training[label]
         trained, maps = np.any([*training.values()], axis=0), {}
-        for name, features in (("pixels", factors), ("5x5 means", smoothed)):
+        library = {str(label): (earlier, region) for label, region in training.items()}
+        weights = optics.band_weights(best_codes(Library.of(library, nm, None, None), optics, 4))
+        coded = factors @ earlier.weighted_spectra @ weights.T
+        kinds = {"pixels": factors, "5x5 means": smoothed, "images under the 4 codes": coded}
+        for name, features in kinds.items():
             model = LinearDiscriminantAnalysis().fit(features[trained], truth[trained])
             maps[f"linear discriminants on the 22-frame cube's {name}"] = model.predict(
                 features[tested]
             )
-        library = {str(label): (earlier, region) for label, region in training.items()}
         for frames in (4, 8):
             found = krism.classify(bench(), optics, library, max_frames=frames)
             maps[f"classify from {frames} frames"] = np.array([*training, 0])[found.labels[tested]]
@@ -221,7 +226,7 @@ def score_pace(seeds, repeat=30):
     spectra = list(chart(load_profile("sim").design).items())[12:18]
     with (
         tempfile.TemporaryDirectory() as folder,
-        profiles.open_session("sim", folder, seed=seeds[0], realistic=["basic"]) as session,
+        profiles.open_session("sim", folder, seed=seeds[0], realistic=True) as session,
     ):
         session.run(plans.calibrate(session.instrument))
         made_s = []

@@ -140,7 +140,7 @@ class Scattering:
             amplitudes = np.sqrt(values)[None].repeat(len(self._bands), axis=0)
         else:
             amplitudes = self._panel.amplitude(values.ravel(), self._bands)
-        return amplitudes.reshape(-1, *values.shape) * np.sqrt(self._gain[rows])
+        return amplitudes.reshape(len(self._bands), *values.shape) * np.sqrt(self._gain[rows])
 
     def overlaps(self, amplitudes: np.ndarray, lights: np.ndarray) -> np.ndarray:
         """(K, colours, frequencies) the transfer under each of K pictures, times what passes."""

@@ -32,12 +32,15 @@ NODES = 8
 # The spans over which a spectrum varies.
 BROAD_NM, FINE_NM, FINEST_NM = 60.0, 8.0, 2.5
 # The size of its fine structure, over what the last pass found, and at the least.
-DETAIL, LEAST_DETAIL, PASSES = 2.5, 0.02, 2
+DETAIL, LEAST_DETAIL, PASSES = 1.5, 0.02, 2
 # The distance over which a scene's colour is expected to change.
 COLOUR_SPAN_PX = 30.0
-_ROUGHNESS = 0.003
+_ROUGHNESS = 0.1
 # The shares by which the model may be wrong: in a sample, in a frame's gain, and in the result.
 SAMPLE_ERROR, GAIN_ERROR, RESPONSE_ERROR = 0.005, 0.005, 0.02
+# Infrared passes a black panel, and one frame of that light is taken from all the others. In
+# deviations of the darkest frame: the error that they then share, and what flicker adds to each.
+SHARED_ERROR, BLACK_ERROR = 3.0, 3.0
 # A spectrum that is less sure than this gets a warning.
 POOR = 0.25
 
@@ -119,25 +122,26 @@ def read_region(
     image, *spectra = merged(corrected(frames, replace(optics, scatter=None)))
     light = np.maximum(known(image)[0], 0)
 
-    measured, blurs, colours = [], [], []
-    for frame in spectra:
-        values, variance = bridged(frame.values, frame.variance)
+    lines = np.array([bridged(frame.values, frame.variance) for frame in spectra])
+    measured, blurs, colours, views = [], [], [], []
+    for frame, (values, variance) in zip(spectra, lines, strict=True):
         blur = scatter_matrix(optics, frame.pattern, light) @ optics.spectral_blur
         noise = variance + SAMPLE_ERROR**2 * (values**2 + np.mean(values**2)) + 1e-60
         # There may be many more samples than bands, and few directions in them tell anything.
         axes, blur = np.linalg.qr(blur / np.sqrt(noise)[:, None])
-        seen = values / np.sqrt(noise) @ axes
+        views.append(axes.T / np.sqrt(noise))
+        measured.append(seen := views[-1] @ values)
         colours.append(SpectralInverse(blur, _ROUGHNESS * np.mean(blur**2) * len(seen))(seen))
-        measured.append(seen)
         blurs.append(blur)
 
+    data, noise = np.hstack(measured), _noise(views, lines[:, 1].min(axis=0))
     sums = _sums(spectra, optics, region, light)
     gain_variance = GAIN_ERROR**2 + optics.flicker**2 * len(spectra) / (len(frames) - 1)
     # The spectra of the region and of its rows show what to expect. The first grows ever surer.
     values, of_rows = colours[0], colours[2:3]
     for _ in range(PASSES):
         spectral = _expected(np.array([values, *of_rows]), optics.band_weights(image), nm)
-        values, variance = _posterior(np.hstack(measured), blurs, sums, spectral, gain_variance)
+        values, variance = _posterior(data, noise, blurs, sums, spectral, gain_variance)
     error = np.sqrt(np.maximum(variance, 0) + (RESPONSE_ERROR * values) ** 2)
     doubts: tuple[str, ...] = ()
     if (share := np.linalg.norm(error) / (np.linalg.norm(values) + 1e-60)) > POOR:
@@ -145,8 +149,17 @@ def read_region(
     return RegionSpectrum(values, error, nm, warnings=doubts)
 
 
+def _noise(views: Sequence[np.ndarray], darkest: np.ndarray) -> np.ndarray:
+    """The whitened data's covariance. The `darkest` variance has the shape of black's light."""
+    shared = np.vstack(views) * SHARED_ERROR * np.sqrt(darkest)
+    black = BLACK_ERROR * darkest / (np.sqrt(darkest.mean()) or 1)
+    own = linalg.block_diag(*(view @ black for view in views))
+    return np.eye(len(shared)) + shared @ shared.T + own.T @ own
+
+
 def _posterior(
     data: np.ndarray,
+    noise: np.ndarray,
     blurs: Sequence[np.ndarray],
     sums: Sequence[np.ndarray],
     spectral: np.ndarray,
@@ -157,7 +170,7 @@ def _posterior(
     seeing = list(zip(blurs, masks, strict=True))
     among = np.block([[a @ (m @ n.T * spectral) @ b.T for b, n in seeing] for a, m in seeing])
     shared = np.vstack([blur @ (mask @ mean.T * spectral) for blur, mask in seeing])
-    noise = np.diag(1 + 1e-12 * np.diag(among))
+    noise = noise + np.diag(1e-12 * np.diag(among))
     # A frame's gain scales its fitted values. To scale the measured ones would bias all low.
     fitted = np.split(among @ linalg.cho_solve(linalg.cho_factor(among + noise), data), len(masks))
     noise += gain_variance * linalg.block_diag(*(np.outer(one, one) for one in fitted))

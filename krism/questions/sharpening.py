@@ -31,7 +31,7 @@ DAMPED = 0.3
 # The prior overstates what the filter leaves of a scene of patches.
 RESIDUE = 0.6
 # Diffusion stops at a step of this many times the noise's power, which falls from pass to pass.
-EDGE, EDGE_DECAY, PASSES = 3.0, 0.45, 5
+EDGE, EDGE_DECAY, PASSES = 2.0, 0.45, 5
 
 
 def departures(bands: int) -> np.ndarray:
@@ -70,6 +70,7 @@ class Sharpener:
         (rows, columns), count, half = optics.shape, len(frames), optics.psfs.shape[2] // 2
         self._size = size = fft.next_fast_len(columns + min(half, PADDING_PX) + 1)
         values, variance = np.array([known(frame) for frame in frames], float).swapaxes(0, 1)
+        self._lens = optics.lens
         # Each frame is taken in units of its own RMS.
         self._scales = scales = np.sqrt(np.mean(values**2 + variance, axis=(1, 2)) + 1e-60)
         self._usual = variance.mean(axis=(1, 2)) + 1e-8 * scales**2
@@ -112,6 +113,8 @@ class Sharpener:
         """The sharp images (K, rows, columns), and each pixel's noise power over the usual."""
         values, variances = zip(*map(known, frames), strict=True)
         sharp = self._across(self._upright(values), self._filling)
+        if self._lens:
+            sharp += self._lens.lost(sharp)
         noise = sum(map(truediv, variances, (len(frames) * self._usual).tolist()))
         return sharp, np.maximum(noise, 0.25, dtype=np.float32)
 

@@ -10,6 +10,7 @@ from benchmarks.questions import bell, chart, patchwork
 from krism.array_bench import ArrayBench
 from krism.errors import InputError, KrismWarning
 from krism.files.spectra import write_spectra
+from krism.model.lens import Lens
 
 NAMES = ["dark skin", "light skin", "blue sky", "foliage", "blue flower", "orange", "moderate red"]
 
@@ -71,6 +72,15 @@ def test_a_small_target_is_detected(optics, bench_on, six):
 def test_the_scenes_unit_does_not_matter(optics, bench_on, library, six, unit):
     labels = krism.classify(bench_on(unit * six[1].astype(float)), optics, library).labels
     assert np.mean(labels == six[0]) > 0.98
+
+
+def test_the_blur_of_the_lenses_is_undone(optics, library, six):
+    soft = replace(optics, lens=Lens.centred(optics.shape, 1.5))
+    knowing, unaware = (
+        np.mean(krism.classify(ArrayBench(six[1], soft), model, library).labels != six[0])
+        for model in (soft, optics)
+    )
+    assert knowing < 0.7 * unaware
 
 
 def test_a_dark_scene_gets_no_label(optics, bench_on, library, six):

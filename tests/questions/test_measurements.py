@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.sparse.linalg import svds
@@ -7,6 +9,8 @@ from benchmarks.questions import angle_deg, bell, chart, patchwork
 from krism.array_bench import ArrayBench
 from krism.errors import InputError
 from krism.files.spectra import read_spectra
+from krism.instrument.calibration import Calibration
+from krism.instrument.design import Design
 from krism.questions.filters import weights_of
 
 
@@ -65,6 +69,31 @@ def test_a_line_in_a_small_region_is_measured_with_its_error(optics, bench_on, c
     assert np.linalg.norm(found.error) < 0.08 * np.linalg.norm(truth)
     saved = read_spectra(found.save(tmp_path / "spot.csv"))["spot"]
     np.testing.assert_allclose([saved.values, saved.std], [found.values, found.error])
+
+
+def test_the_noise_of_one_black_frame_taken_from_all_does_not_ring(optics, cube):
+    class Infrared(ArrayBench):
+        def spectrum(self, mask):
+            values, variance = super().spectrum(mask)
+            return values + rng.normal(0, std) - stored, variance + 2 * std**2
+
+    box, rng = (22, 35, 38, 51), np.random.default_rng(0)
+    truth = cube[22:35, 38:51].mean(axis=(0, 1))
+    std = np.full(optics.samples, 0.05 * 13**2 * (optics.spectral_blur @ truth).mean())
+    stored = rng.normal(0, std) + 3 * std
+    found = krism.measure_spectrum(Infrared(cube, optics), optics, box)
+    assert angle_deg(found.values, truth) < 4
+
+
+def test_a_region_is_measured_through_a_panel_with_colour_and_scatter(small_design):
+    tables = small_design.model_dump()
+    tables["optics"] |= {"rows": 30, "columns": 44, "bands": 24}
+    tables["panel"]["half_waves"] = 1.0
+    optics = replace(Calibration.nominal(Design(**tables)), mask_scatter=1.0).optics()
+    cube = np.ones((30, 44, 1)) * np.linspace(1, 3, 24)
+    cube[9:22, 15:28] = truth = np.linspace(3, 1, 24)
+    found = krism.measure_spectrum(ArrayBench(cube, optics), optics, (9, 22, 15, 28))
+    assert error_of(found.values, truth) < 0.1
 
 
 @pytest.mark.parametrize("box", [(0, 60, 0, 75), (0, 9, 0, 9), (29, 33, 20, 23)])
