@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from krism.methods.spec import OPTIONS, RunSpec, check_series
+from krism.methods.spec import RunSpec, check_series
 from profiles.commands import options, results
 
 _LIGHT = ("average", "exposure_s", "total_exposure_s", "max_open_s", "filter")
@@ -16,24 +16,14 @@ def _add_shared(parser: ArgumentParser, frames: str, out: str) -> None:
     options.add_out(parser, out)
     options.add_json(parser)
     options.add_session(parser)
-    parser.add_argument(
-        "--nominal", action="store_true", help="trust the design values, with no calibration"
-    )
-    parser.add_argument("--sample", default="", help="the sample's name")
-    parser.add_argument("--notes", default="", help="free text, stored with the run")
-    options.add_keywords(parser, "--metadata", "more to store with the run, such as batch=7")
-    light = parser.add_argument_group("light")
-    for name in _LIGHT:
-        about = OPTIONS[name]
-        described = {"type": about["kind"], "metavar": about["metavar"], "help": about["meaning"]}
-        light.add_argument(about["flag"], dest=name, **described)
+    options.add_run_options(parser, parser.add_argument_group("light"), _LIGHT)
 
 
 def _keywords(args: Namespace) -> dict[str, Any]:
-    light = {name: getattr(args, name) for name in _LIGHT}
-    RunSpec(max_frames=args.max_frames, **light)
-    given = {name: getattr(args, name) for name in ("max_frames", "nominal", "sample", "notes")}
-    return {k: v for k, v in (light | given).items() if v is not None} | {"md": dict(args.metadata)}
+    names = ("max_frames", *_LIGHT)
+    # A bad value is refused before the instrument is started.
+    RunSpec(**{name: getattr(args, name) for name in names})
+    return options.run_options(args, names)
 
 
 class Classify:
@@ -77,7 +67,7 @@ class Classify:
         check_series(count, 0.0)
         is_one_file = args.repeat and args.out and Path(args.out).suffix.lower() == ".nc"
         is_numbered = args.repeat and args.out and not is_one_file
-        paths = [_numbered(args.out, n, count) for n in range(count)] if is_numbered else []
+        paths = [options.numbered(args.out, n, count) for n in range(count)] if is_numbered else []
         for path in paths or filter(None, [args.out]):
             MaterialMap.check_destination(path, args.overwrite)
         library, view = entries(args.library), None
@@ -114,10 +104,6 @@ class Classify:
                 options.print_json(whole | {"runs": summaries})
             else:
                 print(results.describe(whole | {"answer": f"{len(summaries)} maps"}))
-
-
-def _numbered(out: str, index: int, count: int) -> Path:
-    return Path(out).with_stem(f"{Path(out).stem}-{index + 1:0{max(len(str(count)), 3)}}")
 
 
 class Measure:
