@@ -14,6 +14,7 @@ from krism.errors import HardwareError, InputError
 from krism_devices import caproto_internals
 from krism_devices.caproto_internals import plain_pv
 from krism_devices.part import CONTROL_LAYER, READ_DEADLINE_S, Part, read_only_pv, writable_pv
+from krism_devices.threads import wait_until
 
 # For each PV that the IOC may have, the values that will do, best first. A name that starts with
 # GC_ is a feature of the camera itself, as the GenICam drivers publish it.
@@ -127,11 +128,8 @@ class CameraSetup:
         if usable and signal.write_access:
             value = choices.index(usable[0]) if choices else usable[0]
             self._camera.put_and_wait(signal, value, READ_DEADLINE_S)
-            give_up_s = time.monotonic() + TAKE_EFFECT_S
-            while time.monotonic() < give_up_s:
-                if self._read(suffix) == usable[0]:
-                    return True
-                time.sleep(0.02)
+            if wait_until(lambda: self._read(suffix) == usable[0], TAKE_EFFECT_S, 4 * POLL_S):
+                return True
         if needed and not self._may_stay(suffix, usable):
             raise self._camera.failure(
                 f"its {suffix} stays at {self._read(suffix)}, and must be "
@@ -326,11 +324,9 @@ class Camera(Part):
         """Stop any free run, and have each trigger give one linear frame. Blocks."""
         self.await_connection(self.acquire)
         self._put_acquire(0)
-        give_up_s = time.monotonic() + self.frame_deadline_s(self.exposure_s.get())
-        while self.acquiring.get():
-            if time.monotonic() > give_up_s:
-                raise self.failure("it does not stop acquiring")
-            time.sleep(POLL_S)
+        deadline_s = self.frame_deadline_s(self.exposure_s.get())
+        if not wait_until(lambda: not self.acquiring.get(), deadline_s):
+            raise self.failure("it does not stop acquiring")
         self.put_and_wait(self.image_mode, 0, READ_DEADLINE_S)
         for signal in (self.array_callbacks, self.enable_callbacks):
             self.put_and_wait(signal, 1, READ_DEADLINE_S)

@@ -355,7 +355,7 @@ class ShotControl:
                 camera.get_ready(shot.exposure_s)
         else:
             fields |= {"camera": shot.camera, "exposure_s": float(shot.exposure_s)}
-        awaited = [part for part in goals if settle and (shot.shutter_open or part == "shutter")]
+        awaited = list(goals) if settle else []
         reply = self._ask(goals=goals, settle_s=shot.settle_s, wait_for=awaited, **fields)
         for part in reply.moved:
             if None not in (shot.settle_s, goals[part].settle_s):

@@ -17,25 +17,21 @@ _added: set[str] = set()
 _reserved = ExitStack()
 
 
-def default_to_loopback() -> None:
-    """Fill in what the environment leaves open. An empty address list would broadcast."""
-    _publish_search_list()
-
-
 def start_searching(addresses: Iterable[str]) -> None:
     """Look for PVs at these ``host:port`` addresses too, beside those that the user listed."""
     _wanted.extend(addresses)
-    _publish_search_list()
+    default_to_loopback()
 
 
 def stop_searching(addresses: Iterable[str]) -> None:
     """Undo one `start_searching` of these addresses."""
     for address in addresses:
         _wanted.remove(address)
-    _publish_search_list()
+    default_to_loopback()
 
 
-def _publish_search_list() -> None:
+def default_to_loopback() -> None:
+    """Fill in what the environment leaves open. An empty address list would broadcast."""
     # Read afresh, since the user may have changed it after a session opened.
     ours = _added | ({LOOPBACK} if os.environ.pop(IS_DEFAULT, None) else set())
     users = [place for place in os.environ.get(ADDRESS_LIST, "").split() if place not in ours]
@@ -57,11 +53,6 @@ def server_environment(interface: str, port: int) -> dict[str, str]:
         "EPICS_CA_SERVER_PORT": str(port),
         "EPICS_CAS_SERVER_PORT": str(port),
     }
-
-
-def listen_only_on(interface: str, port: int) -> None:
-    """Have this process's Channel Access server listen on one IPv4 address and port."""
-    os.environ.update(server_environment(interface, port))
 
 
 @contextmanager

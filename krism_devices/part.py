@@ -19,8 +19,6 @@ from krism_devices import caproto_internals
 from krism_devices.network import LOOPBACK
 from krism_devices.threads import in_background
 
-forget_server = caproto_internals.forget_server
-
 READ_DEADLINE_S = 5.0
 RECONNECT_DEADLINE_S = 10.0
 SEARCH_PERIOD_S = 0.1

@@ -1,6 +1,10 @@
-"""Work that may never return, on daemon threads. An executor's thread would hold up the exit."""
+"""Waiting with a deadline, and work that may never return.
+
+That runs on daemon threads, since an executor's thread would hold up the exit.
+"""
 
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from queue import SimpleQueue
@@ -40,3 +44,13 @@ class Worker:
 def in_background(job: Callable[[], T], name: str) -> Future[T]:
     """Run `job` on a thread of its own, which has this `name`."""
     return Worker(name).finish(job)
+
+
+def wait_until(condition: Callable[[], object], deadline_s: float, poll_s: float = 0.005) -> bool:
+    """Whether `condition`, asked every `poll_s`, came true within `deadline_s`."""
+    give_up_s = time.monotonic() + deadline_s
+    while not condition():
+        if time.monotonic() > give_up_s:
+            return False
+        time.sleep(poll_s)
+    return True

@@ -25,6 +25,7 @@ from krism.methods.handover import carried_over
 from krism.methods.running import Running
 from krism.methods.spec import (
     MOST_FRAMES,
+    OPTIONS,
     RunSpec,
     check_series,
     default_method,
@@ -35,11 +36,11 @@ from krism.model.frames import Frame
 from krism.reconstruction import check_options
 from krism.threads import one_blas_thread
 from krism_devices.instrument import Instrument
+from plans.documents import find_run
 from plans.in_force import (
     ActiveCalibration,
     calibration_in_force,
     require_same_settings,
-    require_white_reference,
 )
 from plans.records import record, results
 from plans.records.unfinished import Unfinished, series_to_finish
@@ -148,35 +149,18 @@ def acquire(
     Returns:
         The run's uid, its frames and its timing. `session.run` hands this back.
     """
-    instrument, others = _instrument_among(instrument)
+    options = {name: value for name, value in locals().items() if name in OPTIONS}
+    instrument, detectors = _instrument_among(instrument, detectors)
     if isinstance(arguments.get("start"), LowRankCube):
         # In the form that the run can record, so that it resumes on its own.
         arguments["start"] = carried_over(arguments["start"])
-    spec = RunSpec.of(
-        method,
-        steps=steps,
-        max_frames=max_frames,
-        tolerance=tolerance,
-        time_budget_s=time_budget_s,
-        seed=seed,
-        region=region,
-        average=average,
-        exposure_s=exposure_s,
-        total_exposure_s=total_exposure_s,
-        max_open_s=max_open_s,
-        filter=filter,
-        **arguments,
-    )
+    spec = RunSpec.of(method, **options, **arguments)
     # An empty one would hide what `RE.md` holds.
     labels = {key: text for key, text in (("sample", sample), ("notes", notes)) if text}
+    md = labels | (md or {})
     return (
         yield from run_method(
-            instrument,
-            spec,
-            nominal=nominal,
-            detectors=[*others, *_listed(detectors)],
-            md=labels | (md or {}),
-            on_frames=on_frames,
+            instrument, spec, nominal=nominal, detectors=detectors, md=md, on_frames=on_frames
         )
     )
 
@@ -348,12 +332,12 @@ def acquire_series(
     Returns:
         The uids of the runs.
     """
-    instrument, others = _instrument_among(instrument)
+    instrument, detectors = _instrument_among(instrument, arguments.get("detectors", ()))
     check_series(repeat, every_s)
     plugins.check_count("following_frames", following_frames, least=2)
     series = {"uid": str(uuid4()), "index": 0, "count": repeat, "every_s": every_s}
     series |= {"following_frames": following_frames, "max_frames": arguments.get("max_frames")}
-    arguments |= {"md": md, "detectors": [*others, *_listed(arguments.get("detectors", ()))]}
+    arguments |= {"md": md, "detectors": detectors}
     runs = yield from holding(instrument, _series(instrument, series, arguments, each))
     return runs[0]
 
@@ -425,11 +409,11 @@ def resume(
         As `acquire` does. For a series, that of its last run.
     """
     yield from require_engine()
-    instrument, others = _instrument_among(instrument)
-    run = record.find_run(instrument.catalog, run)
+    instrument, detectors = _instrument_among(instrument, detectors)
+    run = find_run(instrument.catalog, run)
     series = series_to_finish(run)
     earlier = None if series and record.is_finished(run) else Unfinished.of(run, skip_damaged)
-    start = earlier.start if earlier else run.metadata["start"]
+    start = earlier.start if earlier else run.start
     header = start["krism"]
     # Before format 3, the simulator's basic effects were all that it had, and needed no name.
     former = instrument.label.replace(" (basic)", "") if header["format"] < 3 else None
@@ -440,7 +424,7 @@ def resume(
         )
     spec = RunSpec.stored(header, method)
     kept = {key: value for key, value in record.user_metadata(start).items() if key != "detectors"}
-    options: dict[str, Any] = {"detectors": [*others, *_listed(detectors)], "md": kept | (md or {})}
+    options: dict[str, Any] = {"detectors": detectors, "md": kept | (md or {})}
 
     def rest() -> Plan[Acquired]:
         acquired = None
@@ -476,7 +460,9 @@ def check_reconstruction(
     """Refuse, before the run, options with which its reconstruction would fail."""
     options = dict(options)
     if options.pop("reflectance", False):
-        require_white_reference(calibration_in_force(instrument, nominal).calibration)
+        from krism.calibration.reflectance import require_white
+
+        require_white(calibration_in_force(instrument, nominal).calibration)
     if options:
         check_options(method_name(method), **options)
 
@@ -505,23 +491,20 @@ def _as_the_bench_stands(
     return replace(spec, filter=name), active
 
 
-def _instrument_among(given: Any) -> tuple[Instrument, list[Any]]:
-    """The instrument, and any other detectors that came in a list with it."""
+def _instrument_among(given: Any, detectors: Any) -> tuple[Instrument, list[Any]]:
+    """The instrument, and the detectors: any that came in a list with it, and then the others."""
     devices = list(given) if isinstance(given, list | tuple) else [given]
     found = [device for device in devices if isinstance(device, Instrument)]
     if len(found) != 1:
         raise InputError("the plan's first argument must be the instrument: acquire(instrument)")
-    return found[0], [device for device in devices if device is not found[0]]
-
-
-def _listed(detectors: Any) -> list[Any]:
-    if not isinstance(detectors, list | tuple):
-        raise InputError(f"detectors must be a list of devices, not a {type(detectors).__name__}")
-    return list(detectors)
+    others = [device for device in devices if device is not found[0]]
+    return found[0], others + _checked_detectors(found[0], detectors)
 
 
 def _checked_detectors(instrument: Instrument, detectors: Any) -> list[Any]:
-    for detector in _listed(detectors):
+    if not isinstance(detectors, list | tuple):
+        raise InputError(f"detectors must be a list of devices, not a {type(detectors).__name__}")
+    for detector in detectors:
         if not isinstance(detector, Readable):
             raise InputError(f"the detector {detector!r} cannot be read; give a device or a signal")
         if getattr(detector, "root", None) is instrument:

@@ -110,6 +110,28 @@ class StoredRun(ABC):
     def _read(self) -> Contents: ...
 
     @property
+    def start(self) -> Document:
+        return self.metadata["start"]
+
+    @property
+    def stop(self) -> Document:
+        """Empty until the run has ended."""
+        return self.metadata.get("stop") or {}
+
+    @property
+    def header(self) -> Mapping[str, Any]:
+        """The start's table `krism`. It is empty if no plan of KRISM's made the run."""
+        return header if isinstance(header := self.start.get("krism"), Mapping) else {}
+
+    @property
+    def kind(self) -> str:
+        return str(self.header.get("kind", "other"))
+
+    @property
+    def name(self) -> str:
+        return f"run {self.uid[:8]}"
+
+    @property
     def damage(self) -> str:
         """What is known to be wrong without reading the documents. Usually nothing."""
         return ""
@@ -125,9 +147,8 @@ class StoredRun(ABC):
 
     def contents(self) -> Contents:
         # First, so that a run that ends meanwhile is not taken for one that has lost its end.
-        start, stop = self.metadata["start"], self.metadata.get("stop") or {}
-        contents = self._read()
-        if "krism" in start and stop.get("exit_status") == "success":
+        stop, contents = self.stop, self._read()
+        if self.header and stop.get("exit_status") == "success":
             seen = {(event.stream, event.document["seq_num"]) for event in contents.events}
             elsewhere = {
                 d["name"] for n, d in contents.entries if n == "descriptor" and external(d)
@@ -143,14 +164,14 @@ class StoredRun(ABC):
     def latest_time(self) -> float:
         """When it last stored an event, or else when it began."""
         times = [event.document["time"] for event in self.contents().events]
-        return max(times, default=self.metadata["start"]["time"])
+        return max(times, default=self.start["time"])
 
     def tally(self) -> Mapping[str, float]:
         """What `tally_of` gives for its events, at no more cost than reading its documents."""
         return tally_of((event.stream, event.row) for event in self.contents().events)
 
     def __repr__(self) -> str:
-        return f"<run {self.uid[:8]}>"
+        return f"<{self.name}>"
 
 
 def tally_of(events: Iterable[tuple[str, Mapping[str, Any]]]) -> Mapping[str, float]:
@@ -182,9 +203,26 @@ def stored(run: Any) -> StoredRun:
     return ServedRun(run) if runs is None else runs[uid]
 
 
+def runs_in(catalog: Any) -> Any:
+    """The light form of a databroker catalog. One that is light already is given back."""
+    return getattr(catalog, "runs", catalog)
+
+
 def runs_of(catalog: Any, kind: str | None = None, instrument: str | None = None) -> Iterator[Any]:
-    """A catalog's runs of this kind and instrument, newest first."""
-    return getattr(catalog, "runs", catalog).matching(kind, instrument)
+    """A catalog's runs of this kind and instrument, newest first. None has no runs."""
+    return iter(()) if catalog is None else runs_in(catalog).matching(kind, instrument)
+
+
+def find_run(catalog: Any, run: Any, kind: str | None = None) -> StoredRun:
+    """A run itself, or the catalog's run that a uid, a scan number, "last" or -1 names.
+
+    With a `kind`, "last" is the last of that kind.
+    """
+    if hasattr(run, "metadata"):
+        return stored(run)
+    if catalog is None:
+        raise InputError(f"there is no catalog in which to look for the run {run!r}")
+    return runs_in(catalog).find(run, kind)
 
 
 def documents_of(run: Any) -> Iterator[tuple[str, Document]]:
@@ -218,7 +256,7 @@ class TabularRun(StoredRun):
         """The rows of the whole events, and the arrays, which an event's place indexes."""
 
     def _read(self) -> Contents:
-        contents, events = Contents([("start", self.metadata["start"])]), []
+        contents, events = Contents([("start", self.start)]), []
         for name, metadata in self._streams().items():
             descriptor = {**metadata, "name": name, "run_start": self.uid}
             contents.entries.append(("descriptor", descriptor))
@@ -231,8 +269,8 @@ class TabularRun(StoredRun):
                 contents.faults.append(f"the table of stream {name!r} cannot be read")
         events.sort(key=lambda event: event.document["time"] or 0)
         contents.entries += [("event", event) for event in events]
-        if stop := self.metadata.get("stop"):
-            contents.entries.append(("stop", stop))
+        if self.stop:
+            contents.entries.append(("stop", self.stop))
         return contents
 
     def _event(
@@ -249,7 +287,7 @@ class TabularRun(StoredRun):
             "timestamps": {key: row[f"ts_{key}"] for key in keys},
             "filled": {},
         }
-        check = readback_fault if "krism" in self.metadata["start"] else None
+        check = readback_fault if self.header else None
         if (sums := self.metadata.get("checksums", {}).get(stream)) and index < len(sums["crc32"]):
             check = partial(checksum_fault, sums["keys"], sums["crc32"][index])
         readers = {key: partial(arrays[key].__getitem__, index) for key in keys if key in arrays}
@@ -282,9 +320,9 @@ class ServedRun(TabularRun):
 
     def tally(self) -> Mapping[str, float]:
         """Its tables take many requests, so an ended run is known by its metadata."""
-        if "stop" not in self.metadata:
+        if not self.stop:
             return super().tally()
-        counts = self.metadata["stop"].get("num_events", {})
+        counts = self.stop.get("num_events", {})
         frames = counts.get("primary", 0) + counts.get("carried_primary", 0)
         return self.metadata.get("tally", {"frames": frames})
 

@@ -1,6 +1,7 @@
 """Which calibration an acquisition uses, and whether the instrument still fits it."""
 
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -8,6 +9,7 @@ from weakref import WeakKeyDictionary
 
 from krism.errors import InputError, KrismError
 from krism.instrument.calibration import Calibration
+from krism.instrument.design import Design
 from plans.calibration_records import KIND, newest_calibration
 from plans.documents import listed, runs_of
 
@@ -16,7 +18,6 @@ if TYPE_CHECKING:
 
 SECONDS_PER_DAY = 86_400
 
-# A calibration builds its tables once, so the next run is given the very same object.
 _last: "WeakKeyDictionary[Instrument, ActiveCalibration]" = WeakKeyDictionary()
 
 
@@ -49,16 +50,8 @@ def calibration_in_force(instrument: "Instrument", nominal: bool) -> ActiveCalib
         InputError: There is none, or it was made for other settings.
         DamageError: Its run is damaged.
     """
-    active, last = _looked_up(instrument, nominal), _last.get(instrument)
-    if last and last.uid == active.uid and last.calibration.design is instrument.design:
-        active = replace(active, calibration=last.calibration)
-    _last[instrument] = active
-    return active
-
-
-def _looked_up(instrument: "Instrument", nominal: bool) -> ActiveCalibration:
     if nominal:
-        return ActiveCalibration(Calibration.nominal(instrument.design))
+        return ActiveCalibration(_kept(instrument, None, Calibration.nominal))
     catalog = instrument.catalog
     stored = None if catalog is None else newest_calibration(catalog, instrument.label)
     if stored is None:
@@ -74,14 +67,23 @@ def _looked_up(instrument: "Instrument", nominal: bool) -> ActiveCalibration:
             f"the calibration is {age_days:.0f} days old; `krism calibrate --check` tests it",
         )
     # The profile may since have changed settings that do not void it, such as exposure limits.
-    calibration = replace(stored.calibration, design=instrument.design)
+    calibration = _kept(instrument, stored.uid, lambda now: replace(stored.calibration, design=now))
     return ActiveCalibration(calibration, stored.uid, warnings)
+
+
+def _kept(
+    instrument: "Instrument", uid: str | None, make: Callable[[Design], Calibration]
+) -> Calibration:
+    """A calibration builds its tables once, so the next run is given the very same object."""
+    last = _last.get(instrument)
+    if not (last and last.uid == uid and last.calibration.design is instrument.design):
+        last = _last[instrument] = ActiveCalibration(make(instrument.design), uid)
+    return last.calibration
 
 
 def _others_in(catalog: Any) -> str:
     """The benches that do have one, since a --seed or a --realistic is easily forgotten."""
-    runs = () if catalog is None else runs_of(catalog, KIND)
-    labels = dict.fromkeys(run.metadata["start"]["krism"]["instrument"] for run in runs)
+    labels = dict.fromkeys(run.header["instrument"] for run in runs_of(catalog, KIND))
     whole = []
     for label in labels:
         with suppress(KrismError):
@@ -95,9 +97,3 @@ def require_same_settings(calibration: Calibration, instrument: "Instrument", re
         raise InputError(
             f"the calibration was made for other settings ({'; '.join(conflicts[:3])}); {remedy}"
         )
-
-
-def require_white_reference(calibration: Calibration) -> None:
-    """Refuse a calibration that cannot give reflectance."""
-    if calibration.white is None:
-        raise InputError("reflectance needs a white reference; run `krism calibrate --white`")

@@ -1,8 +1,6 @@
 """Stubs that take shots through the RunEngine, safely across a pause at any message."""
 
 import json
-import math
-import time
 import warnings
 from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import replace
@@ -24,7 +22,6 @@ from krism.instrument.frame_log import NEWER_TAGS, PRIMARY
 from krism.instrument.shots import Capture, Setpoints, Shot, Shots
 from krism.threads import one_blas_thread
 from krism_devices.instrument import Instrument, Values
-from krism_devices.messages import MAX_SETTLE_S, PartState
 from plans.documents import StoredEvent
 from plans.records import record
 
@@ -42,7 +39,6 @@ TARGET_WORDS = {
     "star": "the Siemens star",
 }
 _LONGEST_TRAVEL_S = 0.5
-_POLL_S = 0.005
 
 
 class _StreamValues(Values):
@@ -82,7 +78,9 @@ class Recorder:
         detectors, open_s = self._detectors if shot.stream == PRIMARY else (), None
         flashes = self._flashes and shot.shutter_open
         if flashes:
-            yield from self._settle_in_the_dark(shot)
+            # The other parts settle in the dark.
+            yield Msg("checkpoint")
+            yield from move(self._instrument, replace(shot, shutter_open=False))
         snapshot = yield from self.expose(shot, detectors)
         if flashes:
             open_s = yield from self._close_shutter(shot)
@@ -138,31 +136,16 @@ class Recorder:
             now_s += shot["camera_exposure_s"] + readout_s
         return now_s
 
-    def _settle_in_the_dark(self, shot: Shot) -> Plan[None]:
-        yield Msg("checkpoint")
-        yield from move(self._instrument, replace(shot, shutter_open=False))
-        give_up_s = time.monotonic() + MAX_SETTLE_S
-        # If a part never arrives, the exposure says which.
-        while time.monotonic() < give_up_s:
-            wait_s = max(
-                _POLL_S if math.isnan(state.value) else state.settle_s - state.age_s
-                for state in self._states().values()
-            )
-            if wait_s <= 0:
-                return
-            yield Msg("sleep", None, wait_s)
-
     def _close_shutter(self, shot: Shot) -> Plan[float]:
         """Returns how long it was open, by the IOC's clock, so that a pause does not count."""
-        opened = self._states()["shutter"]
-        yield from move(self._instrument.parts["shutter"], "closed")
-        travel_s = self._states()["shutter"].changed_at - opened.changed_at - opened.age_s
+        instrument = self._instrument
+        with instrument.naming_failures():
+            opened = instrument.read_states()["shutter"]
+            yield from move(instrument.parts["shutter"], "closed")
+            closed = instrument.read_states()["shutter"]
+        travel_s = closed.changed_at - opened.changed_at - opened.age_s
         # It took about as long to open as to close.
         return max(opened.age_s, shot.exposure_s) + 2 * min(max(travel_s, 0), _LONGEST_TRAVEL_S)
-
-    def _states(self) -> dict[str, PartState]:
-        with self._instrument.naming_failures():
-            return self._instrument.read_states()
 
     def _store_doubts(self) -> Plan[None]:
         """At once, since a run that fails later may still be replayed and resumed."""
@@ -189,9 +172,7 @@ def attach(name: str, data: bytes) -> Plan[None]:
 
 def take_unstored(instrument: Instrument, shot: Shot) -> Plan[Capture]:
     """Take a shot that no event records. It needs no open run."""
-    snapshot = yield from _expose(instrument, shot)
-    values = {key: entry["value"] for key, entry in snapshot.read().items()}
-    return record.capture_from(shot.stream, values | record.shot_values(shot, 0))
+    return record.unstored_capture(shot, (yield from _expose(instrument, shot)).read())
 
 
 def adjust_by_hand(

@@ -15,6 +15,7 @@ from typing import Any
 from krism.cube import LowRankCube
 from krism.errors import InputError, KrismError, KrismWarning
 from krism.plugins import check_count
+from plans.documents import stored
 from plans.records.results import Acquisition
 from profiles.locations import cause_of
 
@@ -70,7 +71,7 @@ def replay_many(
     with _remote(scheduler) if scheduler else _local(workers) as client:
         underway: dict[distributed.Future, str] = {}
         for run in runs:
-            uid = run.metadata["start"]["uid"]
+            uid = stored(run).uid
             try:
                 underway[_submit(client, run, options)] = uid
             except Exception as error:

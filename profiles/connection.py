@@ -165,8 +165,8 @@ class Connection:
 
         Without it, call `await_server` before using the instrument.
         """
+        from krism_devices.caproto_internals import forget_server
         from krism_devices.instrument import Instrument
-        from krism_devices.part import forget_server
 
         profile = self.profile
         if self.simulator:

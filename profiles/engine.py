@@ -3,23 +3,21 @@
 import logging
 import signal
 import threading
-import time
 from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
-from functools import partial
 from numbers import Real
 from types import SimpleNamespace
 from typing import Any
 
 from bluesky import Msg, RunEngine
 from bluesky import preprocessors as bpp
-from bluesky.bundlers import RunBundler
 from bluesky.run_engine import TransitionError
 from bluesky.utils import DefaultDuringTask, DuringTask, RequestAbort, RequestStop
 
 from krism.errors import KrismError
 from krism.instrument.shots import Shot
-from krism_devices.instrument import Instrument, Values
+from krism_devices.instrument import Instrument
+from krism_devices.threads import wait_until
 from plans.stubs import park
 from profiles.catalog.values import check_metadata
 from profiles.catalog.writer import CatalogWriter
@@ -30,31 +28,6 @@ Document = dict[str, Any]
 
 ABORT_DEADLINE_S = 8.0
 WAKE_S = 0.05
-# The keys by which a document names the one that it belongs to.
-_PARENT_KEYS = ("run_start", "descriptor", "resource")
-
-
-class _Bundler(RunBundler):
-    """Skips the slow check against a schema, for documents that KRISM's own devices alone fill."""
-
-    async def _prepare_stream(self, desc_key: str, objs_dks: Any) -> Any:
-        usual = self._compose_descriptor
-        if all(isinstance(readable, Values) for readable in objs_dks):
-            self._compose_descriptor = partial(_unchecked_stream, usual)  # type: ignore[assignment]
-        try:
-            return await super()._prepare_stream(desc_key, objs_dks)
-        finally:
-            self._compose_descriptor = usual
-
-
-def _unchecked_stream(compose_descriptor: Any, *arguments: Any, **options: Any) -> Any:
-    stream = compose_descriptor(*arguments, **options, validate=False)
-    compose_event, keys = stream.compose_event, stream.descriptor_doc["data_keys"].keys()
-    # An event with other keys than its stream's is still refused.
-    stream.compose_event = lambda data, **rest: compose_event(
-        data, **rest, validate=data.keys() != keys
-    )
-    return stream
 
 
 class _Wakeful(DuringTask):
@@ -75,16 +48,12 @@ class _Wakeful(DuringTask):
         self._task.block(SimpleNamespace(wait=wait))
 
 
-class _Engine(RunEngine):
-    RunBundler = _Bundler
-
-
 @contextmanager
 def new_engine(
     next_scan_id: Callable[[], int], origin: Mapping[str, Any], *, interactive: bool
 ) -> Iterator[RunEngine]:
     """Ctrl-C pauses a run: at the second press, as in Bluesky, or else at the first."""
-    engine = _Engine(
+    engine = RunEngine(
         {"profile": origin},
         scan_id_source=lambda _: next_scan_id(),
         context_managers=None if interactive else [_pausing_at_first_ctrl_c],
@@ -134,6 +103,10 @@ def equipped(
         # Here and not in the plan, where a default would hide what `RE.md` holds.
         return check_metadata({**defaults, **metadata, "profile": origin})
 
+    def store(name: str, document: Document) -> None:
+        if not (is_borrowed and name == "start" and "krism" not in document):
+            writer(name, document)
+
     async def answer(msg: Msg) -> object:
         is_ours = not is_borrowed or msg.kwargs.keys() & {"changes", "reading"}
         return await (operator.answer if is_ours else usual_input)(msg)
@@ -151,9 +124,8 @@ def equipped(
             operator.withdraw()
 
     with ExitStack() as undo:
-        token = engine.subscribe(_of_krism_plans(writer) if is_borrowed else writer)
-        undo.callback(engine.unsubscribe, token)
-        undo.callback(engine.unsubscribe, engine.subscribe(scans))
+        undo.enter_context(subscribed(engine, store))
+        undo.enter_context(subscribed(engine, scans))
         engine.md_normalizer = normalized
         undo.callback(setattr, engine, "md_normalizer", normalize)
         engine.register_command("input", answer)
@@ -235,38 +207,35 @@ def _parking_on_failure(instrument: Instrument, plan: Plan) -> Plan:
 def abort(engine: RunEngine) -> None:
     """End a plan that is paused or running, and wait while it parks the instrument."""
     if engine.state in ("paused", "running", "pausing", "suspending"):
-        # Its handler of Ctrl-C can be installed by the main thread alone.
-        usual, engine.context_managers = engine.context_managers, []
-        with suppress(TransitionError):
+        with off_the_main_thread(engine), suppress(TransitionError):
             engine.abort("interrupted")
-        engine.context_managers = usual
-    give_up_s = time.monotonic() + ABORT_DEADLINE_S
-    while engine.state not in ("idle", "panicked") and time.monotonic() < give_up_s:
-        time.sleep(0.01)
+    wait_until(lambda: engine.state in ("idle", "panicked"), ABORT_DEADLINE_S)
+
+
+@contextmanager
+def subscribed(engine: RunEngine, callback: Callable[[str, Document], object]) -> Iterator[None]:
+    """Give a callback the engine's documents for as long as this lasts."""
+    token = engine.subscribe(callback)
+    try:
+        yield
+    finally:
+        engine.unsubscribe(token)
+
+
+@contextmanager
+def off_the_main_thread(engine: RunEngine) -> Iterator[None]:
+    """Only the main thread may handle Ctrl-C, or keep windows alive."""
+    usual = engine.context_managers, engine._during_task
+    engine.context_managers, engine._during_task = [], DuringTask()
+    try:
+        yield
+    finally:
+        engine.context_managers, engine._during_task = usual
 
 
 def _discard(items: list[Any], item: Any) -> None:
     with suppress(ValueError):
         items.remove(item)
-
-
-def _of_krism_plans(callback: Callable[[str, Document], None]) -> Callable[[str, Document], None]:
-    runs: dict[str, str] = {}
-
-    def filtered(name: str, document: Document) -> None:
-        parents = [runs[document[key]] for key in _PARENT_KEYS if document.get(key) in runs]
-        if name == "start":
-            parents = [document["uid"]] if "krism" in document else []
-        if not parents:
-            return
-        if name in ("start", "descriptor", "resource"):
-            runs[document["uid"]] = parents[0]
-        elif name == "stop":
-            for uid in [uid for uid, run in runs.items() if run == parents[0]]:
-                del runs[uid]
-        callback(name, document)
-
-    return filtered
 
 
 @contextmanager

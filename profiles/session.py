@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import plans
 from krism.errors import InputError, KrismError, KrismWarning
+from krism_devices.threads import in_background
+from plans.documents import find_run
 from profiles.connection import CONNECT_DEADLINE_S, Connection
 from profiles.locations import catalog_location
 from profiles.profile import Profile, load_profile
@@ -195,8 +197,8 @@ class Session:
         }
         check_reconstruction(self.instrument, method, arguments.get("nominal", False), options)
         early = HeadStart(**options)
-        acquired = self.run(acquire(self.instrument, **{"on_frames": early} | arguments))
-        return early.cube_of(acquired.acquisition)
+        arguments.setdefault("on_frames", early)
+        return early.cube_of(self.run(acquire(self.instrument, **arguments)).acquisition)
 
     def classify(self, library: Any, **arguments: Any) -> "MaterialMap":
         """Find which material of a library is at each pixel, and store the run.
@@ -252,11 +254,11 @@ class Session:
             The bench, which has `image`, `spectrum` and `optics`.
         """
         from krism.questions.algorithms import LiveBench, asked
-        from krism_devices.threads import in_background
         from plans.acquisition import run_method
         from plans.in_force import calibration_in_force
         from plans.questions import spec_of
         from plans.records.results import optics_of
+        from profiles.engine import off_the_main_thread
 
         instrument = self.instrument
         spec, md, detectors = spec_of(asked, {}, md, options)
@@ -266,7 +268,7 @@ class Session:
         def run() -> Any:
             own = replace(spec, method=partial(asked, bench=bench))
             plan = run_method(instrument, own, nominal=nominal, detectors=detectors, md=md)
-            with _off_the_main_thread(self.RE):
+            with off_the_main_thread(self.RE):
                 return self.run(plan)
 
         if self._bench or self.RE.state != "idle":
@@ -308,15 +310,15 @@ class Session:
             The cube, or the answer.
         """
         from plans.records.results import KIND, replay
-        from profiles.catalog.runs import find_run
 
         return replay(find_run(self.runs, run, KIND), **options)
 
     def show_progress(self) -> None:
         """Show a progress bar for each run from now on."""
+        from profiles.engine import subscribed
         from profiles.progress import FrameProgress
 
-        self._undo.callback(self.RE.unsubscribe, self.RE.subscribe(FrameProgress()))
+        self.own(subscribed(self.RE, FrameProgress()))
 
     def own(self, resource: AbstractContextManager[T]) -> T:
         """Enter a context that ends with the session.
@@ -418,16 +420,3 @@ def _named(scene: Any, profile: Profile) -> Iterator[str | Path]:
     with TemporaryDirectory(prefix="krism-") as folder:
         np.savez(path := Path(folder) / "scene.npz", cube=cube, wavelengths_nm=wavelengths_nm)
         yield path
-
-
-@contextmanager
-def _off_the_main_thread(engine: "RunEngine") -> Iterator[None]:
-    """Only the main thread may handle Ctrl-C, or keep windows alive."""
-    from bluesky.utils import DuringTask
-
-    usual = engine.context_managers, engine._during_task
-    engine.context_managers, engine._during_task = [], DuringTask()
-    try:
-        yield
-    finally:
-        engine.context_managers, engine._during_task = usual

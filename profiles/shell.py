@@ -25,6 +25,7 @@ import plans
 from krism.cube import LowRankCube, White
 from krism.errors import InputError, KrismError, KrismWarning
 from krism.report.page import in_notebook
+from plans.calibration_records import newest_calibration
 from profiles.cli import build_parser
 from profiles.locations import shown
 from profiles.progress import FrameProgress
@@ -55,16 +56,18 @@ def start_shell(*args: Any, **options: Any) -> None:
 
 def furnish(shell: InteractiveShell, session: Session) -> None:
     """Define a session's names and Bluesky's magics in a shell, and greet."""
-    # It imports ophyd, which must wait until a session has said where its IOCs are.
+    # They import ophyd, which must wait until a session has said where its IOCs are.
     from bluesky.magics import BlueskyMagics
+
+    from profiles.engine import subscribed
 
     names = namespace(session)
     names["bec"] = BestEffortCallback()
     names["bec"].disable_plots()
-    session.own(_subscribed(session, _TableOrBar(names["bec"])))
+    session.own(subscribed(session.RE, _TableOrBar(names["bec"])))
     if has_screen():
         names["live_view"] = session.own(LiveView())
-        session.own(_subscribed(session, names["live_view"]))
+        session.own(subscribed(session.RE, names["live_view"]))
     session.own(_commands_see(session))
     shell.push(names)
     shell.register_magics(BlueskyMagics)
@@ -174,13 +177,6 @@ class _TableOrBar:
 
 
 @contextmanager
-def _subscribed(session: Session, callback: Any) -> Iterator[None]:
-    token = session.RE.subscribe(callback)
-    yield
-    session.RE.unsubscribe(token)
-
-
-@contextmanager
 def _commands_see(session: Session) -> Iterator[None]:
     """Let `!krism runs` find the command, and look in the session's catalog from any folder."""
     settings = {"KRISM_CATALOG": str(session.runs.folder or session.location)}
@@ -264,8 +260,6 @@ def _instrument_state(session: Session) -> str:
 
 
 def _calibration_state(session: Session) -> tuple[str, bool]:
-    from plans.calibration_records import newest_calibration
-
     try:
         stored = newest_calibration(session.runs, session.instrument.label)
     except KrismError as error:

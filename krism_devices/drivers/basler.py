@@ -306,7 +306,7 @@ class BaslerCamera(WatchedCamera):
             elif isinstance(error, HardwareError):
                 message = str(error)
             else:
-                message = f"{first_sentence(error)}: check its cable and power, then try again"
+                message = f"{first_sentence(error)}: {self._remedy}"
             raise HardwareError(message) from error
 
     def _was_removed(self) -> bool:

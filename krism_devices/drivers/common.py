@@ -107,6 +107,8 @@ class WatchedDriver(ABC):
         open_timeout_s: For that.
     """
 
+    _remedy = "check its cable and power, then try again"
+
     def __init__(
         self, name: str, timeout_s: float, open_part: Callable[[], None], open_timeout_s: float
     ) -> None:
@@ -136,9 +138,15 @@ class WatchedDriver(ABC):
         except HardwareError as error:
             raise HardwareError(f"{self._name}: {error}") from error
 
-    @abstractmethod
     def _explained(self, function: Callable[[], T]) -> T:
         """Call it, and turn the library's own errors into `HardwareError`."""
+        try:
+            return function()
+        except HardwareError:
+            raise
+        except Exception as error:  # a vendor's library may raise anything
+            cause = " ".join(str(error).split())
+            raise HardwareError(f"{type(error).__name__}: {cause}: {self._remedy}") from error
 
     @abstractmethod
     def _destroy(self) -> None:

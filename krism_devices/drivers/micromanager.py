@@ -2,11 +2,10 @@
 
 import os
 import re
-from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
@@ -22,8 +21,6 @@ from krism_devices.drivers.common import (
     right_justified,
 )
 from krism_devices.drivers.protocols import Region
-
-T = TypeVar("T")
 
 LABEL = "Camera"
 # Adapters name their properties freely. These are the names that several of them share.
@@ -52,6 +49,8 @@ class MicroManagerCamera(WatchedCamera):
         timeout_s: For a setting; and for a frame, beyond its exposure.
         open_timeout_s: For loading and setting up the camera.
     """
+
+    _remedy = "try the same in Micro-Manager itself"
 
     def __init__(
         self,
@@ -98,15 +97,6 @@ class MicroManagerCamera(WatchedCamera):
         with suppress(ValueError):
             return float(self._call(partial(self._property, "Gain"), self._timeout_s))
         return 0.0
-
-    def _explained(self, function: Callable[[], T]) -> T:
-        try:
-            return function()
-        except HardwareError:
-            raise
-        except (RuntimeError, ValueError, OSError) as error:
-            cause = " ".join(str(error).split())
-            raise HardwareError(f"{cause}: try the same in Micro-Manager itself") from error
 
     def _destroy(self) -> None:
         if self._core is not None:

@@ -1,13 +1,12 @@
 """The Thorlabs SC10 shutter controller."""
 
-import time
 from typing import Literal
 
 from krism_devices.drivers.common import Count, Seconds, Text
 from krism_devices.drivers.serial_link import NoReply, PromptDriver, Refused
+from krism_devices.threads import wait_until
 
 MANUAL_MODE = 1
-POLL_S = 0.005
 
 
 class SC10(PromptDriver):
@@ -49,14 +48,11 @@ class SC10(PromptDriver):
         with self._conversation():
             if self._ask_flag("ens?") != bool(is_open):
                 self._toggle()
-            deadline = time.monotonic() + self._timeout_s
-            while not self._has_reached(bool(is_open)):
-                if time.monotonic() > deadline:
-                    raise self._link.error(
-                        f"the shutter did not {'open' if is_open else 'close'}: "
-                        "check the key switch, the interlock and the shutter's cable"
-                    )
-                time.sleep(POLL_S)
+            if not wait_until(lambda: self._has_reached(bool(is_open)), self._timeout_s):
+                raise self._link.error(
+                    f"the shutter did not {'open' if is_open else 'close'}: "
+                    "check the key switch, the interlock and the shutter's cable"
+                )
 
     def is_open(self) -> bool:
         """Whether light passes."""

@@ -1,16 +1,13 @@
 """Any panel that slmsuite has a class for."""
 
-from collections.abc import Callable
 from functools import partial
 from importlib import import_module
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from krism.errors import HardwareError
 from krism_devices.drivers.common import Seconds, Text, WatchedDriver, require, require_levels
-
-T = TypeVar("T")
 
 PACKAGE = "slmsuite.hardware.slms"
 MODULES = {"SimulatedSLM": "simulated"}
@@ -29,6 +26,8 @@ class SlmsuitePanel(WatchedDriver):
     Attributes:
         slm: The slmsuite object.
     """
+
+    _remedy = "check the panel, its maker's software, and options"
 
     def __init__(
         self,
@@ -60,16 +59,6 @@ class SlmsuitePanel(WatchedDriver):
         # The IOC waits out the settling, for as long as calibration found that it takes.
         write = partial(self.slm.set_phase, display, phase_correct=False, settle=False)
         self._call(write, self._timeout_s)
-
-    def _explained(self, function: Callable[[], T]) -> T:
-        try:
-            return function()
-        except HardwareError:
-            raise
-        except Exception as error:  # a vendor's library may raise anything
-            raise HardwareError(
-                f"{error!r}: check the panel, its maker's software, and options"
-            ) from error
 
     def _destroy(self) -> None:
         if self.slm is not None:

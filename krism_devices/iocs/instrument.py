@@ -57,8 +57,8 @@ class Sequencer:
     """
 
     def __init__(self, parts: Mapping[str, PartGroup]) -> None:
-        self._actuators = {k: v for k, v in parts.items() if isinstance(v, ActuatorGroup)}
-        self._cameras = {k: v for k, v in parts.items() if isinstance(v, CameraGroup)}
+        self.actuators = {k: v for k, v in parts.items() if isinstance(v, ActuatorGroup)}
+        self.cameras = {k: v for k, v in parts.items() if isinstance(v, CameraGroup)}
         self._patterns: dict[float, bytes] = {}
         self._current: Request | None = None
 
@@ -72,7 +72,7 @@ class Sequencer:
         reply = Reply(id=request.id)
         try:
             counts = await self._run(request, reply)
-            for group in self._actuators.values() if request.reports_doubts else ():
+            for group in self.actuators.values() if request.reports_doubts else ():
                 reply.doubts, group.doubts = reply.doubts + group.doubts, []
             return reply.encode(counts)
         except (_PartFailure, KrismError) as error:
@@ -87,28 +87,28 @@ class Sequencer:
             self._patterns[request.pattern] = request.payload
             self._patterns = dict(list(self._patterns.items())[-KEPT_PATTERNS:])
         if request.conclude:
-            await asyncio.gather(*(group.conclude() for group in self._actuators.values()))
+            await asyncio.gather(*(group.conclude() for group in self.actuators.values()))
         if request.exposed_with is not None:
             await self._deliver(request, request.exposed_with, self._read_back(request))
             return None
         goals = dict(request.goals)
         for part, goal in goals.items():
-            if not self._actuators[part].is_at(goal.value):
+            if not self.actuators[part].is_at(goal.value):
                 reply.moved.append(part)
-                group = self._actuators[part]
+                group = self.actuators[part]
                 reply.after_failure |= bool(group.error.value) and not group.shows_refusal
                 if None not in (goal.settle_s, request.settle_s):
                     goals[part] = Goal(goal.value, request.settle_s)
         await self._start_moves(request, goals)
         for part in goals:
-            self._actuators[part].read_back(unless_within_s=FRESH_S)
+            self.actuators[part].read_back(unless_within_s=FRESH_S)
         if request.camera is not None:
             with _blaming(request.camera):
-                await self._cameras[request.camera].get_ready(request.exposure_s)
+                await self.cameras[request.camera].get_ready(request.exposure_s)
         reply.states = await self._await_steady(request, goals)
         if request.camera is None or not request.expose:
             return None
-        camera = self._cameras[request.camera]
+        camera = self.cameras[request.camera]
         with _blaming(request.camera):
             async with camera.acquisition():
                 grab = asyncio.create_task(camera.grab())
@@ -121,7 +121,7 @@ class Sequencer:
 
     def _in_the_light(self, request: Request) -> list[ActuatorGroup]:
         parts = [part for part in request.wait_for if part == "shutter" or not request.dark]
-        return [self._actuators[part] for part in parts]
+        return [self.actuators[part] for part in parts]
 
     def _read_back(self, request: Request) -> float:
         """An exposure has just ended. Nothing waits for these readings. Returns the time."""
@@ -143,8 +143,8 @@ class Sequencer:
         await self._start_moves(request, request.then)
 
     def _require_parts(self, request: Request) -> None:
-        missing = {*request.goals, *request.then, *request.wait_for} - self._actuators.keys()
-        if request.camera is not None and request.camera not in self._cameras:
+        missing = {*request.goals, *request.then, *request.wait_for} - self.actuators.keys()
+        if request.camera is not None and request.camera not in self.cameras:
             missing.add(request.camera)
         if missing:
             raise InputError(f"the IOC serves no {min(missing)}; restart it with this profile")
@@ -157,14 +157,14 @@ class Sequencer:
         self._require_current(request)
         # The panel first: its settling is what a frame waits for most often.
         for part in sorted(goals, key=lambda part: part != "panel"):
-            if request.force or not self._actuators[part].is_bound_for(goals[part].value):
+            if request.force or not self.actuators[part].is_bound_for(goals[part].value):
                 with _blaming(part):
                     self.start_move(part, goals[part])
         await asyncio.sleep(0)
 
     def start_move(self, part: str, goal: Goal) -> None:
         """Send one part on its way."""
-        group = self._actuators[part]
+        group = self.actuators[part]
         if not isinstance(group, PanelGroup):
             group.start_move(goal.value, goal.settle_s)
         elif goal.value in self._patterns:
@@ -174,7 +174,7 @@ class Sequencer:
             raise InputError("the IOC was not sent this pattern")
 
     def _states(self, request: Request) -> dict[str, messages.PartState]:
-        return {part: self._actuators[part].state() for part in request.wait_for}
+        return {part: self.actuators[part].state() for part in request.wait_for}
 
     async def _await_steady(
         self, request: Request, goals: Mapping[str, Goal]
@@ -193,7 +193,7 @@ class Sequencer:
     def _remaining_s(
         self, part: str, now: messages.PartState, goal: Goal | None, unlit: bool
     ) -> float:
-        group = self._actuators[part]
+        group = self.actuators[part]
         settle_s = now.settle_s if goal is None or goal.settle_s is None else goal.settle_s
         settle_s *= not unlit
         if group.is_moving:
@@ -237,13 +237,9 @@ class InstrumentGroup(PVGroup):
             part: _part_group(prefix + messages.PART_SUFFIXES[part], part, opener, design)
             for part, opener in openers.items()
         }
-        self._actuators = {
-            part: group
-            for part, group in self.parts.items()
-            if isinstance(group, actuators.ActuatorGroup)
-        }
         self._by_hand = by_hand
         self.sequencer = Sequencer(self.parts)
+        self._actuators = self.sequencer.actuators
         self._replies: dict[Address | None, np.ndarray] = {}
         make_room(self.request, messages.request_bytes(design.panel.rows * design.panel.columns))
         self._holding_client: Address | None = None
@@ -253,7 +249,7 @@ class InstrumentGroup(PVGroup):
         for group in self._actuators.values():
             await group.start()
         await self._refresh_parts()
-        cameras = [group for group in self.parts.values() if isinstance(group, CameraGroup)]
+        cameras = self.sequencer.cameras.values()
         pixels = max((camera.array_data.max_length for camera in cameras), default=0)
         make_room(self.reply, messages.HEADER_BYTES + 2 * pixels)
 

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import logging
+import os
 import signal
 import socket
 import sys
@@ -70,7 +71,7 @@ def serve(
         _require_free(interface, port)
     # A frame passes between threads several times, and each could wait 5 ms for a busy driver.
     sys.setswitchinterval(SWITCH_INTERVAL_S)
-    network.listen_only_on(interface, port)
+    os.environ.update(network.server_environment(interface, port))
     # With no repeater to hear them, every beacon would log a traceback.
     logging.getLogger("caproto.ctx").addFilter(lambda entry: "send beacon" not in str(entry.msg))
     pvdb: dict[str, Any] = {}

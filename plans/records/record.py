@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Generator, Iterable, Iterator, Mapping
+from importlib.metadata import version
 from itertools import takewhile
 from typing import Any, TypeVar
 
@@ -28,8 +29,6 @@ NOT_THE_USERS = (
 
 
 def start_metadata(kind: str, instrument: str, **details: Any) -> dict[str, Any]:
-    from importlib.metadata import version
-
     header = {"format": FORMAT_VERSION, "version": version("krism"), "kind": kind}
     return {"krism": header | {"instrument": instrument} | details}
 
@@ -52,31 +51,20 @@ def user_metadata(start: Mapping[str, Any]) -> dict[str, Any]:
     return {key: start[key] for key in start if key in labels or key not in NOT_THE_USERS}
 
 
-def find_run(catalog: Any, run: Any) -> Any:
-    """A run as it is, or else the catalog's run that a uid, a scan number, "last" or -1 names."""
-    if hasattr(run, "metadata"):
-        return run
-    if catalog is None:
-        raise InputError(f"there is no catalog in which to look for the run {run!r}")
-    return getattr(catalog, "runs", catalog).find(run)
-
-
 def header_of(run: Any, kind: str | None = None) -> Mapping[str, Any]:
     """The `krism` table of a run's start document, if this release can read the run."""
     run = stored(run)
-    start = run.metadata["start"]
-    name = f"run {start['uid'][:8]}"
-    header = start.get("krism")
-    if "unreadable" in start and run.damage:
-        raise DamageError(start["uid"], [run.damage])
-    if not isinstance(header, Mapping):
-        raise InputError(f"{name} is a {start.get('plan_name')!r} scan, which no KRISM plan made")
-    require_readable(start)
-    if kind is not None and header["kind"] != kind:
+    if "unreadable" in run.start and run.damage:
+        raise DamageError(run.uid, [run.damage])
+    if not run.header:
+        plan = run.start.get("plan_name")
+        raise InputError(f"{run.name} is a {plan!r} scan, which no KRISM plan made")
+    require_readable(run.start)
+    if kind not in (None, run.kind):
         raise InputError(
-            f"{name} is of kind {header['kind']!r}, not {kind!r}; `krism runs` lists the others"
+            f"{run.name} is of kind {run.kind!r}, not {kind!r}; `krism runs` lists the others"
         )
-    return header
+    return run.header
 
 
 def require_readable(start: Mapping[str, Any]) -> None:
@@ -107,6 +95,12 @@ def _path_values(shot: Shot) -> dict[str, Any]:
     path = shot.path
     numbers = (path.polarizer_deg, path.input_volts, path.output_volts)
     return {"shot_path": " ".join(repr(float(number)) for number in numbers)}
+
+
+def unstored_capture(shot: Shot, reading: Mapping[str, Any]) -> Capture:
+    """The capture in a snapshot's reading, which no event records."""
+    values = {key: entry["value"] for key, entry in reading.items()}
+    return capture_from(shot.stream, values | shot_values(shot, 0))
 
 
 def capture_from(stream: str, values: Mapping[str, Any]) -> Capture:
@@ -142,7 +136,7 @@ def stored_shots(run: Any, *, until_damage: bool = False) -> list[StoredEvent]:
     """A run's shots in the order taken. `until_damage` gives those before any that is damaged."""
     shots, faults = surviving_shots(run)
     if faults and not until_damage:
-        raise DamageError(run.metadata["start"]["uid"], faults)
+        raise DamageError(stored(run).uid, faults)
     return list(takewhile(_is_whole, _unbroken(shots))) if until_damage else shots
 
 
@@ -193,13 +187,13 @@ def attachment_of(run: Any, name: str) -> bytes | None:
         if event.stream == name:
             return event.values()[name + ATTACHMENT_SUFFIX].tobytes()
     if contents.faults:
-        raise DamageError(run.metadata["start"]["uid"], contents.faults)
+        raise DamageError(stored(run).uid, contents.faults)
     return None
 
 
 def warnings_of(run: Any) -> list[str]:
     """Those that arose during a run. In format 1 they all follow from the frames, so none count."""
-    if run.metadata["start"]["krism"]["format"] < 2:
+    if stored(run).header["format"] < 2:
         return []
     events = [
         one for one in stored(run).contents().events if one.stream.startswith(WARNINGS_STREAM)
@@ -216,4 +210,4 @@ def light_of(rows: Iterable[Mapping[str, Any]]) -> tuple[float, float]:
 
 
 def is_finished(run: Any) -> bool:
-    return (stored(run).metadata.get("stop") or {}).get("exit_status") == "success"
+    return stored(run).stop.get("exit_status") == "success"

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import krism
+from krism.calibration.names import WHITE
 from krism.cube import LowRankCube
 from krism.errors import InputError, KrismWarning
 from krism.instrument.calibration import Calibration
@@ -20,10 +21,10 @@ from krism.questions import READERS, answer
 from krism.reconstruction import default_estimator
 from krism.threads import one_blas_thread
 from krism_devices.threads import in_background
-from plans.documents import DamageError, StoredRun, listed, stored
+from plans import calibration_records
+from plans.documents import DamageError, StoredRun, find_run, listed, runs_of, stored
 from plans.records import record
 from plans.records.stored_series import series_of, stacked
-from plans.records.white import white_reference, white_run
 
 if TYPE_CHECKING:
     import xarray
@@ -32,6 +33,7 @@ KIND = "acquisition"
 CALIBRATION_STREAM = "calibration"
 # The runs of these methods hold the answers to a program, which a later session cannot ask.
 NOT_RESUMABLE = ("bench", "product")
+WHITE_WITHIN_HOURS = 24
 
 
 @dataclass(frozen=True, repr=False)
@@ -105,12 +107,12 @@ class Acquisition:
         if survivors.faults:
             notes["skipped_damage"] = survivors.faults
             doubts.append(
-                f"run {run.uid[:8]} is damaged ({listed(survivors.faults)}); "
+                f"{run.name} is damaged ({listed(survivors.faults)}); "
                 "this cube is made from the rest, and is the worse for it"
             )
         broken = frozenset(survivors.broken_groups)
-        start = run.metadata["start"]
-        return cls(start, calibration, log.frames, (*doubts,), log.exposure_s, run, notes, broken)
+        found = (log.frames, tuple(doubts), log.exposure_s)
+        return cls(run.start, calibration, *found, run, notes, broken)
 
     def reconstruct(self, **options: Any) -> LowRankCube:
         """The cube. It takes the options of `replay`, of which `skip_damaged` is already spent."""
@@ -135,7 +137,8 @@ class Acquisition:
             raise InputError(f"run {self.start['uid'][:8]} holds no coded frame; acquire again")
         if header["method"] in READERS:
             return answer(header["method"], frames, optics, header["arguments"])
-        if self.broken_groups and self._estimator(options) != "gaussian":
+        estimator = options.get("estimator") or default_estimator(header["method"], options)
+        if self.broken_groups and estimator != "gaussian":
             # The others sum a signed product's frames, and half a product would pass for whole.
             frames = [frame for frame in frames if frame.group not in self.broken_groups]
         if options.get("pattern_diffraction"):
@@ -163,14 +166,45 @@ class Acquisition:
         """With the white reference that `replay` describes under `white`."""
         if white is None and self.calibration.white is not None:
             return self
-        run = white_run(self.start, getattr(self.source, "catalog", None), white)
-        reference, doubts = white_reference(run, self.calibration, self.start["time"])
-        return replace(
-            self,
-            calibration=replace(self.calibration, white=reference),
-            warnings=(*self.warnings, *doubts),
-            notes={**self.notes, "white_reference": run.metadata["start"]["uid"]},
+        run = self._white_run(white)
+        name = f"the white reference {run.uid[:8]}"
+        # Fitted with the run's own calibration, so that its errors cancel in the ratio.
+        outcome = calibration_records.refit(run, basis=self.calibration)
+        if not outcome.passed:
+            raise InputError(f"{name} does not fit this run's calibration: {outcome.advice}")
+        doubts = (*self.warnings, *outcome.warnings)
+        if (hours := abs(run.start["time"] - self.start["time"]) / 3600) > WHITE_WITHIN_HOURS:
+            late = f"{name} was taken {hours:.0f} hours from the run"
+            doubts += (f"{late}, and the light may have changed",)
+        calibration = replace(self.calibration, white=outcome.calibration.white)
+        notes = {**self.notes, "white_reference": run.uid}
+        return replace(self, calibration=calibration, warnings=doubts, notes=notes)
+
+    def _white_run(self, white: Any) -> StoredRun:
+        catalog, instrument = (
+            getattr(self.source, "catalog", None),
+            self.start["krism"]["instrument"],
         )
+
+        def is_reference(run: StoredRun) -> bool:
+            header = record.header_of(run, calibration_records.KIND)
+            is_own = (header["step"], header["instrument"]) == (WHITE, instrument)
+            return is_own and record.is_finished(run)
+
+        if white is None or white == "last":
+            steps = filter(is_reference, runs_of(catalog, calibration_records.KIND, instrument))
+            if found := [run for run in steps if white or run.start["time"] > self.start["time"]]:
+                return found[0 if white else -1]
+            raise InputError(
+                "reflectance needs a white reference, and none was taken for this run or after "
+                "it; run `krism calibrate --white`, then replay"
+            )
+        if not is_reference(run := find_run(catalog, white)):
+            raise InputError(
+                f"{run.name} is not a finished white reference of {instrument!r}; "
+                f"`krism runs --method {WHITE}` lists them"
+            )
+        return run
 
     def origin(self) -> dict[str, Any]:
         """What a result's provenance says of the run."""
@@ -184,9 +218,6 @@ class Acquisition:
         origin["exposure_seconds"] = round(self.exposure_s, 9)
         origin["calibration"] = header["calibration_uid"] or "nominal"
         return origin | {"metadata": record.user_metadata(start), **self.notes}
-
-    def _estimator(self, options: Mapping[str, Any]) -> Any:
-        return options.get("estimator") or default_estimator(self.start["krism"]["method"], options)
 
 
 class HeadStart:
@@ -303,8 +334,7 @@ def calibration_of(run: Any) -> Calibration:
     """The copy that an acquisition keeps of its calibration."""
     archive = record.attachment_of(run, CALIBRATION_STREAM)
     if archive is None:
-        uid = run.metadata["start"]["uid"]
-        raise InputError(f"run {uid[:8]} ended before it stored anything; acquire again")
+        raise InputError(f"{stored(run).name} ended before it stored anything; acquire again")
     return Calibration.from_bytes(archive)
 
 
@@ -319,11 +349,10 @@ def region_of(header: Mapping[str, Any]) -> Any:
     return tuple(header.get("exposure", {}).get("region", ())) or None
 
 
-def _unfinished(run: Any) -> tuple[str, ...]:
-    stop = run.metadata.get("stop") or {}
+def _unfinished(run: StoredRun) -> tuple[str, ...]:
     if record.is_finished(run):
         return ()
-    reason = f" ({stop['reason']})" if stop.get("reason") else ""
+    reason = f" ({run.stop['reason']})" if run.stop.get("reason") else ""
     return (
         f"the run is unfinished{reason}; this is the result so far, and `krism resume` goes on",
     )

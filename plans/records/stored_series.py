@@ -25,40 +25,35 @@ def series_of(run: StoredRun) -> list[StoredRun]:
     key, uid = groups[0] if groups else ("scan", run.uid)
     if not (members := _members(run.catalog, key, uid)):
         raise InputError(
-            f"run {run.uid[:8]} is not part of a series, nor a scan with cubes; give a list of runs"
+            f"{run.name} is not part of a series, nor a scan with cubes; give a list of runs"
         )
     return members
 
 
 def cubes_within(run: StoredRun) -> list[StoredRun]:
     """The acquisitions that were taken inside this run, if it is a scan's outer run."""
-    return [] if _header(run) else _members(run.catalog, "scan", run.uid)
+    return [] if run.header else _members(run.catalog, "scan", run.uid)
 
 
 def without_resumed(runs: list[StoredRun]) -> list[StoredRun]:
     """A run that was resumed gives way to the one among them that did so."""
-    resumed = {_header(run).get("resumes") for run in runs}
+    resumed = {run.header.get("resumes") for run in runs}
     return [run for run in runs if run.uid not in resumed]
 
 
 def _members(catalog: Any, key: str, uid: str) -> list[StoredRun]:
     """Oldest first. One that was stopped before its first frame holds no cube."""
-    runs = [] if catalog is None else runs_of(catalog, "acquisition")
+    runs = runs_of(catalog, "acquisition")
     members = without_resumed([run for run in runs if _group(run, key) == uid])
     return [run for run in reversed(members) if run.tally()["frames"]]
 
 
-def _header(run: StoredRun) -> Mapping[str, Any]:
-    header = run.metadata["start"].get("krism")
-    return header if isinstance(header, Mapping) else {}
-
-
 def _group(run: StoredRun, key: str) -> str | None:
-    return (_header(run).get(key) or {}).get("uid")
+    return (run.header.get(key) or {}).get("uid")
 
 
 def _scan_of(one: LowRankCube | StoredRun) -> Mapping[str, Any]:
-    return (one.provenance if isinstance(one, LowRankCube) else _header(one)).get("scan") or {}
+    return (one.provenance if isinstance(one, LowRankCube) else one.header).get("scan") or {}
 
 
 def axes_of(

@@ -8,7 +8,7 @@ from krism.errors import InputError
 from krism.instrument.exposure import resumable_count
 from krism.instrument.frame_log import RECHECK
 from krism.threads import one_blas_thread
-from plans.documents import DamageError, StoredEvent, stored
+from plans.documents import DamageError, StoredEvent, StoredRun, find_run
 from plans.in_force import ActiveCalibration
 from plans.records import record, results
 from plans.records.stored_series import series_of
@@ -32,16 +32,14 @@ class Unfinished:
 
     @classmethod
     @one_blas_thread()
-    def of(cls, run: Any, skip_damaged: bool = False) -> Self:
+    def of(cls, run: StoredRun, skip_damaged: bool = False) -> Self:
         """Read and check a run. With `skip_damaged`, it is kept up to its first damaged shot."""
-        run = stored(run)
         shots = resumable_shots(run, skip_damaged)
-        start = run.metadata["start"]
-        header, calibration = start["krism"], results.calibration_of(run)
+        header, calibration = run.header, results.calibration_of(run)
         kept = [shot for shot in shots if not shot.stream.endswith(RECHECK)]
         if len(kept) < header.get("carried", 0) and run.catalog is not None:
             # This one ended before it had copied the run that it resumed.
-            return cls.of(record.find_run(run.catalog, header["resumes"]), skip_damaged)
+            return cls.of(find_run(run.catalog, header["resumes"]), skip_damaged)
         captures = map(record.capture_of, kept)
         kept = kept[: resumable_count(captures, calibration, region=results.region_of(header))]
         spent, carried = (record.light_of(shot.row for shot in some) for some in (shots, kept))
@@ -49,7 +47,7 @@ class Unfinished:
         exposure_s, open_s = (before[n] + spent[n] - carried[n] for n in range(2))
         doubts = (*header["warnings"], *record.warnings_of(run))
         active = ActiveCalibration(calibration, header["calibration_uid"], doubts)
-        return cls(start, active, kept, (exposure_s, open_s))
+        return cls(run.start, active, kept, (exposure_s, open_s))
 
     @property
     def details(self) -> dict[str, Any]:
@@ -64,10 +62,9 @@ class Unfinished:
         }
 
 
-def resumable_shots(run: Any, skip_damaged: bool) -> list[StoredEvent]:
+def resumable_shots(run: StoredRun, skip_damaged: bool) -> list[StoredEvent]:
     """A run's shots, each checked, or else the reason why it cannot be resumed."""
-    run, header = stored(run), record.header_of(run)
-    name = f"run {run.uid[:8]}"
+    header, name = record.header_of(run), run.name
     if run.is_being_written:
         raise InputError(f"{name} is still being written; let it end, or stop its process first")
     if header["kind"] == "calibration" and not record.is_finished(run):
@@ -90,15 +87,12 @@ def resumable_shots(run: Any, skip_damaged: bool) -> list[StoredEvent]:
     return shots
 
 
-def series_to_finish(run: Any) -> dict[str, Any] | None:
+def series_to_finish(run: StoredRun) -> dict[str, Any] | None:
     """A series' record at the index of its next run, if this run is its newest and not its last."""
-    run = stored(run)
     series = record.header_of(run).get("series", {})
     # Formats 1 and 2 did not record how a series goes on.
-    if "every_s" not in series or series["index"] + 1 >= series["count"]:
-        return None
-    if run.is_being_written:
+    if "every_s" not in series or series["index"] + 1 >= series["count"] or run.is_being_written:
         return None
     members = series_of(run) if run.catalog is not None else [run]
-    newest = max(member.metadata["start"]["krism"]["series"]["index"] for member in members)
+    newest = max(member.header["series"]["index"] for member in members)
     return {**series, "index": newest + 1} if newest == series["index"] else None

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, suppress
 from itertools import islice
 from pathlib import Path
-from typing import Any, Protocol, Self
+from typing import Protocol, Self
 
 from krism.errors import InputError
 from plans.documents import Document, StoredRun
@@ -68,7 +68,7 @@ class Runs(ABC):
         if name == "last":
             # One that is damaged beyond telling must not be passed over in silence.
             for run in self.newest_first():
-                if kind in (None, kind_of(run)) or "unreadable" in run.metadata["start"]:
+                if kind in (None, run.kind) or "unreadable" in run.start:
                     return run
             name = "-1"
         if re.fullmatch(r"-[1-9][0-9]{0,8}", name):
@@ -109,18 +109,16 @@ class Runs(ABC):
         for run in self.newest_first():
             if len(within) > last - first:
                 break
-            if (
-                type(number := run.metadata["start"].get("scan_id")) is int
-                and first < number < last
-            ):
+            if type(number := run.start.get("scan_id")) is int and first < number < last:
                 within.setdefault(number, run)
-        if wanted := [run for _, run in sorted(within.items()) if kind in (None, kind_of(run))]:
+        if wanted := [run for _, run in sorted(within.items()) if kind in (None, run.kind)]:
             return wanted
         raise InputError(f"no run in {first}..{last} is of kind {kind!r}; `krism runs` lists them")
 
     def numbered(self, scan_id: int) -> StoredRun | None:
-        runs = self.newest_first()
-        return next((run for run in runs if run.metadata["start"].get("scan_id") == scan_id), None)
+        return next(
+            (run for run in self.newest_first() if run.start.get("scan_id") == scan_id), None
+        )
 
     def update_index(self, uid: str, is_final: bool) -> None:  # noqa: B027
         """Let Tiled see what a run has stored so far. A server does by itself."""
@@ -148,13 +146,3 @@ class Runs(ABC):
 
     def __exit__(self, *_: object) -> None:
         self.close()
-
-
-def runs_in(catalog: Any) -> Runs:
-    """The light form of a databroker catalog, or a `Runs` as it is."""
-    return getattr(catalog, "runs", catalog)
-
-
-def kind_of(run: StoredRun) -> str:
-    header = run.metadata["start"].get("krism")
-    return str(header.get("kind", "other")) if isinstance(header, dict) else "other"

@@ -82,11 +82,8 @@ class FolderRuns(Runs):
             return _warn(f"{self.index.path} {fault}; {REPAIR}") if warn else None
         with suppress(*UNREADABLE):
             with self.index.reading():
-                revision, root, host = (
-                    self.index.revision(),
-                    self.index.root(),
-                    self.index.home()[0],
-                )
+                revision, root = self.index.revision(), self.index.root()
+                host = self.index.home()[0]
             if obstacle_to_writing(self.folder) or revision != REVISION:
                 return
             if not root:
@@ -154,18 +151,17 @@ class FolderRuns(Runs):
             with suppress(*UNREADABLE):
                 undo.enter_context(self.index.reading())
             # An unpacked run may be older than those added before it.
-            runs = sorted(self.newest_first(), key=lambda run: -run.metadata["start"]["time"])
+            runs = sorted(self.newest_first(), key=lambda run: -run.start["time"])
         for run in runs:
-            start = run.metadata["start"]
-            if "unreadable" in start:
+            if "unreadable" in run.start:
                 _warn(
-                    f"run {run.uid[:8]} is damaged beyond telling whether it is a newer "
+                    f"{run.name} is damaged beyond telling whether it is a newer "
                     f"{kind or 'run'}; restore it from a copy, or `krism delete` it"
                 )
             elif (
-                isinstance(header := start.get("krism"), Mapping)
-                and kind in (None, header.get("kind"))
-                and instrument in (None, header.get("instrument"))
+                run.header
+                and kind in (None, run.kind)
+                and instrument in (None, run.header.get("instrument"))
             ):
                 yield run
 
@@ -235,17 +231,17 @@ def add_run(index: Index, uid: str, patience_s: float = LOCK_DEADLINE_S) -> None
     # All within the transaction, so that two processes never write the derived files at once.
     with index.writing(patience_s):
         length, run = journal.journal_bytes(home), FolderRun(home)
-        if "unreadable" in run.metadata["start"]:
+        if "unreadable" in run.start:
             return
         place = root if index.place == index.folder else index.place
         node = Layout(run, root, place).node(run.contents())
         if index.is_amended(uid):
             amended = index.metadata(uid)
-            start = amended.get("start", run.metadata["start"])
+            start = amended.get("start", run.start)
             node.metadata = {**amended, **node.metadata, "start": start}
         crc32 = served_checksum(index.run(index.put_run(node)), home)
         # A seal that is still to come changes nothing that Tiled serves.
-        index.note_journal(uid, length, "stop" in run.metadata, crc32)
+        index.note_journal(uid, length, bool(run.stop), crc32)
 
 
 def add_runs(index: Index, uids: Iterable[str], patience_s: float = LOCK_DEADLINE_S) -> None:
@@ -309,7 +305,7 @@ class IndexedRun(TabularRun):
 
     @property
     def damage(self) -> str:
-        return "its start document is lost" if "unreadable" in self.metadata["start"] else ""
+        return "its start document is lost" if "unreadable" in self.start else ""
 
     @property
     def size_bytes(self) -> int:

@@ -151,7 +151,7 @@ class FolderRun(StoredRun):
     def _read(self) -> Contents:
         entries, faults = read_journal(self.home)
         has_stop = bool(entries) and entries[-1]["name"] == "stop"
-        if not faults and (len(entries) < 2 or ("stop" in self.metadata and not has_stop)):
+        if not faults and (len(entries) < 2 or (self.stop and not has_stop)):
             faults.append(f"its {JOURNAL} is cut short or altered after line {len(entries)}")
         documents = [
             (entry["name"], self._event(entry) if entry["name"] == "event" else entry["document"])
@@ -159,7 +159,7 @@ class FolderRun(StoredRun):
             if entry["name"] != "header"
         ]
         if documents and documents[0][0] == "start":
-            documents[0] = ("start", self.metadata["start"])
+            documents[0] = ("start", self.start)
         return Contents(documents, faults)
 
     def _event(self, entry: Entry) -> StoredEvent:

@@ -15,9 +15,9 @@ from numpy.lib import format as npy
 
 from krism.errors import InputError, KrismError
 from krism.files.atomic import drafts_of
-from plans.documents import Document, documents_of, external, stored
+from plans.documents import Document, documents_of, external, runs_in, stored
 from plans.records.record import require_readable
-from profiles.catalog.collection import Runs, runs_in
+from profiles.catalog.collection import Runs
 from profiles.catalog.folder import FolderRuns
 from profiles.catalog.paths import UID
 from profiles.catalog.writer import storing
@@ -51,7 +51,7 @@ def pack(runs: Any, path: str | Path, *, overwrite: bool = False) -> None:
     """Write a run, or a list of them, to one file. Damage is refused, lest it be sealed in."""
     runs = [stored(run) for run in (runs if isinstance(runs, list) else [runs])]
     for run in runs:
-        require_readable(run.metadata["start"])
+        require_readable(run.start)
     with (
         drafts_of(Path(path), overwrite=overwrite) as (draft,),
         zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED) as archive,
@@ -61,13 +61,12 @@ def pack(runs: Any, path: str | Path, *, overwrite: bool = False) -> None:
         for run in runs:
             for name, document in documents_of(run):
                 if name == "descriptor" and external(document):
-                    raise InputError(f"run {run.uid[:8]} keeps data in files of another detector")
+                    raise InputError(f"{run.name} keeps data in files of another detector")
                 arrays: dict[str, str] = {}
                 for key, value in list(document["data"].items()) if name == "event" else ():
                     if isinstance(value, np.ndarray):
-                        _require_within_limits(
-                            path, key, value.nbytes, total := total + value.nbytes
-                        )
+                        total += value.nbytes
+                        _require_within_limits(path, key, value.nbytes, total)
                         arrays[key] = f"arrays/{len(entries)}-{len(arrays)}.npy"
                         with archive.open(arrays[key], "w") as member:
                             np.save(member, document["data"].pop(key), allow_pickle=False)
@@ -142,7 +141,7 @@ def _is_new(runs: Runs, uid: str, entries: Entries) -> bool:
     if uid not in runs:
         return True
     run = runs[uid]
-    return "stop" not in run.metadata and len(run.contents().entries) < len(entries)
+    return not run.stop and len(run.contents().entries) < len(entries)
 
 
 @contextmanager

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from krism.errors import InputError, KrismError
-from plans.documents import DamageError, StoredRun, stored
-from profiles.catalog.collection import Runs, kind_of, runs_in
+from plans.documents import DamageError, StoredRun, find_run, runs_in, stored  # noqa: F401
+from profiles.catalog.collection import Runs
 from profiles.catalog.folder import FolderRuns
 from profiles.locations import URL_SCHEMES, cause_of, shown
 
@@ -62,21 +62,8 @@ def explaining(location: str) -> Iterator[None]:
         ) from None
 
 
-def find_run(catalog: Any, name: Any, kind: str | None = None) -> Any:
-    """The run that a uid, its prefix, a scan number, "last" or a place such as -1 names.
-
-    A databroker catalog gives a databroker run. A run is given back as it is. With a `kind`,
-    "last" is the last of that kind.
-    """
-    if hasattr(name, "metadata"):
-        return name
-    run = runs_in(catalog).find(name, kind)
-    if isinstance(catalog, Runs):
-        return run
-    try:
-        return catalog[run.uid]
-    except KeyError:
-        raise DamageError(run.uid, [run.damage or "it is not in the index"]) from None
+def kind_of(run: StoredRun) -> str:
+    return run.kind
 
 
 def acquisitions(runs: Runs, names: Iterable[str | int]) -> list[StoredRun]:
@@ -85,7 +72,7 @@ def acquisitions(runs: Runs, names: Iterable[str | int]) -> list[StoredRun]:
 
     found: list[StoredRun] = []
     for run in runs.select(names, ACQUISITION):
-        found += (kind_of(run) == "other" and cubes_within(run)) or [run]
+        found += (run.kind == "other" and cubes_within(run)) or [run]
     return without_resumed(list({run.uid: run for run in found}.values()))
 
 
@@ -93,7 +80,7 @@ def next_scan_id(catalog: Any) -> int:
     # An unpacked run brings its own number, which may be low.
     runs = runs_in(catalog)
     newest = next(runs.newest_first(), None)
-    number = newest and newest.metadata["start"].get("scan_id")
+    number = newest and newest.start.get("scan_id")
     return max(len(runs), number if isinstance(number, int) else 0) + 1
 
 
@@ -102,8 +89,9 @@ def summary(run: Any) -> dict[str, Any]:
     run = stored(run)
     row = _known_from_its_ends(run)
     # A stock plan's journal may be long, and its stop has counted it.
-    if row["kind"] == "other" and (stop := run.metadata.get("stop")):
-        return row | {"frames": stop.get("num_events", {}).get("primary"), "exposure_seconds": None}
+    if row["kind"] == "other" and run.stop:
+        frames = run.stop.get("num_events", {}).get("primary")
+        return row | {"frames": frames, "exposure_seconds": None}
     try:
         tally = run.tally()
     except (LookupError, TypeError, ValueError):
@@ -112,14 +100,13 @@ def summary(run: Any) -> dict[str, Any]:
 
 
 def _known_from_its_ends(run: StoredRun) -> dict[str, Any]:
-    start, stop = run.metadata["start"], run.metadata.get("stop") or {}
-    header = start["krism"] if isinstance(start.get("krism"), dict) else {}
+    start, stop, header = run.start, run.stop, run.header
     status = STATUS_OF_EXIT.get(stop.get("exit_status", ""), "unfinished")
     return {
         "uid": start["uid"],
         "scan_id": start.get("scan_id"),
         "time": start["time"],
-        "kind": kind_of(run),
+        "kind": run.kind,
         "method": header.get("method") or header.get("step") or start.get("plan_name", ""),
         "instrument": header.get("instrument", ""),
         "sample": str(start.get("sample", "")),
@@ -139,7 +126,7 @@ def summaries(
 ) -> Iterator[dict[str, Any]]:
     """Newest first, read as they are needed. `sample` is any part of the name, in any case."""
     for run in runs_in(catalog).newest_first():
-        time = run.metadata["start"]["time"]
+        time = run.start["time"]
         if (since is not None and time < since) or (until is not None and time >= until):
             continue
         row = _known_from_its_ends(run)

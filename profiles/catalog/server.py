@@ -79,7 +79,7 @@ class ServerRuns(Runs):
     def is_being_written(self, uid: str) -> bool:
         """A server holds no lock, so a run that has just stored an event is watched for more."""
         run = self[uid]
-        if "stop" in run.metadata:
+        if run.stop:
             return False
         latest = run.latest_time()
         time.sleep(min(max(latest + WATCH_S - time.time(), 0), WATCH_S))

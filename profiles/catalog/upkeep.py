@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from krism.errors import InputError
 from plans.documents import DamageError, StoredEvent, StoredRun, UnreadableArray
 from profiles.catalog import journal
-from profiles.catalog.collection import Runs, kind_of
+from profiles.catalog.collection import Runs
 from profiles.catalog.folder import FolderRuns, add_run, rebuild, served_checksum
 from profiles.catalog.index import REVISION, UNREADABLE, Index, Listed, servable
 from profiles.catalog.journal import FolderRun
@@ -32,13 +32,13 @@ def verify_run(run: StoredRun, row: Listed | None, check_index: bool) -> Verdict
     contents = run.contents()
     lost = contents.faults or list(filter(None, [run.damage]))
     # A journal's lines are numbered, but a table can lose a row without a trace.
-    if not (lost or isinstance(run, FolderRun)) and kind_of(run) != "other":
+    if not (lost or isinstance(run, FolderRun)) and run.kind != "other":
         from plans.records.record import surviving_shots
 
         lost += surviving_shots(run)[1]
     verdict = Verdict([*lost, *(fault for event in contents.events for fault in _faults(event))])
     if isinstance(run, FolderRun) and not lost and not run.is_being_written:
-        if run.seal is None and "stop" in run.metadata:
+        if run.seal is None and run.stop:
             verdict.stale.append(f"its {SEAL} is missing or altered")
         if check_index and not _is_served_as_stored(run.catalog.index, run, row):
             verdict.stale.append("what databroker reads of it differs from its record")
@@ -114,7 +114,7 @@ def repair_index(runs: Runs) -> str | None:
 def repair_run(run: FolderRun, row: Listed | None) -> None:
     """Derive a whole journal's seal, rows and tables again."""
     runs: FolderRuns = run.catalog
-    if run.seal is None and "stop" in run.metadata:
+    if run.seal is None and run.stop:
         own, added_ns = FolderRun(run.home).metadata, journal.added_ns(run.home)
         assert added_ns, f"a whole {JOURNAL} has a header"
         journal.write_seal(run.home, run.uid, added_ns, own["start"], own["stop"])
@@ -125,12 +125,12 @@ def repair_run(run: FolderRun, row: Listed | None) -> None:
 
 
 def require_deletable(runs: Runs, run: StoredRun) -> None:
-    name, header = f"run {run.uid[:8]}", run.metadata["start"].get("krism")
+    name, header = run.name, run.header
     if runs.is_packed:
         raise InputError("a packed run is one file; delete the file")
     if _may_be_going_on(runs, run):
         raise InputError(f"{name} is being written; wait until it ends")
-    if kind_of(run) == "calibration" and run.uid in _in_force(runs, header["instrument"]):
+    if run.kind == "calibration" and run.uid in _in_force(runs, header["instrument"]):
         raise InputError(
             f"{name} is part of the calibration in force on {header['instrument']!r}; "
             "it can go once `krism calibrate` has replaced it"
@@ -140,7 +140,7 @@ def require_deletable(runs: Runs, run: StoredRun) -> None:
 def _may_be_going_on(runs: Runs, run: StoredRun) -> bool:
     if isinstance(runs, FolderRuns):
         return run.is_being_written
-    return "stop" not in run.metadata and time.time() - run.latest_time() < QUIET_S
+    return not run.stop and time.time() - run.latest_time() < QUIET_S
 
 
 def _in_force(runs: Runs, instrument: str) -> Iterator[str]:

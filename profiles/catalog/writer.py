@@ -7,15 +7,14 @@ in a folder is a `RunWriter`.
 import copy
 import errno
 import os
-import queue
 import shutil
-import threading
 import time
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,8 +22,9 @@ import numpy as np
 
 from krism.errors import InputError, KrismError
 from krism.files.atomic import force_to_disk, replace_patiently
-from plans.documents import Document
-from profiles.catalog.collection import Runs, RunSink, runs_in
+from krism_devices.threads import Worker
+from plans.documents import Document, runs_in
+from profiles.catalog.collection import Runs, RunSink
 from profiles.catalog.journal import line_of, write_seal
 from profiles.catalog.paths import ARRAYS, ARRIVING, JOURNAL, UID, file_name, holding
 from profiles.catalog.values import as_json, chunk_name, document_as_json, stored_form, write_chunk
@@ -50,21 +50,28 @@ class CatalogWriter:
 
     def __init__(self, catalog: Any) -> None:
         self._store = RunStore(catalog)
-        self._documents: queue.SimpleQueue[tuple[str, Document] | None] = queue.SimpleQueue()
-        self._progress = threading.Condition()
-        # For each unstored document, whether it is an event other than its stream's first.
-        self._unstored: list[bool] = []
+        self._worker = Worker("catalog writer")
+        # Each document's storing, and whether it is an event other than its stream's first.
+        self._unstored: deque[tuple[Future[None], bool]] = deque()
+        self._newest: Future[None] | None = None
         self._untold: KrismError | None = None
-        self._thread = threading.Thread(target=self._work, name="catalog writer", daemon=True)
-        self._thread.start()
 
     def __call__(self, name: str, document: Document) -> None:
         if name in ("event", "event_page"):
             # A detector may fill the same buffer again before this is stored.
             document = {**document, "data": {k: _copied(v) for k, v in document["data"].items()}}
-        with self._progress:
-            self._unstored.append(name == "event" and document["seq_num"] > 1)
-        self._documents.put((name, document))
+        while self._unstored and self._unstored[0][0].done():
+            self._unstored.popleft()
+        stored = self._worker.submit(partial(self._attempt, self._store, name, document))
+        self._unstored.append((stored, name == "event" and document["seq_num"] > 1))
+        self._newest = stored
+
+        def index() -> None:
+            # A start is indexed before any event is, which is cheap and keeps the runs' order.
+            if name == "start" or self._newest is stored:
+                self._attempt(self._store.update_index)
+
+        self._worker.submit(index)
         if name in ("start", "stop"):
             self.wait()
         else:
@@ -77,46 +84,26 @@ class CatalogWriter:
             unstored_events: How many events may still be unstored. With 0, nothing may be. A
                 stream's first event does not count, as a server is slow to create a stream.
         """
-
-        def caught_up() -> bool:
-            if unstored_events:
-                return sum(self._unstored) <= unstored_events
-            return not self._unstored
-
-        with self._progress:
-            while not caught_up():
-                if not self._progress.wait(STORE_DEADLINE_S):
-                    self._untold = KrismError(
-                        f"the catalog stored nothing for {STORE_DEADLINE_S:.0f} s; "
-                        "check its disk or its server"
-                    )
-                    self._store.fail(self._untold)
-                    break
+        unstored = self._unstored
+        while unstored and (not unstored_events or sum(n for _, n in unstored) > unstored_events):
+            if not wait([unstored.popleft()[0]], STORE_DEADLINE_S).done:
+                self._untold = KrismError(
+                    f"the catalog stored nothing for {STORE_DEADLINE_S:.0f} s; "
+                    "check its disk or its server"
+                )
+                self._store.fail(self._untold)
+                break
         self._raise_failure()
 
     def close(self) -> None:
         """Store what is left, and end the thread."""
-        self._documents.put(None)
-        self._thread.join(STORE_DEADLINE_S)
+        wait([self._worker.finish(self._store.close)], STORE_DEADLINE_S)
 
     def _raise_failure(self) -> None:
         # Once only, so that the plan's clean-up can run.
         if failure := self._untold:
             self._untold = None
             raise failure
-
-    def _work(self) -> None:
-        while (item := self._documents.get()) is not None:
-            self._attempt(self._store, *item)
-            is_start = item[0] == "start"
-            del item
-            with self._progress:
-                self._unstored.pop(0)
-                self._progress.notify_all()
-            # A start is indexed before any event is, which is cheap and keeps the runs' order.
-            if is_start or self._documents.empty():
-                self._attempt(self._store.update_index)
-        self._store.close()
 
     def _attempt(self, work: Any, *arguments: Any) -> None:
         try:
@@ -162,7 +149,8 @@ class _OpenRun:
 class RunStore:
     """Runs may be open at the same time, as when a plan nests them.
 
-    A run that has lost a document takes no more, and its stop is stored as a failure.
+    A document is passed over unless its run's start was given. A run that has lost one takes no
+    more, and its stop is stored as a failure.
     """
 
     def __init__(self, catalog: Any) -> None:
@@ -175,7 +163,8 @@ class RunStore:
             return self._begin(document)
         parents = (document.get(key) for key in PARENT_KEYS)
         # An older kind of resource does not name its run.
-        orphan = self._last if name in ("resource", "stream_resource") else None
+        is_orphan = name in ("resource", "stream_resource") and not document.get("run_start")
+        orphan = self._last if is_orphan else None
         run = next((self._owners[uid] for uid in parents if uid in self._owners), orphan)
         if run is None:
             return

@@ -9,7 +9,6 @@ from krism.errors import InputError
 from krism.methods import DEFAULT_METHOD, METHODS
 from krism.methods.spec import OPTIONS, RunSpec, check_series
 from profiles.commands import options, results
-from profiles.commands.series import SeriesOutput
 
 if TYPE_CHECKING:
     from profiles.session import Session
@@ -60,7 +59,7 @@ def run(args: Namespace) -> None:
     keywords = options.run_options(args, ["method", *_FLAGGED]) | dict(args.argument)
     method = _checked_spec(args, keywords).name
     if args.repeat is not None:
-        output = SeriesOutput(args, method, args.repeat)
+        output = results.SeriesOutput(args, method, args.repeat)
         with _session(args) as session, output:
             from plans.acquisition import acquire_series
 
@@ -107,7 +106,10 @@ def _session(args: Namespace) -> Iterator["Session"]:
 
             view = undo.enter_context(on_show(LiveView, args.live or None))
         session = undo.enter_context(options.session_of(args))
-        results.check_white(args, session)
+        from plans.acquisition import check_reconstruction
+
+        wanted = {"reflectance": args.reflectance}
+        check_reconstruction(session.instrument, None, args.nominal, wanted)
         if view is not None:
             session.RE.subscribe(view)
         yield session

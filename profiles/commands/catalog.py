@@ -6,9 +6,8 @@ from itertools import islice
 from typing import Any
 
 from krism.errors import InputError, KrismError
-from profiles.catalog.collection import kind_of
 from profiles.catalog.index import servable
-from profiles.catalog.runs import open_runs, summaries, summary
+from profiles.catalog.runs import summaries, summary
 from profiles.commands import options
 
 COLUMNS = ("scan", "uid", "started", "kind", "method", "frames", "status", "size", "sample")
@@ -43,11 +42,11 @@ class Runs:
         if not 0 <= args.limit <= LARGEST_LIMIT:
             raise InputError(f"--limit must be from 0, for all runs, to {LARGEST_LIMIT}")
         names = ("sample", "since", "until", "method", "status", "kind")
-        with open_runs(options.catalog_location(args)) as catalog:
+        with options.catalog_of(args) as catalog:
             found = summaries(catalog, **{name: getattr(args, name) for name in names})
             rows, total = list(islice(found, args.limit or None))[::-1], len(catalog)
             if not rows and args.kind not in (None, *KINDS):
-                kinds = sorted({*KINDS, *map(kind_of, catalog.newest_first())})
+                kinds = sorted({*KINDS, *(run.kind for run in catalog.newest_first())})
                 if args.kind not in kinds:
                     raise InputError(f"there is no kind {args.kind!r}; try {', '.join(kinds)}")
         if args.json:
@@ -106,7 +105,7 @@ class Pack:
         from plans.records.stored_series import cubes_within
         from profiles.catalog.packing import pack
 
-        with open_runs(options.catalog_location(args)) as runs:
+        with options.catalog_of(args) as runs:
             chosen = {
                 run.uid: run
                 for named in runs.select(args.runs)
@@ -129,7 +128,7 @@ class Unpack:
     def run(args: Namespace) -> None:
         from profiles.catalog.packing import unpack
 
-        with open_runs(options.catalog_location(args), create=True) as runs:
+        with options.catalog_of(args, create=True) as runs:
             print(f"{_named(unpack(args.file, runs))} now in the catalog")
 
 
@@ -165,7 +164,7 @@ class Verify:
             if not args.json:
                 print(line, flush=True)
 
-        with open_runs(options.catalog_location(args), warn=False) as runs:
+        with options.catalog_of(args, warn=False) as runs:
             if args.repair and (done := upkeep.repair_index(runs)):
                 say(done)
             if index_fault := upkeep.index_fault(runs):
@@ -206,7 +205,7 @@ def _checked(runs: Any, stored: Any, row: Any, args: Namespace, has_index: bool)
         repair_run(stored, row)
         row = runs.listing().get(stored.uid)
         verdict = verify_run(runs[stored.uid], row, has_index)
-    facts = {"uid": stored.uid, "bytes": stored.size_bytes, "ended": "stop" in stored.metadata}
+    facts = {"uid": stored.uid, "bytes": stored.size_bytes, "ended": bool(stored.stop)}
     return facts | vars(verdict) | {"repaired": is_repaired and not verdict.stale}
 
 
@@ -233,20 +232,15 @@ class Delete:
     def run(args: Namespace) -> None:
         from profiles.catalog.upkeep import require_deletable
 
-        with open_runs(options.catalog_location(args)) as runs:
+        with options.catalog_of(args) as runs:
             chosen = {stored.uid: stored for stored in runs.select(args.runs)}
             for stored in chosen.values():
                 require_deletable(runs, stored)
             if not args.yes:
                 for row in map(summary, chosen.values()):
                     sample = row["sample"] and ascii(row["sample"])
-                    facts = (
-                        row["kind"],
-                        row["method"],
-                        sample,
-                        row["status"],
-                        _size_text(row["bytes"]),
-                    )
+                    size = _size_text(row["bytes"])
+                    facts = (row["kind"], row["method"], sample, row["status"], size)
                     print(f"run {row['uid'][:8]}:", ", ".join(filter(None, facts)))
                 _confirm(len(chosen))
             for uid in chosen:

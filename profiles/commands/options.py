@@ -169,11 +169,11 @@ def catalog_location(args: Namespace) -> str:
     return locations.catalog_location(args.catalog)
 
 
-def catalog_of(args: Namespace, *, create: bool = False) -> "Runs":
-    """The catalog, for a command that needs no instrument."""
+def catalog_of(args: Namespace, **how: bool) -> "Runs":
+    """The catalog, for a command that needs no instrument. `how` is as for `open_runs`."""
     from profiles.catalog.runs import open_runs
 
-    return open_runs(catalog_location(args), create=create)
+    return open_runs(catalog_location(args), **how)
 
 
 def add_run(parser: ArgumentParser) -> None:

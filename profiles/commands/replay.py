@@ -15,8 +15,8 @@ from typing import TYPE_CHECKING, Any
 from krism.errors import InputError, KrismError, KrismWarning
 from krism.methods import QUESTIONS
 from plans.documents import StoredRun
-from profiles.catalog.collection import RANGE, kind_of
-from profiles.catalog.runs import ACQUISITION, acquisitions, open_runs, summary
+from profiles.catalog.collection import RANGE
+from profiles.catalog.runs import ACQUISITION, acquisitions, summary
 from profiles.commands import options, results
 from profiles.commands.catalog import add_runs
 
@@ -51,11 +51,11 @@ def run(args: Namespace) -> None:
     from plans.records.record import header_of
     from plans.records.results import replay
 
-    with open_runs(options.catalog_location(args)) as catalog:
+    with options.catalog_of(args) as catalog:
         runs = acquisitions(catalog, args.runs)
         name, *others = args.runs
         is_single = not (others or RANGE.fullmatch(name))
-        is_many = not is_single or kind_of(catalog.find(name, ACQUISITION)) == "other"
+        is_many = not is_single or catalog.find(name, ACQUISITION).kind == "other"
         if is_many or _asks_for_dask(args) or FIELD.search(args.out or ""):
             return _run_many(args, runs, is_many)
         results.check(args, header_of(runs[0], ACQUISITION)["method"])
@@ -68,7 +68,7 @@ def _run_many(args: Namespace, runs: list[StoredRun], may_be_series: bool) -> No
     out = args.out or ""
     is_series = may_be_series and out.lower().endswith(".nc") and not FIELD.search(out)
     if is_series:
-        runs.sort(key=lambda run: run.metadata["start"]["time"])
+        runs.sort(key=lambda run: run.start["time"])
     paths = _checked_paths(args, runs, is_series)
     summaries: dict[str, dict[str, Any]] = {}
     interruption = None
@@ -154,7 +154,7 @@ def _checked_paths(args: Namespace, runs: list[StoredRun], is_series: bool) -> d
         method = header_of(run, ACQUISITION)["method"]
         if is_series and method in QUESTIONS:
             raise InputError(
-                f"run {run.uid[:8]} is a run of {method}, and a series holds only cubes; leave it "
+                f"{run.name} is a run of {method}, and a series holds only cubes; leave it "
                 "out, or give each run a file, as with --out '{uid}.npz'"
             )
         path = paths[run.uid] = _fill(args.out or "", run)

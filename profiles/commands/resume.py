@@ -8,7 +8,6 @@ from collections.abc import Mapping
 from typing import Any
 
 from profiles.commands import options, results
-from profiles.commands.series import SeriesOutput
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -23,25 +22,26 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    from plans.in_force import require_white_reference
     from plans.records import record
     from plans.records.results import calibration_of, replay
     from plans.records.stored_series import series_of
     from plans.records.unfinished import resumable_shots, series_to_finish
 
     with options.catalog_of(args) as catalog:
-        stored = record.find_run(catalog, args.run)
-        header, start = record.header_of(stored), stored.metadata["start"]
+        stored = catalog.find(args.run)
+        header, start = record.header_of(stored), stored.start
         is_between_runs = bool(series_to_finish(stored)) and record.is_finished(stored)
         shots = [] if is_between_runs else resumable_shots(stored, args.skip_damaged)
         series, output = header.get("series", {}), None
         if "every_s" in series:
             first = series["index"] + is_between_runs
-            output = SeriesOutput(args, header["method"], series["count"], first)
+            output = results.SeriesOutput(args, header["method"], series["count"], first)
         else:
             results.check(args, header["method"])
         if args.reflectance:
-            require_white_reference(calibration_of(stored))
+            from krism.calibration.reflectance import require_white
+
+            require_white(calibration_of(stored))
     if args.profile is None:
         _take_profile_from(start, args)
     # A simulated bench that started afresh would repeat the noise of the stored frames.
@@ -56,8 +56,8 @@ def run(args: Namespace) -> None:
             with output:
                 members = series_of(session.runs[start["uid"]]) if output.is_one_file else []
                 choices = results.reconstruction_of(args)
-                for member in sorted(members, key=lambda one: one.metadata["start"]["time"]):
-                    if record.header_of(member)["series"]["index"] < first:
+                for member in sorted(members, key=lambda one: one.start["time"]):
+                    if member.header["series"]["index"] < first:
                         output.add_earlier(replay(member, **choices))
                 session.run(resume(session.instrument, start["uid"], **settings))
             return

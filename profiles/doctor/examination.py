@@ -14,10 +14,12 @@ import numpy as np
 
 from krism.errors import KrismError, KrismWarning
 from krism.instrument.design import SCENE_TARGET, Design
-from krism.instrument.shots import Capture, Shots
+from krism.instrument.shots import Shots
 from krism_devices.camera import Camera
 from krism_devices.instrument import Instrument
 from krism_devices.messages import MAX_SETTLE_S, PART_SUFFIXES
+from plans.in_force import calibration_in_force
+from plans.records.record import unstored_capture
 from profiles.catalog.paths import holds_catalog, obstacle_to_writing
 from profiles.catalog.runs import open_runs
 from profiles.connection import CONNECT_DEADLINE_S, Connection
@@ -204,10 +206,7 @@ def _take(instrument: Instrument, procedure: Shots[list[Finding]]) -> list[Findi
         while True:
             instrument.set(shot).wait()
             (snapshot := instrument.snapshots[shot.camera]).trigger().wait()
-            values = {key: entry["value"] for key, entry in snapshot.read().items()}
-            frame = values[f"{shot.camera}_image"], values[f"{shot.camera}_exposure_s"]
-            ages_s = values["panel_age_s"], values["rotator_age_s"]
-            shot = procedure.send(Capture(shot, *frame, *ages_s))
+            shot = procedure.send(unstored_capture(shot, snapshot.read()))
     except StopIteration as finished:
         return list(finished.value)
 
@@ -227,8 +226,6 @@ def _check_certificate(profile: Profile) -> Iterator[Finding]:
 
 def _check_calibration(instrument: Instrument) -> Finding:
     """With one in force, the light is checked at its voltages."""
-    from plans.in_force import calibration_in_force
-
     try:
         in_force = calibration_in_force(instrument, nominal=False)
     except KrismError as error:

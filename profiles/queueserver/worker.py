@@ -1,18 +1,22 @@
 """What a queue server's worker holds: a session, its devices, and plans that take only JSON."""
 
+import inspect
 import threading
 import warnings
 from collections.abc import Callable
+from functools import wraps
 from multiprocessing.util import Finalize
 from typing import Any
 
 from bluesky import plan_stubs as bps
 from bluesky import plans as bp
+from bluesky_queueserver import parameter_annotation_decorator
 
 from krism.errors import InputError, KrismWarning
+from krism.methods import METHODS
+from krism.methods.spec import OPTIONS, YIELDED, find_method
 from plans import acquisition, calibration, questions
 from plans.stubs import Plan
-from profiles.queueserver.checks import checked
 from profiles.session import Session
 
 PLANS = (
@@ -23,6 +27,16 @@ PLANS = (
     *(bp.count, bp.scan, bp.list_scan, bps.mv, bps.sleep),
 )
 _ACQUIRING = (acquisition.acquire, acquisition.lanczos, acquisition.acquire_series)
+
+# The server's own dependency, so that its clients can evaluate these without KRISM.
+_PYDANTIC = "__import__('pydantic')"
+_NAMES = f"^({'|'.join(METHODS)})$|:"
+_METHOD = f"typing.Optional[typing.Annotated[str, {_PYDANTIC}.Field(pattern='{_NAMES}')]]"
+_OWN_ARGUMENT = (
+    f"typing.Annotated[typing.Any, {_PYDANTIC}.AfterValidator(lambda value, info: "
+    "value if ':' in str(info.data.get('method')) else (_ for _ in ()).throw("
+    "ValueError('neither the plan nor a built-in method takes this; metadata goes in md')))]"
+)
 
 
 class RemoteOperator:
@@ -78,5 +92,39 @@ def namespace(session: Session, operator: RemoteOperator) -> dict[str, Any]:
         "instrument": instrument,
         **{device.name: device for device in instrument.parts.values()},
         **{function.__name__: function for function in functions},
-        **{plan.__name__: checked(plan) for plan in _ACQUIRING},
+        **{plan.__name__: _checked(plan) for plan in _ACQUIRING},
     }
+
+
+def _checked(plan: Callable[..., Any]) -> Callable[..., Any]:
+    """A plan whose signature lets the queue server refuse a wrong item when it is added.
+
+    The server checks an item in another process, against nothing but each parameter's annotation,
+    which it evaluates as text. So every argument of `acquire` and of the built-in methods is named.
+    Whatever that lets through, the plan refuses before anything moves.
+    """
+    *known, rest = inspect.signature(plan).parameters.values()
+    parameters = {parameter.name: parameter for parameter in known}
+    for parameter in list(inspect.signature(acquisition.acquire).parameters.values())[:-1]:
+        if (plan.__name__, parameter.name) != ("lanczos", "method"):
+            parameters.setdefault(parameter.name, parameter)
+    for method in METHODS:
+        for name in list(inspect.signature(find_method(method)).parameters)[1:]:
+            parameters.setdefault(name, inspect.Parameter(name, known[-1].kind, default=None))
+    for name in YIELDED:  # A method of the user's own may take these in any form.
+        parameters[name] = parameters[name].replace(annotation=inspect.Parameter.empty)
+
+    @wraps(plan)
+    def queued(*arguments: Any, **keywords: Any) -> Any:
+        return (yield from plan(*arguments, **keywords))
+
+    queued.__signature__ = inspect.Signature([*parameters.values(), rest])  # type: ignore[attr-defined]
+    checks: dict[str, Any] = {rest.name: {"annotation": _OWN_ARGUMENT}}
+    if "method" in parameters:
+        checks["method"] = {"annotation": _METHOD}
+    for name, about in OPTIONS.items():
+        if "least" in about and name not in YIELDED:
+            checks[name] = {"min": about["least"]} | (
+                {"max": about["most"]} if "most" in about else {}
+            )
+    return parameter_annotation_decorator({"parameters": checks})(queued)

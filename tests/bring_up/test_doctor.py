@@ -86,7 +86,7 @@ def test_a_catalog_in_use_is_counted_and_a_damaged_index_is_named(session, tmp_p
     with ExitStack() as undo:
         sound, _ = check_catalog(session.location, undo)
         damaged, _ = check_catalog(str(tmp_path), undo)
-    count = len(session.catalog)
+    count = len(session.runs)
     assert sound.message.endswith("holds 1 run" if count == 1 else f"holds {count} runs")
     assert damaged.status == "warn" and "krism verify --repair" in damaged.message
 

@@ -7,9 +7,10 @@ from itertools import islice
 import pytest
 
 from krism.errors import InputError
+from plans.documents import find_run
 from plans.records.record import start_metadata
 from profiles import open_catalog
-from profiles.catalog.runs import find_run, next_scan_id, open_runs, summaries
+from profiles.catalog.runs import next_scan_id, open_runs, summaries
 from tests.catalog.synthetic import store
 
 RUNS = [

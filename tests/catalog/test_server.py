@@ -1,22 +1,27 @@
 """A real `tiled serve`, configured as docs/guides/catalog.md shows. The tests run in order."""
 
+import json
+import re
 import sys
 import time
 from contextlib import closing
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
+import plans
 from krism.errors import InputError, KrismError
 from krism_devices.network import free_port
-from profiles import open_catalog, open_session
+from profiles import open_catalog
 from profiles.catalog.runs import open_runs, summary
 from profiles.catalog.writer import CatalogWriter, RunStore
 from tests.catalog.synthetic import documents, store, whole_events
 from tests.servers import listening_hosts, serving, until
 
 pytestmark = pytest.mark.slow
+PAGE = (Path(__file__).parents[2] / "docs/guides/catalog.md").read_text(encoding="utf-8")
 KEY = "0f1e2d3c4b5a69788796"
 
 
@@ -39,12 +44,16 @@ def server(_server, monkeypatch):
     return _server
 
 
-def test_a_session_stores_there_and_the_key_is_in_no_file(server, krism_command):
-    with open_session("sim-small", f"{server.url}/?api_key={KEY}") as session:
-        live = session.acquire(nominal=True, steps=1, sample="leaf")
-        assert session.replay(2).singular_values == pytest.approx(live.singular_values)
-        assert whole_events(session.catalog[1]) == 3
-        assert next(iter(session.catalog[1].documents()))[0] == "start"
+def test_the_manuals_command_stores_there_and_the_key_is_in_no_file(server, krism_command):
+    (line,) = re.findall(r"^krism (.*)http://127.0.0.1:8000", PAGE, re.MULTILINE)
+    quick = ("--profile", "sim-small", "--steps", 1, "--sample", "leaf", "--json")
+    status, printed, errors = krism_command(*line.split(), f"{server.url}/?api_key={KEY}", *quick)
+    assert status == 0, errors
+    with open_catalog(server.url) as catalog:
+        live = json.loads(printed)["singular_values"]
+        assert plans.replay(catalog[2]).singular_values == pytest.approx(live)
+        assert whole_events(catalog[1]) == 3
+        assert next(iter(catalog[1].documents()))[0] == "start"
     assert "leaf" in krism_command("runs", "--catalog", server.url)[1]
     stored = b"".join(path.read_bytes() for path in server.folder.rglob("*") if path.is_file())
     assert b"leaf" in stored and KEY.encode() not in stored

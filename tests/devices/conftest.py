@@ -3,7 +3,7 @@ from contextlib import ExitStack
 import pytest
 
 from krism_devices import Camera, network
-from krism_devices.part import forget_server
+from krism_devices.caproto_internals import forget_server
 
 
 @pytest.fixture

@@ -5,6 +5,7 @@ first pixel counts the exposures, so a test can tell which one it was given.
 """
 
 import asyncio
+import os
 import sys
 
 import numpy as np
@@ -95,6 +96,6 @@ if __name__ == "__main__":
     cameras = [ForeignCamera(f"{name}:", id_of) for name, id_of in IDS.items()]
     cameras += [BrightCamera("Bright:"), GenICamCamera("GenICam:")]
     cameras += [GenICamCamera(f"{name}:", locked=[name]) for name in ("gamma", "pixel_format")]
-    network.listen_only_on(network.LOOPBACK, int(sys.argv[1]))
+    os.environ.update(network.server_environment(network.LOOPBACK, int(sys.argv[1])))
     pvs = {name: pv for camera in cameras for name, pv in camera.pvdb.items()}
     run(pvs, interfaces=[network.LOOPBACK])

@@ -16,7 +16,7 @@ from bluesky.utils import RunEngineInterrupted
 
 from krism.instrument.shots import Shot
 from krism_devices import Instrument
-from krism_devices.part import forget_server
+from krism_devices.caproto_internals import forget_server
 from plans.stubs import Recorder, instrument_run
 from profiles.connection import Connection
 from profiles.profile import load_profile

@@ -1,8 +1,11 @@
 """Many runs at once, on a local Dask cluster and on a scheduler in a process of its own."""
 
 import json
+import re
+import shlex
 import sys
 from contextlib import ExitStack
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -79,6 +82,21 @@ def test_a_scheduler_writes_a_file_for_each_run(replay, cubes, scheduler, tmp_pa
     for name, uid in zip(("leaf", "_a_b_uid_", "leaf"), uids, strict=True):
         with np.load(tmp_path / f"{name}-{uid[:8]}.npz") as stored:
             assert_same(stored["cube"], cubes[uid])
+
+
+def test_the_manuals_examples_run(session, replay, cubes, scheduler, tmp_path, monkeypatch, capsys):
+    page = (Path(__file__).parents[2] / "docs/guides/queue.md").read_text(encoding="utf-8")
+    page = page.replace("tcp://127.0.0.1:8786", scheduler).replace("/data/runs", session.location)
+    numbers = [session.runs[uid].start["scan_id"] for uid in cubes]
+    page = re.sub(r"(?<=[ \[])1([234])\b", lambda found: str(numbers[int(found[1]) - 2]), page)
+    monkeypatch.chdir(tmp_path)
+    # Local workers take seconds to start, and have a test of their own.
+    monkeypatch.setattr(batch, "_local", lambda _: batch._remote(scheduler))
+    for line in re.findall(r"\$ krism replay (.*)", page):
+        assert replay(*shlex.split(line))[0] == 0
+    assert [len(list(tmp_path.glob(form))) for form in ("*.hdr", "*.nc")] == [3, 3]
+    exec(re.findall(r"(?s)```python\n(.*?)```", page)[-1], {"__name__": "__main__"})
+    assert set(re.findall(r"(?m)^(\S+) \[", capsys.readouterr().out)) == set([*cubes][:2])
 
 
 def test_a_run_that_fails_does_not_stop_the_others(replay, session, cubes, scheduler, inject):

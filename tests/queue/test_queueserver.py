@@ -1,7 +1,9 @@
 """The shipped start-up folder, under a real start-re-manager and a real redis-server."""
 
 import re
+import shlex
 import shutil
+import sys
 import sysconfig
 from contextlib import ExitStack
 from pathlib import Path
@@ -19,6 +21,7 @@ from profiles.profile import BUILTIN_FOLDER
 from tests.programs import require
 from tests.servers import children_running, listening_hosts, serving, until
 
+PAGE = (Path(__file__).parents[2] / "docs/guides/queue.md").read_text(encoding="utf-8")
 USER = {"user": "test", "user_group": "primary"}
 OWN_PLAN = """
 
@@ -38,6 +41,11 @@ def held_up(frames: int):
 """
 
 
+def shown(start):
+    """The words of the manual's command that starts so."""
+    return shlex.split(re.search(rf"^\$ ({start}.*)", PAGE, re.MULTILINE)[1], comments=True)
+
+
 class Queue:
     def __init__(self, address):
         self.address = address
@@ -54,6 +62,15 @@ class Queue:
         reply = self.answer(method, **parameters)
         assert reply and reply.get("success", True), reply
         return reply
+
+    def type(self, start):
+        """Run the manual's `qserver` command that starts so."""
+        from bluesky_queueserver.manager.qserver_cli import qserver
+
+        with pytest.MonkeyPatch.context() as terminal:
+            terminal.setenv("QSERVER_ZMQ_CONTROL_ADDRESS", self.address)
+            terminal.setattr(sys, "argv", shown(f"qserver {start}"))
+            assert qserver() == 0
 
     def settle(self, state="idle"):
         until(lambda: self.ask("status")["manager_state"] == state)
@@ -108,8 +125,7 @@ def lab(tmp_path_factory):
         settings = settings.replace(f":{shipped}\n", f":{port}\n")
     (folder / "manager.yaml").write_text(settings)
     with (folder / "startup.py").open("a") as startup:
-        page = (Path(__file__).parents[2] / "docs/guides/queue.md").read_text(encoding="utf-8")
-        startup.write(OWN_PLAN + re.findall(r"```python\n(.*?)```", page, re.DOTALL)[0])
+        startup.write(OWN_PLAN + re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)[0])
     profile = (BUILTIN_FOLDER / "sim-small.toml").read_text()
     by_hand = profile.replace("[simulation]", '[simulation]\nwithout = ["filter_wheel"]')
     (folder / "lab.toml").write_text(by_hand)
@@ -117,12 +133,12 @@ def lab(tmp_path_factory):
         redis = ["redis-server", "--bind", "127.0.0.1", "--port", ports["6379"]]
         database = undo.enter_context(serving(redis, folder))
         until(database.net_connections)
-        command = [manager, "--config", "manager.yaml", "--startup-dir", "."]
+        command = [manager, *shown("start-re-manager")[1:]]
         choices = {"KRISM_PROFILE": "lab.toml", "KRISM_CATALOG": "runs"}
         process = undo.enter_context(serving(command, folder, **choices))
         queue = Queue(f"tcp://127.0.0.1:{ports['60615']}")
         until(lambda: (queue.answer("status") or {}).get("manager_state") == "idle")
-        queue.ask("environment_open")
+        queue.type("environment open")
         queue.settle()
         assert queue.ask("status")["worker_environment_exists"]
         catalog = undo.enter_context(open_catalog(folder / "runs"))
@@ -178,6 +194,16 @@ def test_queued_runs_are_stored_and_replay(lab):
     assert own.metadata["start"]["sample"] == "leaf"
 
 
+def test_the_manuals_plan_is_added_and_run(lab, capsys):
+    lab.queue.ask("queue_clear")
+    lab.queue.ask("history_clear")
+    for command in ("status", "queue add", "queue start"):
+        lab.queue.type(command)
+    assert statuses(lab.queue.results()) == ["completed"]
+    lab.queue.type("history get")
+    assert "'exit_status': 'completed'" in capsys.readouterr().out
+
+
 def test_a_refused_plan_stops_the_queue_and_says_why(lab):
     (result,) = lab.queue.run(plan("lanczos", "instrument"), plan("count", ["instrument"]))
     assert result["exit_status"] == "failed" and "krism calibrate" in result["msg"]
@@ -200,7 +226,7 @@ def test_the_operator_answers_through_the_queue(lab):
     request = until(lambda: lab.queue.call("operator_request")["return_value"])
     assert "take the filter out" in request and "operator_done" in request
     assert lab.queue.ask("status")["manager_state"] == "executing_queue"
-    assert lab.queue.call("operator_done")["success"]
+    lab.queue.type("function execute")
     assert statuses(lab.queue.results()) == ["completed"]
 
 
@@ -213,7 +239,7 @@ def test_a_request_ends_with_its_plan(lab):
 
 def test_closing_the_environment_ends_the_ioc(lab):
     (ioc,) = children_running("sim_iocs", lab.process)
-    lab.queue.ask("environment_close")
+    lab.queue.type("environment close")
     lab.queue.settle()
     assert not lab.queue.ask("status")["worker_environment_exists"]
     assert not psutil.wait_procs([ioc], timeout=30)[1]

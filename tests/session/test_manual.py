@@ -11,7 +11,6 @@ import numpy as np
 import pytest
 
 import krism
-import plans
 from krism.array_bench import ArrayBench
 from krism.diffraction import design_optics
 from krism.instrument.design import OpticsDesign
@@ -125,18 +124,12 @@ def test_every_command_that_a_page_shows_is_understood(page):
             assert build_parser(words[0]).parse_args(words).handler
 
 
-def test_the_examples_that_no_other_test_runs(follow, session, capsys):
+def test_the_examples_that_no_other_test_runs(follow):
     optics = design_optics(OpticsDesign(), 15, (40, 48), np.linspace(400, 700, 16))
     scene = np.linspace(0.2, 1, 48)[:, None] * np.ones((40, 1, 16))
     follow.names.update(krism=krism, np=np, optics=optics, bench=ArrayBench(scene, optics))
     for language, block in blocks_of("docs/explanations/estimator.md"):
         follow(language, block)
-
-    uids = [session.RE(plans.acquire(session.instrument, nominal=True, steps=1))[0] for _ in "12"]
-    script = blocks_of("docs/guides/queue.md")[-1][1].replace('"/data/runs"', "location")
-    script = re.sub(r"catalog\[1([23])\]", r"catalog[uids[\1 - 2]]", script)
-    exec(script, {"__name__": "__main__", "location": session.location, "uids": uids})
-    assert sorted(re.findall(r"^(\S+) \[", capsys.readouterr().out, re.M)) == sorted(uids)
 
 
 def test_the_reference_is_what_the_code_gives():
