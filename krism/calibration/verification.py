@@ -116,7 +116,7 @@ def _frames(
     frames = {}
     for name, _ in patterns(recording.calibration, product):
         captures = recording.repeats(f"{product}: {name}")
-        counts = np.mean([capture.counts for capture in captures], axis=0, dtype=np.float32)
+        counts = np.array([capture.counts for capture in captures], dtype=np.float32).mean(axis=0)
         frames[name] = reducer.frame(
             product, captures[0].shot.levels, counts, captures[0].exposure_s
         )

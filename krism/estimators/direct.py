@@ -232,10 +232,11 @@ def _through_diffraction(
     spectra = joint.smooth_spectra
     clear_share = _CLEAR_SHARE_IF_SEEN if optics.scatter and optics.scatter.share else _CLEAR_SHARE
     for done in range(_ROUNDS):
-        cleared, misfit = joint.without_diffraction(spectra)
+        cleared, left = joint.without_diffraction(spectra)
         is_in_doubt = not (done or stack.frames[0].diffracts)
-        if is_in_doubt and joint.clear_misfit(spectra) < clear_share * misfit:
+        if is_in_doubt and joint.clear_misfit(spectra) < clear_share * np.mean(left**2):
             return None
+        joint.reweigh(left)
         spectra, spectral_rmse = joint.spectra_of(cleared)
     cube, spatial_rmse = joint.cube(spectra)
     return replace(cube, warnings=_doubts(cube, float(np.hypot(spatial_rmse, spectral_rmse))))
@@ -308,16 +309,23 @@ class _Joint:
         variance = np.sum(images**2, axis=1) @ variances
         return (lengths[:, None] * axes)[:count], float(np.sqrt(variance))
 
-    def without_diffraction(self, spectra: np.ndarray) -> tuple[np.ndarray, float]:
-        """The bundles less their diffraction, if the scene has these spectra; and the misfit."""
-        deblurring, spectra, misfit = self._roughly(self._shaded, spectra)
+    def without_diffraction(self, spectra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The bundles less their diffraction, under these spectra; and what the channels leave."""
+        deblurring, spectra, left = self._roughly(self._shaded, spectra)
         changes = self._shaded.mixing(np.eye(len(self._bundles)), spectra)
         changes[..., : len(self._clear.modes.kernels)] = 0
-        return self._bundles - deblurring.blurred(changes), misfit
+        return self._bundles - deblurring.blurred(changes), left
+
+    def reweigh(self, left: np.ndarray) -> None:
+        """Give unit noise to the channels that hold more, as a black panel's is in each frame."""
+        weights = np.maximum(np.mean(np.diff(left) ** 2, axis=(1, 2)) / 2, 1) ** -0.5
+        self._axes = self._axes * weights[:, None]
+        for channels in (self._coarse, self._channels):
+            channels.images[...] *= weights[:, None, None]
 
     def clear_misfit(self, spectra: np.ndarray) -> float:
         """The misfit if the codes did not diffract."""
-        return self._roughly(self._clear, spectra)[2]
+        return float(np.mean(self._roughly(self._clear, spectra)[2] ** 2))
 
     def cube(self, spectra: np.ndarray) -> tuple[LowRankCube, float]:
         """The cube that has these spectra, and the RMS error that its images add."""
@@ -335,13 +343,13 @@ class _Joint:
 
     def _roughly(
         self, responses: Responses, spectra: np.ndarray
-    ) -> tuple[Deblurring, np.ndarray, float]:
+    ) -> tuple[Deblurring, np.ndarray, np.ndarray]:
         for _ in range(self._pairings):
             responses = replace(responses, modes=responses.modes.with_rows_paired())
         spectra = spectra * 2 ** (self._pairings / 2)
         deblurring, spectra = self._solved(self._coarse, responses, spectra, ROUGH)
         left = self._coarse.images - deblurring.blurred(responses.mixing(self._axes, spectra))
-        return deblurring, spectra, float(np.mean(left**2))
+        return deblurring, spectra, left
 
     def _solved(
         self, channels: Channels, responses: Responses, spectra: np.ndarray, tolerance: float

@@ -120,9 +120,8 @@ def _refit(args: Namespace) -> None:
     with options.catalog_of(args) as catalog:
         from plans.calibration_records import KIND, refit
         from plans.records.record import header_of
-        from profiles.catalog.runs import find_run
 
-        stored = find_run(catalog, args.refit)
+        stored = catalog.find(args.refit)
         start, header = stored.metadata["start"], header_of(stored, KIND)
         certificate = _certificate(args, header["certificate"])
         outcome = refit(stored, certificate=certificate, accept=args.accept or None)
