@@ -130,6 +130,8 @@ def _cube_of(one: "xarray.DataArray") -> LowRankCube:
     origin |= json.loads(one.provenance.item()) if "provenance" in one.coords else {}
     doubts = tuple(filter(None, [one.warnings.item()]))
     details = {"units": one.units, "provenance": origin, "warnings": doubts}
+    if np.isfinite(rmse := float(one.coords.get("estimated_rmse", np.nan))):
+        details["estimated_rmse"] = rmse
     return factorised(one.values, one.wavelength.values, **details)
 
 

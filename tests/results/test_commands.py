@@ -81,7 +81,9 @@ def test_report_takes_a_scans_file(command, cube, tmp_path):
         {"name": "x", "labels": ["0.5", "1.5"], "places": [0, 1, 1]},
         {"name": "y", "labels": ["7", "8"], "places": [0, 1, 0]},
     ]
-    np.testing.assert_allclose(read_series_file("scan.nc")[0][2], 3 * cube.to_array(), atol=1e-5)
+    last = read_series_file("scan.nc")[0][2]
+    np.testing.assert_allclose(last, 3 * cube.to_array(), atol=1e-5)
+    assert last.estimated_rmse == cube.estimated_rmse
 
 
 def explorers_scene(path):

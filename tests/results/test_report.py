@@ -83,7 +83,8 @@ def test_glints_do_not_hide_the_typical_pixels_error_nor_a_map_its_largest(brows
     assert page["typical"].text == "41%"
     assert "not measured" in page["how-known"].text
     assert page.texts(".map .ends")[1].split() == ["0", "0.41", *cube.units.split(), "or", "more"]
-    assert "largest is 3, ringed at row 20, column 30" in page.texts(".map figcaption")[1]
+    caption = page.texts(".map figcaption")[1]
+    assert f"largest is 3 {cube.units}, ringed at row 20, column 30" in caption
 
 
 def test_two_results_make_a_page(browser, cube, tmp_path):
