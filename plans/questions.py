@@ -163,7 +163,7 @@ def read_maps(run: Any) -> Iterator[MaterialMap]:
     if header["method"] != "classify":
         raise InputError(f"run {run.uid[:8]} did not classify, so it holds no maps; replay it")
     maker, log = _MapMaker(calibration), FrameLog(calibration, "classify")
-    maker.begin("start", run.metadata["start"])
+    maker.begin("start", run.start)
     count, shots = header["arguments"]["frames"], record.stored_shots(run)
     coded = [shot for shot in shots if "tag_group" in shot.row]
     # A frame that is taken again counts at its last shot.

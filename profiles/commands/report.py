@@ -66,7 +66,7 @@ def cube_in_file(name: str, args: Namespace) -> "LowRankCube":
 @contextmanager
 def runs_named(names: Sequence[str], args: Namespace) -> Iterator[list["StoredRun"]]:
     """The runs of a pack, or those that names select from the catalog."""
-    from profiles.catalog.runs import acquisitions, kind_of, open_runs
+    from profiles.catalog.runs import acquisitions, open_runs
 
     if len(names) > 1 and any(is_exported(name) or _is_pack(name) for name in names):
         raise InputError("give runs, or results' files, or one pack, but no mixture of them")
@@ -74,13 +74,13 @@ def runs_named(names: Sequence[str], args: Namespace) -> Iterator[list["StoredRu
         if not Path(names[0]).expanduser().is_file():
             raise InputError(f"there is no pack {names[0]}; check its name")
         with open_runs(names[0]) as packed:
-            held = [one for one in packed.newest_first() if kind_of(one) == "acquisition"]
+            held = [one for one in packed.newest_first() if one.kind == "acquisition"]
             yield _without_questions(acquisitions(packed, [one.uid for one in held] or ["last"]))
         return
     with options.catalog_of(args) as catalog:
         # Right after a calibration, that is what its user means by the last run.
         is_last = args.command == "report" and list(names) == ["last"]
-        if is_last and kind_of(newest := catalog.find("last")) == "calibration":
+        if is_last and (newest := catalog.find("last")).kind == "calibration":
             yield [newest]
         else:
             yield _without_questions(acquisitions(catalog, names))
@@ -120,9 +120,7 @@ def _is_pack(name: str) -> bool:
 def _without_questions(found: list["StoredRun"]) -> list["StoredRun"]:
     from krism.questions import READERS
 
-    headers = [one.metadata["start"].get("krism") or {} for one in found]
-    cubes = [one for one, h in zip(found, headers, strict=True) if h.get("method") not in READERS]
-    if not cubes:
+    if not (cubes := [one for one in found if one.header.get("method") not in READERS]):
         raise InputError("no cube was acquired there; `krism replay` gives a question's answer")
     return cubes
 
@@ -154,7 +152,7 @@ def _write_runs(found: list["StoredRun"], args: Namespace) -> Path:
     found = series_of(found[0]) if args.series and len(found) == 1 else found
     if len(found) == 1:
         return _write_run(found[0], args)
-    found = sorted(found, key=lambda stored: stored.metadata["start"]["time"])
+    found = sorted(found, key=lambda stored: stored.start["time"])
     path = _page_only(destination(args, f"krism-{found[0].uid[:8]}-series"))
     cubes = [replay(stored, **results.reconstruction_of(args)) for stored in evenly(found)]
     axes, places = axes_of(cubes)
@@ -182,9 +180,8 @@ def _write_run(stored: "StoredRun", args: Namespace) -> Path:
     from plans.records.record import header_of
     from plans.records.results import Acquisition
 
-    start, header = stored.metadata["start"], header_of(stored)
+    start, header, stop = stored.start, header_of(stored), stored.stop
     path = destination(args, f"krism-{start['uid'][:8]}")
-    stop = stored.metadata.get("stop") or {}
     details = {key: value for key, value in start.items() if key not in ("krism", "num_points")}
     details |= {"instrument": header["instrument"], "status": stop.get("exit_status", "unfinished")}
     if header["kind"] != calibration_records.KIND:
