@@ -226,7 +226,7 @@ def score_pace(seeds, repeat=30):
     spectra = list(chart(load_profile("sim").design).items())[12:18]
     with (
         tempfile.TemporaryDirectory() as folder,
-        profiles.open_session("sim", folder, seed=seeds[0], realistic=True) as session,
+        profiles.open_session("sim", folder, seed=seeds[0], realistic=["basic"]) as session,
     ):
         session.run(plans.calibrate(session.instrument))
         made_s = []

@@ -32,7 +32,7 @@ def test_a_grey_tile_with_its_certificate_gives_the_true_reflectance(tmp_path, h
         np.testing.assert_allclose(found.spectrum(7, 9), LEAF)
         assert (found.units, found.warnings) == ("reflectance", ())
     np.testing.assert_allclose(scene().to_reflectance(TILE).spectrum(7, 9), LEAF / GREY)
-    np.testing.assert_allclose(scene().to_reflectance(TILE, 0.5).spectrum(2, 3), 0.5)
+    np.testing.assert_allclose(scene().to_reflectance((1, 4, 2, 6), 0.5).spectrum(2, 3), 0.5)
 
 
 def test_the_error_bars_follow_and_a_small_tile_widens_them():
