@@ -1,18 +1,17 @@
 """Ophyd devices for the parts that move. `set` is done when the part has settled."""
 
 import numbers
-import time
 from collections.abc import Sequence
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-from ophyd import Component, Signal
+from ophyd import Component
 from ophyd.status import DeviceStatus
 
 from krism.errors import InputError
 from krism_devices import messages
-from krism_devices.part import Part, read_only_pv, writable_pv
+from krism_devices.part import Derived, Part, read_only_pv, writable_pv
 
 
 class Actuator(Part):
@@ -163,7 +162,7 @@ class Selector(Actuator):
         raise InputError(f"{self.name} has no slot {value!r}; it holds {', '.join(self.slots)}")
 
 
-class _Pattern(Signal):
+class _Pattern(Derived):
     """The levels on the panel. They cross the network only if another client put them there."""
 
     def __init__(self, **options: Any) -> None:
@@ -189,16 +188,12 @@ class _Pattern(Signal):
             raise self.parent.failure("its pattern changed while it was being read")
         return levels
 
-    def get(self, **_: Any) -> np.ndarray:
-        self._metadata["timestamp"] = time.time()
+    def derive(self) -> np.ndarray:
         return self.with_checksum(self.parent.readback.get())
 
     def describe(self) -> dict[str, Any]:
         description = {"dtype": "array", "dtype_numpy": "|u1", "shape": list(self.parent.shape)}
         return {self.name: {"source": f"PV:{self.parent.setpoint.pvname}", **description}}
-
-    def put(self, value: Any, **_: Any) -> None:
-        self.set(value).wait()
 
     def set(self, value: Any, **_: Any) -> DeviceStatus:
         return self.parent.set(value)

@@ -13,7 +13,14 @@ from ophyd.status import DeviceStatus
 from krism.errors import HardwareError, InputError
 from krism_devices import caproto_internals
 from krism_devices.caproto_internals import plain_pv
-from krism_devices.part import CONTROL_LAYER, READ_DEADLINE_S, Part, read_only_pv, writable_pv
+from krism_devices.part import (
+    CONTROL_LAYER,
+    READ_DEADLINE_S,
+    Derived,
+    Part,
+    read_only_pv,
+    writable_pv,
+)
 from krism_devices.threads import wait_until
 
 # For each PV that the IOC may have, the values that will do, best first. A name that starts with
@@ -147,7 +154,7 @@ class CameraSetup:
         return switch in LINEAR and self._signals[switch].connected and self._read(switch) in OFF
 
 
-class _Exposure(Signal):
+class _Exposure(Derived):
     """Seconds. The camera snaps a request to its steps, and this reads what it really took.
 
     Attributes:
@@ -156,12 +163,8 @@ class _Exposure(Signal):
 
     chosen: float | None = None
 
-    def get(self, **_: Any) -> float:
-        self._metadata["timestamp"] = time.time()
+    def derive(self) -> float:
         return float(self.parent.acquire_time_rbv.get())
-
-    def put(self, value: float, **_: Any) -> None:
-        self.set(value).wait()
 
     def set(self, value: float, **_: Any) -> DeviceStatus:
         self.check_value(value)
@@ -197,11 +200,10 @@ class _Image(Signal):
         return {self.name: {"source": f"PV:{self.parent.array_data.pvname}", **description}}
 
 
-class _Side(Signal):
+class _Side(Derived):
     """The rows or the columns of the next frame."""
 
-    def get(self, **_: Any) -> int:
-        self._metadata["timestamp"] = time.time()
+    def derive(self) -> int:
         return self.parent.frame_shape()[self.attr_name == "columns"]
 
     def describe(self) -> dict[str, Any]:

@@ -25,6 +25,7 @@ from krism_devices.control import (
     ShotControl,
 )
 from krism_devices.messages import PART_SUFFIXES, PartState, slot_names
+from krism_devices.part import Derived
 from krism_devices.threads import in_background
 
 ROTATORS = ("input_rotator", "output_rotator")
@@ -166,15 +167,11 @@ class Snapshot(Values):
         }
 
 
-class _Mode(Signal):
+class _Mode(Derived):
     """The light path: "image" or "spectrum". It reads "other" between or beside them."""
 
-    def get(self, **_: Any) -> str:
-        self._metadata["timestamp"] = time.time()
+    def derive(self) -> str:
         return self.parent.control.product(self.parent.read_states())
-
-    def put(self, value: str, **_: Any) -> None:
-        self.set(value).wait()
 
     def set(self, value: str, **_: Any) -> DeviceStatus:
         if value not in PRODUCTS:

@@ -10,7 +10,7 @@ from typing import Any
 
 import caproto
 import ophyd
-from ophyd import Component, Device, EpicsSignal, EpicsSignalRO, _caproto_shim
+from ophyd import Component, Device, EpicsSignal, EpicsSignalRO, Signal, _caproto_shim
 from ophyd.status import DeviceStatus
 from ophyd.utils import InvalidState, StatusTimeoutError
 
@@ -79,6 +79,19 @@ def read_only_pv(suffix: str, kind: str = "omitted", **options: Any) -> Any:
 
 def _component(*args: Any, **options: Any) -> Any:
     return Component(*args, timeout=READ_DEADLINE_S, cl=CONTROL_LAYER, **options)
+
+
+class Derived(Signal):
+    """A signal that a subclass works out afresh in `derive`. A put waits for its `set`."""
+
+    derive: Callable[..., Any]
+
+    def get(self, **_: Any) -> Any:
+        self._metadata["timestamp"] = time.time()
+        return self.derive()
+
+    def put(self, value: Any, **_: Any) -> None:
+        self.set(value).wait()
 
 
 class _Status(DeviceStatus):

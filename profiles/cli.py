@@ -71,6 +71,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     if words and words[0] in DRIVING_COMMANDS:
         # The matrices are small, and BLAS's idle threads spin on the core that the IOC needs.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        if argv is None:
+            # Left to choose, ophyd would first load EPICS' own libraries, which KRISM does not use.
+            os.environ.setdefault("OPHYD_CONTROL_LAYER", "caproto")
     if argv is None:
         # Tiled reads these on import. By default it tries a dead server again for 45 s.
         os.environ.setdefault("TILED_RETRY_ATTEMPTS", "5")

@@ -23,7 +23,7 @@ status. Set `KRISM_DEBUG=1` to see its traceback.
 
 The JSON of `acquire`, `resume` and `replay` has `uid`, `method`, `estimator`, `calibration`,
 `shape`, `rank`, `above_noise`, `singular_values`, `warnings`, `frames`, `exposure_seconds`, and
-`out` if that was given. `frames` counts the coded frames, with a live run's retakes and without
+`out` if that was given. `frames` counts the coded frames, without retakes and
 repeats. A live run also has `seconds` and [`floor_seconds`](../explanations/pace.md#the-floor)."""
 
 PROFILE_INTRODUCTION = """\

@@ -15,7 +15,7 @@ from krism.instrument.design import PanelDesign, RotatorDesign
 from krism_devices import messages
 from krism_devices.caproto_internals import make_room
 from krism_devices.drivers import protocols
-from krism_devices.iocs.part import PartGroup, bytes_pv, enum_pv, handles
+from krism_devices.iocs.part import PartGroup, bytes_pv, handles, value_pv
 
 # A cable that is put back within this time costs no frame.
 RECONNECT_S = 3.0
@@ -56,7 +56,7 @@ class ActuatorGroup(PartGroup):
     """
 
     settle_time = pvproperty(name="SettleTime", value=0.0, units="s", precision=3)
-    busy = enum_pv("Busy_RBV", ("Done", "Moving"), read_only=True)
+    busy = value_pv("Busy_RBV", "Done", ("Done", "Moving"), read_only=True)
 
     setpoint: Any
     readback: Any

@@ -17,7 +17,7 @@ from krism.instrument.design import CameraDesign
 from krism_devices.caproto_internals import make_room
 from krism_devices.drivers.protocols import CameraDriver, Region, gain_of, lost_frames_of
 from krism_devices.iocs.actuators import require_within
-from krism_devices.iocs.part import PartGroup, enum_pv, fit_text, text_pv
+from krism_devices.iocs.part import PartGroup, fit_text, text_pv, value_pv
 from krism_devices.messages import FrameFacts
 
 CAMERA_PORT = "CAM"
@@ -32,14 +32,7 @@ DETECTOR_STATES = (
     *("Initializing", "Disconnected", "Aborted"),
 )
 # Settings that exist for clients' sake, and that this camera cannot change.
-FIXED = {
-    "trigger_mode",
-    "num_exposures",
-    "gain",
-    "data_type",
-    "color_mode",
-    "array_port",
-}
+FIXED = {"trigger_mode", "num_exposures", "gain", "data_type", "color_mode", "array_port"}
 
 CALL_DEADLINE_S = 5.0
 MAX_EXPOSURE_S = 600.0
@@ -53,21 +46,12 @@ REGION_FIELDS = {
 }
 
 
-def _options(value: Any, choices: tuple[str, ...]) -> dict[str, Any]:
-    if choices:
-        return {"value": value, "dtype": ChannelType.ENUM, "enum_strings": choices}
-    if isinstance(value, str):
-        return {"value": value, "dtype": ChannelType.STRING}
-    return {"value": value, "precision": 6} if isinstance(value, float) else {"value": value}
-
-
 def _readback(name: str, value: Any, choices: tuple[str, ...] = ()) -> Any:
-    return pvproperty(name=f"{name}_RBV", read_only=True, **_options(value, choices))
+    return value_pv(f"{name}_RBV", value, choices, read_only=True)
 
 
 def _setting(name: str, value: Any, choices: tuple[str, ...] = ()) -> tuple[Any, Any]:
-    setpoint = pvproperty(name=name, put=_put_setting, **_options(value, choices))
-    return setpoint, _readback(name, value, choices)
+    return value_pv(name, value, choices, put=_put_setting), _readback(name, value, choices)
 
 
 async def _put_setting(group: "AreaDetectorPVs", channel: Any, value: Any) -> Any:
@@ -81,7 +65,7 @@ async def _put_setting(group: "AreaDetectorPVs", channel: Any, value: Any) -> An
 class AreaDetectorPVs(PVGroup):
     """Those that ophyd's stock camera and image plugin need. A subclass acts on them in `apply`."""
 
-    acquire = enum_pv("cam1:Acquire", ("Done", "Acquire"), put=_put_setting)
+    acquire = value_pv("cam1:Acquire", "Done", ("Done", "Acquire"), put=_put_setting)
     acquire_rbv = _readback("cam1:Acquire", "Done", ("Done", "Acquiring"))
     acquire_time, acquire_time_rbv = _setting("cam1:AcquireTime", 0.01)
     acquire_period, acquire_period_rbv = _setting("cam1:AcquirePeriod", 0.0)

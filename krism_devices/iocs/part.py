@@ -47,15 +47,13 @@ def bytes_pv(name: str, doc: str, **options: Any) -> Any:
     )
 
 
-def enum_pv(name: str, choices: tuple[str, ...], value: str = "", **options: Any) -> Any:
-    """One of `choices`, which starts as `value` or else as the first."""
-    return pvproperty(
-        name=name,
-        value=value or choices[0],
-        dtype=ChannelType.ENUM,
-        enum_strings=choices,
-        **options,
-    )
+def value_pv(name: str, value: Any, choices: tuple[str, ...] = (), **options: Any) -> Any:
+    """A number, a short text or one of `choices`, which starts as `value`."""
+    if isinstance(value, str):
+        options["dtype"] = ChannelType.ENUM if choices else ChannelType.STRING
+    options |= {"enum_strings": choices} if choices else {}
+    options |= {"precision": 6} if isinstance(value, float) else {}
+    return pvproperty(name=name, value=value, **options)
 
 
 def handles(register: Callable[[T], Any]) -> Callable[[T], T]:
@@ -106,7 +104,7 @@ class PartGroup(PVGroup):
     """
 
     error = text_pv("Error_RBV", "Why the last command failed; empty after a success")
-    connected = enum_pv("Connected_RBV", ("No", "Yes"), read_only=True)
+    connected = value_pv("Connected_RBV", "No", ("No", "Yes"), read_only=True)
 
     def __init__(self, prefix: str, *, part: str, opener: Callable[[], Driver]) -> None:
         super().__init__(prefix)

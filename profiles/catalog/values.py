@@ -67,12 +67,15 @@ def as_json(value: Any, key: str, depth: int = 0) -> Any:
     )
 
 
-_CONVERSIONS: tuple[tuple[Any, Any], ...] = (
-    (Enum, lambda member: member.value),
-    (np.floating, float),
+_LOSSLESS: tuple[tuple[Any, Any], ...] = (
     (np.ndarray | np.generic, lambda array: array.tolist()),
     (PathLike, fspath),
     (date, lambda day: day.isoformat()),
+)
+_CONVERSIONS = (
+    (Enum, lambda member: member.value),
+    (np.floating, float),
+    *_LOSSLESS,
     (str | complex, str),
     (int, int),
     (float, float),
@@ -101,12 +104,8 @@ def check_metadata(metadata: Mapping[str, Any]) -> dict[str, Any]:
 def _plain(value: Any, place: tuple[str, ...]) -> Any:
     if len(place) > DEEPEST:
         raise _refusal(place[:2], "is nested too deeply")
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, PathLike):
-        value = fspath(value)
-    if isinstance(value, date):
-        value = value.isoformat()
+    for kinds, convert in _LOSSLESS:
+        value = convert(value) if isinstance(value, kinds) else value
     if isinstance(value, Mapping):
         return {_key(key, place): _plain(item, (*place, key)) for key, item in value.items()}
     if isinstance(value, list | tuple | range):

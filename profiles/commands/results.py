@@ -77,7 +77,7 @@ def check(args: Namespace, method: str | None = None) -> None:
 
 def figures_of(acquired: "Acquired") -> dict[str, Any]:
     return {
-        "frames": acquired.coded_frames,
+        "frames": len(acquired.acquisition.frames),
         "floor_seconds": round(acquired.floor_seconds, 4),
         "seconds": round(acquired.seconds, 4),
     }

@@ -8,6 +8,7 @@ format 2 on, a folder adds a calibration, a run that used it, a series and expor
 import io
 import json
 import shutil
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -17,10 +18,12 @@ import krism
 import plans
 from krism.metrics import fit_gain
 from plans.calibration_records import newest_calibration
+from plans.documents import documents_of
 from plans.records import record
 from profiles import open_catalog
 from profiles.catalog.packing import unpack
 from profiles.catalog.runs import open_runs
+from profiles.catalog.writer import RunStore
 from profiles.profile import load_profile
 from sim_iocs.bench import OpticalBench
 from tests.compatibility.make_fixture import CHECKSUMS, EXPORTS, HERE, frames_checksum
@@ -95,6 +98,24 @@ def test_a_calibrated_run_on_realistic_parts_replays(version, tmp_path):
     assert (cube.provenance["frames"], cube.provenance["exposure_seconds"]) == listed
     # Each format's release made 30.0 dB of its own run.
     assert psnr_db(cube, profile) > 29.5
+
+
+def test_an_unfinished_run_of_format_2_replays_whole_and_says_why_it_cannot_go_on(
+    tmp_path, krism_command
+):
+    with open_runs(fixture(2, "series-1")) as packed, open_runs(tmp_path, create=True) as runs:
+        frames = 0
+        with closing(RunStore(runs)) as store:
+            for name, document in documents_of(packed[-1]):
+                store(name, document)
+                tags = document.get("data", {})
+                if (frames := frames + ("tag_group" in tags and not tags["tag_retake"])) == 6:
+                    break
+    status, printed, errors = krism_command("replay", "last", "--catalog", tmp_path, "--json")
+    assert (status, json.loads(printed)["frames"]) == (0, 6) and "unfinished" in errors
+    bench = ("--profile", HERE / "tiny.toml")
+    status, _, errors = krism_command("resume", "last", "--catalog", tmp_path, *bench)
+    assert status == 1 and "resume it with the release that took it" in errors
 
 
 @pytest.fixture(scope="module", params=CALIBRATED)

@@ -14,6 +14,8 @@ from bluesky import plans as bp
 
 from krism.errors import InputError, KrismError
 from krism_devices.network import free_port
+from profiles.engine import subscribed
+from tests.plans.interrupting import give_up
 from tests.servers import children_running, listening_hosts, serving, until
 
 pytest.importorskip("distributed")
@@ -99,13 +101,12 @@ def test_the_manuals_examples_run(session, replay, cubes, scheduler, tmp_path, m
     assert set(re.findall(r"(?m)^(\S+) \[", capsys.readouterr().out)) == set([*cubes][:2])
 
 
-def test_a_run_that_fails_does_not_stop_the_others(replay, session, cubes, scheduler, inject):
-    inject(session.instrument, "lamp_level=0")
-    try:
-        with pytest.raises(KrismError):
-            session.acquire(nominal=True)
-    finally:
-        inject(session.instrument, "lamp_level=1")
+def test_a_run_that_fails_does_not_stop_the_others(replay, session, cubes, scheduler):
+    with (
+        subscribed(session.RE, lambda name, _: name == "event" and give_up()),
+        pytest.raises(KrismError),
+    ):
+        session.acquire(nominal=True)
     good = [*cubes][-1]
     flags = ("--scheduler", scheduler, "--rank", 1, "--json")
     status, printed, err = replay("last", good, *flags)
