@@ -13,7 +13,7 @@ from typing import Self
 import numpy as np
 
 from krism.errors import InputError
-from krism.instrument.design import SCENE_TARGET, CameraDesign, Design
+from krism.instrument.design import SCENE_TARGET, Design
 from sim_iocs.builtin_scenes import SceneSource, load_scene
 from sim_iocs.effects import PAPER_SETTLE_S, Effects
 from sim_iocs.hidden import HiddenErrors, TrueMaps
@@ -78,18 +78,6 @@ SCENE_FAULTS = tuple(f.name for f in fields(SceneFaults) if f.name[0] != "_")
 # These change a part, and `OpticalBench.set_fault` explains them.
 PART_FAULTS = ("panel_settle_s", "camera_ceiling", "exchanged_rotators", "polarizer_deg")
 MAX_SETTLE_S = 2.0
-
-
-def _check_part_fault(name: str, value: float, camera: CameraDesign) -> None:
-    """Refuses a value of one of `PART_FAULTS` that no such part could have."""
-    low, high = {
-        "panel_settle_s": (0, MAX_SETTLE_S),
-        "camera_ceiling": (camera.black_level_counts + 1, camera.max_counts),
-        "exchanged_rotators": (0, 1),
-        "polarizer_deg": (-720, 720),
-    }[name]
-    if not low <= value <= high:
-        raise InputError(f"{name} must be {low:g} to {high:g}, not {value}")
 
 
 class OpticalBench:
@@ -316,7 +304,15 @@ class OpticalBench:
         return [self._panel, *others, *rotators]
 
     def _set_part(self, name: str, value: float, at_s: float) -> None:
-        _check_part_fault(name, value, self.design.camera)
+        camera = self.design.camera
+        low, high = {
+            "panel_settle_s": (0, MAX_SETTLE_S),
+            "camera_ceiling": (camera.black_level_counts + 1, camera.max_counts),
+            "exchanged_rotators": (0, 1),
+            "polarizer_deg": (-720, 720),
+        }[name]
+        if not low <= value <= high:
+            raise InputError(f"{name} must be {low:g} to {high:g}, not {value}")
         if name == "panel_settle_s":
             self.errors = replace(self.errors, panel_settle_s=value)
         elif name == "camera_ceiling":
@@ -383,11 +379,8 @@ class OpticalBench:
         """What draws the light of the image's path on a camera, the spectrum's, and any other."""
         light = self._light
         if camera == "camera":
-            return (
-                light.image,
-                light.rainbow,
-                *[light.infrared] * ("infrared" in self.errors.effects),
-            )
+            infrared = [light.infrared] if "infrared" in self.errors.effects else []
+            return light.image, light.rainbow, *infrared
         return light.aux_rainbow, light.aux_image
 
     def _render_steady(self, camera: str, view: View) -> list[np.ndarray]:

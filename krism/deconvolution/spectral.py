@@ -69,7 +69,7 @@ def deconvolve_spectrum(
         if method == "wiener":
             strength = _least_error_strength(blur, SpectralInverse(blur, strength)(measured))
     elif method == "wiener":
-        strength = (weight or 0.0) * _largest_gain(blur) ** 2
+        strength = (weight or 0.0) * float(np.linalg.norm(blur, 2)) ** 2
     else:
         strength = 2 * (weight or 0.0) * np.abs(blur).max() ** 2
 
@@ -114,10 +114,6 @@ def _read_off(measured: np.ndarray, blur: np.ndarray) -> np.ndarray:
     middles = samples @ shares / np.maximum(shares.sum(axis=0), np.finfo(float).tiny)
     flat = np.interp(middles, samples, blur.sum(axis=1))
     return np.interp(middles, samples, measured) / np.where(flat != 0, flat, np.inf)
-
-
-def _largest_gain(blur: np.ndarray) -> float:
-    return float(np.sqrt(np.linalg.eigvalsh(blur.T @ blur)[-1]))
 
 
 def _least_error_strength(blur: np.ndarray, pilot: np.ndarray) -> float:

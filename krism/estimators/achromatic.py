@@ -55,9 +55,7 @@ def _tints(
     In one band the spectra are sums of that band's picture under known masks. The picture that
     best explains them gives its sums under the masks without colour.
     """
-    measured = (
-        np.array([bridged(frame.values, frame.variance)[0] for frame in spectra]) @ to_bands.T
-    )
+    measured = np.array([to_bands @ bridged(f.values, f.variance)[0] for f in spectra])
     sums = _sums_over_pictures(spectra, images, optics)
     grams = np.einsum("ikp,jlp->klij", sums, sums, optimize=True)
     tints = np.empty_like(measured)

@@ -102,10 +102,7 @@ def _sensing_matrix(
 ) -> np.ndarray:
     """(frames, grid rows, grid columns): each mask, carried back through the blur to the grid."""
     blur = Convolution(psf, (len(down), len(across)))
-    sensing = np.empty((len(frames), down.shape[1], across.shape[1]))
-    for row, frame in zip(sensing, frames, strict=True):
-        row[:] = down.T @ blur.adjoint(frame.pattern) @ across
-    return sensing
+    return np.array([down.T @ blur.adjoint(frame.pattern) @ across for frame in frames])
 
 
 def _sparse_images(sensing: np.ndarray, amounts: np.ndarray, noise_power: float) -> np.ndarray:

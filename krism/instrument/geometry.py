@@ -50,11 +50,6 @@ class Affine:
         return float(np.sqrt(abs(np.linalg.det(self.linear))))
 
     @property
-    def mirrored(self) -> bool:
-        """Whether the map turns a shape into its mirror image."""
-        return bool(np.linalg.det(self.linear) < 0)
-
-    @property
     def tilt_deg(self) -> float:
         """How far the first axis is turned from the target's, whichever way it points."""
         down, right = self.linear[:, 0]

@@ -44,6 +44,8 @@ class Display:
             )
             self._terms_of = np.vstack([values, amounts.T], dtype=np.float32)
 
+        gain = 1.0 if calibration.panel_flat is None else float(calibration.panel_flat.max())
+        self._most_value = self._terms_of[0].max() * gain
         self.flat, self.mask_gain, self.mask_scale = calibration.mask_dimming
 
     def prepare(self, product: Product, patterns: bool) -> None:
@@ -82,16 +84,12 @@ class Display:
             passed = self._terms_of.take(levels.ravel().take(probes), axis=1)
             terms = np.array([gather @ term for term in passed], dtype=float) @ unmix
             # Where few pixels lie under a sample, the fit may overshoot.
-            terms[0] = np.clip(terms[0], 0, self._terms_of[0].max() * self._most_gain)
+            terms[0] = np.clip(terms[0], 0, self._most_value)
             return terms
         box, means = self._mask_means
         boxed = levels[box].astype(np.intp).ravel()
         terms = np.array([means @ table.take(boxed, mode="clip") for table in self._terms_of])
         return terms.reshape(-1, *self.flat.shape) * self.mask_gain
-
-    @property
-    def _most_gain(self) -> float:
-        return 1.0 if self._known.panel_flat is None else float(self._known.panel_flat.max())
 
     def _field_box(self) -> tuple[tuple[slice, slice], tuple[int, int], geometry.Affine]:
         """The part of the panel that holds the field, its shape, and the map into it."""

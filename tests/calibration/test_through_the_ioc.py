@@ -48,6 +48,9 @@ def presses(tmp_path, monkeypatch, design):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("KRISM_PROFILE", "lab.toml")
     monkeypatch.setenv("KRISM_CATALOG", str(tmp_path / "runs"))
+    # A dozen frames wait for as long as any part might take, and this bench's are quick.
+    for step in ("panel", "polarisation"):
+        monkeypatch.setattr(f"krism.calibration.{step}.LONGEST_S", 0.4)
     # The simulator's stand-in does what was asked.
     pressed = []
     monkeypatch.setattr("builtins.input", lambda *_: pressed.append("Enter") or "")
