@@ -181,10 +181,8 @@ class Acquisition:
         return replace(self, calibration=calibration, warnings=doubts, notes=notes)
 
     def _white_run(self, white: Any) -> StoredRun:
-        catalog, instrument = (
-            getattr(self.source, "catalog", None),
-            self.start["krism"]["instrument"],
-        )
+        catalog = getattr(self.source, "catalog", None)
+        instrument = self.start["krism"]["instrument"]
 
         def is_reference(run: StoredRun) -> bool:
             header = record.header_of(run, calibration_records.KIND)

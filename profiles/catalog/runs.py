@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from krism.errors import InputError, KrismError
-from plans.documents import DamageError, StoredRun, find_run, runs_in, stored  # noqa: F401
+from plans.documents import StoredRun, runs_in, stored
 from profiles.catalog.collection import Runs
 from profiles.catalog.folder import FolderRuns
 from profiles.locations import URL_SCHEMES, cause_of, shown
@@ -60,10 +60,6 @@ def explaining(location: str) -> Iterator[None]:
         raise KrismError(
             f"cannot open the catalog {shown(location)} ({cause_of(error)}); {remedy}"
         ) from None
-
-
-def kind_of(run: StoredRun) -> str:
-    return run.kind
 
 
 def acquisitions(runs: Runs, names: Iterable[str | int]) -> list[StoredRun]:

@@ -72,7 +72,7 @@ _LOSSLESS: tuple[tuple[Any, Any], ...] = (
     (PathLike, fspath),
     (date, lambda day: day.isoformat()),
 )
-_CONVERSIONS = (
+_CONVERSIONS: tuple[tuple[Any, Any], ...] = (
     (Enum, lambda member: member.value),
     (np.floating, float),
     *_LOSSLESS,

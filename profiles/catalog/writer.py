@@ -54,6 +54,7 @@ class CatalogWriter:
         # Each document's storing, and whether it is an event other than its stream's first.
         self._unstored: deque[tuple[Future[None], bool]] = deque()
         self._newest: Future[None] | None = None
+        self._closed: Future[None] | None = None
         self._untold: KrismError | None = None
 
     def __call__(self, name: str, document: Document) -> None:
@@ -97,7 +98,8 @@ class CatalogWriter:
 
     def close(self) -> None:
         """Store what is left, and end the thread."""
-        wait([self._worker.finish(self._store.close)], STORE_DEADLINE_S)
+        self._closed = self._closed or self._worker.finish(self._store.close)
+        wait([self._closed], STORE_DEADLINE_S)
 
     def _raise_failure(self) -> None:
         # Once only, so that the plan's clean-up can run.

@@ -124,7 +124,7 @@ def test_every_command_that_a_page_shows_is_understood(page):
             assert build_parser(words[0]).parse_args(words).handler
 
 
-def test_the_examples_that_no_other_test_runs(follow):
+def test_the_examples_of_the_page_on_the_estimator_run(follow):
     optics = design_optics(OpticsDesign(), 15, (40, 48), np.linspace(400, 700, 16))
     scene = np.linspace(0.2, 1, 48)[:, None] * np.ones((40, 1, 16))
     follow.names.update(krism=krism, np=np, optics=optics, bench=ArrayBench(scene, optics))
