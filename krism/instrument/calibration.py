@@ -272,6 +272,7 @@ class Calibration:
             glare=tuple(zip(glare.shares, glare.sigmas_px, strict=True)),
             field_stop_px=self.field_stop_px,
             lens=Lens.centred(self.shape, *flaws) if any(flaws) else None,
+            removed_black=float(self.grey.min()) if self.infrared else 0.0,
             warnings=tuple(text for _, text in self.warnings),
         )
 

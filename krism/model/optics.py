@@ -57,6 +57,8 @@ class Optics:
             edge, and infinity if the camera cannot see that far. With None, the images tell.
         lens: The softness and the colour fringes that grow toward the corners. `reconstruct`
             undoes them in whatever cube an estimator finds.
+        removed_black: A black panel's value, if its frame is taken from every other. Patterns are
+            then what lies above it, but its light still interferes with theirs.
 
     Example:
         >>> import numpy as np
@@ -81,6 +83,7 @@ class Optics:
     glare: tuple[tuple[float, float], ...] = ()
     field_stop_px: float | None = None
     lens: Lens | None = None
+    removed_black: float = 0.0
 
     def __post_init__(self) -> None:
         if np.shape(self.shape) != (2,) or any(int(n) != n or n < 1 for n in self.shape):
@@ -304,7 +307,8 @@ class Optics:
         half_px = self.psfs.shape[2] // 2
         if self.pupil is None:
             return np.zeros((self.bands, 2 * half_px + 1))
-        values = np.maximum(self.pupil.under(_shown(code)[0], self.wavelengths_nm), 0)
+        pattern = _shown(code)[0] + self.removed_black
+        values = np.maximum(self.pupil.under(pattern, self.wavelengths_nm), 0)
         shading = (
             np.sqrt(values, dtype=np.float32)
             if self.panel is None
@@ -312,7 +316,13 @@ class Optics:
         )
         defocus_um, clear = self._clear_pupil
         shading = shading * self.pupil.tilt(self.wavelengths_nm)
-        return self.pupil.spreads(self.wavelengths_nm, half_px, defocus_um, shading) - clear
+        changes = self.pupil.spreads(self.wavelengths_nm, half_px, defocus_um, shading) - clear
+        if not self.removed_black:
+            return changes
+        # They move the black's light too, which the bands' weights leave out.
+        black = self.removed_black * self.spectral_blur.sum(axis=0)
+        passed = np.maximum(self.band_weights(code), 0.01 * black + 1e-30)
+        return changes * (1 + black / passed)[:, None]
 
     @cached_property
     def _clear_pupil(self) -> tuple[np.ndarray, np.ndarray]:

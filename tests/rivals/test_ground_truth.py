@@ -53,6 +53,15 @@ def test_a_scan_that_diffraction_spoils_says_so(patches):
 
 
 @pytest.mark.slow
+def test_a_scan_under_infrared_allows_for_the_black_panel_and_warns(small_design):
+    effects = ["pattern_diffraction", "mask_diffraction", "infrared"]
+    bench = OpticalBench(small_design, 2, realistic=effects)
+    cube, truth = cube_of(bench, true_calibration(bench), "scan"), bench.scene.cube()
+    assert krism.psnr(truth, cube, gain=fit_gain(truth, cube)) > 24
+    assert "poor reference" in cube.warnings[0]
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("diffracts", [False, True])
 def test_frames_tell_whether_codes_diffract_where_the_bench_does_not(patches, diffracts):
     cube, optics = patches
