@@ -21,6 +21,8 @@ INDEPENDENT_SAMPLES = 20
 USUAL_WIDENING, USUAL_SHIFT_NM, ODDS = 0.02, 3.0, 10.0
 # Neighbouring bands may differ by about this share of the spectrum's RMS.
 ROUGHNESS = 0.2
+# No filter ends just as the model does, and that alone can pass for a shift of up to this.
+FILTER_END_NM = 0.8
 LARGE_WIDENING, LARGE_SHIFT_NM = 0.007, 1.0
 
 
@@ -101,7 +103,8 @@ def refit_rainbow(measured: Whitened, optics: Optics) -> tuple[Optics, RainbowCh
             if step @ moments[:2, 2] < (0.1 if trial is trials[0] else 0.01) * moments[2, 2] + 1:
                 break
             trial = tried(trial.change + step)
-        trials.append(trial)
+        if not 0 < abs(trial.change[1] * sample_nm) < FILTER_END_NM:
+            trials.append(trial)
     best = min(trials, key=cost)
     if not best.change.any():
         return optics, RainbowChange()
