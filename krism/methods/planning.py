@@ -32,7 +32,9 @@ LEAST_LIGHT = 0.01
 DETAIL = ((0.02, 1.0, 0.03), (0.07, 0.1, 0.06), (0.17, 0.01, 0.25), (0.35, 0.001, 0.7))
 # The part of a ring's frequency that lies across the columns, at 22.5° and 67.5°.
 ACROSS = (0.38, 0.92)
-USUAL_NOISE = 0.01
+# An open code's noise, as a share of its image. Were it believed to be worse than the second, the
+# design would give up on colour, which the estimator still finds by averaging.
+USUAL_NOISE, MOST_NOISE = 0.01, 0.04
 
 
 def detail_responses(
@@ -100,25 +102,30 @@ def best_codes(
     rainbow = np.maximum(optics.spectral_blur @ belief.mean, 0)
     if count < 1 or not rainbow.any():
         return []
-    diffracts = optics.pupil is not None and offset != 0
+    diffracts, scarce = optics.pupil is not None and offset != 0, is_scarce(images)
     offsets = (offset,) if offset is not None else OFFSETS if diffracts else (0.0,)
     widths = WIDE_WIDTHS if diffracts else NARROW_WIDTHS + WIDE_WIDTHS
-    shapes = _windows(rainbow, SCARCE_WIDTHS if is_scarce(images) else widths, least_light)
+    shapes = _windows(rainbow, SCARCE_WIDTHS if scarce else widths, least_light)
     windows = np.vstack([np.maximum(level, shapes) for level in offsets])
     codes = np.vstack([*(frame.pattern for frame in images), windows])
     weights = optics.band_weights(codes)
     # Mean × peak: the photon noise of an image whose exposure fills the well.
     brightness = (weights @ belief.mean) * (belief.pixels @ weights.T).max(axis=0)
     brightness = np.maximum(brightness, 1e-8 * rainbow.sum() ** 2)
-    if is_scarce(images):
+    if scarce:
         variances = np.maximum(_starved(images, weights @ belief.mean), USUAL_NOISE**2 * brightness)
+        variances *= min(1, MOST_NOISE**2 * brightness[-1] / variances[-1])
     else:
         factor, exponent = _noise_law(images, brightness[: len(images)])
         variances = factor * brightness**exponent
     noise = np.sqrt(variances)[:, None]
 
-    # Where codes diffract, serving the coarsest ring costs more fine detail than it gains.
-    rings = np.repeat(DETAIL[1:], len(ACROSS), axis=0) if diffracts else np.array(DETAIL)
+    # Where codes diffract, serving the coarsest ring costs fine detail, which good light shows.
+    rings = (
+        np.repeat(DETAIL[0 if scarce else 1 :], len(ACROSS), axis=0)
+        if diffracts
+        else np.array(DETAIL)
+    )
     radii, powers, shares = rings.T
     responses = weights @ belief.factors.T
     if diffracts:
