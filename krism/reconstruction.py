@@ -88,10 +88,11 @@ def reconstruct(
         )
     if lens := optics.lens:
         optics = replace(optics, lens=None)
-    if name != "gaussian":  # which knows each purpose, and fits the gains together with the scene
+    if name != "gaussian":  # which knows each purpose
         frames = [frame for frame in frames if frame.purpose == FOR_CUBE]
         if not frames:
             raise InputError(f"estimator {name} needs frames whose purpose is {FOR_CUBE!r}")
+    if name not in ("gaussian", "direct"):  # those find the frames' gains themselves
         # SciPy takes a third of a second to load, which would delay every command.
         from krism.estimators.gaussian.estimate import compare_frames
 

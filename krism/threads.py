@@ -44,10 +44,20 @@ def one_blas_thread() -> Iterator[None]:
 def in_parallel(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     """The function's result for each item, in order."""
     items = list(items)
-    if len(items) < 2:
-        return [function(item) for item in items]
+    results: dict[int, R] = {}
+    waiting = iter(list(enumerate(items)))
+
+    def work() -> None:
+        for index, item in waiting:
+            results[index] = function(item)
+
+    # This thread works too, and small items are done before another could take them over.
     with ThreadPoolExecutor(WORKERS) as pool:
-        return list(pool.map(function, items))
+        helpers = [pool.submit(work) for _ in range(min(WORKERS, len(items)) - 1)]
+        work()
+        for helper in helpers:
+            helper.result()
+    return [results[index] for index in range(len(items))]
 
 
 def both(first: Callable[[], T], second: Callable[[], R]) -> tuple[T, R]:

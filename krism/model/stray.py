@@ -13,6 +13,7 @@ from krism.model.blur import SpectralInverse
 from krism.model.frames import AIMED, HELD_OUT, SURVEY, Frame
 from krism.model.noise import bridged, unknown
 from krism.model.optics import Optics
+from krism.threads import in_parallel
 
 # The share of the predicted scatter by which the prediction may be wrong. Faint components are
 # differences of nearly equal spectra, and such an error would otherwise be all that they hold.
@@ -137,7 +138,7 @@ def _without_leak(
         rainbow = pictures @ leak.mask_of(frame.pattern, stride).ravel() @ rainbows
         return (leak.spectrum_to_image @ rainbow.astype(np.float32)).reshape(optics.shape)
 
-    return [replace(frame, values=frame.values - leaked(frame)) for frame in frames]
+    return in_parallel(lambda frame: replace(frame, values=frame.values - leaked(frame)), frames)
 
 
 def _regression(gram: np.ndarray, across: np.ndarray) -> np.ndarray:
