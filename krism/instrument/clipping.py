@@ -17,7 +17,7 @@ _LEAST_NOISE_COUNTS = 3.0
 GLINT_PX, GLINT_OVER_WHITE = 7, 5.0
 # If most of the field is darker than this share of that, the bright points are the scene itself.
 _LEAST_USUAL_SHARE = 0.06
-_HALO_OVER_WHITE = 2.5
+_HALO_OVER_WHITE, _HALO_PX = 2.5, 11
 # Noise and texture put the brightest pixel beside the glints this far above the broad light.
 _PEAK_OVER_BROAD = 1.2
 
@@ -47,9 +47,9 @@ def pile_up(counts: np.ndarray, sensor: Sensor, max_counts: int) -> float:
     return np.inf
 
 
-def broad_light(image: np.ndarray) -> np.ndarray:
-    """An image without what is brighter than its surround and narrower than `GLINT_PX`."""
-    return scipy.ndimage.grey_opening(image, GLINT_PX)
+def broad_light(image: np.ndarray, rows: int = _HALO_PX) -> np.ndarray:
+    """An image without what is brighter than its surround, and small enough for a glint's halo."""
+    return scipy.ndimage.grey_opening(image, (rows, GLINT_PX))
 
 
 def has_glints(light: np.ndarray) -> bool:
@@ -59,7 +59,7 @@ def has_glints(light: np.ndarray) -> bool:
     # Most frames have too many pixels near their peak, and so are spared the filter.
     if min(light.shape) < 32 or np.mean(pairs > peak / GLINT_OVER_WHITE) > 0.15:
         return False
-    broad = broad_light(scipy.ndimage.uniform_filter(light, 2))
+    broad = broad_light(scipy.ndimage.uniform_filter(light, 2), GLINT_PX)
     # The halos of very bright glints are broad too, but they cover little of the field.
     white = max(np.quantile(broad, 0.98), broad.max() / _HALO_OVER_WHITE)
     usual = np.quantile(scipy.ndimage.uniform_filter(light, GLINT_PX)[::2, ::2], 0.7)

@@ -19,7 +19,7 @@ MEAN_SQUARE_RATIO = 2.0
 # The size of what an earlier cube may have missed, against its first component's.
 MISSED_SIZE = 0.01
 # Codes that also allow for ripples of so many half waves, and of this size, show a new line better.
-RIPPLE_ORDERS, RIPPLE_SIZE = np.arange(6, 30, 2), 0.015
+RIPPLE_ORDERS, RIPPLE_SIZE = np.arange(6, 30, 2), 0.06
 
 
 @dataclass(frozen=True, eq=False)

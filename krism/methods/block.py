@@ -16,7 +16,7 @@ from krism.methods.masks import principal_masks, random_masks
 from krism.methods.planning import LEAST_LIGHT, best_codes, is_scarce
 from krism.methods.running import DEFAULT_FRAMES, checked_budget
 from krism.methods.signed import measure_each, panel_offset
-from krism.methods.suspects import Search, looks
+from krism.methods.suspects import LINE_HINT, PLAIN_SCORE, Search, Suspect, line_evidence, window_on
 from krism.model.frames import AIMED, FOR_CUBE, HELD_OUT, SURVEY, Frame, Product, Requests
 from krism.model.optics import Optics
 from krism.model.stray import corrected
@@ -34,8 +34,8 @@ CHECKS, FOLLOWING_CHECKS = len(HELD_OUT_OF) - 1, 5
 FEWEST_PIXELS_TO_CHECK = 64
 # A spectrum sums hundreds of the camera's rows, so its mask gains nothing from a full exposure.
 CUBE_LIGHT, HELD_OUT_LIGHT = 0.25, 0.6
-# A look is exposed for so many times as long as the open mask, by its best suspect's score.
-LOOK_SCORES, LOOK_EXPOSURES = (4.5, 7.5), (4.0, 24.0)
+# A look is exposed for so many times as long as the open mask. The long one is for a line.
+GLANCE, STARE = 4.0, 24.0
 # About what a black panel lets through.
 BLACK_SHARE = 0.003
 # No image is exposed for more than so many times as long as an open code would be.
@@ -180,16 +180,20 @@ class _Run:
             return
         spare, shape = self.total - self.cube_frames, self._optics.shape
         held_out = random_masks(shape, HELD_OUT_OF[spare], self._offset or 0.0) if spare else []
-        masks = looks(self.search().suspects, shape, spare - len(held_out)) if spare else []
-        self.total = len(self.frames) + len(masks) + len(held_out)
+        suspects = self.search().suspects if spare > len(held_out) else []
+        looks = min(spare - len(held_out), len(suspects))
+        self.total = len(self.frames) + len(held_out) + looks
         yield from self._masks(held_out, HELD_OUT, HELD_OUT_LIGHT)
-        picture = np.maximum(sum(f.values / np.abs(f.values).sum() for f in self._clear()[0]), 0)
-        for mask, purpose, best in zip(
-            masks, (AIMED, SURVEY), self.search().suspects, strict=False
-        ):
-            passed = np.vdot(mask, picture) / picture.sum() + BLACK_SHARE
-            light = min(passed * np.interp(best.score, LOOK_SCORES, LOOK_EXPOSURES), 1.0)
-            yield from self._masks([mask], purpose, light)
+        plain = [place for place in suspects[1:] if place.score > PLAIN_SCORE]
+        if looks == 1:
+            yield from self._look([suspects[0], *plain], AIMED, STARE)
+        elif looks:
+            yield from self._look(suspects[:1], AIMED, GLANCE)
+            spectra = self._for_cube("spectrum")
+            if line_evidence(self.frames[-1], spectra, self._optics) < LINE_HINT:
+                yield from self._look(suspects[1:], SURVEY, GLANCE)
+            else:
+                yield from self._look([suspects[0], *plain], SURVEY if plain else AIMED, STARE)
 
     def search(self) -> Search:
         """What is odd in the images so far."""
@@ -209,6 +213,12 @@ class _Run:
         passed = self._optics.band_weights(np.array([np.ones_like(codes[0]), *codes])) @ belief.mean
         lights = np.clip(LONGEST_IMAGE * passed[1:] / passed[0], LEAST_LIGHT, 1)
         yield from self.take("image", codes, then, light=lights.tolist())
+
+    def _look(self, places: Sequence[Suspect], purpose: str, times_open: float) -> Requests:
+        mask = window_on(places, self._optics.shape)
+        picture = np.maximum(sum(f.values / np.abs(f.values).sum() for f in self._clear()[0]), 0)
+        passed = np.vdot(mask, picture) / picture.sum() + BLACK_SHARE
+        yield from self._masks([mask], purpose, min(passed * times_open, 1.0))
 
     def _masks(self, masks: Sequence[np.ndarray], purpose: str, light: float) -> Requests:
         """No mask looks at a glint, whose light would drown the rest."""

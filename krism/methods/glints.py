@@ -6,6 +6,7 @@ tells how much light the glint has, so that light can be taken out of every imag
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import scipy
@@ -16,12 +17,16 @@ from krism.model.frames import Frame
 from krism.model.noise import unknown
 from krism.model.operator import predict
 from krism.model.optics import Optics
+from krism.model.stray import corrected
+from krism.threads import in_parallel
 
 # A glint's own pixels lie this close to its centre, and its streak is fitted this far to each side.
 CORE_PX, STREAK_PX = 2.5, 60
 SWEEPS = 3
 # The share by which a predicted streak may be wrong.
 STREAK_DOUBT = 0.15
+# What that counts for in the images' first, third and later principal components.
+COMPONENT_DOUBTS = (0.15, 0.2, 0.6)
 # A point that proves less bright than this many pixels of white is part of another's streak.
 LEAST_LIGHT_PX = 6.0
 # A glint's spectrum is the lamp's, times a tint that changes over this span.
@@ -29,7 +34,7 @@ TINT_NM = 60.0
 # A spectrum is no use to the rest of the scene if glints hold this share of its light.
 MOST_GLINT_SHARE = 0.1
 # A pixel is marked if it is a guess by this share.
-MARKED_DOUBT = 0.9
+MARKED_DOUBT = 0.8
 # Second differences are taken over this many pixels.
 STEP = 2
 
@@ -42,12 +47,16 @@ class Glints:
         shapes: (n, rows, columns) how each one's light is shared between its pixels.
         lights: (n, images) the sum of the values that each gives each image.
         doubt: (rows, columns) how much of each pixel is a guess, from 0 to 1.
+        lost: Images of the light that the clipping lost.
+        bridge: What made those guesses.
         spectra: (n, B), once the run's spectra have told the lamp's.
     """
 
     shapes: np.ndarray
     lights: np.ndarray
     doubt: np.ndarray
+    lost: Sequence[Frame] = ()
+    bridge: "Bridge | None" = None
     spectra: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
 
     @property
@@ -57,8 +66,8 @@ class Glints:
 
     @property
     def marked(self) -> np.ndarray:
-        """(rows, columns) True where it is hardly anything else."""
-        return self.doubt > MARKED_DOUBT
+        """(rows, columns) True where the rows on both sides are guesses too."""
+        return scipy.ndimage.minimum_filter1d(self.doubt, 3, axis=0) > MARKED_DOUBT
 
 
 def without_glints(frames: Sequence[Frame], optics: Optics) -> tuple[list[Frame], Glints]:
@@ -82,6 +91,12 @@ def without_glints(frames: Sequence[Frame], optics: Optics) -> tuple[list[Frame]
     prior = weights @ (1 + np.exp(-0.5 * ((nm[:, None] - nm) / TINT_NM) ** 2))
     tints = np.linalg.solve(prior @ weights.T + 0.01 * np.eye(len(sums)), prior)
     colours = glints.lights / sums @ tints * lamp
+
+    # Their leak into the spectra was only corrected for as much of them as the images showed.
+    if spectra and optics.leak and spectra[0].corrected:
+        raw = [replace(frame, corrected=not frame.corrected) for frame in spectra]
+        sealed = corrected(raw, replace(optics, scatter=None), glints.lost)
+        spectra = [replace(f, values=one.values) for f, one in zip(spectra, sealed, strict=True)]
 
     # One colour serves for what passes the masks, which keep off the glints.
     shared = np.tensordot(colours.sum(axis=1) / colours.sum(), glints.shapes, 1)[None]
@@ -129,14 +144,21 @@ def take_out_glints(images: Sequence[Frame], optics: Optics) -> tuple[list[Frame
     lost = np.where(clipped, np.maximum(-left, 0), 0)
     for share, sigma_px in optics.glare:
         left -= share * scipy.ndimage.gaussian_filter(lost, sigma_px, mode="constant", axes=(1, 2))
-    left, doubt = _bridged(left, light.mean(axis=0), clipped)
+    for one, gaps in zip(left, clipped, strict=True):
+        one[gaps] = scipy.ndimage.median_filter(one, 3)[gaps]  # for the hot pixels among them
+    bridge = Bridge(left, light.mean(axis=0), _patches(clipped.any(axis=0)), whites)
     cleared = [
-        replace(frame, values=white * one, variance=np.where(gaps, usual, frame.variance))
-        for frame, white, one, gaps in zip(images, whites, left, clipped, strict=True)
+        replace(frame, values=one, variance=np.where(gaps, usual, frame.variance))
+        for frame, one, gaps in zip(
+            images, bridge(whites[:, None, None] * left), clipped, strict=True
+        )
         for usual in [np.median(frame.variance)]
     ]
     shapes = np.array([streak.shape(optics.shape) for streak in streaks])
-    return cleared, Glints(shapes, np.array([s.lights for s in streaks]) * whites, doubt)
+    unseen = [replace(f, values=w * one) for f, w, one in zip(images, whites, lost, strict=True)]
+    return cleared, Glints(
+        shapes, np.array([s.lights for s in streaks]) * whites, 1 - bridge.trust[0], unseen, bridge
+    )
 
 
 class _Streak:
@@ -249,25 +271,35 @@ def _psf(frame: Frame, optics: Optics) -> np.ndarray:
     return psf / psf.sum()
 
 
-def _bridged(
-    left: np.ndarray, light: np.ndarray, clipped: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+class Bridge:
     """Where a streak's error passes the scene's own detail, the rows around it know better.
 
-    Returns the images with such pixels guessed, and how much of each pixel is a guess.
+    Each principal component of the images is judged alone, since in a faint one the least error
+    would pass for a new material.
+
+    Attributes:
+        trust: (components, rows, columns) how far each value is kept, from 0 to 1.
     """
-    scene = left.mean(axis=0)
-    bends = np.abs(scene[4:] + scene[:-4] - 2 * scene[2:-2])[light[2:-2] <= np.median(light)]
-    detail = bends.mean() + 1e-12
-    trust = (
-        1 / (1 + (STREAK_DOUBT * light / detail) ** 2) * ~_patches(clipped.max(axis=0))
-    ).astype("f4")
-    weights = trust**2 * ~clipped
-    sums = total = np.zeros_like(left)
-    for sigma_px in (1, 2, 4, 8):
-        sums, total = (
-            old + scipy.ndimage.gaussian_filter(new, (0, sigma_px, sigma_px / 2)) / sigma_px**4
-            for old, new in ((sums, weights * left), (total, weights))
-        )
-    trusts = trust * ~clipped
-    return trusts * left + (1 - trusts) * sums / np.maximum(total, 1e-30), 1 - trust
+
+    def __init__(
+        self, left: np.ndarray, streaks: np.ndarray, lost: np.ndarray, whites: np.ndarray
+    ) -> None:
+        is_clear = (streaks <= np.median(streaks)) & ~lost
+        axes = np.linalg.eigh(left[:, is_clear] @ left[:, is_clear].T)[1].T[::-1]
+        smooth = scipy.ndimage.uniform_filter1d(np.tensordot(axes, left, 1), 7, axis=2)
+        bends = (smooth[:, 4:] + smooth[:, :-4] - 2 * smooth[:, 2:-2])[:, is_clear[2:-2]]
+        doubts = np.interp(range(len(axes)), (0, 2, 3), COMPONENT_DOUBTS)
+        errors = (doubts / (np.abs(bends).mean(axis=1) + 1e-12)).astype(np.float32)
+        self.trust = ~lost / (1 + (errors[:, None, None] * streaks) ** 2)
+        self._to_parts, self._from_parts = axes / whites, (axes * whites).T
+        self._total = np.maximum(self._around(np.ones(1, np.float32)), 1e-30)
+
+    def __call__(self, images: np.ndarray) -> np.ndarray:
+        """The (images, rows, columns) values, with guesses where they are not trusted."""
+        parts = np.tensordot(self._to_parts, images, 1).astype(np.float32)
+        parts += (1 - self.trust) * (self._around(parts) / self._total - parts)
+        return np.tensordot(self._from_parts, parts, 1)
+
+    def _around(self, parts: np.ndarray) -> np.ndarray:
+        blurred = partial(scipy.ndimage.gaussian_filter, self.trust**3 * parts, axes=(1, 2))
+        return np.sum(in_parallel(lambda px: blurred(px) / px**4, (8, 4, 2, 1)), axis=0)

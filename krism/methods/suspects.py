@@ -5,6 +5,7 @@ light is in every image, in a mixture that the rest of the scene's detail seldom
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,9 @@ import scipy
 
 from krism.methods.masks import SIDE_PX, binned, on_levels
 from krism.model.frames import Frame
+from krism.model.noise import bridged
 from krism.model.optics import Optics
+from krism.threads import in_parallel
 
 SUSPECTS = 5
 # Fewer images cannot tell a line from a colour, and a smaller field has no surround.
@@ -26,17 +29,18 @@ LINE_NM = 12.0
 STREAK_STEPS, STREAK_COLOURS = 10, 3
 # A new material is looked for in patches of this side, and an image may be wrong by this share.
 PATCH_PX, IMAGE_SHARE = 4, 0.004
-# With one frame to spare, a suspect shares it if it has this share of the best one's score.
-CLOSE_SECOND = 0.8
+# In a plain scene, chance seldom gives a place this score, or a look this evidence of a line.
+PLAIN_SCORE, LINE_HINT = 4.6, 3.2
 
 
 class Suspect(NamedTuple):
-    """A place, its size, and by how many deviations it stands out."""
+    """A place, its size, by how many deviations it stands out, and the (B,) line it looks like."""
 
     row: float
     column: float
     radius_px: float
     score: float
+    line: np.ndarray
 
 
 class Search:
@@ -58,16 +62,19 @@ class Search:
         self._stack = _without_streaks(np.array(values, np.float32), reach)
         self._weights = np.array([optics.band_weights(f) for f in images]) / np.c_[list(noise)]
 
-        nm = optics.wavelengths_nm
-        width_nm = max(LINE_NM, np.ptp(nm) / len(nm))
-        apart_nm = nm[:, None] - np.arange(nm[0], nm[-1] + 1e-9, width_nm)
-        signatures = self._weights @ 0.5 ** (2 * apart_nm / width_nm) ** 2
-        scores = np.array([_scores(self._stack, signatures, radius) for radius in RADII])
+        variances = np.array([frame.variance[::binning, ::binning] for frame in images])
+        powers = np.minimum(variances / (binning * np.reshape(noise, (-1, 1, 1))) ** 2, 20)
+        stack = np.concatenate([self._stack, [powers.mean(axis=0)]], dtype=np.float32)
+
+        lines = _lines(optics.wavelengths_nm)
+        by_line = in_parallel(partial(_scores, stack, self._weights @ lines), RADII)
+        scores = np.array([one.max(axis=0) for one in by_line])
         down, across = np.indices(scores.shape[1:])
         while len(self.suspects) < SUSPECTS and (score := float(scores.max())) > 0:
             size, row, column = np.unravel_index(scores.argmax(), scores.shape)
             centre = np.minimum((np.array([row, column]) + 0.5) * binning, optics.shape) - 0.6
-            self.suspects.append(Suspect(centre[0], centre[1], RADII[size] * binning, score))
+            line = lines[:, by_line[size][:, row, column].argmax()]
+            self.suspects.append(Suspect(centre[0], centre[1], RADII[size] * binning, score, line))
             scores[:, np.hypot(down - row, across - column) < 2 * RADII[size] + 3] = 0
 
     def strangeness(self, spectra: np.ndarray) -> float:
@@ -84,31 +91,56 @@ class Search:
         return float(distances.max() / max(np.quantile(distances, 0.8), len(smooth)))
 
 
-def looks(suspects: Sequence[Suspect], shape: tuple[int, int], count: int) -> list[np.ndarray]:
-    """Up to two masks: one of its own for the best suspect, and one that the others share."""
-    alone = 1 if count > 1 else sum(s.score > CLOSE_SECOND * suspects[0].score for s in suspects)
-    down, across = np.indices(shape)
+def window_on(places: Sequence[Suspect], shape: tuple[int, int]) -> np.ndarray:
+    """A mask that passes the light of these places."""
+    down, across = np.ogrid[: shape[0], : shape[1]]
 
     def window(place: Suspect) -> np.ndarray:
         tall = np.clip(1.2 * place.radius_px + 1 - np.abs(down - place.row), 0, 1)
         beyond = np.maximum(np.abs(across - place.column) - place.radius_px, 0)
         return tall * np.exp(-0.5 * (beyond / SIDE_PX) ** 2)
 
-    groups = [group for group in (suspects[:alone], suspects[alone:]) if group][:count]
-    return [on_levels(np.max([window(place) for place in group], axis=0)) for group in groups]
+    return on_levels(np.max([window(place) for place in places], axis=0))
+
+
+def line_evidence(look: Frame, spectra: Sequence[Frame], optics: Optics) -> float:
+    """By how many deviations a look shows a line, beyond a smooth change of the other `spectra`."""
+    values, variance = bridged(look.values, look.variance)
+    blur, nm = optics.spectral_blur * optics.mask_colours[0], optics.wavelengths_nm
+    usual = np.array([bridged(frame.values, frame.variance)[0] for frame in spectra])
+    usual *= 3 * np.abs(values).sum() / (np.abs(usual).sum(axis=1, keepdims=True) + 1e-300)
+    # A narrow mask smears the rainbow more than the others do.
+    usual = np.vstack([usual, scipy.ndimage.gaussian_filter1d(usual, 1.5)])
+    level = np.abs(values).sum() / np.abs(blur).sum()
+    smooth = (0.3 * level) ** 2 * np.exp(-0.5 * ((nm[:, None] - nm) / 25) ** 2)
+    noise = variance + (0.003 * values.mean()) ** 2 + 1e-300
+    lines = blur @ _lines(nm, 3)
+    filters = np.linalg.solve(usual.T @ usual + blur @ smooth @ blur.T + np.diag(noise), lines)
+    return float(np.max(values @ filters / np.sqrt(np.sum(filters * lines, axis=0) + 1e-300)))
+
+
+def _lines(nm: np.ndarray, per_width: int = 1) -> np.ndarray:
+    """(B, L) lines all along the waveband."""
+    width_nm = max(LINE_NM, np.ptp(nm) / len(nm))
+    apart_nm = nm[:, None] - np.arange(nm[0], nm[-1] + 1e-9, width_nm / per_width)
+    return 0.5 ** (2 * apart_nm / width_nm) ** 2
 
 
 def _scores(stack: np.ndarray, signatures: np.ndarray, radius: float) -> np.ndarray:
-    """The matched filter of the likeliest line, in the direction in which it shows least."""
-    smooth = scipy.ndimage.gaussian_filter(stack, radius / 2, axes=(1, 2))
+    """(lines, rows, columns) each matched filter, in the direction in which it shows least.
+
+    The last of the `stack` is each place's noise power, without which bright places would win.
+    """
+    smooth = scipy.ndimage.gaussian_filter(stack, radius / 1.6, axes=(1, 2), truncate=3)
     turns = np.arange(4) * np.pi / 4
-    steps = np.round((1.6 * radius + 1) * np.c_[np.sin(turns), np.cos(turns)]).astype(int)
-    excess = np.stack([smooth - _beside(smooth, *step) for step in steps], axis=1)
-    sample = excess[..., ::2, ::2].reshape(len(stack), -1).astype(float)
+    steps = np.round((1.9 * radius + 1) * np.c_[np.sin(turns), np.cos(turns)]).astype(int)
+    smooth, noise = smooth[:-1], np.sqrt(smooth[-1] + 0.1)
+    excess = np.stack([smooth - _beside(smooth, *step) for step in steps], axis=1) / noise
+    sample = excess[..., ::2, ::2].reshape(len(smooth), -1).astype(float)
     moments = sample @ sample.T / sample.shape[1]
-    filters = np.linalg.solve(moments + 0.1 / radius**2 * np.eye(len(stack)), signatures)
+    filters = np.linalg.solve(moments + 0.05 / radius**2 * np.eye(len(smooth)), signatures)
     filters /= np.sqrt(np.sum(filters * signatures, axis=0)) + 1e-300
-    return np.tensordot(filters.T.astype(stack.dtype), excess, 1).min(axis=1).max(axis=0)
+    return np.tensordot(filters.T.astype(stack.dtype), excess, 1).min(axis=1)
 
 
 def _beside(images: np.ndarray, down: int, across: int) -> np.ndarray:

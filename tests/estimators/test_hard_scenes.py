@@ -8,8 +8,9 @@ import pytest
 import krism
 from benchmarks.hard_scenes import acquired
 from krism.array_bench import ArrayBench
-from krism.estimators.gaussian.positivity import SLACK, non_negative
+from krism.estimators.gaussian.positivity import SLACK, non_negative, unseen_spectra
 from krism.estimators.gaussian.rainbow import refit_rainbow
+from krism.estimators.gaussian.spectra import deconvolve
 from krism.estimators.gaussian.whitening import Whitened
 from sim_iocs.bench import OpticalBench
 from sim_iocs.builtin_scenes import load_scene
@@ -40,17 +41,22 @@ def test_a_speck_is_measured_through_its_own_mask_and_marked(scored):
     assert row["it_is_marked"] > 0.9 and row["marked"] < 0.02 and not row["warnings"]
 
 
+def test_a_lamps_lines_are_no_speck(scored):
+    cube, row = scored("lamp-lines:3")
+    assert cube.provenance["small_objects"] == 0 and not row["warnings"]
+
+
 def test_glints_are_named_and_do_not_starve_the_rest(scored):
     cube, row = scored("glints:1")
     assert cube.provenance["glints"] == 10 and row["warnings"].startswith("glints")
     assert "|" not in row["warnings"]
-    assert row["relative_error"] < 0.1 and 0.01 < row["marked"] < 0.12
+    assert row["relative_error"] < 0.1 and 0.01 < row["marked"] < 0.08
 
 
 @pytest.fixture(scope="module")
 def wedge(optics_for):
     centres = np.linspace(2, 29, 40)[:, None] + np.zeros((32, 1, 1))
-    cube = np.exp(-0.5 * (np.arange(32) - centres) ** 2)
+    cube = np.exp(-0.5 * ((np.arange(32) - centres) / 0.7) ** 2)
     return cube, replace(optics_for(cube), pupil=None)
 
 
@@ -107,6 +113,45 @@ def test_pixels_move_no_further_than_positivity_needs():
     np.testing.assert_allclose(moved[:, 0, 1] @ spectra, [4, -SLACK * 10**0.5], atol=1e-3)
 
 
+def test_a_line_that_too_few_components_make_ring_is_sharpened_and_not_widened():
+    bands = np.arange(48)
+    cube = np.exp(-0.5 * (bands - np.linspace(4, 43, 200)[:, None]) ** 2)
+    spectra = np.linalg.svd(cube)[2][:16] / 100  # so that the noise is a hundredth
+    sharp = (np.linalg.pinv(spectra).T @ cube.T)[:, None]
+    more = np.vstack([spectra, unseen_spectra(sharp, spectra)])
+    ringing, widened, sharpened = (
+        np.linalg.norm(images[:, 0].T @ basis - cube)
+        for images, basis in [
+            (sharp, spectra),
+            *((non_negative(sharp, v), v) for v in (spectra, more)),
+        ]
+    )
+    assert sharpened < 0.7 * ringing < 0.7 * widened
+    assert not len(unseen_spectra(np.ones((1, 4, 4)), np.ones((1, 48))))
+
+
+def test_a_spectrum_that_drowns_in_noise_is_not_known_to_be_zero(run):
+    _, optics, frames, _ = run
+    spectra = [frame for frame in frames[:22] if frame.product == "spectrum"]
+    noise = np.random.default_rng(0).normal(0, np.sqrt(spectra[0].variance))
+    again = replace(spectra[0], values=spectra[0].values + noise / 2)
+    errors = deconvolve(Whitened.of([*spectra[:3], again]), optics, optics.psf_modes.gains).errors
+    assert errors[3] >= errors[:3].min()
+
+
+def test_the_ends_of_a_real_filter_are_no_drift_of_the_rainbow(run):
+    optics = run[1]
+    blur, samples = optics.spectral_blur, np.arange(optics.samples)
+    sample_nm = np.ptp(optics.pupil.samples_nm) / (optics.samples - 1)
+
+    def shift_found(shift_nm):
+        values = np.interp(samples - shift_nm / sample_nm, samples, blur.sum(axis=1))
+        frame = krism.Frame("spectrum", np.ones(optics.shape), values, 0 * values + 1e-8)
+        return refit_rainbow(Whitened.of([frame]), optics)[1].shift_nm
+
+    assert shift_found(0.5) == 0 and shift_found(2.0) == pytest.approx(2.0, abs=0.3)
+
+
 def test_dyes_that_leave_the_wavebands_ends_dark_do_not_move_the_rainbow(shared_data):
     run = np.load(shared_data / "false_drift.npz")
     nm, blur = run["wavelengths_nm"], run["spectral_blur"]
@@ -116,3 +161,12 @@ def test_dyes_that_leave_the_wavebands_ends_dark_do_not_move_the_rainbow(shared_
         for pair in zip(run["values"], run["variance"], strict=True)
     ]
     assert refit_rainbow(Whitened.of(frames), optics)[1].shift_nm == 0
+
+
+def test_in_very_dim_light_the_codes_still_ask_for_colour(run):
+    cube, optics = run[:2]
+    full = ArrayBench(cube, optics)
+    full.image(np.ones(optics.samples))
+    dim = ArrayBench(cube, optics, max_exposure=full.exposure / 50, pattern_diffraction=True)
+    frames = krism.acquire(dim, optics, max_frames=22)
+    assert np.mean([f.pattern.min() == 1 for f in frames if f.product == "image"]) < 0.5

@@ -52,11 +52,12 @@ def diagnose(cube: LowRankCube, fit: Fit, glints: Glints, tolerance: float | Non
             "diffuse the light, or tilt the sample"
         )
 
-    # What a cube of high rank lacks passes for any fault, and a wedge's channels for gradients.
-    is_faulty = fit.basis.implausible > LARGE_FAULT and not is_high_rank
+    # What a cube of high rank lacks passes for any fault, and so do the guesses under streaks.
+    excused = is_high_rank * beyond**0.5 / 3 + glints.spoilt.mean() / 3
+    is_faulty = fit.basis.implausible > LARGE_FAULT and not excused
     fault = fit.implausible**0.5 if is_faulty else 0.0
     has_fault = bool(fault > LARGE_MOTION)
-    may_move = has_fault or (error > NOTABLE_ERROR and not is_high_rank and not len(glints.shapes))
+    may_move = has_fault or (error > NOTABLE_ERROR and not excused)
     if may_move and _likeness_to_motion(fit.deblurring.sharp()) > LIKE_MOTION[has_fault]:
         worst = max(fault, error)
         said.append(f"the images lie apart, which costs {worst:.0%} or more: keep the scene still")
@@ -70,7 +71,7 @@ def diagnose(cube: LowRankCube, fit: Fit, glints: Glints, tolerance: float | Non
             f"the images differ by {fault:.0%} in a way that no spectrum explains: acquire again, "
             "and calibrate again if that recurs"
         )
-    said += fit.mismatch.warnings(excused=beyond**0.5 / 3 if is_high_rank else 0.0)
+    said += fit.mismatch.warnings(excused)
     channels = fit.channels
     if channels.gain_variance * np.mean(channels.images[0] ** 2) > LARGE_GAIN_SHARE:
         said.append(

@@ -25,7 +25,7 @@ from krism.estimators.gaussian.rainbow import RainbowChange, refit_rainbow
 from krism.estimators.gaussian.responses import Responses
 from krism.estimators.gaussian.spectra import Spectra, deconvolve
 from krism.estimators.gaussian.whitening import Whitened
-from krism.methods.glints import without_glints
+from krism.methods.glints import Glints, without_glints
 from krism.methods.handover import MOST_COMPONENTS, earlier_factors, misfits
 from krism.methods.suspects import Search
 from krism.model.blur import BORDERS
@@ -136,30 +136,31 @@ def _from_frames(frames: Sequence[Frame], optics: Optics, border: str | None) ->
     pictures = _with_purpose(frames, "image", FOR_CUBE)
     borders = possible_borders(border, optics.field_stop_px)
     fit, search = both(
-        partial(_solved, frames, optics, borders, earlier), partial(Search, pictures, optics)
+        partial(_solved, frames, optics, borders, earlier, glints),
+        partial(Search, pictures, optics),
     )
     if isinstance(fit, Spectra):
         return _without_images(fit, optics)
 
-    objects = find_objects(fit, search.suspects, _with_purpose(frames, "spectrum", AIMED, SURVEY))
+    objects = find_objects(fit, search.suspects, frames, optics)
     objects, coarse, held_out = _checked(fit, frames, objects, optics)
     if (specks := objects.lines.any(axis=1)).any():
         # The channels smear a speck's line over its surround, so it is best kept out of them.
         light = predict(optics, frames, objects.shapes[specks], objects.lines[specks])
         rest = [replace(f, values=f.values - one) for f, one in zip(frames, light, strict=True)]
-        fit = cast(Fit, _solved(rest, optics, [fit.border], earlier))
+        fit = cast(Fit, _solved(rest, optics, [fit.border], earlier, glints))
         objects, coarse, held_out = _checked(fit, rest, objects, optics)
 
     changed = objects.spectra.any(axis=1)
     found: dict[str, Any] = {"glints": len(glints.shapes), "small_objects": int(changed.sum())}
     cube = LowRankCube.from_factors(
-        np.concatenate([fit.deblurring.sharp(), objects.shapes[changed], glints.shapes]),
-        np.concatenate([fit.basis.spectra, objects.spectra[changed], glints.spectra]),
+        np.concatenate([fit.images, objects.shapes[changed], glints.shapes]),
+        np.concatenate([fit.spectra, objects.spectra[changed], glints.spectra]),
         optics.wavelengths_nm,
         provenance={**fit.provenance, **moved.provenance, **found},
         held_out=held_out,
     )
-    cube = with_errors(cube, fit, coarse, objects, search.suspects, glints, optics)
+    cube = with_errors(cube, fit, coarse, objects, glints, optics)
     usual = misfits(cube.weighted_spectra[:MOST_COMPONENTS], frames, search, optics)
     return replace(
         cube,
@@ -173,7 +174,11 @@ def _with_purpose(frames: Sequence[Frame], product: str, *purposes: str) -> list
 
 
 def _solved(
-    frames: Sequence[Frame], optics: Optics, borders: Sequence[Border], earlier: np.ndarray | None
+    frames: Sequence[Frame],
+    optics: Optics,
+    borders: Sequence[Border],
+    earlier: np.ndarray | None,
+    glints: Glints,
 ) -> Fit | Spectra:
     """The channels and their spectra; or, with no image, the measured spectra alone."""
     images, measured = (Whitened.of(_with_purpose(frames, p, FOR_CUBE)) for p in PRODUCTS)
@@ -199,6 +204,10 @@ def _solved(
         if pilot.evidence > 0 or images.frames[0].diffracts:
             responses, diffracted, borders = shaded, pilot.diffracted, [pilot.border]
         del pilot
+    if diffracted is not None and glints.bridge and len(diffracted) == len(glints.lost):
+        # A guess from the rows around has their diffraction, where it should have its own.
+        units = images.deviations[:, None, None]
+        images.values[:] += diffracted - glints.bridge(diffracted * units) / units
     channels = principal_channels(images, responses.weights, diffracted=diffracted)
     channels = allow_for_pixel_gains(channels, responses, spectra)
     if diffracted is not None:
@@ -216,9 +225,8 @@ def _checked(
     The frames are less the objects' `lines`.
     """
     held, taken_out = _with_purpose(frames, "spectrum", HELD_OUT), objects.lines
-    seeing = _with_purpose(
-        frames, "spectrum", AIMED, SURVEY, *([FOR_CUBE] if objects.spots else [])
-    )
+    purposes = [AIMED, SURVEY] * bool(len(objects.shapes)) + [FOR_CUBE] * bool(objects.spots)
+    seeing = _with_purpose(frames, "spectrum", *purposes)
     if len(held) < 2 and not len(objects.shapes):
         return objects, None, None
     sums = fit.sums([*held, *seeing], objects.shapes, optics)
@@ -227,7 +235,7 @@ def _checked(
     if len(held) < 2:
         return objects, None, None
     pixels = fit.deblurring.sharp().reshape(len(fit.basis.spectra), -1)
-    spectra = np.concatenate([fit.basis.spectra, objects.spectra - taken_out])
+    spectra = np.concatenate([fit.spectra, objects.spectra - taken_out])
     gram = np.matmul(pixels, pixels.T, dtype=float)
     return objects, *measure_error(held, sums[: len(held)], spectra, gram, optics)
 

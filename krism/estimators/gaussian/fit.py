@@ -9,6 +9,7 @@ from krism.estimators.gaussian.basis import first_guess, fit_basis
 from krism.estimators.gaussian.borders import Border, likeliest_border
 from krism.estimators.gaussian.channels import Channels
 from krism.estimators.gaussian.mismatch import Agreement, Mismatch
+from krism.estimators.gaussian.positivity import unseen_spectra
 from krism.estimators.gaussian.responses import Responses
 from krism.estimators.gaussian.solve import FINE, ROUGH, Deblurring
 from krism.estimators.gaussian.spectra import Spectra
@@ -24,6 +25,8 @@ class Fit:
     """The present estimate. Images, spectra and gains are each linear once the others are known.
 
     Attributes:
+        images: (n, rows, columns) the sharp channels, and then any that only positivity calls for.
+        spectra: (n, B) the spectrum of each.
         deblurring: Holds the sharp channels and their prior.
         basis: Their spectra.
         mismatch: The gain of each frame, and the disagreement that is left.
@@ -45,7 +48,7 @@ class Fit:
     ) -> None:
         """`start` is (K, rows, columns): the channels less any diffraction by the patterns."""
         self.diffraction = diffraction
-        self.channels, self.spectra = channels, spectra
+        self.channels, self.measured = channels, spectra
         self._nominal = self.responses = responses
         self._agreement = agreement
         self.mismatch = Mismatch.none(len(responses.weights), spectra.mixtures.shape[1])
@@ -60,7 +63,7 @@ class Fit:
         both(self._solve_spectra, self.deblurring.learn)
         self.deblurring.solve(self._mixing(), FINE)
         self.doubts = self.deblurring.adapt()
-        self.lifted = self._keep_positive()
+        self._keep_positive()
 
     @property
     def diffracts(self) -> bool:
@@ -88,26 +91,30 @@ class Fit:
     def _solve_spectra(self) -> None:
         """Fit the gains and the basis to the sharp channels."""
         overlaps = np.zeros((0, *self.basis.spectra.shape))
-        if len(self.spectra.masks):
-            overlaps = self._overlaps(self.spectra.masks, self.spectra.colours)
+        if len(self.measured.masks):
+            overlaps = self._overlaps(self.measured.masks, self.measured.colours)
         self._regress(self.deblurring.sharp(), overlaps, self.basis.spectra, self.basis.exact)
 
-    def _keep_positive(self) -> np.ndarray:
-        """Alternate between images that make a positive cube, and the spectra that fit those.
-
-        Returns (rows, columns) how far each pixel's spectrum had to move at first, squared.
-        """
-        first = moved = self.deblurring.keep_positive(self.basis.spectra)
-        power = np.sum(self.basis.spectra[0] ** 2) * np.sum(self.deblurring.sharp()[0] ** 2.0)
-        for _ in range(REFITS):
-            if moved.sum() > LARGE_MOVE**2 * power:
-                self._solve_spectra()
-                moved = self.deblurring.keep_positive(self.basis.spectra)
-        return first
+    def _keep_positive(self) -> None:
+        """Alternate between images that make a positive cube, and the spectra that fit those."""
+        deblurring = self.deblurring
+        unseen = unseen_spectra(deblurring.sharp(), self.basis.spectra)
+        power = np.sum(self.basis.spectra[0] ** 2) * np.sum(deblurring.sharp()[0] ** 2.0)
+        moves = []
+        while True:
+            self.spectra = np.vstack([self.basis.spectra, unseen])
+            moved, self._unseen_images = deblurring.keep_positive(self.spectra)
+            moves.append(moved)
+            if len(moves) > REFITS or moved.sum() <= LARGE_MOVE**2 * power:
+                break
+            self._solve_spectra()
+        self.lifted = moves[0]
+        self.images = np.concatenate([deblurring.sharp(), self._unseen_images])
 
     def sums(self, frames: Sequence[Frame], shapes: np.ndarray, optics: Optics) -> np.ndarray:
-        """(frames, K + n, B) the light that each mask passes of each channel, and of n shapes."""
+        """(frames, images + n, B) the light that each mask passes of `images`, and of n shapes."""
         masks = np.array([optics.mask_terms(frame) for frame in frames], shapes.dtype)
+        shapes = np.concatenate([self._unseen_images, shapes])
         return self._overlaps(masks, optics.mask_colours, shapes) * self.responses.modes.gains
 
     def _overlaps(
@@ -120,7 +127,7 @@ class Fit:
     def _regress(
         self, sharp: np.ndarray, overlaps: np.ndarray, guess: np.ndarray, exact: np.ndarray
     ) -> None:
-        channels, mixtures = self.channels, self.spectra.mixtures
+        channels, mixtures = self.channels, self.measured.mixtures
         if self._agreement:
             responses = channels.axes @ self.responses.weights
             terms = np.stack([overlaps, *self._slopes])
@@ -132,7 +139,7 @@ class Fit:
         self.basis = fit_basis(
             channels,
             self.responses.weights,
-            self.spectra,
+            self.measured,
             sharp,
             overlaps,
             self.mismatch.fault,

@@ -15,7 +15,7 @@ from krism.threads import in_parallel
 # The side of a block and the step between blocks, in pixels, for each pass. The first pass is
 # cheap, since it only makes a better guide for the last.
 PASSES = ((8, 8), (10, 5))
-MOST_CHANNELS = 10
+MOST_CHANNELS = 7
 # The guide is too smooth to show faint colours at edges, so this share of the data joins it.
 DATA_SHARE = 0.45
 # A coefficient's prior power: these shares of the guide's there and at the frequencies around.

@@ -9,12 +9,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg, ndimage, optimize
+import scipy  # it loads scipy.optimize only for a scene that needs it
+from scipy import linalg, ndimage
 
 from krism.estimators.gaussian.fit import Fit
 from krism.methods.masks import LARGEST_SPOT
-from krism.methods.suspects import Suspect
-from krism.model.frames import FOR_CUBE, Frame
+from krism.methods.suspects import LINE_HINT, PLAIN_SCORE, Suspect, line_evidence
+from krism.model.frames import AIMED, FOR_CUBE, SURVEY, Frame
 from krism.model.noise import bridged
 from krism.model.optics import Optics
 from krism.model.stray import SCATTER_DOUBT, scatter_matrix
@@ -23,12 +24,22 @@ from krism.threads import in_parallel
 # A spot differs from the ground by this many times the ground's own light, by this many times the
 # usual pixel's difference, and by this share of the brightest spot's.
 SPOT_LEVELS = (1.5, 8.0, 0.1)
+# A spot's lines lie anywhere within their bands, which leaves them wrong by this share.
+SPOT_ERROR = 0.05
 # The share of a spot's power that must lie in one spectrum.
 ONE_COLOUR = 0.97
+# An outline that fills this share of its window's rim, or of the field, is no small object's.
+GOES_ON, LARGEST_OBJECT = 0.3, 0.012
+# It is drawn a little inside the half of the height, so that no neighbour gets the object's light.
+OUTLINE_LEVEL = 0.65
+# An odd place is taken to be wrong by the first share, or by the second if a mask has looked at it.
+UNSEEN_ERROR, SEEN_ERROR = 0.25, 0.08
 # (share, span in nm): how far the cube may be wrong about the other light under a mask, and how
 # far an object may depart from the scene's usual spectra without any line.
 OTHER_LIGHT = ((0.05, 30.0), (0.01, 5.0))
 DEPARTURE = ((0.3, 25.0), (0.02, 5.0))
+# It may be wrong by this share about each of that light's own lines, such as a lamp's.
+OTHER_LINES = 0.15
 # Once its line is out of the images, the ground under a speck is known this much better.
 KNOWN_GROUND = 0.1
 # The shares by which a frame's gain, a sample, and an object's value in an image may be wrong.
@@ -40,7 +51,7 @@ LINE_SIGMAS, WIDEST_LINE_NM, LINE_WIDTHS = 4.0, 30.0, 16
 LINES_EACH = 4
 # A line is a speck's own if it has this share of the light at its wavelength, and is no wider than
 # this. The images follow a wider one well enough.
-OWN_LINE, NARROW_NM = 0.2, 26.0
+OWN_LINE, NARROW_NM = 0.1, 26.0
 # A change of a suspect's spectrum is kept if the frames favour it by this many deviations.
 CHANGE_SIGMAS = 5.0
 SAMPLE_PIXELS = 20_000
@@ -53,6 +64,7 @@ class Objects:
     Attributes:
         shapes: (n, rows, columns).
         spots: How many of them, the first, are bright spots. The others were suspects.
+        doubts: (rows, columns) the share by which the spectra of odd places may be wrong.
         spectra: (n, B) what each shape adds to the channels.
         variances: (n, B) those of the error that is then left in each.
         lines: (n, B) any emission of a suspect that its surround lacks.
@@ -60,24 +72,39 @@ class Objects:
 
     shapes: np.ndarray
     spots: int
+    doubts: np.ndarray
     spectra: np.ndarray
     variances: np.ndarray
     lines: np.ndarray
 
 
-def find_objects(fit: Fit, suspects: Sequence[Suspect], looks: Sequence[Frame]) -> Objects:
-    """The shapes of any bright spots, and of the suspects that lie under one of the `looks`."""
+def find_objects(
+    fit: Fit, suspects: Sequence[Suspect], frames: Sequence[Frame], optics: Optics
+) -> Objects:
+    """The shapes of any bright spots, and of the suspects that a mask has looked at.
+
+    A suspect counts if it plainly stands out, or if that look shows a line.
+    """
+    spectra = [f for f in frames if f.product == "spectrum" and f.purpose == FOR_CUBE]
+    looks = [f for f in frames if f.purpose in (AIMED, SURVEY) and spectra]
+    telling = [look for look in looks if line_evidence(look, spectra, optics) > LINE_HINT]
     sharp = fit.deblurring.sharp()
-    shapes = _bright_spots(sharp, fit.basis.spectra, len(fit.spectra.masks) - 1)
-    spots = len(shapes)
+    shapes = _bright_spots(sharp, fit.basis.spectra, len(fit.measured.masks) - 1)
+    spots, responses = len(shapes), fit.channels.axes[: len(sharp)] @ fit.responses.weights
+    doubts = np.zeros(optics.shape)
+    down, across = np.ogrid[: len(doubts), : doubts.shape[1]]
     for place in suspects:
-        pixel = round(place.row), round(place.column)
-        if any(look.pattern[pixel] > 0.3 for look in looks):
-            shape = _outline(sharp, place)
-            if not any(np.any(shape * other) for other in shapes):
+        pixel, is_plain = (round(place.row), round(place.column)), place.score > PLAIN_SCORE
+        disc = np.hypot(down - place.row, across - place.column) <= 1.2 * place.radius_px + 0.5
+        if any(look.pattern[pixel] > 0.3 for look in (looks if is_plain else telling)):
+            shape = _outline(sharp, place, responses @ place.line)
+            if shape.any() and not any(np.any(shape * other) for other in shapes):
                 shapes.append(shape)
+                doubts[disc] = SEEN_ERROR * is_plain
+        elif is_plain and not any(spot[disc].any() for spot in shapes):
+            doubts[disc] = UNSEEN_ERROR
     stack = np.reshape(shapes, (-1, *sharp.shape[1:])).astype(sharp.dtype)
-    return Objects(stack, spots, *np.zeros((3, len(stack), fit.basis.spectra.shape[1])))
+    return Objects(stack, spots, doubts, *np.zeros((3, len(stack), optics.bands)))
 
 
 def _bright_spots(sharp: np.ndarray, spectra: np.ndarray, most: int) -> list[np.ndarray]:
@@ -102,26 +129,29 @@ def _bright_spots(sharp: np.ndarray, spectra: np.ndarray, most: int) -> list[np.
     return spots
 
 
-def _outline(sharp: np.ndarray, place: Suspect) -> np.ndarray:
-    """(rows, columns) the pixels near a suspect that share its colour and not its surround's."""
-    reach = int(2.5 * place.radius_px + 3)
+def _outline(sharp: np.ndarray, place: Suspect, colour: np.ndarray) -> np.ndarray:
+    """(rows, columns) the pixels near a suspect that have more of its (K,) colour than the rest.
+
+    There are none if they go on, as at the corner of something large.
+    """
+    reach = int(2.5 * place.radius_px + 4)
     window = tuple(slice(max(round(at) - reach, 0), round(at) + reach + 1) for at in place[:2])
     near = sharp[:, *window].astype(float)
     down, across = np.indices(near.shape[1:]) + np.reshape([w.start for w in window], (2, 1, 1))
-    distances = np.hypot(down - place.row, across - place.column) / place.radius_px
-    inside, around = distances <= 0.8, near[:, distances > 1.6]
-    near -= around.mean(axis=1)[:, None, None]
-    spread = np.atleast_2d(np.cov(around)) + np.eye(len(near))
-    for _ in range(2):
-        colour = near[:, inside].mean(axis=1)
-        matched = np.linalg.solve(spread, colour)
-        amounts = np.tensordot(matched / (matched @ colour + 1e-300), near, 1)
-        amounts = ndimage.gaussian_filter(amounts, 0.4)
-        full = np.quantile(amounts[inside], 0.7)
-        labels = ndimage.label((amounts > full / 2) & (distances < 1.8))[0]
-        inside = labels == labels[inside].max(where=amounts[inside] >= full, initial=1)
-        if not inside.any():
-            inside = distances <= 1
+    distances = np.hypot(down - place.row, across - place.column) / (place.radius_px + 0.5)
+    core, around = distances <= 0.8, near[:, distances > 1.6]
+    usual = np.cov(sharp.reshape(len(sharp), -1)[:, :: 1 + sharp[0].size // SAMPLE_PIXELS])
+    matched = np.linalg.solve(np.cov(around) + 0.02 * usual + 0.1 * np.eye(len(near)), colour)
+    amounts = np.tensordot(matched, near, 1) - matched @ around.mean(axis=1)
+    amounts = ndimage.gaussian_filter(amounts, 0.5)
+    full = np.quantile(amounts[core], 0.6)
+    labels = ndimage.label((amounts > OUTLINE_LEVEL * full) & (distances < 2))[0]
+    inside = labels == labels[core].max(where=amounts[core] >= full, initial=1)
+    if full <= 0:
+        inside = distances <= 1
+    rim = inside[(distances > 1.7) & (distances < 2)]
+    if rim.mean() > GOES_ON or inside.sum() > LARGEST_OBJECT * sharp[0].size:
+        inside[:] = False
     shape = np.zeros(sharp.shape[1:], sharp.dtype)
     shape[window] = inside
     return shape
@@ -139,7 +169,7 @@ def measure_objects(
         sums: (frames, K + n, B) as `Fit.sums` gives them for the objects' shapes.
         optics: The instrument.
     """
-    sharp, basis, nm = fit.deblurring.sharp(), fit.basis.spectra, optics.wavelengths_nm
+    sharp, basis, nm = fit.images, fit.spectra, optics.wavelengths_nm
     flat, pixels = objects.shapes.reshape(len(objects.shapes), -1), sharp.reshape(len(sharp), -1)
     areas = np.sum(flat**2, axis=1, dtype=float)
     held = flat @ pixels.T @ basis / areas[:, None]
@@ -187,7 +217,11 @@ def measure_objects(
     is_own &= np.vecdot(lines, lines) > OWN_LINE * np.vecdot(lines, found)
     is_own &= lines @ np.gradient(nm) < NARROW_NM * lines.max(axis=1) if len(nm) > 1 else False
     spectra = objects.lines + changes * is_changed[:, None]
-    return replace(objects, spectra=spectra, variances=variances, lines=lines * is_own[:, None])
+    variances += (SPOT_ERROR * found * ~is_suspect[:, None]) ** 2
+    # An outline that was drawn around a suspect is a guess.
+    doubts = np.maximum(objects.doubts, SEEN_ERROR * objects.shapes[is_changed & is_suspect].any(0))
+    lines *= is_own[:, None]
+    return replace(objects, doubts=doubts, spectra=spectra, variances=variances, lines=lines)
 
 
 def _moments(
@@ -215,7 +249,9 @@ def _moments(
     faults = np.array([GAIN_ERROR * rainbow, SCATTER_DOUBT * (rainbow - blur @ passed), *steps])
     faults[2:] *= SHIFT_SAMPLES
     others = through * _envelope(other)
+    peaks = through * OTHER_LINES * (other - ndimage.median_filter(other, len(nm) // 6 + 1))
     covariance = others @ _kernel(nm, OTHER_LIGHT) @ others.T + faults.T @ faults
+    covariance += peaks @ _kernel(nm, [(1.0, 4.0)]) @ peaks.T
     root = np.linalg.cholesky(covariance + np.diag(variance))
     seen = linalg.solve_triangular(root, np.c_[through, values - rainbow], lower=True)
     return seen.T @ seen
@@ -253,7 +289,7 @@ def _posterior(
         chosen = np.c_[chosen, np.outer(np.eye(count)[owner], lines[:, line]).ravel()]
         gram = chosen.T @ left @ chosen
         factor = np.linalg.cholesky(gram + 1e-9 * np.diag(np.diag(gram)))
-        amounts = optimize.nnls(factor.T, np.linalg.solve(factor, chosen.T @ wanted))[0]
+        amounts = scipy.optimize.nnls(factor.T, np.linalg.solve(factor, chosen.T @ wanted))[0]
         chosen, amounts = chosen[:, amounts > 0], amounts[amounts > 0]
     emitted = chosen @ amounts
     spectra = emitted + root @ (gain @ (pull - normal @ emitted))

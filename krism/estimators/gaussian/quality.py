@@ -5,7 +5,6 @@ from the posterior, what is coarse from held-out frames, and the wavelength axis
 calibration, since all frames have that error alike.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +16,6 @@ from krism.estimators.gaussian.fit import Fit
 from krism.estimators.gaussian.objects import Objects
 from krism.estimators.gaussian.solve import lit_share
 from krism.methods.glints import Glints
-from krism.methods.suspects import Suspect
 from krism.model.optics import Optics
 
 Term = tuple[np.ndarray, np.ndarray]
@@ -46,9 +44,8 @@ FIRST_FAINT = 3
 # A pixel is marked if it is this many times as unusual as all but a fiftieth of the lit pixels,
 # which have this share of the mean power.
 STANDS_OUT, LIT_SHARE = 5.0, 0.01
-# A suspect is marked from this score on. Its spectrum is then taken to be wrong by the first
-# share, or by the second if a mask has looked at it.
-DOUBTFUL_SCORE, SUSPECT_ERRORS = 5.0, (0.25, 0.08)
+# An error of odd places above this share of the scene's RMS would have been a component.
+MOST_ODD = 0.03
 # The shares by which the light of a small object, and that of a glint, may be wrong.
 OBJECT_ERROR, GLINT_ERROR = 0.15, 0.16
 # No value may lie more deviations than this below zero. Where one lay twice as deep, it is marked.
@@ -60,7 +57,6 @@ def with_errors(
     fit: Fit,
     coarse: np.ndarray | None,
     objects: Objects,
-    suspects: Sequence[Suspect],
     glints: Glints,
     optics: Optics,
 ) -> LowRankCube:
@@ -86,6 +82,9 @@ def with_errors(
     terms = _deblurring_errors(basis.spectra, covariance, fit.doubts)
     of_spectra = basis.errors.sum() + fit.mismatch.fault**2 * powers.sum()
     unseen = _unseen_power(scene, powers + noise[: scene.rank], basis.unseen)
+    # What positivity added is a guess at those components.
+    guessed = np.sum(fit.images[len(covariance) :] ** 2, axis=(1, 2), dtype=float)
+    unseen = max(unseen, guessed @ np.sum(fit.spectra[len(covariance) :] ** 2, axis=1))
     if coarse is None:
         of_spectra += 10 * fit.implausible * powers.sum()
         terms.append((unseen * where, colour))
@@ -109,8 +108,9 @@ def with_errors(
     # A strange pixel's error is about as large as the faint part of it that was found.
     lit = brightness > LIT_SHARE * brightness.mean()
     strange = _stands_out(faint, lit, 0) | _stands_out(fit.channels.left, lit, 1)
-    shares = _suspect_errors(suspects, objects)
-    terms.append((faint * strange + brightness * shares**2, _shares(colour + 1 / bands)))
+    odd = faint * strange + brightness * objects.doubts**2
+    odd /= max(1, odd.sum() / (MOST_ODD**2 * powers.sum() + 1e-300))
+    terms.append((odd, _shares(colour + 1 / bands)))
     terms += _object_errors(objects) + _glint_errors(glints, scene)
     maps, spectra = (np.array(part) for part in zip(*terms, strict=True))
     # Each map has a mean near 1, so that single precision holds it in any units.
@@ -128,24 +128,9 @@ def with_errors(
         error_images=maps.astype(np.float32),
         error_spectra=spectra,
         error_measured=coarse is not None,
-        unexplained=strange | (shares > 0) | glints.marked | (widening > 4),
+        unexplained=strange | (objects.doubts > 0) | glints.marked | (widening > 4),
         provenance={**cube.provenance, "relative_error": float(f"{relative:.4g}")},
     )
-
-
-def _suspect_errors(suspects: Sequence[Suspect], objects: Objects) -> np.ndarray:
-    """(rows, columns) the share by which the spectra of small odd objects may be wrong."""
-    # An outline that was drawn around a suspect is a guess.
-    specks = objects.shapes[objects.spots :][objects.spectra[objects.spots :].any(axis=1)]
-    shares = np.where(specks.any(axis=0), SUSPECT_ERRORS[1], 0.0)
-    down, across = np.ogrid[: len(shares), : shares.shape[1]]
-    for place in (place for place in suspects if place.score > DOUBTFUL_SCORE):
-        disc = np.hypot(down - place.row, across - place.column) <= 1.2 * place.radius_px + 0.5
-        is_looked_at = objects.shapes[:, disc].any()
-        # A mask settles a bright spot or a lesser suspect, and only lessens the doubt of the first.
-        if not is_looked_at or (place is suspects[0] and not objects.spots):
-            shares[disc] = SUSPECT_ERRORS[int(is_looked_at)]
-    return shares
 
 
 def _object_errors(objects: Objects) -> list[Term]:
@@ -188,7 +173,8 @@ def _deblurring_errors(
     spectra: np.ndarray, covariance: np.ndarray, doubts: np.ndarray
 ) -> list[Term]:
     """The noise and the lost detail of the sharp channels, in a few groups."""
-    variances = np.diag(covariance).copy()
+    # Only scenes of many lines have further channels, and positivity takes half of their noise.
+    variances = np.diag(covariance) / 2
     variances[: len(doubts)] = LOCAL_OPTIMISM * doubts.mean(axis=(1, 2), dtype=float)
     by_band = variances[:, None] * spectra**2
     terms = []

@@ -120,18 +120,19 @@ class Deblurring:
         self._canvas = None
         return self._cropped(doubts)
 
-    def keep_positive(self, spectra: np.ndarray) -> np.ndarray:
-        """Move the estimate until its cube, under these (K, B) spectra, is hardly negative.
+    def keep_positive(self, spectra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Move the estimate until its cube, under these (K + J, B) spectra, is hardly negative.
 
-        Returns (rows, columns) how far each pixel's spectrum moved, squared.
+        Returns (rows, columns) how far each pixel's spectrum moved, squared; and the J new images.
         """
         before = self._estimate()
-        self._canvas = non_negative(before, spectra)
-        root = np.linalg.qr(spectra.T, mode="r")
+        after, count = non_negative(before, spectra), len(before)
+        self._canvas = after[:count]
+        root = np.linalg.qr(spectra[:count].T, mode="r")
         moves = self._cropped(self._canvas - before)
         moved = np.zeros(moves.shape[1:])
         moved[moves[0] != 0] = np.sum((root @ moves[:, moves[0] != 0]) ** 2, axis=0)
-        return moved
+        return moved, self._cropped(after[count:])
 
     def sharp(self) -> np.ndarray:
         """(K, rows, columns) the estimate."""

@@ -93,24 +93,27 @@ def deconvolve(measured: Whitened, optics: Optics, psf_gains: np.ndarray) -> Spe
     data = axes @ data
 
     even = np.ones(blur.shape[1])
-    plain = [rough_kernel(even, 1.0), _smooth_kernel(even, 0.1)]
+    plain = [rough_kernel(even, 1.0), smooth_kernel(even, 0.1)]
     fits = [_fit(blur, data, kernel) for kernel in plain]
     # Stretch the wavelength axis wherever the strongest spectrum has lines or edges.
     warped = fits[0]
     for _ in range(WARPING_ROUNDS):
         roughness = _roughness(_average([*fits, warped]).values[0])
         warped = _fit(blur, data, rough_kernel(roughness, 1.0))
-    fits += [warped, _fit(blur, data, _smooth_kernel(np.sqrt(roughness), 0.08))]
+    fits += [warped, _fit(blur, data, smooth_kernel(np.sqrt(roughness), 0.08))]
     # The others are often the lamp's spectrum times something smooth.
     lamp = envelope(_average(fits).values[0])
     for kernel in plain:
         fits.append(_fit(blur, data, lamp[:, None] * kernel * lamp))
         fits[-1].evidence[0] = -np.inf  # it would be judged by its own noise
     best = _average(fits)
+    # A mixture that drowns in noise is not known to be zero: it is known no better than the others.
+    is_heard = np.sum(best.values**2, axis=1) > best.errors
+    errors = np.maximum(best.errors, min(best.errors[is_heard], default=0.0))
     unit = measured.deviations.min()  # keeps the masks near 1, whatever the scene's units
     mixtures = unit * axes / measured.deviations
     masks = _mixed_masks(measured, optics, mixtures)
-    return Spectra(mixtures, masks, optics.mask_colours, unit * best.values, unit**2 * best.errors)
+    return Spectra(mixtures, masks, optics.mask_colours, unit * best.values, unit**2 * errors)
 
 
 def misfit_spectra(
@@ -121,7 +124,7 @@ def misfit_spectra(
     Any amount of each misfit's (S, n) `ignored` rainbows is left out of it.
     """
     even, spills = np.ones(blur.shape[1]), _spills(blur)
-    kernels = rough_kernel(even, 0.3), _smooth_kernel(even, 0.015)
+    kernels = rough_kernel(even, 0.3), smooth_kernel(even, 0.015)
 
     def explained(index: int) -> np.ndarray:
         least = 1e-12 * ignored[index].max() ** 2 + 1e-300
@@ -180,7 +183,7 @@ def rough_kernel(widths: np.ndarray, length: float) -> np.ndarray:
     return np.exp(-_distances(widths) / length)
 
 
-def _smooth_kernel(widths: np.ndarray, length: float) -> np.ndarray:
+def smooth_kernel(widths: np.ndarray, length: float) -> np.ndarray:
     """Matérn 3/2."""
     distances = _distances(widths) / length
     return (1 + distances) * np.exp(-distances)
