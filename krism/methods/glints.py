@@ -146,7 +146,7 @@ def take_out_glints(images: Sequence[Frame], optics: Optics) -> tuple[list[Frame
         left -= share * scipy.ndimage.gaussian_filter(lost, sigma_px, mode="constant", axes=(1, 2))
     for one, gaps in zip(left, clipped, strict=True):
         one[gaps] = scipy.ndimage.median_filter(one, 3)[gaps]  # for the hot pixels among them
-    bridge = Bridge(left, light.mean(axis=0), _patches(clipped.any(axis=0)), whites)
+    bridge = Bridge(left, light.mean(axis=0), _patches(clipped.max(axis=0)), whites)
     cleared = [
         replace(frame, values=one, variance=np.where(gaps, usual, frame.variance))
         for frame, one, gaps in zip(
