@@ -105,7 +105,8 @@ class _Stack:
         power: What that leaves: 1, or 0 for frames without noise.
         variance: (rows, columns) the mean of their variances after that. They differ little.
         known: (rows, columns) False where most of them hold a guess.
-        flicker: The RMS error that is left in their gains.
+        flicker: The RMS by which their gains differ.
+        foretold: (frames,) their totals under a steady light and a clear pupil, if that is known.
     """
 
     frames: Sequence[Frame]
@@ -115,6 +116,7 @@ class _Stack:
     variance: np.ndarray
     known: np.ndarray
     flicker: float
+    foretold: np.ndarray | None
 
     @classmethod
     def of(cls, taken: Sequence[Frame], optics: Optics) -> Self:
@@ -127,11 +129,19 @@ class _Stack:
             variance += np.where(gaps, powers[index], frame.variance) / (powers[index] or 1.0)
             missing += gaps
         deviations = np.sqrt(np.maximum(powers, 1e-6 * powers.max() or 1.0))
-        if (gains := _gains(taken, images.sum(axis=(1, 2), dtype=float), optics)) is not None:
-            images /= gains[:, None, None]
         noise = (deviations, float(powers.any()), variance / len(frames))
-        flicker = optics.flicker if gains is None else 0.0
-        return cls(frames, images, *noise, 2 * missing <= len(frames), flicker)
+        known = 2 * missing <= len(frames)
+        return cls(frames, images, *noise, known, optics.flicker, _foretold(taken, optics))
+
+    def gains(self, lost: np.ndarray | float = 0.0) -> tuple[np.ndarray, float]:
+        """Each frame's gain, given the light that diffraction `lost`; and the RMS error left."""
+        totals = self.images.sum(axis=(1, 2), dtype=float) + lost
+        if self.foretold is not None and min(self.foretold.min(), totals.min()) > 0:
+            gains = totals / self.foretold / np.mean(totals / self.foretold)
+            # Far more than the flicker is no gain: the spectrum does not fit these codes.
+            if gains.std() < _MOST_FLICKERS * self.flicker + _MODEL_ERROR:
+                return gains, 0.0
+        return np.ones(len(totals)), self.flicker
 
     def binned(self, down: int, across: int) -> np.ndarray:
         """(frames, rows, columns) the sums over cells of this size, with unit noise."""
@@ -152,10 +162,10 @@ class _Stack:
         return Components(axes @ flat, np.full(len(axes), self.power), axes, variances)
 
 
-def _gains(frames: Sequence[Frame], totals: np.ndarray, optics: Optics) -> np.ndarray | None:
-    """The light in each image, over what the whole field's spectrum foretells; or None.
+def _foretold(frames: Sequence[Frame], optics: Optics) -> np.ndarray | None:
+    """The light in each image, in any unit, as the whole field's spectrum has it; or None.
 
-    Images alone cannot tell that, since a gain looks like a change in every pixel's spectrum.
+    Images alone cannot tell their gains, since one looks like a change in every pixel's spectrum.
     """
     spectra = [f for f in frames if f.product == "spectrum" and f.pattern.mean() > _OPEN_MASK]
     if not (optics.flicker and spectra):
@@ -163,12 +173,7 @@ def _gains(frames: Sequence[Frame], totals: np.ndarray, optics: Optics) -> np.nd
     colour = optics.mask_terms(spectra[0]).mean(axis=(1, 2), dtype=float) @ optics.mask_colours
     blur = optics.spectral_blur * colour
     light = deconvolve_spectrum(spectra[0].values, blur, variance=spectra[0].variance)
-    expected = np.array([optics.band_weights(f) for f in frames if f.product == "image"]) @ light
-    if min(expected.min(), totals.min()) <= 0:
-        return None
-    gains = totals / expected / np.mean(totals / expected)
-    # Far more than the flicker is no gain: the spectrum does not fit these codes.
-    return gains if gains.std() < _MOST_FLICKERS * optics.flicker + _MODEL_ERROR else None
+    return np.array([optics.band_weights(f) for f in frames if f.product == "image"]) @ light
 
 
 def _binned(images: np.ndarray, down: int, across: int) -> np.ndarray:
@@ -180,9 +185,10 @@ def _one_by_one(stack: _Stack, optics: Optics, recipe: Recipe, most: int) -> Low
     frames, deviations = stack.frames, stack.deviations[:, None]
     spare = np.sqrt(np.prod(optics.shape) / (_BINS_PER_FRAME * len(frames)))
     side = int(np.clip(spare, 1, min(_WIDEST_BIN, *optics.shape)))
-    blurred = stack.components(stack.binned(side, side), stack.flicker, most)
+    gains, gain_error = stack.gains()
+    blurred = stack.components(stack.binned(side, side), gain_error, most)
     blurred = replace(blurred, images=stack.mixed(blurred.spectra).astype(float))
-    blur = np.array([optics.band_weights(frame) for frame in frames]) / deviations
+    blur = np.array([optics.band_weights(frame) for frame in frames]) * gains[:, None] / deviations
     if recipe.spectral == "none":
         to_samples = np.linalg.pinv(np.array([f.pattern for f in frames]) / deviations, 1e-3)
         blur, blurred = to_samples @ blur, replace(blurred, spectra=blurred.spectra @ to_samples.T)
@@ -237,6 +243,7 @@ def _through_diffraction(
         if is_in_doubt and joint.clear_misfit(spectra) < clear_share * np.mean(left**2):
             return None
         joint.reweigh(left)
+        joint.fit_gains(cleared)
         spectra, spectral_rmse = joint.spectra_of(cleared)
     cube, spatial_rmse = joint.cube(spectra)
     return replace(cube, warnings=_doubts(cube, float(np.hypot(spatial_rmse, spectral_rmse))))
@@ -273,6 +280,7 @@ class _Joint:
         whitened = Whitened(frames, bundles, np.ones_like(bundles), stack.deviations, known)
         self._clear = Responses.of(whitened, optics, optics.psf_modes)
         self._shaded = shaded = self._clear.with_diffraction(whitened, optics)
+        self._steady, self._gain_error = (self._clear, shaded), stack.flicker
 
         flat = bundles.reshape(len(frames), -1)
         self._axes = axes = np.linalg.eigh(flat @ flat.T)[1].T[::-1][:_CHANNELS]
@@ -295,7 +303,7 @@ class _Joint:
         They are (K, B), for images of unit RMS.
         """
         side = min(_WIDEST_BIN, bundles.shape[2])
-        gain_error = np.hypot(self._stack.flicker, _MODEL_ERROR)
+        gain_error = np.hypot(self._gain_error, _MODEL_ERROR)
         found = self._stack.components(_binned(bundles, 1, side), gain_error, MOST_COMPONENTS)
         images = found.images / np.sqrt(found.images.shape[1] * side * 2**self._pairings)
         fits = map(partial(smoothed, self._clear.weights), found.spectra, found.variances)
@@ -322,6 +330,13 @@ class _Joint:
         self._axes = self._axes * weights[:, None]
         for channels in (self._coarse, self._channels):
             channels.images[...] *= weights[:, None, None]
+
+    def fit_gains(self, cleared: np.ndarray) -> None:
+        """From bundles without diffraction, which throws a share of the light out of the field."""
+        lost = np.mean(cleared - self._bundles, axis=(1, 2)) * self._stack.deviations
+        lost *= np.prod(self._optics.shape) / 2 ** (self._pairings / 2)
+        gains, self._gain_error = self._stack.gains(lost)
+        self._clear, self._shaded = (responses.scaled(gains) for responses in self._steady)
 
     def clear_misfit(self, spectra: np.ndarray) -> float:
         """The misfit if the codes did not diffract."""

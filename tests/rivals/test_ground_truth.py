@@ -1,6 +1,7 @@
 """The reference methods on a bench whose codes diffract, and the paper's experiment with dice."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -77,11 +78,14 @@ def test_frames_tell_whether_codes_diffract_where_the_bench_does_not(patches, di
 
 
 @pytest.mark.slow
-def test_an_open_spectrum_takes_the_flicker_out_of_hadamards_images(patches):
+@pytest.mark.parametrize("diffracts", [False, True])
+def test_an_open_spectrum_takes_the_flicker_out_of_hadamards_images(patches, diffracts):
+    """So small a field loses much light to diffraction, which must not pass for flicker."""
     cube, optics = patches[0], replace(patches[1], flicker=0.02)
-    frames = krism.acquire(ArrayBench(cube, optics), optics, method="hadamard")
+    bench_of = partial(ArrayBench, cube, pattern_diffraction=diffracts)
+    frames = krism.acquire(bench_of(optics), optics, method="hadamard")
     assert [frame.product for frame in frames[-2:]] == ["image", "spectrum"]
-    steady = krism.acquire(ArrayBench(*patches), patches[1], method="hadamard")
+    steady = krism.acquire(bench_of(patches[1]), patches[1], method="hadamard")
     assert len(steady) == len(frames) - 1
     best = krism.psnr(cube, krism.reconstruct(steady, patches[1]))
     assert krism.psnr(cube, krism.reconstruct(frames, optics)) > best - 0.5
