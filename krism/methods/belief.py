@@ -72,6 +72,15 @@ def unexplored(lamp: np.ndarray) -> np.ndarray:
     return UNEXPLORED_SIZE * lamp * waves / (1 + order / 1.8)
 
 
+def fine_detail(frame: Frame, mean: np.ndarray, optics: Optics) -> float:
+    """The share of a spectrum's RMS that is neither noise nor the (B,) `mean` in a smooth tint."""
+    values, variance = bridged(frame.values, frame.variance)
+    smooth = optics.spectral_blur * optics.mask_colours[0] @ unexplored(mean).T
+    smooth = np.c_[smooth, np.diff(smooth[:, 0], 2, prepend=0, append=0)]  # as a mask smears it
+    left = values - smooth @ np.linalg.lstsq(smooth, values)[0]
+    return float(np.sqrt(max(left @ left - variance.sum(), 0) / (values @ values or 1.0)))
+
+
 def sample_step(pixels: int) -> int:
     """An odd stride that takes a few thousand of so many pixels."""
     return 2 * (pixels // (2 * SAMPLE_PIXELS)) + 1

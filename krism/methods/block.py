@@ -9,7 +9,7 @@ import numpy as np
 
 from krism.cube import LowRankCube
 from krism.errors import InputError
-from krism.methods.belief import Belief
+from krism.methods.belief import Belief, fine_detail
 from krism.methods.glints import take_out_glints
 from krism.methods.handover import earlier_factors, is_new, misfits
 from krism.methods.masks import principal_masks, random_masks
@@ -32,8 +32,10 @@ FOLLOWING_LIGHT = 0.03
 HELD_OUT_OF = (0, 0, 0, 3, 3, 3, 4)
 CHECKS, FOLLOWING_CHECKS = len(HELD_OUT_OF) - 1, 5
 FEWEST_PIXELS_TO_CHECK = 64
-# A spectrum sums hundreds of the camera's rows, so its mask gains nothing from a full exposure.
-CUBE_LIGHT, HELD_OUT_LIGHT = 0.25, 0.6
+# A spectrum sums hundreds of the camera's rows, so its mask gains nothing from a full exposure,
+# unless the first one shows that the scene's materials differ by this share in fine detail.
+FIRST_LIGHT, CUBE_LIGHT, HELD_OUT_LIGHT = 0.6, 0.25, 0.5
+FINE_DETAIL = (0.0035, 0.005)
 # A look is exposed for so many times as long as the open mask. The long one is for a line.
 GLANCE, STARE = 4.0, 24.0
 # About what a black panel lets through.
@@ -172,7 +174,11 @@ class _Run:
             masks = [np.ones(self._optics.shape), *masks][:spectra]  # the first was the glints'
         # A scene of few components needs few spectra, and more images serve it better.
         yield from self.images(belief, spectra - len(masks))
-        yield from self._masks(masks, FOR_CUBE, CUBE_LIGHT)
+        yield from self._masks(masks[:1], FOR_CUBE, FIRST_LIGHT)
+        if masks[1:]:
+            detail = fine_detail(self.frames[-1], belief.mean, self._optics)
+            light = float(np.interp(detail, FINE_DETAIL, (CUBE_LIGHT, 1.0)))
+            yield from self._masks(masks[1:], FOR_CUBE, light)
 
     def checks(self) -> Requests:
         """Spend the spare frames on small objects, and on spectra that no cube will use."""

@@ -17,6 +17,9 @@ from krism.estimators.gaussian.whitening import Whitened
 
 # A pair of frames counts if the light that they share is this many times its noise.
 LEAST_SNR = 10.0
+# A mask is small if it passes less than this share of what the widest does. Stray light then makes
+# it wrong by this share of what it lacks.
+SMALL_MASK, STRAY_SHARE = 0.15, 0.03
 VARIANCE_STEPS = 20
 LARGE_SPREAD = 0.025
 # The registration's error that is expected, and that which calls for a new calibration.
@@ -124,6 +127,8 @@ def _fit_gains(
 ) -> Mismatch:
     """Least squares on the log ratios, with the variances of gains and of misfits found by EM."""
     spectra, images = by_spectra.shape
+    shortfalls = np.maximum(SMALL_MASK * by_images.max(axis=0) - by_images, 0)
+    noise = noise + (STRAY_SHARE * shortfalls) ** 2
     usable = (by_images > 0) & (by_images**2 > LEAST_SNR**2 * noise)
     if not usable.any():
         return Mismatch.none(images, spectra)
