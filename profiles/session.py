@@ -124,10 +124,11 @@ class Session:
         """Load what an acquisition needs, while a simulated bench loads or the PVs connect."""
         self.connection.import_meanwhile(*NEEDED_BY_A_RUN)
         from krism.instrument.reduction import Reducer
+        from krism.threads import one_blas_thread
         from plans.in_force import calibration_in_force
 
         for nominal in (False, True):
-            with suppress(KrismError):
+            with suppress(KrismError), one_blas_thread():
                 calibration = calibration_in_force(self.instrument, nominal).calibration
                 # For `mode`. KRISM's plans bring their own voltages.
                 self.instrument.drive = calibration.drive
