@@ -1,6 +1,7 @@
 """The shots that answer each request: darks, probes of the light, the frame, and its repeats."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, cast
 
@@ -51,10 +52,16 @@ _DIM_FILL, MOST_ACCUMULATED = 0.1, 16
 _LIVE_PATTERNS = 16
 # The least that the software adds to a frame.
 _LATENCY_S = 0.015
+# A mask that saturates the camera at any exposure, as one on glints can, is dimmed to this share.
+GREY = 0.1
 
 
 class LightSpent(Exception):
     """The next shot might pass the limit of light that the argument names."""
+
+
+class _Saturated(KrismError):
+    """A shot clipped at the camera's shortest exposure."""
 
 
 class AutoExposure:
@@ -110,8 +117,10 @@ class AutoExposure:
         for exposure_s in (0.0, long_s):
             yield from self._take_dark(shot, self._exposures.at_most(exposure_s))
         if self._budget.limits and self._spec.exposure_s is None:
-            rate = yield from self._probe(shot, _FIRST_PROBE_S, _LONGEST_PROBE * self.most_s(first))
-            self._budget.full_s = self._exposure_s(rate, AIMED_FILL)
+            longest_s = _LONGEST_PROBE * self.most_s(first)
+            with suppress(_Saturated):  # the frame itself will dim its mask, or refuse
+                rate = yield from self._probe(shot, _FIRST_PROBE_S, longest_s)
+                self._budget.full_s = self._exposure_s(rate, AIMED_FILL)
             if self._budget.shutter_seems_slow and self._budget.room()[0] > 1:
                 yield from self._take(replace(shot, exposure_s=self._exposures.shortest_s))
 
@@ -151,7 +160,14 @@ class AutoExposure:
         repeats, expects_light = self._average, False
         while True:
             if reading is None or reading.clipped:
-                exposure_s, expects_light = yield from self._metered(shot, request, reading)
+                try:
+                    exposure_s, expects_light = yield from self._metered(shot, request, reading)
+                except _Saturated:
+                    if product == "image" or reading is not None:
+                        raise
+                    request = replace(request, pattern=GREY * request.pattern)
+                    shot = self._shot(product, self._levels(product, request.pattern))
+                    exposure_s, expects_light = yield from self._metered(shot, request, None)
                 tags |= {"retake": reading is not None, "repeat": 0}
             else:
                 if reading.dark and (expects_light or product not in self._lit):
@@ -333,7 +349,7 @@ class AutoExposure:
         """Unless a shorter exposure may still be tried."""
         dimming = "dim the lamp, stop the lens down, or add a neutral-density filter"
         if shot.exposure_s <= self._exposures.shortest_s:
-            raise KrismError(
+            raise _Saturated(
                 f"the camera saturates at its shortest exposure, {shot.exposure_s * 1000:.3g} ms: "
                 + dimming
             )

@@ -52,18 +52,18 @@ def broad_light(image: np.ndarray, rows: int = _HALO_PX) -> np.ndarray:
     return scipy.ndimage.grey_opening(image, (rows, GLINT_PX))
 
 
-def has_glints(light: np.ndarray) -> bool:
+def has_glints(light: np.ndarray, over_white: float = GLINT_OVER_WHITE) -> bool:
     """Whether an image, less its dark level, has points that would starve the rest of it."""
     pairs = np.minimum(light[:, 1:], light[:, :-1])  # a hot pixel stands alone
     peak = pairs.max(initial=0)
     # Most frames have too many pixels near their peak, and so are spared the filter.
-    if min(light.shape) < 32 or np.mean(pairs > peak / GLINT_OVER_WHITE) > 0.15:
+    if min(light.shape) < 32 or np.mean(pairs > peak / over_white) > 0.15:
         return False
     broad = broad_light(scipy.ndimage.uniform_filter(light, 2), GLINT_PX)
     # The halos of very bright glints are broad too, but they cover little of the field.
     white = max(np.quantile(broad, 0.98), broad.max() / _HALO_OVER_WHITE)
     usual = np.quantile(scipy.ndimage.uniform_filter(light, GLINT_PX)[::2, ::2], 0.7)
-    return bool(peak > GLINT_OVER_WHITE * white > 0 and usual > _LEAST_USUAL_SHARE * white)
+    return bool(peak > over_white * white > 0 and usual > _LEAST_USUAL_SHARE * white)
 
 
 def peak_beside_glints(light: np.ndarray) -> float:

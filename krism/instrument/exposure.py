@@ -9,7 +9,7 @@ import numpy as np
 
 from krism.errors import InputError, KrismError
 from krism.instrument import steadiness
-from krism.instrument.auto_exposure import AutoExposure, LightSpent
+from krism.instrument.auto_exposure import GREY, AutoExposure, LightSpent
 from krism.instrument.calibration import Calibration
 from krism.instrument.design import OPEN_FILTER, SCENE_TARGET, Design
 from krism.instrument.frame_log import (
@@ -219,10 +219,13 @@ def _is_asked_for(stored: Shot, camera: AutoExposure) -> bool:
     request = camera.running.request
     if request is None or request.product != stored.path:
         return False
-    levels = camera.log.reducer.levels(request.product, request.pattern)
-    # Another machine's arithmetic may round a few levels the other way.
-    apart = np.abs(stored.levels.astype(np.int16) - levels).sum()
-    return bool(apart <= 0.5 * max(float(np.sum(levels > levels.min())), levels.size / 100))
+    for share in (1.0, GREY):
+        levels = camera.log.reducer.levels(request.product, share * request.pattern)
+        # Another machine's arithmetic may round a few levels the other way.
+        apart = np.abs(stored.levels.astype(np.int16) - levels).sum()
+        if apart <= 0.5 * max(float(np.sum(levels > levels.min())), levels.size / 100):
+            return True
+    return False
 
 
 def resumable_count(captures: Iterable[Capture], calibration: Calibration, **log: Any) -> int:

@@ -20,7 +20,7 @@ import numpy as np
 
 from krism.instrument import steadiness
 from krism.instrument.calibration import Calibration
-from krism.instrument.clipping import has_glints, peak_beside_glints
+from krism.instrument.clipping import GLINT_OVER_WHITE, has_glints, peak_beside_glints
 from krism.instrument.reduction import Reducer
 from krism.instrument.shots import Capture, Shot
 from krism.methods.region import slices_of
@@ -252,7 +252,10 @@ class FrameLog:
         if product == "image" and (self._glints or not self._has_image):
             picture = counts[known.design.field][slices_of(self._region) if self._region else ...]
             picture = picture.astype(np.float32) - reducer.dark.mean_black_counts
-            self._glints = self._glints or has_glints(picture)
+            # What clips at the shortest exposure is brighter than any frame can show.
+            is_beyond = peak >= ceiling and exposure_s <= 1.01 * known.design.camera.min_exposure_s
+            over_white = 2.0 if is_beyond else GLINT_OVER_WHITE
+            self._glints = self._glints or has_glints(picture, over_white)
             if self._glints:
                 peak = reducer.dark.mean_black_counts + peak_beside_glints(picture)
                 ceiling = known.ceiling_counts

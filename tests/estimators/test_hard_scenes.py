@@ -12,6 +12,7 @@ from krism.estimators.gaussian.positivity import SLACK, non_negative, unseen_spe
 from krism.estimators.gaussian.rainbow import refit_rainbow
 from krism.estimators.gaussian.spectra import deconvolve
 from krism.estimators.gaussian.whitening import Whitened
+from krism.instrument.exposure import shots_for
 from sim_iocs.bench import OpticalBench
 from sim_iocs.builtin_scenes import load_scene
 from sim_iocs.direct import DirectRig
@@ -51,6 +52,19 @@ def test_glints_are_named_and_do_not_starve_the_rest(scored):
     assert cube.provenance["glints"] == 10 and row["warnings"].startswith("glints")
     assert "|" not in row["warnings"]
     assert row["relative_error"] < 0.1 and 0.01 < row["marked"] < 0.08
+
+
+def test_glints_that_saturate_any_open_spectrum_are_no_refusal(small_design):
+    rig = DirectRig(OpticalBench(small_design))
+    calibration = true_calibration(rig.bench)
+    scene = load_scene("glints-1000:21", small_design.optics)
+    rig.bench.set_scene(replace(scene, spectra=3 * scene.spectra))
+    requests = krism.methods.start("block", calibration.optics(), max_frames=8)
+    frames = rig.run(shots_for(requests, calibration, method="block"), calibration.drive)[0]
+    assert len(frames) == 8 and frames[0].pattern.mean() == pytest.approx(0.1, abs=0.02)
+    assert any(
+        "outshine" in text for text in krism.reconstruct(frames, calibration.optics()).warnings
+    )
 
 
 @pytest.fixture(scope="module")

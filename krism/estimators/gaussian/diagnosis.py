@@ -19,13 +19,19 @@ LARGE_FAULT, LARGE_MOTION, LARGE_UNKNOWN_FAULT = 3.0, 0.01, 0.05
 # The images moved if this share of some channel's detail is the first channel's gradient: in a
 # cube that only has a notable error, and in one whose images hold a fault.
 LIKE_MOTION, NOTABLE_ERROR = (0.75, 0.45), 0.05
+# Glints with this many times the light of the rest leave errors that no frame can measure.
+DAZZLING = 4.0
+# Under the mask of one bright spot, stray light can make a product wrong by this share.
+SPOTS_EXCUSE = 0.1
 # Pixel gains are worth a warning if they are this share of the first channel's noise.
 LARGE_GAIN_SHARE = 0.7
 # The pilot's evidence is below this if the images plainly hold no diffraction.
 NO_DIFFRACTION = -0.5
 
 
-def diagnose(cube: LowRankCube, fit: Fit, glints: Glints, tolerance: float | None) -> list[str]:
+def diagnose(
+    cube: LowRankCube, fit: Fit, glints: Glints, spots: int, tolerance: float | None
+) -> list[str]:
     """What the user must know of a cube that has its errors, and was to reach any `tolerance`."""
     said, error = [], cube.provenance["relative_error"]
     powers = cube.singular_values[len(glints.shapes) :] ** 2
@@ -46,9 +52,12 @@ def diagnose(cube: LowRankCube, fit: Fit, glints: Glints, tolerance: float | Non
     elif error > LARGE_ERROR and not len(glints.shapes):
         said.append(f"{size}: take more frames, or more light")
     if len(glints.shapes):
+        rest = np.sum(fit.images, axis=(1, 2), dtype=float) @ fit.spectra.sum(axis=1)
+        worse = "they outshine the rest so far that all of it may be badly wrong; "
         said.append(
             f"glints, {len(glints.shapes)} in all, were left to clip: their own values are rough, "
             f"and the {glints.marked.mean():.1%} of the field that their streaks spoil is marked; "
+            f"{worse if glints.spectra.sum() > DAZZLING * rest else ''}"
             "diffuse the light, or tilt the sample"
         )
 
@@ -71,7 +80,7 @@ def diagnose(cube: LowRankCube, fit: Fit, glints: Glints, tolerance: float | Non
             f"the images differ by {fault:.0%} in a way that no spectrum explains: acquire again, "
             "and calibrate again if that recurs"
         )
-    said += fit.mismatch.warnings(excused)
+    said += fit.mismatch.warnings(excused + SPOTS_EXCUSE * bool(spots))
     channels = fit.channels
     if channels.gain_variance * np.mean(channels.images[0] ** 2) > LARGE_GAIN_SHARE:
         said.append(

@@ -165,7 +165,7 @@ def _from_frames(frames: Sequence[Frame], optics: Optics, border: str | None) ->
     return replace(
         cube,
         provenance={**cube.provenance, "misfits": usual},
-        warnings=(*diagnose(cube, fit, glints, tolerance), *moved.warnings),
+        warnings=(*diagnose(cube, fit, glints, objects.spots, tolerance), *moved.warnings),
     )
 
 
