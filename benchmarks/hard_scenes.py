@@ -1,7 +1,7 @@
 """The default run on hard scenes, scored feature by feature on calibrated realistic benches.
 
 Run it with ``python -m benchmarks.hard_scenes``. With --write it fills the manual's table. Scene
-seeds below 30 were in view while the method was tuned, so it reports on those from 31 on.
+seeds below 40 were in view while the method was tuned, so it reports on those from 41 on.
 """
 
 import argparse
@@ -26,7 +26,7 @@ from sim_iocs.direct import DirectRig
 from sim_iocs.effects import Effects
 from sim_iocs.scenes import Scene
 
-FIRST_SEED = 31
+FIRST_SEED = 41
 KINDS = (
     *("smooth", "lamp-lines", "dyes", "absorption", "lasers", "speck"),
     *("glints", "glints-100", "glints-1000"),
@@ -154,8 +154,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--profile", default="sim-small")
     parser.add_argument("--benches", type=int, default=2)
-    parser.add_argument("--seeds", type=int, default=3, help="of each scene, on each bench")
-    parser.add_argument("--slow-seeds", type=int, default=1, help="of those, with a tolerance too")
+    parser.add_argument("--seeds", type=int, default=5, help="of each scene, on each bench")
+    parser.add_argument("--slow-seeds", type=int, default=2, help="of those, with a tolerance too")
     parser.add_argument("--write", action="store_true", help="fill the manual's table")
     args = parser.parse_args()
     with ProcessPoolExecutor() as pool:
