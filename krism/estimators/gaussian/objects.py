@@ -86,8 +86,10 @@ def find_objects(
     A suspect counts if it plainly stands out, or if that look shows a line.
     """
     spectra = [f for f in frames if f.product == "spectrum" and f.purpose == FOR_CUBE]
-    looks = [f for f in frames if f.purpose in (AIMED, SURVEY) and spectra]
-    telling = [look for look in looks if line_evidence(look, spectra, optics) > LINE_HINT]
+    looks = [f for f in frames if f.product == "spectrum" and f.purpose in (AIMED, SURVEY)]
+    telling = [
+        look for look in looks if spectra and line_evidence(look, spectra, optics) > LINE_HINT
+    ]
     sharp = fit.deblurring.sharp()
     shapes = _bright_spots(sharp, fit.basis.spectra, len(fit.measured.masks) - 1)
     spots, responses = len(shapes), fit.channels.axes[: len(sharp)] @ fit.responses.weights
