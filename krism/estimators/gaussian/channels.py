@@ -70,7 +70,7 @@ def principal_channels(
     axes = np.linalg.svd(np.linalg.qr(sample.T, mode="r") @ whitening)[2] @ whitening
     turned = np.tensordot(axes, coarse, axes=1)
     heard = _has_signal(turned)
-    independent = _independent(axes @ weights)
+    independent = _independent(axes @ weights, np.sqrt(np.mean(turned[0] ** 2)))
     keep = heard & independent
     keep[0] = True
     keep &= np.cumsum(keep) <= most
@@ -136,9 +136,12 @@ def _has_signal(images: np.ndarray) -> np.ndarray:
     return found
 
 
-def _independent(responses: np.ndarray) -> np.ndarray:
-    """False for a response that the earlier ones span: its signal is drift or stray light."""
+def _independent(responses: np.ndarray, first_rms: float) -> np.ndarray:
+    """False for a response that the earlier ones span: its signal is drift or stray light.
+
+    They span it if what is left could hardly show even the whole scene above the noise.
+    """
     fresh = np.zeros(len(responses))
     diagonal = np.abs(np.diag(np.linalg.qr(responses.T, mode="r")))
     fresh[: len(diagonal)] = diagonal
-    return fresh > 1e-7 * fresh[0]
+    return fresh > max(1e-7, 0.4 / (first_rms + 4)) * fresh[0]
