@@ -91,13 +91,16 @@ def lamp_colour(wavelengths_nm: np.ndarray, linear: np.ndarray) -> np.ndarray:
     if np.abs(tints[nearest]).max() > _WHITE_TINT:
         return np.ones(3)
     colour = lamps[nearest] * np.exp(tints[nearest].clip(-_MOST_TINT, _MOST_TINT))
-    return colour / colour.max()
+    # An orange spot can pass for white under tungsten, but the grey around it would turn blue.
+    logs = np.log(np.maximum(pixels, seen.max() / 100))
+    before, after = (np.median(np.ptp(logs - shift, axis=1)) for shift in (0, np.log(colour)))
+    return colour / colour.max() if after < before + 2 * _WHITE_TINT else np.ones(3)
 
 
-def encode_srgb(linear: np.ndarray) -> np.ndarray:
-    """Expose a linear (..., 3) picture for its highlights, and apply sRGB's transfer curve."""
+def encode_srgb(linear: np.ndarray, glints: np.ndarray | None = None) -> np.ndarray:
+    """Expose a linear (..., 3) picture for its highlights but any `glints`, and encode it."""
     linear = np.nan_to_num(linear, posinf=0, neginf=0)
-    brightest = linear.max(axis=-1)
+    brightest = linear.max(axis=-1) * (True if glints is None else ~glints)
     # A small source on a black field lies wholly above the percentile.
     white = max(np.percentile(brightest, _WHITE_PERCENTILE), brightest.max() / 20)
     exposed = np.clip(linear / white, 0, 1) if white > 0 else np.zeros_like(linear)

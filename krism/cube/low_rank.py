@@ -233,7 +233,8 @@ class LowRankCube:
         Returns:
             (rows, columns, 3), from 0 to 1.
         """
-        return colourimetry.encode_srgb(self.linear_rgb(self.rgb_weights(white)))
+        glints = self.unexplained if self.provenance.get("glints") else None
+        return colourimetry.encode_srgb(self.linear_rgb(self.rgb_weights(white)), glints)
 
     def rgb_weights(self, white: White = None) -> np.ndarray:
         """(bands, 3): a spectrum times this is linear sRGB, with `white` as for `rgb`."""

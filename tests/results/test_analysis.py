@@ -227,3 +227,11 @@ def test_the_check_stays_with_a_part_of_the_cube(cube):
     for part in (cube.crop(rows=(2, 9)), cube.bin(2, 3), cube.truncated(1)):
         assert part.error_measured
         assert part.held_out is cube.held_out
+
+
+def test_an_orange_spot_on_grey_is_not_taken_for_white():
+    nm = np.linspace(400, 700, 61)
+    spot = np.pad(np.ones((5, 5)), 10)
+    spectra = np.array([np.full(61, 0.04), np.exp(-(((nm - 592) / 8) ** 2))])
+    cube = krism.LowRankCube.from_factors(np.array([spot**0, spot]), spectra, nm)
+    np.testing.assert_array_equal(cube.rgb("auto"), cube.rgb())
