@@ -98,6 +98,15 @@ def reconstruct(
 
         frames, disagreement = compare_frames(frames, optics)
     cube = function(frames, optics, **options)
+    if not isinstance(cube, LowRankCube):
+        raise InputError(
+            f"estimator {name} returned a {type(cube).__name__}: return a krism.LowRankCube, "
+            "such as `LowRankCube.from_factors` makes"
+        )
+    if rank is not None and cube.rank > rank:
+        cube = cube.truncated(rank)
+    if frames[0].tolerance and name != "gaussian":
+        doubts.append(f"the tolerance holds for the default estimator's cube, and not for {name}'s")
     cube = _through_lens(cube, lens) if lens else cube
     warnings = tuple(dict.fromkeys((*doubts, *cube.warnings, *disagreement, *optics.warnings)))
     return replace(cube, warnings=warnings, provenance={**made, **cube.provenance})

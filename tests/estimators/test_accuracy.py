@@ -7,7 +7,7 @@ import krism
 from benchmarks.methods.baseline import paper_lanczos, tuned_ritz
 from krism.array_bench import ArrayBench
 from krism.diffraction import design_optics
-from krism.errors import KrismWarning
+from krism.errors import InputError, KrismWarning
 
 
 def through(bench, optics, **arguments):
@@ -239,3 +239,12 @@ def test_a_coloured_panel_costs_little_once_it_is_in_the_model(run, small_design
     modelled, blind = (krism.reconstruct(frames, o) for o in (real, replace(real, panel=None)))
     assert krism.psnr(cube, modelled) > max(krism.psnr(cube, best) - 1, krism.psnr(cube, blind) + 2)
     assert not modelled.warnings
+
+
+def test_ones_own_estimator_is_held_to_its_rank_its_type_and_the_tolerance(run):
+    cube, optics, frames, result = run
+    asked = [replace(frames[0], tolerance=0.1), *frames[1:]]
+    own = krism.reconstruct(asked, optics, estimator=lambda *_, rank=None: result, rank=2)
+    assert own.rank == 2 and any("the tolerance holds for" in text for text in own.warnings)
+    with pytest.raises(InputError, match="returned a ndarray"):
+        krism.reconstruct(frames, optics, estimator=lambda *_, rank=None: cube)
