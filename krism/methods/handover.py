@@ -20,7 +20,7 @@ _LEVELS = 100_000
 # The share by which a calibrated model may miss the mean spectrum, as the lamp and sensor wander.
 SPECTRUM_SHARE = 0.002
 # A material is new if any of `misfits` passes this, and this many times the earlier run's.
-NEW_ABOVE, USUAL_MARGINS = (2.5, 6.0, 5.2), (2.0, 2.0, 1.35)
+NEW_ABOVE, USUAL_MARGINS = (4.0, 6.0, 5.2), (2.0, 2.0, 1.35)
 # The least mean of a mask that counts as open.
 _OPEN = 0.9
 

@@ -7,7 +7,9 @@ import numpy as np
 import scipy
 
 from krism.cube import LowRankCube
+from krism.methods.handover import MOST_COMPONENTS, misfits
 from krism.methods.spec import Box
+from krism.methods.suspects import Search
 from krism.model.frames import Frame, Request
 from krism.model.noise import unknown
 from krism.model.optics import Optics
@@ -62,9 +64,9 @@ def cube_of_box(
     top, bottom = _span(clipped[:, box[2] : box[3]].any(axis=1), *box[:2])
     left, right = _span(clipped[top:bottom].any(axis=0), *box[2:])
     window = (top, bottom, left, right)
-    if (bottom - top, right - left) != optics.shape:
-        optics = optics.cropped(*slices_of(window))
-    cube = reconstruct([in_box(frame, window) for frame in frames], optics)
+    is_whole = (bottom - top, right - left) == optics.shape
+    seen = optics if is_whole else optics.cropped(*slices_of(window))
+    cube = reconstruct([in_box(frame, window) for frame in frames], seen)
     part = cube.crop((box[0] - top, box[1] - top), (box[2] - left, box[3] - left))
     if optics.scatter is not None and min(part.shape[:2]) < NARROW_PX:
         doubt = (
@@ -72,7 +74,15 @@ def cube_of_box(
             "the cube may be 10 dB worse for it: acquire a wider region, and crop the cube"
         )
         part = replace(part, warnings=(*part.warnings, doubt))
-    return replace(part, provenance={**cube.provenance, "region": list(box)})
+    provenance = {**cube.provenance, "region": list(box)}
+    if "misfits" in provenance:
+        # The next run of a series sees only the box, and must be judged against the same view.
+        boxed, optics = [in_box(f, box) for f in frames], optics.cropped(*slices_of(box))
+        search = Search([frame for frame in boxed if frame.product == "image"], optics)
+        provenance["misfits"] = misfits(
+            part.weighted_spectra[:MOST_COMPONENTS], boxed, search, optics
+        )
+    return replace(part, provenance=provenance)
 
 
 def _span(is_clipped: np.ndarray, start: int, stop: int) -> tuple[int, int]:
