@@ -16,7 +16,7 @@ from krism.methods.masks import principal_masks, random_masks
 from krism.methods.planning import LEAST_LIGHT, best_codes, is_scarce
 from krism.methods.running import DEFAULT_FRAMES, checked_budget
 from krism.methods.signed import measure_each, panel_offset
-from krism.methods.suspects import LINE_HINT, PLAIN_SCORE, Search, Suspect, line_evidence, window_on
+from krism.methods.suspects import PLAIN_SCORE, Search, Suspect, shows_line, window_on
 from krism.model.frames import AIMED, FOR_CUBE, HELD_OUT, SURVEY, Frame, Product, Requests
 from krism.model.optics import Optics
 from krism.model.stray import corrected
@@ -37,7 +37,7 @@ FEWEST_PIXELS_TO_CHECK = 64
 FIRST_LIGHT, CUBE_LIGHT, HELD_OUT_LIGHT = 0.6, 0.25, 0.5
 FINE_DETAIL = (0.0035, 0.005)
 # A look is exposed for so many times as long as the open mask. The long one is for a line.
-GLANCE, STARE = 4.0, 24.0
+GLANCE, STARE = 5.0, 40.0
 # About what a black panel lets through.
 BLACK_SHARE = 0.003
 # No image is exposed for more than so many times as long as an open code would be.
@@ -196,10 +196,10 @@ class _Run:
         elif looks:
             yield from self._look(suspects[:1], AIMED, GLANCE)
             spectra = self._for_cube("spectrum")
-            if line_evidence(self.frames[-1], spectra, self._optics) < LINE_HINT:
-                yield from self._look(suspects[1:], SURVEY, GLANCE)
-            else:
+            if shows_line(self.frames[-1], suspects[0], spectra, self._optics):
                 yield from self._look([suspects[0], *plain], SURVEY if plain else AIMED, STARE)
+            else:
+                yield from self._look(suspects[1:], SURVEY, GLANCE)
 
     def search(self) -> Search:
         """What is odd in the images so far."""

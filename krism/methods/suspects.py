@@ -29,8 +29,8 @@ LINE_NM = 12.0
 STREAK_STEPS, STREAK_COLOURS = 10, 3
 # A new material is looked for in patches of this side, and an image may be wrong by this share.
 PATCH_PX, IMAGE_SHARE = 4, 0.004
-# In a plain scene, chance seldom gives a place this score, or a look this evidence of a line.
-PLAIN_SCORE, LINE_HINT = 4.6, 3.2
+# In a plain scene, chance seldom gives a place this score, or a look this evidence of any line.
+PLAIN_SCORE, LINE_HINT = 4.6, 4.0
 
 
 class Suspect(NamedTuple):
@@ -103,8 +103,11 @@ def window_on(places: Sequence[Suspect], shape: tuple[int, int]) -> np.ndarray:
     return on_levels(np.max([window(place) for place in places], axis=0))
 
 
-def line_evidence(look: Frame, spectra: Sequence[Frame], optics: Optics) -> float:
-    """By how many deviations a look shows a line, beyond a smooth change of the other `spectra`."""
+def shows_line(look: Frame, place: Suspect, spectra: Sequence[Frame], optics: Optics) -> bool:
+    """Whether a look at a place hints at a line, beyond a smooth change of the other `spectra`.
+
+    It takes less evidence where the images expect the line, and if the place plainly stands out.
+    """
     values, variance = bridged(look.values, look.variance)
     blur, nm = optics.spectral_blur * optics.mask_colours[0], optics.wavelengths_nm
     usual = np.array([bridged(frame.values, frame.variance)[0] for frame in spectra])
@@ -114,9 +117,11 @@ def line_evidence(look: Frame, spectra: Sequence[Frame], optics: Optics) -> floa
     level = np.abs(values).sum() / np.abs(blur).sum()
     smooth = (0.3 * level) ** 2 * np.exp(-0.5 * ((nm[:, None] - nm) / 25) ** 2)
     noise = variance + (0.003 * values.mean()) ** 2 + 1e-300
-    lines = blur @ _lines(nm, 3)
+    lines = _lines(nm, 3)
+    is_expected, lines = place.line @ lines > 0.15 * place.line @ place.line, blur @ lines
     filters = np.linalg.solve(usual.T @ usual + blur @ smooth @ blur.T + np.diag(noise), lines)
-    return float(np.max(values @ filters / np.sqrt(np.sum(filters * lines, axis=0) + 1e-300)))
+    evidence = values @ filters / np.sqrt(np.sum(filters * lines, axis=0) + 1e-300)
+    return bool(np.max(evidence + is_expected * (2 + (place.score > PLAIN_SCORE))) > LINE_HINT)
 
 
 def _lines(nm: np.ndarray, per_width: int = 1) -> np.ndarray:

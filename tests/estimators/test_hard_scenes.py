@@ -8,6 +8,7 @@ import pytest
 import krism
 from benchmarks.hard_scenes import acquired
 from krism.array_bench import ArrayBench
+from krism.estimators.gaussian.channels import principal_channels
 from krism.estimators.gaussian.positivity import SLACK, non_negative, unseen_spectra
 from krism.estimators.gaussian.rainbow import refit_rainbow
 from krism.estimators.gaussian.spectra import deconvolve
@@ -25,7 +26,8 @@ pytestmark = pytest.mark.slow
 def scored(small_design):
     rig = DirectRig(OpticalBench(small_design, realistic="basic"))
     calibration = true_calibration(rig.bench)
-    return lambda name: acquired(rig, calibration, load_scene(name, small_design.optics))
+    optics = small_design.optics
+    return lambda name, **asked: acquired(rig, calibration, load_scene(name, optics), **asked)
 
 
 def test_each_laser_spot_gets_its_own_lines_and_no_ghost(scored):
@@ -34,6 +36,12 @@ def test_each_laser_spot_gets_its_own_lines_and_no_ghost(scored):
     assert 0.6 < row["error_over_estimate"] < 1.5
     deviations = np.sqrt(np.tensordot(*cube.error_factors(), axes=(0, 0)))
     assert np.mean(np.any(cube.to_array() < -5 * deviations, axis=2)) < 0.005
+
+
+def test_more_spots_than_a_short_run_has_spectra_are_a_warning(scored):
+    row = scored("lasers:2", max_frames=10)[1]
+    assert row["error_over_estimate"] > 2 and "more strong components" in row["warnings"]
+    assert not scored("smooth:1", max_frames=10)[1]["warnings"]
 
 
 def test_a_speck_is_measured_through_its_own_mask_and_marked(scored):
@@ -50,7 +58,7 @@ def test_a_lamps_lines_are_no_speck(scored):
 def test_glints_are_named_and_do_not_starve_the_rest(scored):
     cube, row = scored("glints:1")
     assert cube.provenance["glints"] == 10 and row["warnings"].startswith("glints")
-    assert "|" not in row["warnings"]
+    assert "|" not in row["warnings"] and np.median(cube.rgb().max(axis=2)) > 0.4
     assert row["relative_error"] < 0.1 and 0.01 < row["marked"] < 0.08
 
 
@@ -142,6 +150,18 @@ def test_a_line_that_too_few_components_make_ring_is_sharpened_and_not_widened()
     )
     assert sharpened < 0.7 * ringing < 0.7 * widened
     assert not len(unseen_spectra(np.ones((1, 4, 4)), np.ones((1, 48))))
+
+
+def test_a_fault_between_two_nearly_equal_codes_is_no_component(run):
+    cube, optics, frames, _ = run
+    first = frames[1]
+    code = first.pattern * np.linspace(1, 0.99, optics.samples)
+    values, variance = ArrayBench(cube, optics, seed=5).image(code)
+    fault = 4 * np.sqrt(variance) * np.sin(np.arange(values.shape[1]) / 3)
+    twin = replace(first, pattern=code, values=values + fault, variance=variance)
+    images = Whitened.of([first, twin])
+    weights = np.array([optics.band_weights(f) for f in images.frames]) / images.deviations[:, None]
+    assert principal_channels(images, weights).rank == 1
 
 
 def test_a_spectrum_that_drowns_in_noise_is_not_known_to_be_zero(run):

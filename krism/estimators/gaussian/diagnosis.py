@@ -13,6 +13,8 @@ NOT_LOW_RANK = "the scene is not low rank"
 LARGE_ERROR = 0.2
 # With this share of its power beyond `LOW_RANK` components, a scene has more than were seen.
 HIGH_RANK_SHARE = 0.02
+# A component is strong from the first share of the cube's RMS on, and there from the second.
+STRONG_SHARE, FOLLOWING_SHARE = 0.15, 0.015
 # Images hold a fault if its power is this many times their noise's. It is worth a warning from
 # this RMS share of them on if it is motion, and from the second if its cause is not known.
 LARGE_FAULT, LARGE_MOTION, LARGE_UNKNOWN_FAULT = 3.0, 0.01, 0.05
@@ -41,7 +43,10 @@ def diagnose(
     if tolerance is not None:
         if error > tolerance or not cube.error_measured:
             how = size if cube.error_measured else "too few frames were left to measure the error"
-            said.append(f"the tolerance of {tolerance:g} was not reached: {how}; allow more frames")
+            said.append(
+                f"the tolerance of {tolerance:g} was not reached: {how}; "
+                "allow more frames, or more light"
+            )
     elif is_high_rank and not cube.error_measured:
         said.append(
             f"{NOT_LOW_RANK}: {beyond:.0%} of its power lies beyond {LOW_RANK} components, so the "
@@ -51,12 +56,17 @@ def diagnose(
         said.append(f"{NOT_LOW_RANK}, and {size}: give a tolerance, and the run will go on to it")
     elif error > LARGE_ERROR and not len(glints.shapes):
         said.append(f"{size}: take more frames, or more light")
+    elif not cube.error_measured and _lacks_frames(powers, fit):
+        said.append(
+            "the scene has more strong components than these frames can tell apart, so the error "
+            "may be several times its estimate: take more frames"
+        )
     if len(glints.shapes):
         rest = np.sum(fit.images, axis=(1, 2), dtype=float) @ fit.spectra.sum(axis=1)
         worse = "they outshine the rest so far that all of it may be badly wrong; "
         said.append(
             f"glints, {len(glints.shapes)} in all, were left to clip: their own values are rough, "
-            f"and the {glints.marked.mean():.1%} of the field that their streaks spoil is marked; "
+            f"and the {glints.marked.mean():.1%} of the field that they spoil most is marked; "
             f"{worse if glints.spectra.sum() > DAZZLING * rest else ''}"
             "diffuse the light, or tilt the sample"
         )
@@ -88,6 +98,15 @@ def diagnose(
             "outweighs the noise and may cost several dB: calibrate the sensor"
         )
     return said
+
+
+def _lacks_frames(powers: np.ndarray, fit: Fit) -> bool:
+    """Whether the last component that has an image and a spectrum is strong, and others follow."""
+    images, spectra = len(fit.responses.weights), len(fit.measured.masks)
+    count = min(images, spectra) if spectra and fit.measured.earlier is None else images
+    last, following = np.r_[powers, np.zeros(count + 1)][[count - 1, count]] / powers.sum()
+    is_cut_off = following > FOLLOWING_SHARE**2 or count == images < fit.spectra.shape[1]
+    return bool(last > STRONG_SHARE**2 and is_cut_off)
 
 
 def _likeness_to_motion(sharp: np.ndarray) -> float:

@@ -14,7 +14,7 @@ from scipy import linalg, ndimage
 
 from krism.estimators.gaussian.fit import Fit
 from krism.methods.masks import LARGEST_SPOT
-from krism.methods.suspects import LINE_HINT, PLAIN_SCORE, Suspect, line_evidence
+from krism.methods.suspects import PLAIN_SCORE, Suspect, shows_line
 from krism.model.frames import AIMED, FOR_CUBE, SURVEY, Frame
 from krism.model.noise import bridged
 from krism.model.optics import Optics
@@ -87,9 +87,6 @@ def find_objects(
     """
     spectra = [f for f in frames if f.product == "spectrum" and f.purpose == FOR_CUBE]
     looks = [f for f in frames if f.product == "spectrum" and f.purpose in (AIMED, SURVEY)]
-    telling = [
-        look for look in looks if spectra and line_evidence(look, spectra, optics) > LINE_HINT
-    ]
     sharp = fit.deblurring.sharp()
     shapes = _bright_spots(sharp, fit.basis.spectra, len(fit.measured.masks) - 1)
     spots, responses = len(shapes), fit.channels.axes[: len(sharp)] @ fit.responses.weights
@@ -98,7 +95,8 @@ def find_objects(
     for place in suspects:
         pixel, is_plain = (round(place.row), round(place.column)), place.score > PLAIN_SCORE
         disc = np.hypot(down - place.row, across - place.column) <= 1.2 * place.radius_px + 0.5
-        if any(look.pattern[pixel] > 0.3 for look in (looks if is_plain else telling)):
+        seeing = [look for look in looks if look.pattern[pixel] > 0.3 and spectra]
+        if any(is_plain or shows_line(look, place, spectra, optics) for look in seeing):
             shape = _outline(sharp, place, responses @ place.line)
             if shape.any() and not any(np.any(shape * other) for other in shapes):
                 shapes.append(shape)
