@@ -1,7 +1,7 @@
 """The default run on hard scenes, scored feature by feature on calibrated realistic benches.
 
 Run it with ``python -m benchmarks.hard_scenes``. With --write it fills the manual's table. Scene
-seeds below 40 were in view while the method was tuned, so it reports on those from 41 on.
+seeds below 60 were in view while the method was tuned, so it reports on those from 61 on.
 """
 
 import argparse
@@ -26,7 +26,7 @@ from sim_iocs.direct import DirectRig
 from sim_iocs.effects import Effects
 from sim_iocs.scenes import Scene
 
-FIRST_SEED = 41
+FIRST_SEED = 61
 KINDS = (
     *("smooth", "lamp-lines", "dyes", "absorption", "lasers", "speck"),
     *("glints", "glints-100", "glints-1000"),
@@ -163,7 +163,7 @@ def main() -> None:
         for index in range(args.benches):
             seeds = range(FIRST_SEED + index * args.seeds, FIRST_SEED + (index + 1) * args.seeds)
             pending.append(
-                pool.submit(partial(on_bench, args.profile, seeds, args.slow_seeds), 7 + index)
+                pool.submit(partial(on_bench, args.profile, seeds, args.slow_seeds), 9 + index)
             )
         rows = [row for future in pending for row in future.result()]
     print(text := summary(rows, args.profile))

@@ -22,13 +22,15 @@ from krism.threads import in_parallel
 
 # A glint's own pixels lie this close to its centre, and its streak is fitted this far to each side.
 CORE_PX, STREAK_PX = 2.5, 60
-SWEEPS = 3
+SWEEPS = 4
 # The share by which a predicted streak may be wrong.
 STREAK_DOUBT = 0.15
 # What that counts for in the images' first, third and later principal components.
 COMPONENT_DOUBTS = (0.15, 0.2, 0.6)
 # A point that proves less bright than this many pixels of white is part of another's streak.
 LEAST_LIGHT_PX = 6.0
+# So is one that lies this near another in its row, and has less than this share of its light.
+LOBES_PX, LOBE_SHARE = 25, 0.2
 # A glint's spectrum is the lamp's, times a tint that changes over this span.
 TINT_NM = 60.0
 # A spectrum is no use to the rest of the scene if glints hold this share of its light.
@@ -130,12 +132,12 @@ def take_out_glints(images: Sequence[Frame], optics: Optics) -> tuple[list[Frame
     psfs = np.array([_psf(frame, optics) for frame in images], np.float32)
     streaks = [_Streak(centre, psfs, optics.shape) for centre in centres]
     left = values.copy()
-    for _ in range(SWEEPS):
+    for sweep in range(SWEEPS):
         for streak in streaks:
             streak.refit(left, clipped)
-    for streak in [s for s in streaks if s.lights.mean() < LEAST_LIGHT_PX]:
-        streak.put_back(left)
-        streaks.remove(streak)
+        for streak in [s for s in streaks if sweep and s.is_side_lobe(streaks)]:
+            streak.put_back(left)
+            streaks.remove(streak)
     if not streaks:
         return list(images), none
 
@@ -168,6 +170,7 @@ class _Streak:
         steps = np.indices((7, 7)).reshape(2, -1).T - 3
         core = centre + steps[np.hypot(*steps.T) <= CORE_PX]
         self._core = core[np.all((core >= 0) & (core < shape), axis=1)]
+        self.centre = centre
         self._psfs, self._shares = psfs, np.zeros(len(self._core))
         self._whole, self._near = (
             tuple(
@@ -203,6 +206,12 @@ class _Streak:
         self.lights = np.maximum(colour, 0.05) * amounts.sum()
         self._shares = amounts / (amounts.sum() or 1.0)
         left[:, *self._whole] -= self._light()
+
+    def is_side_lobe(self, streaks: Sequence["_Streak"]) -> bool:
+        """Whether it proved faint, or far fainter than a glint whose streak it lies on."""
+        beside = [s for s in streaks if np.all(np.abs(s.centre - self.centre) <= (2, LOBES_PX))]
+        least = LOBE_SHARE * max(streak.lights.mean() for streak in beside)
+        return bool(self.lights.mean() < max(LEAST_LIGHT_PX, least))
 
     def put_back(self, left: np.ndarray) -> None:
         """Undo `refit`."""
@@ -257,6 +266,10 @@ def _centres(values: np.ndarray, clipped: np.ndarray) -> np.ndarray:
     # Where something broad has clipped, it is no glint.
     bright &= ~scipy.ndimage.maximum_filter(broad_light(clipped.mean(axis=0)) > 0.5, 5)
     depth = scipy.ndimage.gaussian_filter(values.mean(axis=0), (2.0, 1.5))
+    # Where streaks run together, each cross's upright arm still shows its column.
+    capped = np.minimum(values.mean(axis=0), 2.0)
+    thin, wide = (scipy.ndimage.gaussian_filter(capped, (4, px)) for px in (0.8, 3))
+    depth += 10 * (thin - wide)
     centres = np.argwhere(bright & (depth == scipy.ndimage.maximum_filter(depth, (5, 7))))
     return centres[np.argsort(-depth[*centres.T])]
 

@@ -62,6 +62,11 @@ def test_glints_are_named_and_do_not_starve_the_rest(scored):
     assert row["relative_error"] < 0.1 and 0.01 < row["marked"] < 0.08
 
 
+def test_a_streaks_side_lobes_are_no_glints(scored):
+    cube, row = scored("glints-100:41", max_frames=22)
+    assert cube.provenance["glints"] == 10 and row["relative_error"] < 0.15
+
+
 def test_glints_that_saturate_any_open_spectrum_are_no_refusal(small_design):
     rig = DirectRig(OpticalBench(small_design))
     calibration = true_calibration(rig.bench)
