@@ -53,6 +53,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         earlier = pd.read_csv(stored, dtype={"cube": str}).query("group not in @args.run")
         found += earlier[earlier.cube.isin([scene.name for scene in scenes])].to_dict("records")
     rows = pd.DataFrame(found, columns=COLUMNS).astype(dict.fromkeys(COLUMNS[6:], float))
+    # As they are stored, so that a table is the same whether its rows were measured or read back.
+    rows[list(COLUMNS[6:])] = rows[list(COLUMNS[6:])].map(lambda figure: float(f"{figure:g}"))
     rows = rows.sort_values(["cube", "group"], kind="stable")
     print(*(one(rows) for one in TABLES), sep="\n\n")
     if args.write:
