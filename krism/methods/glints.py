@@ -269,8 +269,11 @@ def _centres(values: np.ndarray, clipped: np.ndarray) -> np.ndarray:
     # Where streaks run together, each cross's upright arm still shows its column.
     capped = np.minimum(values.mean(axis=0), 2.0)
     thin, wide = (scipy.ndimage.gaussian_filter(capped, (4, px)) for px in (0.8, 3))
-    depth += 10 * (thin - wide)
-    centres = np.argwhere(bright & (depth == scipy.ndimage.maximum_filter(depth, (5, 7))))
+    crossed = depth + 10 * (thin - wide)
+    rows, columns = np.nonzero(bright & (crossed == scipy.ndimage.maximum_filter(crossed, (5, 7))))
+    near = np.clip(rows + np.c_[-4:5], 0, len(depth) - 1)
+    rows = near[depth[near, columns].argmax(axis=0), range(len(rows))]
+    centres = np.unique(np.c_[rows, columns], axis=0)
     return centres[np.argsort(-depth[*centres.T])]
 
 
