@@ -38,6 +38,8 @@ FIRST_LIGHT, CUBE_LIGHT, HELD_OUT_LIGHT = 0.6, 0.25, 0.5
 FINE_DETAIL = (0.0035, 0.005)
 # A look is exposed for so many times as long as the open mask. The long one is for a line.
 GLANCE, STARE = 5.0, 40.0
+# A place that covers this share of the field has light enough without it.
+LARGE_PLACE = 0.005
 # About what a black panel lets through.
 BLACK_SHARE = 0.003
 # No image is exposed for more than so many times as long as an open code would be.
@@ -224,6 +226,8 @@ class _Run:
         mask = window_on(places, self._optics.shape)
         picture = np.maximum(sum(f.values / np.abs(f.values).sum() for f in self._clear()[0]), 0)
         passed = np.vdot(mask, picture) / picture.sum() + BLACK_SHARE
+        if np.pi * places[0].radius_px ** 2 > LARGE_PLACE * mask.size:
+            times_open = min(times_open, 2 * GLANCE)
         yield from self._masks([mask], purpose, min(passed * times_open, 1.0))
 
     def _masks(self, masks: Sequence[np.ndarray], purpose: str, light: float) -> Requests:
